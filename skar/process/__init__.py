@@ -1,0 +1,1 @@
+"""What follows from known parameters: roots, spectra, filtering and forecasting."""

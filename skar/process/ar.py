@@ -1,0 +1,196 @@
+"""The autoregressive process with known parameters."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from numpy.typing import ArrayLike
+
+from skar.process.arguments import MAX_ORDER, finite_vector, sampling_rate, whole_number
+from skar.process.arrays import Array
+from skar.process.levinson import levinson, step_up, unexplained
+from skar.process.linear import LinearProcess
+from skar.process.polynomials import ar_polynomial, padded
+
+# Rounding splits a repeated root into close ones, whose weights are huge and cancel.
+_LARGEST_WEIGHT = 1e6
+
+
+class Mode(NamedTuple):
+    """One real root of an AR process, or one conjugate pair.
+
+    Attributes
+    ----------
+    decay_time : float
+        -1 / ln|pole|, in steps. It is infinite for a unit root and negative for a growing mode.
+    period : float
+        In steps: infinite for a positive real pole, and 2 for a negative one.
+    weight : float or complex
+        The partial-fraction weight. At lag h the mode adds ``weight * pole**h`` to the impulse
+        response, and a pair adds twice the real part of that.
+    pole : float or complex
+        The reciprocal of the root; of a pair, the one with a positive imaginary part.
+    """
+
+    decay_time: float
+    period: float
+    weight: complex
+    pole: complex
+
+
+class ARProcess(LinearProcess):
+    """The process y[t] = intercept + coef[0] y[t-1] + ... + coef[p-1] y[t-p] + e[t].
+
+    Parameters
+    ----------
+    coef : array-like of shape (p,)
+        Coefficients, from lag 1.
+    intercept : float, default=0.0
+        The constant term.
+    sigma2 : float, default=1.0
+        The variance of e.
+
+    Examples
+    --------
+    >>> from skar import ARProcess
+    >>> process = ARProcess([0.5], intercept=5)
+    >>> process.mean, round(process.variance, 4)
+    (10.0, 1.3333)
+    >>> process.acf(3)
+    array([1.   , 0.5  , 0.25 , 0.125])
+    """
+
+    _shown = ("coef", "intercept", "sigma2")
+
+    def __init__(self, coef: ArrayLike, *, intercept: float = 0.0, sigma2: float = 1.0) -> None:
+        super().__init__(finite_vector("coef", coef), np.empty(0), intercept, sigma2)
+
+    @property
+    def coef(self) -> Array:
+        """Coefficients, from lag 1."""
+        return self.ar
+
+    @classmethod
+    def from_acovf(cls, c: ArrayLike) -> Self:
+        """The AR(p) process with autocovariances ``c`` at lags 0..p.
+
+        Examples
+        --------
+        >>> ARProcess.from_acovf([4, 2])
+        ARProcess(coef=[0.5], intercept=0, sigma2=3)
+        """
+        acov = finite_vector("c", c)
+        whole_number("the number of autocovariances", len(acov), low=1, high=MAX_ORDER + 1)
+        reflections = levinson(acov)
+        if acov[0] <= 0 or np.isnan(reflections).any():
+            raise ValueError(
+                "No stationary process has these autocovariances: they are not positive definite. "
+                "Start at lag 0, and estimate them with acovf(x, adjusted=False)."
+            )
+        return cls(step_up(reflections), sigma2=acov[0] * unexplained(reflections)[-1])
+
+    @classmethod
+    def from_pacf(cls, k: ArrayLike, *, intercept: float = 0.0, sigma2: float = 1.0) -> Self:
+        """The AR(p) process with partial autocorrelations ``k`` at lags 1..p.
+
+        A leading 1 is taken as lag 0, so the output of ``pacf`` can be passed as it is.
+
+        Examples
+        --------
+        >>> ARProcess.from_pacf([0.8, -0.5]).coef
+        array([ 1.2, -0.5])
+        """
+        reflections = finite_vector("k", k)
+        if len(reflections) and reflections[0] == 1:
+            reflections = reflections[1:]
+        whole_number("the number of partial autocorrelations", len(reflections), high=MAX_ORDER)
+        if (np.abs(reflections) >= 1).any():
+            raise ValueError(
+                "Partial autocorrelations must lie strictly between -1 and 1; the largest here "
+                f"has size {np.abs(reflections).max():g}."
+            )
+        return cls(step_up(reflections), intercept=intercept, sigma2=sigma2)
+
+    @classmethod
+    def from_tamsd(cls, m: ArrayLike) -> Self:
+        """The AR process with mean squared displacements ``m`` at lags 0..p + 1.
+
+        The curve does not show the variance, so p + 1 lags fix an order of p. Last coefficients
+        that are zero to rounding are dropped. Cut a measured curve to the order that you want.
+
+        Examples
+        --------
+        >>> ARProcess.from_tamsd([0, 4, 6, 7])
+        ARProcess(coef=[0.5], intercept=0, sigma2=3)
+        """
+        half = finite_vector("m", m) / 2
+        if len(half) < 2 or half[0] != 0 or (half[1:] <= 0).any():
+            raise ValueError("m must be 0 at lag 0, then positive at one or more further lags.")
+        p = whole_number("the order", len(half) - 2, high=MAX_ORDER)
+        # With c[k] = c[0] - m[k]/2, the Yule-Walker equations at lags 1..p + 1 are linear in the
+        # coefficients and in s = c[0] (1 - sum(coef)).
+        lag = np.abs(np.arange(1, p + 2)[:, None] - np.arange(1, p + 1))
+        system = np.column_stack([half[lag] / half[1], np.ones(p + 1)])
+        solution = np.linalg.lstsq(system, half[1:] / half[1], rcond=None)[0]
+        coef = solution[:-1]
+        sigma2 = solution[-1] * half[1] + coef @ half[1:-1]
+        if sigma2 <= 0:
+            raise ValueError("No AR process has this displacement curve. Try fewer lags.")
+        order = np.flatnonzero(np.abs(coef) > 1e-10).max(initial=-1) + 1
+        return cls(coef[:order], sigma2=sigma2)
+
+    def pacf(self, nlags: int) -> Array:
+        """Partial autocorrelations at lags 0..nlags. They are zero beyond the order."""
+        reflections = self._reflections("partial autocorrelation")
+        length = whole_number("nlags", nlags, high=MAX_ORDER) + 1
+        return padded(np.concatenate([[1.0], reflections]), length)
+
+    @property
+    def modes(self) -> tuple[Mode, ...]:
+        """A `Mode` per real root or conjugate pair, the most persistent first.
+
+        Repeated roots have no such expansion, and raise ValueError.
+
+        Examples
+        --------
+        >>> (mode,) = ARProcess([1, -0.5]).modes
+        >>> round(mode.period, 2), round(mode.decay_time, 2)
+        (8.0, 2.89)
+        """
+        poles = 1 / self.roots
+        factors = 1 - poles / poles[:, None]
+        np.fill_diagonal(factors, 1)
+        inverse_weights = factors.prod(axis=1)
+        if (np.abs(inverse_weights) < 1 / _LARGEST_WEIGHT).any():
+            raise ValueError(
+                "This process has repeated roots, so it is no sum of simple modes. "
+                "Use roots and impulse_response(n)."
+            )
+        pairs = zip(poles, 1 / inverse_weights, strict=True)
+        return tuple(_mode(pole, weight) for pole, weight in pairs if pole.imag >= 0)
+
+    def spectral_peaks(self, *, fs: float = 1.0) -> Array:
+        """Frequencies of the spectrum's local maxima strictly between 0 and fs/2, ascending.
+
+        Examples
+        --------
+        >>> ARProcess([1, -0.5]).spectral_peaks().round(5)
+        array([0.11503])
+        """
+        polynomial = np.trim_zeros(ar_polynomial(self._ar), "b")
+        # The reciprocal of the spectrum is a Chebyshev series in x = cos(2 pi f).
+        series = np.correlate(polynomial, polynomial, "full")[len(polynomial) - 1 :]
+        slope = chebyshev.chebder(series)
+        x = chebyshev.chebroots(slope)
+        x = x.real[(x.imag == 0) & (np.abs(x.real) < 1)]
+        minima = x[chebyshev.chebval(x, chebyshev.chebder(slope)) > 0]
+        return np.sort(np.arccos(minima) / (2 * np.pi) * sampling_rate(fs))
+
+
+def _mode(pole: complex, weight: complex) -> Mode:
+    rate, angle = -float(np.log(abs(pole))), abs(float(np.angle(pole)))
+    decay_time = 1 / rate if abs(rate) > 1e-14 else np.inf
+    period = 2 * np.pi / angle if angle else np.inf
+    if pole.imag == 0:
+        return Mode(decay_time, period, float(weight.real), float(pole.real))
+    return Mode(decay_time, period, complex(weight), complex(pole))

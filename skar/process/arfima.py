@@ -1,0 +1,156 @@
+"""The long-memory ARFIMA process with known parameters."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.signal import convolve, lfilter
+
+from skar.process.arguments import MAX_SIMULATED, MAX_STEPS, finite_vector, real_number
+from skar.process.arrays import EPS, Array, unknown
+from skar.process.dynamics import Dynamics
+from skar.process.filtering import predict_rows
+from skar.process.fractional import (
+    causal_convolve,
+    fractional_acovf,
+    fractional_noise,
+    fractional_weights,
+)
+from skar.process.linear import LinearProcess
+from skar.process.polynomials import ar_polynomial, divide, ma_polynomial
+
+
+class ARFIMAProcess(LinearProcess):
+    """The process ar(B) (1 - B)**d (y[t] - mean) = ma(B) e[t].
+
+    It is stationary for d below 1/2, and has long memory for d above 0.
+
+    Parameters
+    ----------
+    ar : array-like of shape (p,), default=()
+        AR coefficients, from lag 1.
+    d : float, default=0.0
+        The order of fractional differencing.
+    ma : array-like of shape (q,), default=()
+        MA coefficients, from lag 1.
+    mean : float, default=0.0
+        The mean or, for a process that is not stationary, the level that it starts from.
+    sigma2 : float, default=1.0
+        The variance of e.
+
+    Examples
+    --------
+    >>> from skar import ARFIMAProcess
+    >>> ARFIMAProcess(d=0.25).pacf(3).round(4)  # d / (k - d)
+    array([1.    , 0.3333, 0.1429, 0.0909])
+    """
+
+    _shown = ("ar", "d", "ma", "sigma2")
+
+    def __init__(
+        self,
+        ar: ArrayLike = (),
+        d: float = 0.0,
+        ma: ArrayLike = (),
+        *,
+        mean: float = 0.0,
+        sigma2: float = 1.0,
+    ) -> None:
+        self._d, self._mean = real_number("d", d), real_number("mean", mean)
+        if abs(self._d) > 10:
+            raise ValueError(f"d={d} is beyond the limit of -10..10. Use a smaller value.")
+        coef = finite_vector("ar", ar)
+        super().__init__(coef, finite_vector("ma", ma), self._mean * (1 - coef.sum()), sigma2)
+
+    @property
+    def d(self) -> float:
+        """The order of fractional differencing."""
+        return self._d
+
+    @property
+    def mean(self) -> float:
+        """The mean. A process that is not stationary raises ValueError."""
+        self._reflections("mean")
+        return self._mean
+
+    @property
+    def is_stationary(self) -> bool:
+        """Whether d is below 1/2 and all ``roots`` lie outside the unit circle."""
+        return self._d < 0.5 and super().is_stationary
+
+    @property
+    def is_invertible(self) -> bool:
+        """Whether d is above -1/2 and all ``ma_roots`` lie outside the unit circle."""
+        return self._d > -0.5 and super().is_invertible
+
+    def forecast(self, steps: int, *, history: ArrayLike) -> Array:
+        """The expected values 1..steps after ``history``, before which lies only the mean."""
+        past = finite_vector("history", history)
+        values = np.concatenate([past, unknown(len(self.forecast_variance(steps)))])
+        return predict_rows(self._dynamics(self._mean), values, len(past)).mean
+
+    def _parameters(self) -> dict[str, Any]:
+        shown = super()._parameters()
+        sigma2 = shown.pop("sigma2")
+        return {**shown, "mean": self._mean, "sigma2": sigma2}
+
+    def _dynamics(self, centre: float = 0.0) -> Dynamics:
+        return replace(super()._dynamics(centre), fraction=self._d)
+
+    def _reflections(self, wanted: str) -> Array:
+        if self._d >= 0.5:
+            raise ValueError(
+                f"This process has no {wanted}, because it is not stationary: d={self._d:g}, and "
+                "it must be below 0.5. Its differences have d - 1."
+            )
+        return super()._reflections(wanted)
+
+    def _short_memory(self) -> int:
+        """The lag beyond which the ARMA part's weights are lost in rounding."""
+        roots = self.roots
+        # Twice the lag at which the slowest mode dies out leaves room for repeated roots.
+        decay = 2 * np.log(EPS) / -np.log(abs(roots[0])) if len(roots) else 0
+        if not 0 <= decay <= MAX_STEPS:
+            raise ValueError(
+                f"An AR root of modulus {abs(roots[0]):.10g} is too close to 1 to combine with "
+                "long memory. Difference the series."
+            )
+        return int(decay) + len(self._ar) + len(self._ma)
+
+    def _unit_acovf(self, nlags: int, wanted: str) -> Array:
+        self._reflections(wanted)
+        reach = self._short_memory()
+        short = super()._unit_acovf(reach, wanted)
+        long = fractional_acovf(self._d, nlags + reach)
+        acov: Array = convolve(
+            np.concatenate([long[reach:0:-1], long]), np.concatenate([short[:0:-1], short]), "valid"
+        )
+        return acov
+
+    def _whitening(self, n: int) -> Array:
+        if self._d <= -0.5:
+            raise ValueError(
+                f"This process has no AR(inf) form, because it is not invertible: d={self._d:g}, "
+                "and it must be above -0.5."
+            )
+        return causal_convolve(fractional_weights(self._d, n), super()._whitening(n))
+
+    def _gain(self, cycles: Array) -> Array:
+        return np.asarray(
+            super()._gain(cycles) * np.abs(2 * np.sin(np.pi * cycles)) ** (-2 * self._d)
+        )
+
+    def _paths(self, n: int, width: int, rng: np.random.Generator) -> Array:
+        whole = int(np.floor(self._d + 0.5))
+        run_in = max(-whole, 0) + (self._short_memory() if super().is_stationary else 0)
+        if (n + run_in) * width > MAX_SIMULATED:
+            raise ValueError(
+                f"Each path needs a run-in of {run_in:,} steps, which takes the total above the "
+                f"limit of {MAX_SIMULATED:,} values. Ask for fewer paths."
+            )
+        noise = fractional_noise(self._d - whole, n + run_in, width, rng)
+        ma = np.convolve(ma_polynomial(self._ma), ar_polynomial(np.empty(0), max(-whole, 0)))
+        paths = lfilter(ma, ar_polynomial(self._ar), noise, axis=0)[run_in:]
+        paths = divide(paths, ar_polynomial(np.empty(0), max(whole, 0)), n)
+        return self._mean + float(np.sqrt(self._sigma2)) * paths

@@ -1,0 +1,37 @@
+"""The ARMA process with known parameters."""
+
+from numpy.typing import ArrayLike
+
+from skar.process.arguments import finite_vector
+from skar.process.linear import LinearProcess
+
+
+class ARMAProcess(LinearProcess):
+    """The process y[t] = intercept + ar[0] y[t-1] + ... + e[t] + ma[0] e[t-1] + ...
+
+    Parameters
+    ----------
+    ar : array-like of shape (p,), default=()
+        AR coefficients, from lag 1.
+    ma : array-like of shape (q,), default=()
+        MA coefficients, from lag 1.
+    intercept : float, default=0.0
+        The constant term.
+    sigma2 : float, default=1.0
+        The variance of e.
+
+    Examples
+    --------
+    >>> from skar import ARMAProcess
+    >>> ARMAProcess(ma=[0.5]).acf(3)
+    array([1. , 0.4, 0. , 0. ])
+    >>> ARMAProcess([1], [-0.5]).ar_weights(3)  # exponential smoothing
+    array([0.5  , 0.25 , 0.125])
+    """
+
+    _shown = ("ar", "ma", "intercept", "sigma2")
+
+    def __init__(
+        self, ar: ArrayLike = (), ma: ArrayLike = (), *, intercept: float = 0.0, sigma2: float = 1.0
+    ) -> None:
+        super().__init__(finite_vector("ar", ar), finite_vector("ma", ma), intercept, sigma2)

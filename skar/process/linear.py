@@ -1,0 +1,239 @@
+"""The interface that AR, ARMA and ARFIMA processes share."""
+
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import polynomial as power_series
+from numpy.typing import ArrayLike
+from scipy.signal import lfilter
+
+from skar.process.arguments import (
+    MAX_ORDER,
+    MAX_SIMULATED,
+    MAX_STEPS,
+    Seed,
+    finite_vector,
+    generator,
+    real_number,
+    sampling_rate,
+    whole_number,
+)
+from skar.process.arrays import Array, unknown
+from skar.process.dynamics import Dynamics
+from skar.process.filtering import predict_rows
+from skar.process.levinson import levinson, step_down
+from skar.process.polynomials import (
+    ar_polynomial,
+    arma_acovf,
+    divide,
+    ma_polynomial,
+    matrix_root,
+    presample_covariance,
+)
+
+
+class LinearProcess:
+    """White noise through a rational filter. Instances are immutable."""
+
+    _shown: tuple[str, ...]
+
+    def __init__(self, ar: Array, ma: Array, intercept: float, sigma2: float) -> None:
+        whole_number("the number of coefficients", max(len(ar), len(ma)), high=MAX_ORDER)
+        self._ar, self._ma = ar, ma
+        self._intercept = real_number("intercept", intercept)
+        self._sigma2 = real_number("sigma2", sigma2, low=0)
+
+    @property
+    def ar(self) -> Array:
+        """AR coefficients, from lag 1."""
+        return _read_only(self._ar)
+
+    @property
+    def ma(self) -> Array:
+        """MA coefficients, from lag 1. They add: e[t] + ma[0] e[t-1] + ..."""
+        return _read_only(self._ma)
+
+    @property
+    def intercept(self) -> float:
+        """The constant term."""
+        return self._intercept
+
+    @property
+    def sigma2(self) -> float:
+        """The variance of the noise."""
+        return self._sigma2
+
+    @property
+    def roots(self) -> Array:
+        """Complex roots of 1 - ar[0] B - ar[1] B**2 - ..., the smallest in modulus first."""
+        return _roots(ar_polynomial(self._ar))
+
+    @property
+    def ma_roots(self) -> Array:
+        """Complex roots of 1 + ma[0] B + ma[1] B**2 + ..., the smallest in modulus first."""
+        return _roots(ma_polynomial(self._ma))
+
+    @property
+    def is_stationary(self) -> bool:
+        """Whether the process is stationary and causal: all ``roots`` outside the unit circle."""
+        return step_down(self._ar) is not None
+
+    @property
+    def is_invertible(self) -> bool:
+        """Whether the noise follows from the past: all ``ma_roots`` outside the unit circle."""
+        return step_down(-self._ma) is not None
+
+    @property
+    def mean(self) -> float:
+        """The mean. A process that is not stationary raises ValueError."""
+        self._reflections("mean")
+        return self._intercept / float(1 - self._ar.sum())
+
+    @property
+    def variance(self) -> float:
+        """The long-run variance. A process that is not stationary raises ValueError."""
+        return self._sigma2 * float(self._unit_acovf(0, "variance")[0])
+
+    def acovf(self, nlags: int) -> Array:
+        """Autocovariances at lags 0..nlags, with shape (nlags + 1,)."""
+        return self._sigma2 * self._unit_acovf(_count("nlags", nlags), "autocovariance")
+
+    def acf(self, nlags: int) -> Array:
+        """Autocorrelations at lags 0..nlags, with shape (nlags + 1,)."""
+        acov = self._unit_acovf(_count("nlags", nlags), "autocorrelation")
+        return acov / float(acov[0])
+
+    def pacf(self, nlags: int) -> Array:
+        """Partial autocorrelations at lags 0..nlags, with shape (nlags + 1,)."""
+        rho = self.acf(whole_number("nlags", nlags, high=MAX_ORDER))
+        return np.concatenate([[1.0], levinson(rho)])
+
+    def tamsd(self, nlags: int) -> Array:
+        """Mean squared displacement E (y[t+k] - y[t])**2 at lags 0..nlags."""
+        acov = self.acovf(nlags)
+        return 2 * (float(acov[0]) - acov)
+
+    def impulse_response(self, n: int) -> Array:
+        """The first n MA(inf) weights, of which the first is 1."""
+        return self._dynamics().impulse_response(_count("n", n))
+
+    def ar_weights(self, n: int) -> Array:
+        """The AR(inf) weights at lags 1..n: y[t] = weights[0] y[t-1] + ... + e[t]."""
+        return -self._whitening(_count("n", n) + 1)[1:]
+
+    def forecast_variance(self, steps: int) -> Array:
+        """Error variance of forecasts 1..steps ahead, with shape (steps,)."""
+        return np.cumsum(self._sigma2 * self.impulse_response(_count("steps", steps)) ** 2)
+
+    def forecast(self, steps: int, *, history: ArrayLike) -> Array:
+        """The expected values 1..steps after ``history``, with shape (steps,)."""
+        past = finite_vector("history", history)
+        values = np.concatenate([past, unknown(_count("steps", steps))])
+        if self.is_stationary:
+            return predict_rows(self._dynamics(centre=self.mean), values, len(past)).mean
+        if len(past) < len(self._ar):
+            raise ValueError(
+                f"A process that is not stationary needs {len(self._ar)} values of history to "
+                f"forecast from; got {len(past)}."
+            )
+        # The constant's share of a forecast is linear, so it can be added afterwards.
+        drift = divide(np.full(steps, self._intercept), ar_polynomial(self._ar), steps)
+        return np.asarray(predict_rows(self._dynamics(), values, len(past)).mean + drift)
+
+    def spectrum(self, freqs: ArrayLike, *, fs: float = 1.0) -> Array:
+        """Two-sided power spectral density, with the shape of ``freqs``.
+
+        It integrates to the variance over -fs/2..fs/2, for a sampling rate ``fs``.
+        """
+        fs = sampling_rate(fs)
+        cycles = finite_vector("freqs", np.ravel(freqs)) / fs
+        with np.errstate(divide="ignore"):
+            return (self._sigma2 / fs * self._gain(cycles)).reshape(np.shape(freqs))
+
+    def simulate(self, n: int, *, n_paths: int | None = None, random_state: Seed = None) -> Array:
+        """Gaussian paths with shape (n,), or (n, n_paths).
+
+        They start in the stationary distribution or, where there is none, from a past of zeros.
+        """
+        width = 1 if n_paths is None else whole_number("n_paths", n_paths, low=1)
+        n = whole_number("n", n, low=1)
+        whole_number("n * n_paths", n * width, high=MAX_SIMULATED)
+        paths = self._paths(n, width, generator(random_state))
+        return paths[:, 0] if n_paths is None else paths
+
+    def _dynamics(self, centre: float = 0.0) -> Dynamics:
+        return Dynamics(self._ar, self._sigma2, centre, centre, np.inf, ma=self._ma, exact=True)
+
+    def _reflections(self, wanted: str) -> Array:
+        reflections = step_down(self._ar)
+        if reflections is None:
+            raise ValueError(
+                f"This process has no {wanted}, because it is not stationary: it has a root of "
+                f"modulus {abs(self.roots[0]):.4g}, and all must exceed 1. Difference the series, "
+                "or use forecast_variance(steps) for the spread at a given horizon."
+            )
+        return reflections
+
+    def _unit_acovf(self, nlags: int, wanted: str) -> Array:
+        return arma_acovf(self._reflections(wanted), self._ma, nlags)
+
+    def _whitening(self, n: int) -> Array:
+        if step_down(-self._ma) is None:
+            raise ValueError(
+                "This process has no AR(inf) form, because it is not invertible: it has an MA "
+                f"root of modulus {abs(self.ma_roots[0]):.4g}, and all must exceed 1."
+            )
+        return divide(ar_polynomial(self._ar), ma_polynomial(self._ma), n)
+
+    def _gain(self, cycles: Array) -> Array:
+        z = np.exp(-2j * np.pi * cycles)
+        ma, ar = (
+            np.abs(power_series.polyval(z, polynomial)) ** 2
+            for polynomial in (ma_polynomial(self._ma), ar_polynomial(self._ar))
+        )
+        return np.asarray(ma / ar)
+
+    def _paths(self, n: int, width: int, rng: np.random.Generator) -> Array:
+        scale = np.sqrt(self._sigma2)
+        drive: Array = lfilter(
+            scale * ma_polynomial(self._ma), [1.0, 0.0], rng.standard_normal((n, width)), axis=0
+        )
+        reflections = step_down(self._ar)
+        if reflections is None:
+            return divide(drive + self._intercept, ar_polynomial(self._ar), n)
+        root = matrix_root(presample_covariance(reflections, self._ma))
+        drive[: len(root)] += scale * (root @ rng.standard_normal((len(root), width)))[:n]
+        return divide(drive, ar_polynomial(self._ar), n) + self.mean
+
+    def _parameters(self) -> dict[str, Any]:
+        return {name: np.asarray(getattr(self, name)).tolist() for name in self._shown}
+
+    def __repr__(self) -> str:
+        shown = ", ".join(f"{name}={_brief(value)}" for name, value in self._parameters().items())
+        return f"{type(self).__name__}({shown})"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, LinearProcess) and self._parameters() == other._parameters()
+
+    def __hash__(self) -> int:
+        return hash((tuple(self._ar), tuple(self._ma), self._sigma2))
+
+
+def _count(name: str, value: int) -> int:
+    return whole_number(name, value, high=MAX_STEPS)
+
+
+def _read_only(values: Array) -> Array:
+    view = values.view()
+    view.flags.writeable = False
+    return view
+
+
+def _roots(polynomial: Array) -> Array:
+    # The reciprocals come from a monic polynomial, which a tiny last coefficient cannot upset.
+    roots = 1 / np.roots(np.trim_zeros(polynomial, "b")).astype(complex)
+    return np.asarray(roots[np.argsort(np.abs(roots), kind="stable")])
+
+
+def _brief(value: float | list[float]) -> str:
+    return f"[{', '.join(map(_brief, value))}]" if isinstance(value, list) else f"{value:.6g}"

@@ -1,0 +1,84 @@
+"""Lag polynomials, and the second moments of the ARMA process that they define."""
+
+import numpy as np
+from scipy.signal import lfilter
+
+from skar.process.arrays import Array
+from skar.process.levinson import autocorrelations, step_up, unexplained
+
+
+def ar_polynomial(coef: Array, diff: int = 0) -> Array:
+    """Coefficients of (1 - coef[0] B - coef[1] B**2 - ...)(1 - B)**diff, from B**0."""
+    polynomial = np.concatenate([np.ones((1, *coef.shape[1:])), -coef])
+    for _ in range(diff):
+        polynomial = np.diff(polynomial, axis=0, prepend=0, append=0)
+    return polynomial
+
+
+def ma_polynomial(coef: Array) -> Array:
+    """Coefficients of 1 + coef[0] B + coef[1] B**2 + ..., from B**0."""
+    return np.concatenate([[1.0], coef])
+
+
+def padded(values: Array, length: int) -> Array:
+    """``values`` cut, or filled with zeros, to ``length`` rows."""
+    result = np.zeros((length, *values.shape[1:]))
+    result[: len(values)] = values[:length]
+    return result
+
+
+def divide(numerator: Array, denominator: Array, n: int) -> Array:
+    """The first n coefficients of the power series of one polynomial over another."""
+    series: Array = lfilter([1.0], denominator, padded(numerator, max(n, 1)), axis=0)
+    return series[:n]
+
+
+def presample_terms(polynomial: Array, past: Array) -> Array:
+    """What the values ``past`` add to each of the next predictions of an AR recursion."""
+    order = len(polynomial) - 1
+    if order == 0:
+        return np.empty(0)
+    return -np.convolve(polynomial, past[-order:])[order:]
+
+
+def lower_toeplitz(column: Array, n_rows: int, n_columns: int) -> Array:
+    """The matrix that convolves with ``column``."""
+    lag = np.arange(n_rows)[:, None] - np.arange(n_columns)
+    return np.asarray(padded(column[:n_rows], n_rows + n_columns)[lag])
+
+
+def arma_acovf(reflections: Array, ma: Array, nlags: int) -> Array:
+    """Autocovariances at lags 0..nlags, for noise of variance 1.
+
+    The AR part is given by its partial autocorrelations.
+    """
+    p, q = len(reflections), len(ma)
+    acov = autocorrelations(reflections) / unexplained(reflections)[-1]
+    if nlags + q > p:
+        polynomial = ar_polynomial(step_up(reflections))
+        later = divide(presample_terms(polynomial, acov), polynomial, nlags + q - p)
+        acov = np.concatenate([acov, later])
+    theta = ma_polynomial(ma)
+    two_sided = np.concatenate([acov[q:0:-1], acov[: nlags + q + 1]])
+    return np.convolve(two_sided, np.correlate(theta, theta, "full"), "valid")
+
+
+def presample_covariance(reflections: Array, ma: Array) -> Array:
+    """Covariance of what the unseen past adds to the first max(p, q) steps of an ARMA process.
+
+    With A and M the matrices that apply the two polynomials from a past of zeros, A y = M e + s,
+    where s is independent of e. So Cov s = A Cov(y) A' - M M'.
+    """
+    size = max(len(reflections), len(ma))
+    lag = np.abs(np.arange(size)[:, None] - np.arange(size))
+    left = lower_toeplitz(ar_polynomial(step_up(reflections)), size, size)
+    right = lower_toeplitz(ma_polynomial(ma), size, size)
+    covariance: Array = left @ arma_acovf(reflections, ma, size)[lag] @ left.T - right @ right.T
+    return covariance
+
+
+def matrix_root(covariance: Array) -> Array:
+    """A matrix L with L L' equal to ``covariance``, which may be singular."""
+    values, vectors = np.linalg.eigh(covariance)
+    root: Array = vectors * np.sqrt(np.maximum(values, 0))
+    return root
