@@ -1,0 +1,1 @@
+"""Arrays in, parameters out: one file per method, and what the methods share."""

@@ -1,0 +1,222 @@
+"""Fit an ARMA or ARFIMA model: choose its orders, and search from several starts."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from skar.estimation.criteria import criterion_values
+from skar.estimation.filtered_likelihood import ConditionalLikelihood
+from skar.estimation.fit import Fit
+from skar.estimation.hannan_rissanen import hannan_rissanen
+from skar.estimation.likelihood import FRACTION_BOUND, Layout, Likelihood, Maximum, Shape, maximise
+from skar.estimation.mle import search_notes
+from skar.estimation.regression import Regression
+from skar.estimation.sample import Sample
+from skar.estimation.settings import ARMASettings
+from skar.estimation.whittle import WhittleLikelihood
+from skar.process.arrays import Array
+from skar.process.dynamics import Dynamics
+from skar.process.fractional import causal_convolve, fractional_weights
+from skar.process.levinson import step_down, step_up
+from skar.process.polynomials import ar_polynomial, arma_acovf, divide, ma_polynomial, padded
+
+DEFAULT_MAX_ORDER = 5
+
+
+def fit_arma(settings: ARMASettings, y: Array, regressors: Array) -> Fit:
+    """Regression with ARMA or ARFIMA errors."""
+    regression = Regression(y, regressors, settings.diff, settings.fit_intercept)
+    sample = regression.sample(regression.ols_coef)
+    orders, ma_orders = _candidates(settings, sample)
+    method = _method(settings.method, sample)
+    coef, criterion = regression.ols_coef, None
+
+    def search_for(skip: int) -> _Search:
+        likelihood = arma_likelihood(method, regression, coef, sample.centre, skip)
+        return _Search(likelihood, sample, settings.fraction)
+
+    search, p, q = search_for(orders[-1]), orders[0], ma_orders[0]
+    name = next((each for each in settings[:2] if isinstance(each, str)), None)
+    if name is not None:
+        fits = [[search.quick(i, j).log_variance for j in ma_orders] for i in orders]
+        n_coef = np.add.outer(orders, ma_orders) + (settings.fraction is None)
+        n_coef += regression.rank + settings.fit_intercept
+        criterion = criterion_values(name, np.array(fits), n_coef, search.likelihood.n)
+        i, j = np.unravel_index(np.lexsort((n_coef.ravel(), criterion.ravel()))[0], n_coef.shape)
+        p, q = orders[i], ma_orders[j]
+        if not all(isinstance(each, str) for each in settings[:2]):
+            criterion = criterion.ravel()
+        if method == "css":
+            search = search_for(p)
+    best = search.thorough(p, q)
+    shape = Layout(p, q, settings.fraction).shape(best.point)
+    change = regression.to_original() @ padded(best.linear, regression.rank + sample.fit_intercept)
+    coef = coef + change[:-1]
+    errors = regression.sample(coef)
+    centre = errors.centre if method == "whittle" else sample.centre + change[-1]
+    notes = search_notes(shape.reflections, best.converged, sample.n_observed)
+    if settings.fraction is None:
+        notes = _edge_notes(shape.fraction) or notes
+    return Fit(
+        _dynamics(errors, shape, best.sigma2, float(centre), method),
+        coef,
+        method,
+        settings.fit_intercept,
+        criterion,
+        fraction_is_estimated=settings.fraction is None,
+        notes=regression.notes or notes,
+    )
+
+
+def arma_likelihood(
+    method: str, regression: Regression, coef: Array, centre: float, skip: int
+) -> Likelihood:
+    """The likelihood that ``method`` maximises, around ``coef`` and ``centre``."""
+    exact = regression.exact_likelihood(coef, centre)
+    if method == "css":
+        return ConditionalLikelihood(exact.columns, skip)
+    if method == "whittle":
+        return WhittleLikelihood(exact.columns[: 1 + regression.rank])
+    return exact
+
+
+def _method(method: str, sample: Sample) -> str:
+    if sample.is_complete:
+        return method
+    if method == "whittle":
+        raise ValueError(
+            "An ARFIMA model cannot be fitted to a series with holes (missing values in y or in a "
+            "regressor, other than at the ends). Fit the longest complete stretch, or use "
+            "ARMARegressor."
+        )
+    return "mle"  # the conditional recursion cannot cross a hole
+
+
+def _candidates(settings: ARMASettings, sample: Sample) -> tuple[range, range]:
+    def orders(order: int | str, limit: int | None) -> range:
+        if not isinstance(order, str):
+            return range(order, order + 1)
+        default = min(DEFAULT_MAX_ORDER, sample.n_observed // 10)
+        return range((default if limit is None else limit) + 1)
+
+    ar = orders(settings.order, settings.max_order)
+    ma = orders(settings.ma_order, settings.max_ma_order)
+    needed = ar[-1] * (1 + (settings.method == "css")) + ma[-1] + 2
+    needed += (settings.method == "whittle") + (settings.fraction is None)
+    if sample.n_observed < needed:
+        n = sample.n_observed + sample.diff if sample.n else len(sample.levels)
+        raise ValueError(
+            f"The series is too short: it has n={n} usable values (n_samples={n}), and orders "
+            f"({ar[-1]}, {ma[-1]}) need at least {needed + sample.diff}. Lower the orders, or "
+            "supply more data."
+        )
+    return ar, ma
+
+
+class _Search:
+    """Maxima of one likelihood, by orders."""
+
+    def __init__(self, likelihood: Likelihood, sample: Sample, fraction: float | None) -> None:
+        self.likelihood, self.fraction, self.floor = likelihood, fraction, sample.noise_floor
+        # Zeros in the holes bias the start a little, and the search not at all.
+        self.centred = np.nan_to_num(sample.values - sample.centre)
+        self.found: dict[tuple[int, int], Maximum] = {}
+
+    def quick(self, p: int, q: int) -> Maximum:
+        """Climb from Hannan-Rissanen, and from a nested model wherever that is still better."""
+        if (p, q) not in self.found:
+            self._climb(p, q, self._first_guess(p, q, 0.0))
+            for smaller, position in (((p - 1, q), p - 1), ((p, q - 1), p + q - 1)):
+                nested = self.found.get(smaller)
+                if nested and nested.log_variance < self.found[p, q].log_variance:
+                    self._climb(p, q, np.insert(nested.point, position, 0.0))
+        return self.found[p, q]
+
+    def thorough(self, p: int, q: int) -> Maximum:
+        """Also try the other hills that a poorly determined model tends to have."""
+        best = self.quick(p, q)
+        if self.fraction is None and p + q:
+            self._climb(p, q, self._first_guess(p, q, 0.4))
+        shape = Layout(p, q, self.fraction).shape(best.point)
+        if q and not (best.converged and _is_well_determined(shape, self.likelihood.n)):
+            for start in self._other_starts(p, q):
+                self._climb(p, q, start)
+        return self.found[p, q]
+
+    def _climb(self, p: int, q: int, start: Array) -> None:
+        result = maximise(self.likelihood, Layout(p, q, self.fraction), start, self.floor)
+        if (p, q) not in self.found or result.log_variance < self.found[p, q].log_variance - 1e-10:
+            self.found[p, q] = result
+
+    def _point(self, ar: Array, ma: Array, guess: float = 0.0) -> Array:
+        rest = np.append(ma, guess) if self.fraction is None else ma
+        return Layout(len(ar), len(ma), self.fraction).point(ar, rest)
+
+    def _first_guess(self, p: int, q: int, guess: float) -> Array:
+        d, values = guess if self.fraction is None else self.fraction, self.centred
+        if d:
+            values = causal_convolve(fractional_weights(d, len(values)), values)
+        return self._point(*hannan_rissanen(values, p, q), guess)
+
+    def _other_starts(self, p: int, q: int) -> Iterator[Array]:
+        yield self._point(np.zeros(p), np.zeros(q))
+        if p == 0:
+            return
+        yield self._point(hannan_rissanen(self.centred, p, 0)[0], np.zeros(q))
+        # A smaller model times a factor that nearly cancels, at either end of the spectrum.
+        smaller = hannan_rissanen(self.centred, p - 1, q - 1)
+        for sign in (1, -1):
+            ar, ma = map(_with_pole, smaller, (0.85 * sign, 0.95 * sign))
+            yield self._point(ar, ma)
+
+
+def _with_pole(reflections: Array, pole: float) -> Array:
+    product = np.convolve(ar_polynomial(step_up(reflections)), [1, -pole])
+    found = step_down(-product[1:])
+    return np.zeros(len(product) - 1) if found is None else found
+
+
+def _is_well_determined(shape: Shape, n: int) -> bool:
+    """Whether all coefficients have small standard errors, which leaves no room for a rival."""
+    ar, ma = ar_polynomial(step_up(shape.reflections)), ma_polynomial(shape.ma)
+    length = min(n, 500)
+    responses = [
+        np.pad(response, (lag, 0))[:length]
+        for polynomial in (ar, ma)
+        for response, lag in itertools.product(
+            [divide(np.ones(1), polynomial, length)], range(len(polynomial) - 1)
+        )
+    ]
+    information = np.array(responses) @ np.array(responses).T
+    return bool(n * np.linalg.eigvalsh(information)[0] > 1 / 0.05**2)
+
+
+def _edge_notes(fraction: float) -> tuple[str, ...]:
+    if abs(fraction) < FRACTION_BOUND - 0.009:
+        return ()
+    remedy = (
+        "The series is probably not stationary: difference it, with diff=1."
+        if fraction > 0
+        else "The series is probably differenced too often: lower diff, or undo a difference."
+    )
+    return (f"The estimate d={fraction:.3f} lies at the edge of its range, -0.5..0.5. {remedy}",)
+
+
+def _dynamics(errors: Sample, shape: Shape, sigma2: float, centre: float, method: str) -> Dynamics:
+    level, spread = errors.level_and_spread()
+    model = Dynamics(
+        ar=step_up(shape.reflections),
+        sigma2=sigma2,
+        centre=centre,
+        level=float(level),
+        spread=float(spread),
+        diff=errors.diff,
+        ma=shape.ma,
+        fraction=shape.fraction,
+        exact=True,
+    )
+    if errors.diff or not errors.fit_intercept or method == "whittle":
+        return model
+    return replace(model, level=centre, spread=sigma2 * arma_acovf(*shape[:2], 0)[0])

@@ -1,0 +1,58 @@
+"""The KPSS statistic, and the choice of how often to difference."""
+
+import numpy as np
+
+from skar.estimation.products import lagged_products
+from skar.estimation.sample import Sample
+from skar.process.arrays import Array, dot
+
+# Upper-tail probabilities and critical values: Kwiatkowski, Phillips, Schmidt and Shin (1992).
+KPSS_TABLE = {0.10: 0.347, 0.05: 0.463, 0.025: 0.574, 0.01: 0.739}
+
+# Under a unit root, n (1 - lag-one autocorrelation) stays below this in 99% of samples.
+_DICKEY_FULLER = 20.7
+_SHORTEST = 6
+
+
+def partial_sum_energy(centred: Array) -> Array:
+    """The numerator of the KPSS statistic."""
+    sums = np.cumsum(centred, axis=0)
+    return np.asarray(dot(sums, sums) / len(centred) ** 2)
+
+
+def bartlett_variance(acov: Array) -> Array:
+    """The long-run variance from autocovariances at lags 0..L, under triangular weights."""
+    return np.asarray(2 * ((1 - np.arange(len(acov)) / len(acov)) @ acov) - acov[0])
+
+
+def choose_diff(levels: Array) -> Array:
+    """0, 1 or 2, for one series or for each column of a block without holes."""
+    first, _ = _needs_difference(Sample(levels))
+    if not first.any():
+        return first.astype(int)
+    second, lag_one = _needs_difference(Sample(levels, 1))
+    # Differences vary less than the series only if its lag-one autocorrelation is above 1/2.
+    return np.asarray(first.astype(int) + (first & second & (lag_one > 0.5)))
+
+
+def _needs_difference(sample: Sample) -> tuple[Array, Array]:
+    """Whether KPSS rejects stationarity, and the lag-one autocorrelation."""
+    n = sample.n_observed
+    if n < _SHORTEST:
+        return np.zeros(np.shape(sample.mean), bool), np.zeros(np.shape(sample.mean))
+    # Partial sums run over the observed values; closing a hole does not change their limit.
+    centred = (
+        sample.values if sample.is_complete else sample.values[sample.depth > 0]
+    ) - sample.mean
+    lags = int(3 * np.sqrt(n) / 13)
+    acov = lagged_products(centred, max(lags, 1)) / n
+    energy = partial_sum_energy(centred)
+    varies = acov[0] > sample.rounding**2
+    rejects = energy > KPSS_TABLE[0.05] * bartlett_variance(acov[: lags + 1])
+    # So few lags understate the long-run variance of a persistent stationary series. Where a unit
+    # root is ruled out, ask again with the long-run variance of an AR(1).
+    rho = acov[1] / np.where(varies, acov[0], 1)
+    excused = (n * (1 - rho) > _DICKEY_FULLER) & (
+        energy * (1 - rho) < KPSS_TABLE[0.01] * acov[0] * (1 + rho)
+    )
+    return np.asarray(varies & rejects & ~excused), np.asarray(rho)

@@ -1,0 +1,114 @@
+"""The regression whose errors are the series that a time-series model describes."""
+
+import numpy as np
+
+from skar.estimation.differencing import choose_diff
+from skar.estimation.filtered_likelihood import FilteredLikelihood, differenced_columns
+from skar.estimation.likelihood import Shape
+from skar.estimation.sample import Sample
+from skar.process.arrays import Array
+from skar.process.levinson import step_down
+
+# Regressors scaled to length 1 count as collinear below this singular value.
+_COLLINEAR = 1e-9
+
+
+def regression_errors(y: Array, regressors: Array, coef: Array) -> Array:
+    """y less the regressors' effect: NaN where y or a regressor is missing."""
+    return y - (regressors * coef).sum(axis=1) if len(coef) else y
+
+
+class Regression:
+    """y on the regressors. They are worked with as an orthonormal ``basis`` of what they span.
+
+    A constant regressor gets a coefficient of zero, and collinear ones share theirs.
+    """
+
+    ols_coef: Array
+
+    def __init__(self, y: Array, regressors: Array, diff: int | str, fit_intercept: bool) -> None:
+        if isinstance(diff, str):
+            levels = Regression(y, regressors, 0, True)
+            diff = int(choose_diff(levels.errors(levels.ols_coef)))
+        self.y, self.regressors, self.diff, self.fit_intercept = y, regressors, diff, fit_intercept
+        k = regressors.shape[1]
+        self.shift, self.ols_coef, self.to_coef = np.zeros(k), np.zeros(k), np.zeros((k, 0))
+        self.basis, self.magnitude = regressors[:, :0], 0.0
+        self.notes: tuple[str, ...] = ()
+        if k:
+            self._orthonormalise()
+
+    @property
+    def rank(self) -> int:
+        """The number of independent regressors."""
+        return int(self.basis.shape[1])
+
+    def errors(self, coef: Array) -> Array:
+        """The series that is left under ``coef``."""
+        return regression_errors(self.y, self.regressors, coef)
+
+    def sample(self, coef: Array) -> Sample:
+        """The same, ready for estimation."""
+        return Sample(self.errors(coef), self.diff, self.fit_intercept, magnitude=self.magnitude)
+
+    def exact_likelihood(self, coef: Array, centre: float) -> FilteredLikelihood:
+        """Its linear terms are changes to ``coef``, in the basis, and to ``centre``."""
+        return FilteredLikelihood(*self._levels(coef, centre))
+
+    def columns(self, coef: Array, centre: float) -> Array:
+        """The same columns, differenced, with NaN at the holes."""
+        return differenced_columns(*self._levels(coef, centre))
+
+    def gram(self, coef: Array, centre: float, ar: Array, conditional: bool) -> Array:
+        """Inner products of those columns after whitening by an AR model."""
+        reflections = None if conditional else step_down(ar)
+        if reflections is not None:
+            gram, logdet = self.exact_likelihood(coef, centre).gram(Shape(reflections, np.empty(0)))
+            if np.isfinite(logdet):
+                return gram
+        columns, p = self.columns(coef, centre), len(ar)
+        whitened = columns[:, p:].copy()
+        for lag in np.flatnonzero(ar) + 1:
+            whitened -= ar[lag - 1] * columns[:, p - lag : -lag]
+        whitened = whitened[:, ~np.isnan(whitened[0])]
+        return np.asarray(whitened @ whitened.T)
+
+    def to_original(self) -> Array:
+        """The matrix that takes linear terms to changes in the coefficients and in the centre."""
+        matrix = np.zeros((len(self.shift) + 1, self.rank + self.fit_intercept))
+        matrix[:-1, : self.rank] = self.to_coef
+        if self.fit_intercept:
+            matrix[-1, -1] = 1
+            if not self.diff:
+                matrix[-1, :-1] = -self.shift @ self.to_coef
+        return matrix
+
+    def _levels(self, coef: Array, centre: float) -> tuple[Array, int, float | None]:
+        levels = np.column_stack([self.errors(coef), self.basis])
+        return levels, self.diff, centre if self.fit_intercept else None
+
+    def _orthonormalise(self) -> None:
+        levels = np.column_stack([self.y, self.regressors])
+        rows = np.diff(levels, self.diff, axis=0)
+        rows = rows[~np.isnan(rows).any(axis=1)]
+        if len(rows) == 0:
+            return
+        largest = np.nanmax(np.abs(levels), axis=0)
+        self.magnitude = float(largest[0])
+        if self.fit_intercept or self.diff:
+            self.shift = np.nanmean(self.regressors, axis=0)
+        if self.fit_intercept:
+            rows = rows - rows.mean(axis=0)
+            rows -= rows.mean(axis=0)  # what the first mean lost to rounding
+        varies = np.abs(rows[:, 1:]).max(axis=0) > 1e-14 * largest[1:]
+        lengths = np.where(varies, np.linalg.norm(rows[:, 1:], axis=0), np.inf)
+        left, singular, right = np.linalg.svd(rows[:, 1:] / lengths, full_matrices=False)
+        keep = singular > _COLLINEAR
+        self.to_coef = right[keep].T / singular[keep] / lengths[:, None]
+        self.basis = (self.regressors - self.shift) @ self.to_coef
+        self.ols_coef = self.to_coef @ (rows[:, 0] @ left[:, keep])
+        if self.rank and self.rank + self.fit_intercept >= len(rows):
+            self.notes = (
+                f"The regressors fit all {len(rows)} usable rows exactly, which leaves nothing to "
+                "estimate the noise from. Use more rows or fewer regressors.",
+            )

@@ -1,0 +1,28 @@
+"""What to fit, after the user's parameters have been checked."""
+
+from typing import NamedTuple
+
+
+class Settings(NamedTuple):
+    """An AR model."""
+
+    order: int | str  # or the name of a criterion
+    method: str
+    fit_intercept: bool = True
+    diff: int | str = 0  # or "auto"
+    max_order: int | None = None
+    lags: tuple[int, ...] | None = None
+    alpha: float = 0.0
+
+
+class ARMASettings(NamedTuple):
+    """An ARMA or ARFIMA model."""
+
+    order: int | str
+    ma_order: int | str
+    method: str
+    fit_intercept: bool = True
+    diff: int | str = 0
+    max_order: int | None = None
+    max_ma_order: int | None = None
+    fraction: float | None = 0.0  # None: estimate it

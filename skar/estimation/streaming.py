@@ -1,0 +1,85 @@
+"""A sample too long for memory. Lagged products add up across chunks."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Protocol
+
+import numpy as np
+
+from skar.estimation.products import lagged_products
+from skar.estimation.sample import Moments, Sample
+from skar.process.arrays import EPS, Array
+
+
+class Chunked(Protocol):
+    """A series that is read a chunk at a time."""
+
+    def __len__(self) -> int: ...
+
+    def read(self, start: int, stop: int) -> Array:
+        """A few values, as float64."""
+
+    def map(self, function: Callable[[Array, int], Any], overlap: int) -> list[Any]:
+        """``function(values, n_shared)`` for each chunk, led by ``overlap`` values before it."""
+
+
+class NeedsMemoryError(ValueError):
+    """The fit cannot be made from lagged products alone."""
+
+
+class StreamedSample(Sample):
+    """It offers `moments`. Whatever asks for the values themselves raises NeedsMemoryError."""
+
+    def __init__(self, series: Chunked, tail: Array, diff: int, fit_intercept: bool) -> None:
+        # With the tail as the levels, `level_and_spread` of a differenced series describes it.
+        super().__init__(tail, diff, fit_intercept)
+        self.series = series
+        self.n = self.n_observed = len(series) - diff
+        sums, lows, highs, sizes = np.array(series.map(partial(_survey, diff=diff), diff)).T
+        if not np.isfinite(sums).all():
+            raise NeedsMemoryError("it holds missing or infinite values")
+        if not 1e-140 < sizes.max() < 1e140 and sizes.max() != 0:
+            raise NeedsMemoryError("its squares would not fit float64, so it must be rescaled")
+        self.mean = lows[0] if lows.min() == highs.max() else sums.sum() / self.n
+        self.centre = self.mean if fit_intercept else 0.0
+        self.rounding = 4 * EPS * sizes.max()
+        self._moments: Moments | None = None
+
+    @property
+    def values(self) -> Array:
+        raise NeedsMemoryError(
+            "it is too ill-conditioned (smooth, or close to a unit root) for lagged products to "
+            "keep enough digits; diff=1 or a lower order may cure that"
+        )
+
+    @property
+    def variance(self) -> Any:
+        return self.moments(0).products[0] / self.n
+
+    def moments(self, order: int) -> Moments:
+        if self._moments is None or len(self._moments.head) < order:
+            reach, n = order + self.diff, len(self.series)
+            summarise = partial(_products, order=order, diff=self.diff, centre=self.centre)
+            sums = np.sum(self.series.map(summarise, reach), axis=0)
+            head, tail = (
+                np.diff(self.series.read(start, start + reach), self.diff) - self.centre
+                for start in (0, n - reach)
+            )
+            self._moments = Moments(sums[:-1], head, tail, sums[-1])
+        products, head, tail, total = self._moments
+        return Moments(products[: order + 1], head[:order], tail[len(tail) - order :], total)
+
+
+def _survey(chunk: Array, n_shared: int, diff: int) -> list[float]:
+    with np.errstate(invalid="ignore", over="ignore"):
+        values = np.diff(chunk, diff) if len(chunk) > diff else np.empty(0)
+        low, high = values.min(initial=np.inf), values.max(initial=-np.inf)
+        return [values.sum(), low, high, np.abs(chunk).max(initial=0)]
+
+
+def _products(chunk: Array, n_shared: int, order: int, diff: int, centre: float) -> Array:
+    """The chunk's own share of the lagged products, followed by its sum."""
+    centred = np.diff(chunk, diff) - centre
+    shared = centred[: max(n_shared - diff, 0)]
+    products = lagged_products(centred, order) - lagged_products(shared, order)
+    return np.append(products, centred[len(shared) :].sum())
