@@ -1,0 +1,1 @@
+"""Whatever users pass becomes plain records: values, regressors and a timeline."""
