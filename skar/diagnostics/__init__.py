@@ -1,0 +1,1 @@
+"""Correlograms, stationarity and residual tests, and the plots that show them."""

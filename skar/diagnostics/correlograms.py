@@ -1,0 +1,204 @@
+"""Sample autocovariances and what follows from them. Lag 0 comes first; holes keep their place."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtri
+
+from skar.estimation.autoregression import METHODS
+from skar.estimation.capacity import default_max_order, top_order
+from skar.estimation.products import lagged_products
+from skar.estimation.sample import MAX_CONDITION, Sample
+from skar.estimation.settings import Settings
+from skar.estimation.yule_walker import sample_acovf
+from skar.inputs.table import observed_values
+from skar.process.arguments import (
+    MAX_ORDER,
+    confidence_level,
+    finite_vector,
+    flag,
+    one_of,
+    whole_number,
+)
+from skar.process.arrays import Array
+from skar.process.levinson import levinson
+
+
+def acovf(x: ArrayLike, nlags: int | None = None, *, adjusted: bool = False) -> Array:
+    """Sample autocovariances.
+
+    Parameters
+    ----------
+    x : array-like of shape (n,)
+        The series. NaN is a missing value: each lag then averages over the pairs that it has.
+    nlags : int, optional
+        The last lag; by default 10 log10(n), and at most n - 1.
+    adjusted : bool, default=False
+        Divide lag k by n - k, not n. That has less bias, but may not be positive definite.
+
+    Returns
+    -------
+    ndarray of shape (nlags + 1,)
+
+    Examples
+    --------
+    >>> from skar import acovf
+    >>> acovf([1, 2, 3, 4, 5], 2)
+    array([ 2. ,  0.8, -0.2])
+    """
+    sample = Sample(observed_values(x))
+    return _acovf(sample, _last_lag(sample, nlags), adjusted)
+
+
+def acf(x: ArrayLike, nlags: int | None = None, *, adjusted: bool = False) -> Array:
+    """Sample autocorrelations: `acovf` over its value at lag 0, with the same parameters.
+
+    Returns
+    -------
+    ndarray of shape (nlags + 1,)
+
+    Examples
+    --------
+    >>> from skar import acf
+    >>> acf([1, 2, 3, 4, 5], 2)
+    array([ 1. ,  0.4, -0.1])
+    """
+    sample = Sample(observed_values(x))
+    acov = _acovf(sample, _last_lag(sample, nlags), adjusted)
+    refuse_constant(sample, "autocorrelation")
+    return acov / float(acov[0])
+
+
+def pacf(x: ArrayLike, nlags: int | None = None, *, method: str = "yule-walker") -> Array:
+    """Sample partial autocorrelations: at lag k, the last coefficient of an AR(k) fit.
+
+    Parameters
+    ----------
+    x : array-like of shape (n,)
+        The series. NaN is a missing value.
+    nlags : int, optional
+        The last lag; by default 10 log10(n), or as many as the method can carry.
+    method : {"yule-walker", "burg", "ols"}, default="yule-walker"
+        The first two stay within -1..1; OLS need not.
+
+    Returns
+    -------
+    ndarray of shape (nlags + 1,)
+
+    Examples
+    --------
+    >>> from skar import pacf
+    >>> pacf([1, 2, 3, 4, 5], 2).round(4)
+    array([ 1.    ,  0.4   , -0.3095])
+    """
+    one_of("method", method, ("yule-walker", "burg", "ols"))
+    sample = Sample(observed_values(x))
+    last = whole_number("nlags", _last_lag(sample, nlags), high=MAX_ORDER)
+    if method == "yule-walker":
+        reflections = levinson(sample_acovf(sample, last))
+        refuse_constant(sample, "partial autocorrelation")
+        if not sample.is_complete and np.isnan(reflections).any():
+            raise ValueError(
+                "With these holes the sample autocovariances are not positive definite from lag "
+                f"{np.argmax(np.isnan(reflections)) + 1}. Use fewer lags, or method='burg'."
+            )
+        return np.concatenate([[1.0], np.nan_to_num(reflections)])
+    if nlags is None:
+        last = default_max_order(sample, Settings("aic", method))
+    if method == "ols" or not sample.is_complete:
+        top_order(sample, Settings(last, method))
+    family = METHODS[method](sample, last, 0.0)
+    refuse_constant(sample, "partial autocorrelation")
+    return np.concatenate([[1.0], np.diagonal(family.solve(np.arange(last + 1)).coef, 1)])
+
+
+def tamsd(x: ArrayLike, nlags: int | None = None) -> Array:
+    """Time-averaged mean squared displacement: the mean of (x[t+k] - x[t])**2 at each lag k.
+
+    Parameters
+    ----------
+    x : array-like of shape (n,)
+        The series. NaN is a missing value; a lag without any pair gives NaN.
+    nlags : int, optional
+        The last lag; by default 10 log10(n), and at most n - 1.
+
+    Returns
+    -------
+    ndarray of shape (nlags + 1,)
+
+    Examples
+    --------
+    >>> from skar import tamsd
+    >>> tamsd([1, 2, 3, 4, 5], 3)
+    array([0., 1., 4., 9.])
+    """
+    sample = Sample(observed_values(x))
+    last, values = _last_lag(sample, nlags), sample.values
+    result, is_accurate = np.zeros(last + 1), np.zeros(last + 1, bool)
+    if sample.is_complete:
+        products = lagged_products(values, last, sample.centre)
+        ends = (values[:last] - sample.centre) ** 2 + (values[::-1][:last] - sample.centre) ** 2
+        sums = 2 * (products[0] - products) - np.cumsum(np.append(0, ends))
+        result, is_accurate = (
+            sums / (sample.n - np.arange(last + 1)),
+            products[0] < MAX_CONDITION * sums,
+        )
+    # Small steps of a wide series are lost in the lagged products, so take those lags directly.
+    for lag in np.flatnonzero(~is_accurate[1:]) + 1:
+        steps = values[lag:] - values[:-lag]
+        steps = steps if sample.is_complete else steps[~np.isnan(steps)]
+        result[lag] = steps @ steps / len(steps) if len(steps) else np.nan
+    return result
+
+
+def white_noise_band(n: int, lags: ArrayLike, *, level: float = 0.95) -> Array:
+    """Half-width z / sqrt(n - lag) of the band that holds the ACF of white noise.
+
+    Parameters
+    ----------
+    n : int
+        The length of the series.
+    lags : int or array-like of int
+        The lags, each below n.
+    level : float, default=0.95
+        The share of each lag's estimates that the band holds.
+
+    Returns
+    -------
+    ndarray with the shape of ``lags``
+
+    Examples
+    --------
+    >>> from skar import white_noise_band
+    >>> white_noise_band(101, [1, 37]).round(3)
+    array([0.196, 0.245])
+    """
+    n, level = whole_number("n", n, low=1), confidence_level(level)
+    flat = finite_vector("lags", np.ravel(lags))
+    if ((flat < 0) | (flat >= n) | (flat % 1 != 0)).any():
+        raise ValueError(f"lags must be integers from 0 to n - 1 = {n - 1}; got {lags!r}.")
+    half_width: Array = ndtri(0.5 + level / 2) / np.sqrt(n - flat.reshape(np.shape(lags)))
+    return half_width
+
+
+def refuse_constant(sample: Sample, wanted: str) -> None:
+    """Raise if the series does not vary."""
+    if sample.variance == 0:
+        raise ValueError(f"The series is constant, so it has no {wanted}. Check the data.")
+
+
+def _last_lag(sample: Sample, nlags: int | None) -> int:
+    if nlags is None:
+        return min(int(10 * math.log10(sample.n_observed)), sample.n - 1)
+    if whole_number("nlags", nlags) >= sample.n:
+        raise ValueError(
+            f"{nlags} lags need at least {nlags + 1} values, and the series has n={sample.n}. "
+            "Ask for fewer lags."
+        )
+    return int(nlags)
+
+
+def _acovf(sample: Sample, nlags: int, adjusted: bool) -> Array:
+    acov = sample_acovf(sample, nlags)
+    return acov / (1 - np.arange(nlags + 1) / sample.n) if flag("adjusted", adjusted) else acov

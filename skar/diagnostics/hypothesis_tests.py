@@ -1,0 +1,182 @@
+"""Tests for white noise, for stationarity and for a unit root."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import solve_triangular
+from scipy.special import chdtrc, ndtr
+
+from skar.diagnostics.correlograms import refuse_constant
+from skar.estimation.criteria import criterion_values
+from skar.estimation.differencing import KPSS_TABLE, bartlett_variance, partial_sum_energy
+from skar.estimation.ols import ols
+from skar.estimation.products import lagged_products, pairwise_acovf
+from skar.estimation.sample import Sample
+from skar.estimation.windows import lag_triangle
+from skar.inputs.table import observed_values
+from skar.process.arguments import MAX_ORDER, whole_number
+
+
+class LjungBoxResult(NamedTuple):
+    """The outcome of `ljung_box`, with its degrees of freedom."""
+
+    statistic: float
+    pvalue: float
+    df: int
+
+
+class UnitRootResult(NamedTuple):
+    """The outcome of `kpss` or `adf`, with the number of lags that it used."""
+
+    statistic: float
+    pvalue: float
+    lags: int
+
+
+def ljung_box(x: ArrayLike, lags: int = 10, *, n_params: int = 0) -> LjungBoxResult:
+    """Ljung-Box test. A small p-value says that the series is not white noise.
+
+    Parameters
+    ----------
+    x : array-like of shape (n,)
+        A series, or a model's ``resid_``. NaN is a missing value.
+    lags : int, default=10
+        How many autocorrelations to pool.
+    n_params : int, default=0
+        For residuals, the number of AR and MA coefficients that were fitted.
+
+    Returns
+    -------
+    LjungBoxResult
+        ``statistic``, ``pvalue`` and ``df``, which is ``lags - n_params``.
+
+    Examples
+    --------
+    >>> from skar import datasets, ljung_box
+    >>> ljung_box(datasets.load_nile().data).pvalue < 0.001
+    True
+    """
+    lags, n_params = whole_number("lags", lags, low=1), whole_number("n_params", n_params)
+    if lags <= n_params:
+        raise ValueError(
+            f"lags={lags} with n_params={n_params} leaves no degrees of freedom. Use more lags "
+            "than fitted coefficients."
+        )
+    sample = _sample(x, lags + 1, f"The Ljung-Box test at {lags} lags")
+    means, pairs = pairwise_acovf(sample.values, lags, sample.centre)
+    n = sample.n_observed
+    # Without holes a lag has n - k pairs, and this is n (n + 2) sum r[k]**2 / (n - k).
+    statistic = float((n + 2) / n * np.nansum(pairs[1:] * (means[1:] / means[0]) ** 2))
+    return LjungBoxResult(statistic, float(chdtrc(lags - n_params, statistic)), lags - n_params)
+
+
+def kpss(x: ArrayLike, *, lags: int | None = None) -> UnitRootResult:
+    """KPSS test. A small p-value says that the series is not stationary around a constant.
+
+    Parameters
+    ----------
+    x : array-like of shape (n,)
+        The series. NaN is a missing value.
+    lags : int, optional
+        Lags in the long-run variance; by default chosen from the data (Hobijn, Franses and Ooms).
+
+    Returns
+    -------
+    UnitRootResult
+        ``statistic``, ``pvalue`` and ``lags``. The p-value comes from a table that spans 0.01 to
+        0.10: read those two as "at most" and "at least".
+
+    Examples
+    --------
+    >>> from skar import datasets, kpss
+    >>> kpss(datasets.load_nile().data).pvalue
+    0.01
+    """
+    needed = 3 if lags is None else max(whole_number("lags", lags) + 1, 3)
+    sample = _sample(x, needed, "The KPSS test")
+    # With zeros in the holes, the same formulas estimate what the partial sums converge to.
+    centred, n = np.nan_to_num(sample.values - sample.centre), sample.n
+    if lags is None:
+        pilot = lagged_products(centred, int(n ** (2 / 9)))
+        slope, total = 2 * np.arange(len(pilot)) @ pilot, 2 * pilot.sum() - pilot[0]
+        ratio = slope / total if total else np.inf
+        lags = int(min(1.1447 * (ratio**2 * n) ** (1 / 3), n - 1))
+    statistic = partial_sum_energy(centred) / bartlett_variance(lagged_products(centred, lags) / n)
+    pvalue = np.interp(statistic, list(KPSS_TABLE.values()), list(KPSS_TABLE))
+    return UnitRootResult(float(statistic), float(pvalue), int(lags))
+
+
+def adf(x: ArrayLike, *, lags: int | None = None) -> UnitRootResult:
+    """Augmented Dickey-Fuller test, with a constant. A small p-value rules out a unit root.
+
+    Parameters
+    ----------
+    x : array-like of shape (n,)
+        The series. NaN is a missing value; rows that need it are left out.
+    lags : int, optional
+        Lagged differences in the regression; by default AIC chooses up to 12 (n/100)**(1/4).
+
+    Returns
+    -------
+    UnitRootResult
+        ``statistic``, ``pvalue`` (MacKinnon's 1994 approximation) and ``lags``.
+
+    Examples
+    --------
+    >>> from skar import adf, datasets
+    >>> round(adf(datasets.load_sunspots().data).statistic, 3)
+    -2.838
+    """
+    # The regression of a difference on a level and k differences is an AR(k + 1) in disguise.
+    order = 1 if lags is None else whole_number("lags", lags, high=MAX_ORDER) + 1
+    sample = _sample(x, 2 * order + 2, "The ADF test")
+    if lags is None:
+        order = _adf_order(sample)
+    n_rows = sample.n_windows(order)
+    if n_rows < order + 2:
+        raise ValueError(
+            f"The ADF test needs {order + 2} rows whose {order} lags are all known, and the holes "
+            f"leave {n_rows}. Use fewer lags, or the KPSS test."
+        )
+    triangle = lag_triangle(sample, np.arange(1, order + 1))[1:, 1:]
+    if np.abs(np.diagonal(triangle)).min() ** 2 <= n_rows * sample.noise_floor:
+        raise ValueError(
+            "The series follows an exact recursion, such as a straight line, so there is no noise "
+            "for the ADF test to work with. Check the data."
+        )
+    loadings = solve_triangular(triangle[:-1, :-1], np.ones(order), trans="T")
+    deviation = abs(triangle[-1, -1]) / math.sqrt(n_rows - order - 1)
+    statistic = float((loadings @ triangle[:-1, -1] - 1) / (deviation * np.linalg.norm(loadings)))
+    return UnitRootResult(statistic, _adf_pvalue(statistic), order - 1)
+
+
+def _sample(x: ArrayLike, needed: int, test: str) -> Sample:
+    sample = Sample(observed_values(x))
+    if sample.n_observed < needed:
+        raise ValueError(
+            f"{test} needs at least {needed} values, and the series has n={sample.n_observed}. "
+            "Use fewer lags, or more data."
+        )
+    refuse_constant(sample, "autocorrelation to test")
+    return sample
+
+
+def _adf_order(sample: Sample) -> int:
+    n = sample.n_observed
+    top = min(math.ceil(12 * (n / 100) ** 0.25), n // 2 - 2) + 1
+    while top > 1 and sample.n_windows(top) < max(top + 2, n / 4):
+        top -= 1
+    if top <= 1:
+        return 1
+    log_variance, n_rows = ols(sample, top).compare()
+    return 1 + int(criterion_values("aic", log_variance, np.arange(top + 1), n_rows)[1:].argmin())
+
+
+def _adf_pvalue(statistic: float) -> float:
+    """MacKinnon (1994): the probit of the p-value is a polynomial in the statistic."""
+    if not -18.83 <= statistic <= 2.74:
+        return float(statistic > 0)
+    lower, upper = [0.038269, 1.4412, 2.1659], [-0.010368, -0.12745, 0.93202, 1.7339]
+    return float(ndtr(np.polyval(lower if statistic <= -1.61 else upper, statistic)))

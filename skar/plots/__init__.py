@@ -1,0 +1,1 @@
+"""Display classes: each holds numbers, and draws them in `plot`."""

@@ -1,0 +1,135 @@
+"""Plots of a process: its spectrum, roots and impulse response."""
+
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from skar.plots.canvas import ACCENT, MAIN, MUTED, draw_stems, legend_above, one_axes
+
+# Roots further out would shrink the unit circle to a dot.
+_FURTHEST = 4.0
+
+
+class SpectrumDisplay:
+    """A model's spectrum, over a periodogram. `plot_spectrum` makes one.
+
+    Parameters
+    ----------
+    freqs, spectrum : array-like of shape (n_freqs,)
+    periodogram_freqs, periodogram : array-like of shape (n,), default=()
+
+    Attributes
+    ----------
+    figure_, ax_, line_, periodogram_line_
+        What `plot` drew; None for what it did not.
+
+    Examples
+    --------
+    >>> from skar import SpectrumDisplay
+    >>> SpectrumDisplay([0.1, 0.2], [3, 1]).plot().ax_.get_yscale()
+    'log'
+    """
+
+    def __init__(
+        self,
+        freqs: ArrayLike,
+        spectrum: ArrayLike,
+        periodogram_freqs: ArrayLike = (),
+        periodogram: ArrayLike = (),
+    ) -> None:
+        self.freqs, self.spectrum = np.asarray(freqs), np.asarray(spectrum)
+        self.periodogram_freqs = np.asarray(periodogram_freqs)
+        self.periodogram = np.asarray(periodogram)
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw on ``ax``, or on a new figure."""
+        self.ax_ = ax = one_axes(ax)
+        self.figure_, self.periodogram_line_ = ax.figure, None
+        if len(self.periodogram):
+            style = {"color": MUTED, "alpha": 0.7, "linewidth": 0.7, "label": "Periodogram"}
+            (self.periodogram_line_,) = ax.plot(self.periodogram_freqs, self.periodogram, **style)
+        (self.line_,) = ax.plot(self.freqs, self.spectrum, color=MAIN, linewidth=1.8, label="Model")
+        ax.set(xlabel="Frequency", ylabel="Spectral density", yscale="log")
+        ax.set_xlim(0, self.freqs.max())
+        legend_above(ax)
+        return self
+
+
+class RootsDisplay:
+    """Roots in the complex plane. A stationary, invertible model has all outside the circle.
+
+    `plot_roots` makes one. Roots of modulus above 4 lie off the plot; the legend counts them.
+
+    Parameters
+    ----------
+    roots : array-like of shape (p,)
+    ma_roots : array-like of shape (q,), default=()
+
+    Attributes
+    ----------
+    figure_, ax_, circle_, markers_
+        What `plot` drew.
+
+    Examples
+    --------
+    >>> from skar import RootsDisplay
+    >>> len(RootsDisplay([1 + 1j, 1 - 1j], [-2]).plot().markers_)
+    2
+    """
+
+    def __init__(self, roots: ArrayLike, ma_roots: ArrayLike = ()) -> None:
+        self.roots, self.ma_roots = np.asarray(roots), np.asarray(ma_roots)
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw on ``ax``, or on a new figure."""
+        self.ax_ = ax = one_axes(ax, (4.4, 4.4))
+        self.figure_ = ax.figure
+        circle = np.exp(1j * np.linspace(0, 2 * np.pi, 361))
+        for draw_axis in (ax.axhline, ax.axvline):
+            draw_axis(0, color=MUTED, linewidth=0.5)
+        (self.circle_,) = ax.plot(circle.real, circle.imag, "k", linewidth=0.9, label="Unit circle")
+        self.markers_, reach = [], 1.0
+        kinds = (("AR", self.roots, "o", MAIN), ("MA", self.ma_roots, "x", ACCENT))
+        for name, roots, marker, colour in kinds:
+            if len(roots):
+                far = np.abs(roots) > _FURTHEST
+                reach = np.abs(roots[~far]).max(initial=reach)
+                label = f"{name} roots" + f" ({far.sum()} off the plot)" * bool(far.any())
+                self.markers_ += ax.plot(roots.real, roots.imag, marker, color=colour, label=label)
+        limits = (-1.15 * reach, 1.15 * reach)
+        ax.set(xlabel="Real part", ylabel="Imaginary part", xlim=limits, ylim=limits, aspect=1)
+        legend_above(ax, 2)
+        return self
+
+
+class ImpulseResponseDisplay:
+    """The effect of one unit shock on later values. `plot_impulse_response` makes one.
+
+    Parameters
+    ----------
+    weights : array-like of shape (n,)
+        The MA(inf) weights, from lag 0.
+
+    Attributes
+    ----------
+    figure_, ax_, stems_, markers_
+        What `plot` drew.
+
+    Examples
+    --------
+    >>> from skar import ImpulseResponseDisplay
+    >>> ImpulseResponseDisplay([1, 0.5]).plot().markers_.get_xdata()
+    array([0, 1])
+    """
+
+    def __init__(self, weights: ArrayLike) -> None:
+        self.weights = np.asarray(weights)
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw on ``ax``, or on a new figure."""
+        self.ax_ = ax = one_axes(ax)
+        self.figure_ = ax.figure
+        self.stems_, self.markers_ = draw_stems(ax, np.arange(len(self.weights)), self.weights)
+        ax.set(xlabel="Steps after a unit shock", ylabel="Response")
+        return self
