@@ -1,0 +1,76 @@
+"""Autoregressive time-series models as scikit-learn estimators."""
+
+from skar import datasets
+from skar.diagnostics.correlograms import acf, acovf, pacf, tamsd, white_noise_band
+from skar.diagnostics.fractional import fractional_diff
+from skar.diagnostics.hypothesis_tests import adf, kpss, ljung_box
+from skar.diagnostics.plotting import (
+    plot_acf,
+    plot_impulse_response,
+    plot_pacf,
+    plot_residuals,
+    plot_roots,
+    plot_spectrum,
+)
+from skar.diagnostics.stationarity import StationarityReport, check_stationarity
+from skar.estimators.ar import ARRegressor
+from skar.estimators.arfima import ARFIMARegressor
+from skar.estimators.arma import ARMARegressor
+from skar.estimators.forecast import Forecast
+from skar.estimators.lag_features import LagFeatures
+from skar.estimators.multi import MultiSeriesARRegressor
+from skar.estimators.summary import Summary
+from skar.model_selection.backtest import backtest
+from skar.model_selection.selector import TimeSeriesOrderSelector
+from skar.plots.correlogram import CorrelogramDisplay
+from skar.plots.forecast import ForecastDisplay
+from skar.plots.order_selection import OrderSelectionDisplay
+from skar.plots.process import ImpulseResponseDisplay, RootsDisplay, SpectrumDisplay
+from skar.plots.residuals import ResidualDisplay
+from skar.plots.stationarity import StationarityDisplay
+from skar.process.ar import ARProcess
+from skar.process.arfima import ARFIMAProcess
+from skar.process.arma import ARMAProcess
+
+__version__ = "1.0.0"
+
+__all__ = [
+    "ARFIMAProcess",
+    "ARFIMARegressor",
+    "ARMAProcess",
+    "ARMARegressor",
+    "ARProcess",
+    "ARRegressor",
+    "CorrelogramDisplay",
+    "Forecast",
+    "ForecastDisplay",
+    "ImpulseResponseDisplay",
+    "LagFeatures",
+    "MultiSeriesARRegressor",
+    "OrderSelectionDisplay",
+    "ResidualDisplay",
+    "RootsDisplay",
+    "SpectrumDisplay",
+    "StationarityDisplay",
+    "StationarityReport",
+    "Summary",
+    "TimeSeriesOrderSelector",
+    "acf",
+    "acovf",
+    "adf",
+    "backtest",
+    "check_stationarity",
+    "datasets",
+    "fractional_diff",
+    "kpss",
+    "ljung_box",
+    "pacf",
+    "plot_acf",
+    "plot_impulse_response",
+    "plot_pacf",
+    "plot_residuals",
+    "plot_roots",
+    "plot_spectrum",
+    "tamsd",
+    "white_noise_band",
+]

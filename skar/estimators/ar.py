@@ -1,0 +1,199 @@
+"""The autoregressive regressor."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils import Bunch
+
+from skar.estimation.autoregression import fit_autoregression
+from skar.estimation.fit import Fit
+from skar.estimation.inference import likelihood_of
+from skar.estimation.mle import starting_reflections
+from skar.estimation.posterior import MAX_DRAWS, PRIOR, draw_posterior, effective_sample_size
+from skar.estimation.settings import Settings
+from skar.estimators.base import SeriesRegressor
+from skar.estimators.out_of_core import fit_chunked
+from skar.estimators.parameters import ar_settings, optional_count
+from skar.inputs.chunked import as_chunked
+from skar.process.ar import ARProcess
+from skar.process.arguments import Seed, generator, whole_number
+from skar.process.arrays import Array
+
+
+class ARRegressor(SeriesRegressor):
+    """An autoregression, or a regression with autoregressive errors.
+
+    ::
+
+        y[t] = exog_coef . x[t] + u[t]
+        u[t] = intercept + coef[0] u[t-1] + ... + coef[p-1] u[t-p] + e[t]
+
+    Parameters
+    ----------
+    order : int or {"aic", "aicc", "bic", "hqic", "fpe"}, default=1
+        The number of lags, from 0, or a criterion to choose it by.
+    method : {"auto", "yule-walker", "burg", "ols", "mle"}, default="auto"
+        "auto" is Burg, or OLS with ``lags`` or ``alpha``.
+    fit_intercept : bool, default=True
+        Whether there is a constant. With ``diff`` it is the drift.
+    diff : {0, 1, 2, "auto"}, default=0
+        How often u is differenced before the model applies. Predictions stay in y's units.
+    max_order : int, optional
+        The largest order that a criterion tries; by default 10 log10(n), and at most n/3.
+    lags : sequence of int, optional
+        Fit these lags alone. It overrides ``order``.
+    alpha : float, default=0.0
+        A ridge penalty on the lag coefficients, on the scale of scikit-learn's ``Ridge``.
+    observed : "auto" or dict, default="auto"
+        Which columns of X are the series, as ``{name or position: lag}``. Others are regressors.
+    max_history : int, optional
+        Keep only so many of the last rows, or as many more as forecasts need.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (order_,)
+        From lag 1.
+    intercept_, mean_, sigma2_ : float
+        The constant, ``intercept_ / (1 - sum(coef_))`` and the noise variance.
+    order_, diff_, method_
+        What was used.
+    exog_coef_ : ndarray of shape (n_regressors,)
+    observed_ : dict
+        ``{position: lag}`` of the columns of X that are the series.
+    criterion_ : ndarray of shape (max_order + 1,), or None
+        The criterion of each candidate, where one chose the order.
+    process_, resid_, coef_se_, log_likelihood_, aic_, aicc_, bic_
+        Worked out on request.
+    n_features_in_, feature_names_in_, format_version_
+
+    Examples
+    --------
+    >>> from skar import ARRegressor
+    >>> model = ARRegressor(1, method="ols").fit([74, 42, 26, 18, 14])
+    >>> model.coef_, round(model.intercept_, 6)
+    (array([0.5]), 5.0)
+    >>> model.forecast(3).mean
+    array([12. , 11. , 10.5])
+    >>> model.predict([20, 0, 6])
+    array([12., 15.,  5.])
+    """
+
+    _can_bootstrap = True
+
+    def __init__(
+        self,
+        order: int | str = 1,
+        *,
+        method: str = "auto",
+        fit_intercept: bool = True,
+        diff: int | str = 0,
+        max_order: int | None = None,
+        lags: Sequence[int] | None = None,
+        alpha: float = 0.0,
+        observed: str | Mapping[Any, int] = "auto",
+        max_history: int | None = None,
+    ) -> None:
+        self.order = order
+        self.method = method
+        self.fit_intercept = fit_intercept
+        self.diff = diff
+        self.max_order = max_order
+        self.lags = lags
+        self.alpha = alpha
+        self.observed = observed
+        self.max_history = max_history
+
+    def fit(self, X: ArrayLike | None, y: ArrayLike | None = None) -> Self:
+        """Estimate the model. Rows are consecutive time steps, and NaN is a missing value.
+
+        Parameters
+        ----------
+        X : array-like of shape (n,) or (n, n_features), or None
+            The series itself; or columns of which each is the series, earlier values of it, a
+            regressor or the dates. A long ``numpy.memmap`` or Dask series is read in chunks.
+        y : array-like of shape (n,), optional
+            The series, where X is not simply that.
+
+        Returns
+        -------
+        self
+        """
+        max_history, series = self._max_history(), as_chunked(X, y)
+        if series is not None:
+            fitted = fit_chunked(self._settings(), series, self.observed, max_history)
+            if fitted is not None:
+                return self._adopt(fitted)
+        return super().fit(X, y)
+
+    @property
+    def process_(self) -> ARProcess:
+        """The fitted process: that of y less the regressors, after differencing."""
+        model = self._require_fit().fit.dynamics
+        return ARProcess(model.ar, intercept=self.intercept_, sigma2=model.sigma2)
+
+    def sample_posterior(self, n_draws: int, *, random_state: Seed = None) -> Bunch:
+        """Draw the parameters from their posterior, by MCMC on the exact likelihood.
+
+        The prior is uniform on each partial autocorrelation, so every draw is stationary; flat on
+        the mean and the regressors' coefficients; and proportional to 1 / sigma2.
+
+        Parameters
+        ----------
+        n_draws : int
+        random_state : int, Generator or RandomState, optional
+
+        Returns
+        -------
+        Bunch
+            ``coef`` (n_draws, order_), ``mean`` and ``sigma2`` (n_draws,), ``exog_coef``
+            (n_draws, n_regressors), ``prior`` in words, and ``ess``: the effective sample size of
+            the parameter that has the smallest.
+
+        Examples
+        --------
+        >>> from skar import ARRegressor, datasets
+        >>> model = ARRegressor(2).fit(datasets.load_sunspots().data)
+        >>> model.sample_posterior(500, random_state=0).coef.mean(axis=0).round(1)
+        array([ 1.4, -0.7])
+        """
+        fitted, rng = self._require_fit(), generator(random_state)
+        fit, n_draws = fitted.fit, whole_number("n_draws", n_draws, low=1, high=MAX_DRAWS)
+        if fit.lags is not None or fit.alpha:
+            raise ValueError(
+                "The posterior is that of a full, unpenalised model. Refit without lags or alpha."
+            )
+        regression, sample = fitted.training("The posterior")
+        likelihood = likelihood_of(fit, regression, sample)
+        if fit.dynamics.sigma2 <= sample.noise_floor:
+            raise ValueError("The model fits the series exactly, so there is no posterior to draw.")
+        start = starting_reflections(sample, self.order_)
+        coef, linear, sigma2 = draw_posterior(likelihood, start, n_draws, rng)
+        change = linear @ regression.to_original().T
+        varying = np.column_stack([coef, linear, sigma2]).T
+        return Bunch(
+            coef=coef,
+            mean=sample.centre + change[:, -1],
+            sigma2=sigma2,
+            exog_coef=fit.exog_coef + change[:, :-1],
+            ess=min(map(effective_sample_size, varying)),
+            prior=PRIOR,
+        )
+
+    def _settings(self) -> Settings:
+        return ar_settings(
+            self.order,
+            self.method,
+            self.diff,
+            self.max_order,
+            self.fit_intercept,
+            self.lags,
+            self.alpha,
+        )
+
+    def _estimate(self, settings: Settings, y: Array, regressors: Array) -> Fit:
+        return fit_autoregression(settings, y, regressors)
+
+    def _max_history(self) -> int | None:
+        return optional_count("max_history", self.max_history)

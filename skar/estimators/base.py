@@ -1,0 +1,256 @@
+"""What the AR, ARMA and ARFIMA regressors share: everything but how they estimate."""
+
+import warnings
+from abc import ABCMeta, abstractmethod
+from collections.abc import Iterable
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import RegressorMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.metrics import r2_score
+from sklearn.utils.validation import check_is_fitted
+
+from skar.estimation.criteria import penalty
+from skar.estimation.fit import Fit
+from skar.estimators.fitted import Fitted
+from skar.estimators.forecast import Forecast
+from skar.estimators.forecasting import forecast
+from skar.estimators.prediction import predict
+from skar.estimators.storage import StoredEstimator
+from skar.estimators.summary import Summary, summarise
+from skar.inputs.table import read_series
+from skar.inputs.training import History, read_history, read_labelled, read_training
+from skar.process.arguments import (
+    MAX_STEPS,
+    Seed,
+    confidence_level,
+    flag,
+    generator,
+    one_of,
+    whole_number,
+)
+from skar.process.arrays import Array
+from skar.process.dynamics import intercept_of, mean_of
+from skar.process.linear import LinearProcess
+
+
+class SeriesRegressor(RegressorMixin, StoredEstimator, metaclass=ABCMeta):
+    """A regression whose errors follow a linear time-series model."""
+
+    observed: Any
+    _fitted: Fitted
+    _can_bootstrap = False
+
+    @abstractmethod
+    def _settings(self) -> Any:
+        """The checked parameters."""
+
+    @abstractmethod
+    def _estimate(self, settings: Any, y: Array, regressors: Array) -> Fit:
+        """The estimates for these arrays."""
+
+    @property
+    @abstractmethod
+    def process_(self) -> LinearProcess:
+        """The fitted process: that of y less the regressors, after differencing."""
+
+    def fit(self, X: ArrayLike | None, y: ArrayLike | None = None) -> Self:
+        """Estimate the model. Rows are consecutive time steps, and NaN is a missing value.
+
+        Parameters
+        ----------
+        X : array-like of shape (n,) or (n, n_features), or None
+            The series itself; or columns of which each is the series, earlier values of it, a
+            regressor or the dates.
+        y : array-like of shape (n,), optional
+            The series, where X is not simply that.
+
+        Returns
+        -------
+        self
+        """
+        settings = self._settings()
+        columns, record = read_training(X, y, self.observed)
+        fit = self._estimate(settings, record.y, record.regressors)
+        return self._adopt(Fitted(fit, columns, record, self._max_history()))
+
+    def predict(
+        self, X: ArrayLike, *, history: Any = None, return_std: bool = False
+    ) -> Array | tuple[Array, Array]:
+        """Predict each row from the observations before it.
+
+        Where there are none, as in rows of NaN or of regressors alone, that is a forecast.
+
+        Parameters
+        ----------
+        X : array-like of shape (m,) or (m, n_features)
+            Rows like those of training. Their index places them in time. Failing that, rows that
+            begin with the whole training X are the training rows, and others follow them directly.
+        history : array-like, optional
+            The values of y just before the rows, in place of all that. With regressors: earlier
+            rows of X, or a pair ``(X, y)``.
+        return_std : bool, default=False
+            Also return the standard deviation of each prediction's error.
+
+        Returns
+        -------
+        ndarray of shape (m,), or a pair of them
+        """
+        fitted = self._require_fit()
+        rows = fitted.columns.read(X, type(self).__name__)
+        mean, variance = predict(
+            fitted, rows, self._history(history), flag("return_std", return_std)
+        )
+        return (mean, np.sqrt(variance)) if return_std else mean
+
+    def score(
+        self, X: ArrayLike, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None
+    ) -> float:
+        """R² of ``predict(X)`` against y, or against the series in X. Missing rows are left out."""
+        fitted = self._require_fit()
+        rows, actual = read_labelled(fitted.columns, X, y, type(self).__name__)
+        predicted = predict(fitted, rows, None, False).mean
+        scored = ~np.isnan(actual) & ~np.isnan(rows.regressors).any(axis=1)
+        if not scored.any():
+            raise ValueError("Every row has a missing value, so there is nothing to score.")
+        weights = None
+        if sample_weight is not None:
+            weights = read_series(sample_weight, "sample_weight").values[:, 0]
+            if len(weights) != len(actual):
+                raise ValueError(f"sample_weight needs {len(actual)} values; got {len(weights)}.")
+            weights = weights[scored]
+        return float(r2_score(actual[scored], predicted[scored], sample_weight=weights))
+
+    def forecast(
+        self,
+        steps: int,
+        *,
+        X: ArrayLike | None = None,
+        history: Any = None,
+        level: float = 0.95,
+        interval: str = "normal",
+        random_state: Seed = None,
+    ) -> Forecast:
+        """Forecast the steps after the last known row.
+
+        Parameters
+        ----------
+        steps : int
+            How many.
+        X : array-like of shape (steps, n_regressors) or (steps, n_features), optional
+            The future regressors, if the model has any.
+        history : array-like, optional
+            Forecast after these values instead; see `predict`.
+        level : float, default=0.95
+            The probability that the interval is to cover.
+        interval : {"normal", "bootstrap"}, default="normal"
+            "normal" takes the estimates as true and the noise as Gaussian. "bootstrap", for
+            `ARRegressor`, assumes neither, and covers better on short series.
+        random_state : int, Generator or RandomState, optional
+            For the bootstrap.
+
+        Returns
+        -------
+        Forecast
+        """
+        fitted, rng = self._require_fit(), None
+        steps, level = whole_number("steps", steps, low=1, high=MAX_STEPS), confidence_level(level)
+        if one_of("interval", interval, ("normal", "bootstrap")) == "bootstrap":
+            if not self._can_bootstrap:
+                raise ValueError(
+                    f"interval='bootstrap' refits the model thousands of times, which is too slow "
+                    f"for {type(self).__name__}. Use interval='normal', or an ARRegressor."
+                )
+            rng = generator(random_state)
+        return forecast(fitted, steps, X, self._history(history), level, rng, type(self).__name__)
+
+    def update(self, X: ArrayLike | None, y: ArrayLike | None = None) -> Self:
+        """Append observations, given as for `fit`, and keep the coefficients."""
+        fitted = self._require_fit()
+        rows, values = read_labelled(fitted.columns, X, y, type(self).__name__)
+        self._fitted = fitted.with_record(fitted.record.appended(rows, values))
+        return self
+
+    def summary(self) -> Summary:
+        """The coefficients with their standard errors, the roots, and a test of the residuals."""
+        return summarise(self._require_fit(), self.process_)
+
+    @property
+    def resid_(self) -> Array:
+        """The one-step error of each known row; NaN for the first order + diff, and at holes."""
+        return self._require_fit().residuals
+
+    @property
+    def coef_se_(self) -> Array:
+        """The standard errors of ``coef_``."""
+        return self._require_fit().uncertainty.ar.copy()
+
+    @property
+    def log_likelihood_(self) -> float:
+        """The Gaussian log-likelihood: exact, but conditional on the first rows for OLS and CSS."""
+        return self._require_fit().evidence.log_likelihood
+
+    @property
+    def aic_(self) -> float:
+        """Akaike's information criterion. The noise variance counts as a parameter."""
+        return self._criterion("aic")
+
+    @property
+    def aicc_(self) -> float:
+        """AIC with its small-sample correction."""
+        return self._criterion("aicc")
+
+    @property
+    def bic_(self) -> float:
+        """The Bayesian information criterion."""
+        return self._criterion("bic")
+
+    def _criterion(self, name: str) -> float:
+        found = self._require_fit().evidence
+        return float(penalty(name, found.n_params, found.n_rows)) - 2 * found.log_likelihood
+
+    def _max_history(self) -> int | None:
+        return None
+
+    def _extra_attributes(self, fit: Fit) -> dict[str, Any]:
+        return {}
+
+    def _require_fit(self) -> Fitted:
+        if not self.__sklearn_is_fitted__():
+            check_is_fitted(self)
+        return self._fitted
+
+    def _history(self, history: Any) -> History | None:
+        if history is None:
+            return None
+        fitted = self._fitted
+        return read_history(fitted.columns, history, fitted.needs_regressors, type(self).__name__)
+
+    def _adopt(self, fitted: Fitted) -> Self:
+        fit, model, columns = fitted.fit, fitted.fit.dynamics, fitted.columns
+        warn_of(fit.notes)
+        self._store(
+            columns.n_features,
+            columns.names,
+            _fitted=fitted.with_record(fitted.record),
+            coef_=model.ar,
+            intercept_=float(intercept_of(model.ar, model.centre, model.constant)),
+            mean_=float(mean_of(model.ar, model.centre, model.constant)),
+            sigma2_=model.sigma2,
+            order_=len(model.ar),
+            diff_=model.diff,
+            method_=fit.method,
+            exog_coef_=fit.exog_coef,
+            observed_=columns.lags,
+            criterion_=fit.criterion,
+            **self._extra_attributes(fit),
+        )
+        return self
+
+
+def warn_of(notes: Iterable[str]) -> None:
+    """Pass on what the estimation layer noticed, each thing once."""
+    for note in dict.fromkeys(notes):
+        warnings.warn(note, ConvergenceWarning, stacklevel=4)

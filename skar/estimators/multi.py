@@ -1,0 +1,310 @@
+"""AR models for many series at once."""
+
+import warnings
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from sklearn.metrics import r2_score
+from sklearn.utils.validation import check_is_fitted
+
+from skar.estimation.fit import Fit
+from skar.estimation.panel import PanelFit, fit_pooled
+from skar.estimation.settings import Settings
+from skar.estimators.ar import ARRegressor
+from skar.estimators.base import warn_of
+from skar.estimators.fitted import Fitted
+from skar.estimators.forecast import Forecast, find_series, labelled, normal_bounds
+from skar.estimators.panel_tasks import fit_in_memory, fit_on_dask, size_faults, without
+from skar.estimators.parallel import check_parallel
+from skar.estimators.parameters import ar_settings
+from skar.estimators.storage import StoredEstimator
+from skar.inputs.chunked import is_dask_array
+from skar.inputs.columns import Columns, Rows, check_columns
+from skar.inputs.frames import like_input
+from skar.inputs.many import read_many
+from skar.inputs.recognition import Observation
+from skar.inputs.record import Record
+from skar.inputs.table import Table
+from skar.inputs.timeline import Timeline
+from skar.process.arguments import MAX_SIMULATED, MAX_STEPS, confidence_level, flag, whole_number
+from skar.process.arrays import Array
+from skar.process.dynamics import intercept_of, mean_of
+from skar.process.panel import PanelDynamics, forecast_panel, predict_panel
+
+
+class MultiSeriesARRegressor(StoredEstimator):
+    """An AR model for each of many series, or one for them all.
+
+    Each separate model equals that of an `ARRegressor` on its column. A series that cannot be
+    fitted gets NaN, and the reason in ``failures_``; the others do not suffer.
+
+    Parameters
+    ----------
+    order, method, diff, max_order
+        As in `ARRegressor`. A criterion, and ``diff="auto"``, choose for each series.
+    pooled : bool, default=False
+        Fit one model, with one mean, to all the series. No lag crosses from one to the next.
+    n_jobs : int, optional
+        Workers for joblib, which fit blocks of series.
+    verbose : int, default=0
+        Above 0, show a progress bar.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_series, largest order)
+        Padded with zeros. If pooled, of shape (order,).
+    intercept_, mean_, sigma2_, order_, diff_ : ndarray of shape (n_series,)
+        Single numbers if pooled. A failed series has NaN, and -1 for the last two.
+    criterion_ : ndarray of shape (n_series, largest max_order + 1), or None
+        NaN beyond a series' own candidates. If pooled, 1-D.
+    failures_ : dict
+        For each series that could not be fitted, by name or else position, the reason.
+    method_, n_features_in_, feature_names_in_, format_version_
+
+    Examples
+    --------
+    >>> from skar import ARProcess, MultiSeriesARRegressor
+    >>> X = ARProcess([0.6]).simulate(500, n_paths=100, random_state=0)
+    >>> model = MultiSeriesARRegressor("bic").fit(X)
+    >>> model.forecast(12).mean.shape
+    (12, 100)
+    >>> model.get_estimator(7).order_
+    1
+    """
+
+    _models: PanelDynamics
+    _record: Record
+    _names: list[Any] | None
+    _fitted_with: dict[str, Any]
+
+    def __init__(
+        self,
+        order: int | str = 1,
+        *,
+        method: str = "auto",
+        diff: int | str = 0,
+        max_order: int | None = None,
+        pooled: bool = False,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self.order = order
+        self.method = method
+        self.diff = diff
+        self.max_order = max_order
+        self.pooled = pooled
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Estimate the models.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, n_series), or a list of series
+            A row per time step, with NaN where a series has no value. The series of a list may
+            differ in length, and are taken to end together. A Dask array is fitted where its
+            chunks lie.
+        y : None
+            For scikit-learn's tools, X itself is accepted too.
+
+        Returns
+        -------
+        self
+        """
+        settings = ar_settings(self.order, self.method, self.diff, self.max_order)
+        check_parallel(self.n_jobs, self.verbose)
+        pooled = flag("pooled", self.pooled)
+        if y is not None and y is not X and not _same_values(X, y):
+            raise ValueError(
+                "The series are the columns of X, and there are no regressors. Drop y."
+            )
+        if is_dask_array(X) and X.ndim == 2 and 0 not in X.shape:
+            if pooled:
+                raise ValueError("pooled=True needs the series in memory. Pass X.compute().")
+            result, values = fit_on_dask(settings, X, self.verbose)
+            table, timeline, n_rows = Table(values), None, len(X)
+        else:
+            table = read_many(X)
+            timeline, values, n_rows = Timeline.of(table.stamps), table.values, len(table.values)
+            if pooled:
+                result = _fit_pooled(settings, values)
+            else:
+                result = fit_in_memory(settings, values, self.n_jobs, self.verbose)
+        kept = np.array(values)
+        kept[:, list(result.failures)] = np.nan
+        regressors, n_dropped = np.empty((len(kept), 0)), n_rows - len(kept)
+        record = Record(kept, regressors, kept, timeline, table.library, n_rows, n_dropped)
+        return self._adopt(settings, result, table, record)
+
+    def predict(self, X: Any, *, history: Any = None) -> Any:
+        """Predict each row of each series from the observations before it.
+
+        Parameters
+        ----------
+        X : array-like of shape (m, n_series), or a list of series
+            The rows are placed in time as by `ARRegressor.predict`.
+        history : array-like of shape (k, n_series), optional
+            The values just before the rows.
+
+        Returns
+        -------
+        ndarray of shape (m, n_series); for a frame, a frame with the same columns and dates
+        """
+        table = self._read(X, "X")
+        return like_input(self._predict(table, history), X, table)
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """The mean over the series of the R² of ``predict(X)``. Missing values are left out."""
+        table = self._read(X, "X")
+        actual, scores = table.values if y is None else self._read(y, "y").values, []
+        for truth, predicted in zip(actual.T, self._predict(table, None).T, strict=True):
+            known = ~np.isnan(truth + predicted)
+            if known.sum() > 1:
+                scores.append(r2_score(truth[known], predicted[known]))
+        if not scores:
+            raise ValueError("No series has two values with predictions, so none can be scored.")
+        return float(np.mean(scores))
+
+    def forecast(self, steps: int, *, history: Any = None, level: float = 0.95) -> Forecast:
+        """Forecast the steps after the last row, or after ``history``, with normal intervals.
+
+        Returns
+        -------
+        Forecast
+            Its arrays have shape (steps, n_series).
+        """
+        check_is_fitted(self)
+        steps, level = whole_number("steps", steps, low=1, high=MAX_STEPS), confidence_level(level)
+        whole_number("steps * n_series", steps * len(self._labels), high=MAX_SIMULATED)
+        record = self._record
+        past, n_rows, timeline = record.y, record.n_rows, record.timeline
+        if history is not None:
+            table = self._read(history, "history", min_rows=0)
+            past, n_rows, timeline = table.values, len(table.values), Timeline.of(table.stamps)
+        mean, variance = forecast_panel(self._models, past, steps, self.method_ == "mle")
+        index, context = labelled(past, n_rows, timeline, steps, record.library)
+        with np.errstate(invalid="ignore"):
+            se = np.sqrt(variance)
+            bounds = normal_bounds(mean, se, level)
+        return Forecast(mean, se, *bounds, index, level, context, self._labels)
+
+    def get_estimator(self, series: Any) -> ARRegressor:
+        """One series' model, by name or position, as a fitted `ARRegressor` with its history."""
+        check_is_fitted(self)
+        i = find_series(self._labels, series)
+        if self._labels[i] in self.failures_:
+            raise ValueError(f"Series {series!r} has no model. {self.failures_[self._labels[i]]}")
+        is_pooled = np.ndim(self.order_) == 0
+        criterion = self.criterion_
+        if criterion is not None and not is_pooled:
+            criterion = criterion[i][~np.isnan(criterion[i])]
+        dynamics = self._models.single(i, self.method_ == "mle")
+        y = self._record.y[:, i].copy()
+        # A pooled model's likelihood and standard errors are not those of this one series.
+        record = replace(
+            self._record, y=y, shown=y, n_fitted=0 if is_pooled else self._record.n_fitted
+        )
+        fit = Fit(dynamics, np.empty(0), self.method_, True, criterion)
+        columns = Columns({0: Observation(0)}, ())
+        return ARRegressor(**self._fitted_with)._adopt(Fitted(fit, columns, record))
+
+    @property
+    def _labels(self) -> list[Any]:
+        return self._names or list(range(len(self._models.order)))
+
+    def _read(self, X: Any, name: str, min_rows: int = 1) -> Table:
+        check_is_fitted(self)
+        table, width = read_many(X, name, min_rows=min_rows), len(self._models.order)
+        if len(table.values) == 0:
+            return Table(np.empty((0, width)))
+        check_columns(table, self._names, width, type(self).__name__, name)
+        values = table.values
+        if self.failures_:
+            values = np.where(self._models.order < 0, np.nan, values)
+        if np.isinf(values).any():
+            column = self._labels[int(np.isinf(values).any(axis=0).argmax())]
+            raise ValueError(f"Series {column!r} of {name} holds infinity. Mark it as NaN instead.")
+        return table._replace(values=values)
+
+    def _predict(self, table: Table, history: Any) -> Array:
+        if history is None:
+            rows = Rows({0: table.values}, np.empty((len(table.values), 0)), table.stamps)
+            past, _ = self._record.before(self._record.place(rows))
+        else:
+            past = self._read(history, "history", min_rows=0).values
+        return predict_panel(self._models, past, table.values, self.method_ == "mle")
+
+    def _adopt(self, settings: Settings, result: PanelFit, table: Table, record: Record) -> Self:
+        names = None if table.is_flat else table.value_names
+        labels, models = names or range(len(result.models.order)), result.models
+        failures = {labels[i]: reason for i, reason in sorted(result.failures.items())}
+        _report(failures, {labels[i]: notes for i, notes in result.notes.items()}, len(labels))
+        failed = models.order < 0
+        attributes = {
+            "coef_": np.where(failed, np.nan, models.ar).T,
+            "intercept_": intercept_of(models.ar, models.centre, models.constant),
+            "mean_": mean_of(models.ar, models.centre, models.constant),
+            "sigma2_": models.sigma2,
+            "order_": models.order,
+            "diff_": np.where(failed, -1, models.diff),
+            "criterion_": result.criterion.T if isinstance(settings.order, str) else None,
+        }
+        if self.pooled:
+            i = int(np.argmin(failed))
+            attributes = {name: _one(value, i) for name, value in attributes.items()}
+        self._store(
+            table.n_columns,
+            None if table.is_flat else table.names,
+            _models=models,
+            _record=record,
+            _names=names,
+            _fitted_with={
+                name: getattr(self, name) for name in ("order", "method", "diff", "max_order")
+            },
+            method_=settings.method,
+            failures_=failures,
+            **attributes,
+        )
+        return self
+
+
+def _one(values: Array | None, i: int) -> Any:
+    if values is None:
+        return None
+    return values[i].copy() if values.ndim > 1 else values[i].item()
+
+
+def _same_values(X: Any, y: Any) -> bool:
+    return np.array_equal(read_many(X).values, read_many(y, "y").values, equal_nan=True)
+
+
+def _fit_pooled(settings: Settings, values: Array) -> PanelFit:
+    result = PanelFit(values.shape[1])
+    empty = np.flatnonzero(np.isnan(values).all(axis=0)).tolist()
+    result.failures = dict.fromkeys(empty, PanelFit.ALL_MISSING) | size_faults(values)
+    if len(result.failures) < values.shape[1]:
+        fit = fit_pooled(settings, without(values, result.failures))
+        warn_of(fit.notes)
+        result.store_one(np.setdiff1d(np.arange(values.shape[1]), list(result.failures)), fit)
+    return result
+
+
+def _report(failures: dict[Any, str], notes: dict[Any, tuple[str, ...]], n_series: int) -> None:
+    """Warn once of the failures, and once of each kind of note."""
+    if failures:
+        first, reason = next(iter(failures.items()))
+        if len(failures) == n_series:
+            raise ValueError(f"None of the {n_series} series could be fitted. The first: {reason}")
+        warnings.warn(
+            f"{len(failures)} of {n_series} series could not be fitted, and get NaN; failures_ has "
+            f"the reasons. The first is {first!r}: {reason}",
+            UserWarning,
+            stacklevel=4,
+        )
+    by_note: dict[str, list[Any]] = {}
+    for label, each in notes.items():
+        for note in each:
+            by_note.setdefault(note, []).append(label)
+    warn_of(f"For {len(some)} series, such as {some[:5]}: {note}" for note, some in by_note.items())

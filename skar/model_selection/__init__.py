@@ -1,0 +1,1 @@
+"""Held-out evaluation: the order selector, and backtests."""

@@ -1,0 +1,85 @@
+"""The `cv` argument as folds."""
+
+import math
+import warnings
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.model_selection import TimeSeriesSplit
+
+from skar.process.arguments import whole_number
+from skar.process.arrays import Array
+
+
+class Fold(NamedTuple):
+    """Rising row numbers."""
+
+    train: Array
+    test: Array
+
+    @property
+    def start(self) -> int:
+        """The first row that the test rows may be predicted from."""
+        return int(self.train[0]) if self.train[0] < self.test[0] else 0
+
+    @property
+    def past_and_test(self) -> Array:
+        """All rows from there to the last test row."""
+        return np.arange(self.start, self.test[-1] + 1)
+
+
+def make_folds(cv: Any, X: Any, y: Array) -> list[Fold]:
+    """The folds of a number of splits, a share to hold out, a splitter, or pairs of rows."""
+    n = len(y)
+    folds = [Fold(_rows(train, n), _rows(test, n)) for train, test in _pairs(cv, X, y)]
+    if not folds:
+        raise ValueError("cv gave no splits. If it is a generator, it is used up: pass a list.")
+    if any(fold.train[-1] >= fold.test[0] for fold in folds):
+        warnings.warn(
+            "cv trains on rows from the future of those that it tests, so the errors will look "
+            "smaller than they are. Use an integer or a TimeSeriesSplit.",
+            UserWarning,
+            stacklevel=3,
+        )
+    return folds
+
+
+def _pairs(cv: Any, X: Any, y: Array) -> Any:
+    n = len(y)
+    if isinstance(cv, float | np.floating):
+        n_test = math.ceil(n * cv - 1e-9) if 0 < cv < 1 else 0
+        if not 0 < n_test < n:
+            raise ValueError(
+                f"A float cv is the share of the n_samples={n} rows to hold out, between 0 and 1, "
+                f"and must leave some on each side; got {cv}."
+            )
+        rows = np.arange(n)
+        return [(rows[:-n_test], rows[-n_test:])]
+    if isinstance(cv, int | np.integer):
+        if whole_number("cv", cv, low=2) >= n:
+            raise ValueError(
+                f"cv={cv} needs more than {cv} rows, and there are n_samples={n}. Use fewer splits."
+            )
+        return TimeSeriesSplit(int(cv)).split(y)
+    if isinstance(cv, str) or not (hasattr(cv, "split") or isinstance(cv, Iterable)):
+        raise TypeError(
+            "cv must be a number of splits, a share to hold out, a splitter or a list of "
+            f"(train, test) pairs; got {cv!r}."
+        )
+    return cv.split(X, y) if hasattr(cv, "split") else cv
+
+
+def _rows(given: Any, n: int) -> Array:
+    rows = np.asarray(given)
+    if rows.dtype == bool and rows.shape == (n,):
+        rows = np.flatnonzero(rows)
+    if (
+        rows.ndim != 1
+        or len(rows) == 0
+        or rows.dtype.kind not in "iu"
+        or rows.min() < 0
+        or rows.max() >= n
+    ):
+        raise ValueError(f"Each part of a split must hold some row numbers from 0 to {n - 1}.")
+    return rows if (rows[1:] > rows[:-1]).all() else np.unique(rows)
