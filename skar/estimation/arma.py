@@ -30,7 +30,8 @@ def fit_arma(settings: ARMASettings, y: Array, regressors: Array) -> Fit:
     regression = Regression(y, regressors, settings.diff, settings.fit_intercept)
     sample = regression.sample(regression.ols_coef)
     orders, ma_orders = _candidates(settings, sample)
-    method = _method(settings.method, sample)
+    # The conditional recursion cannot cross a hole.
+    method = "mle" if settings.method == "css" and not sample.is_complete else settings.method
     coef, criterion = regression.ols_coef, None
 
     def search_for(skip: int) -> _Search:
@@ -78,20 +79,9 @@ def arma_likelihood(
     if method == "css":
         return ConditionalLikelihood(exact.columns, skip)
     if method == "whittle":
-        return WhittleLikelihood(exact.columns[: 1 + regression.rank])
+        holes = np.flatnonzero(np.isnan(regression.sample(coef).values))
+        return WhittleLikelihood(exact.columns[: 1 + regression.rank], holes)
     return exact
-
-
-def _method(method: str, sample: Sample) -> str:
-    if sample.is_complete:
-        return method
-    if method == "whittle":
-        raise ValueError(
-            "An ARFIMA model cannot be fitted to a series with holes (missing values in y or in a "
-            "regressor, other than at the ends). Fit the longest complete stretch, or use "
-            "ARMARegressor."
-        )
-    return "mle"  # the conditional recursion cannot cross a hole
 
 
 def _candidates(settings: ARMASettings, sample: Sample) -> tuple[range, range]:

@@ -17,7 +17,7 @@ from skar.process.dynamics import mean_of
 from skar.process.levinson import raise_order, step_down, step_up
 from skar.process.polynomials import ar_polynomial
 
-# The exact ARFIMA likelihood costs O(n**2). Beyond this length Whittle's stands in.
+# The exact ARFIMA likelihood costs O(n**2). Beyond this length, or with holes, Whittle's stands in.
 EXACT_ARFIMA_ROWS = 20_000
 
 
@@ -62,7 +62,7 @@ def evidence(fit: Fit, regression: Regression, sample: Sample) -> Evidence:
             else len(rows_with(sample, _lags(fit)))
         )
         squares, logdet = n * model.sigma2, 0.0
-    elif fit.method == "whittle" and sample.n <= EXACT_ARFIMA_ROWS:
+    elif fit.method == "whittle" and sample.is_complete and sample.n <= EXACT_ARFIMA_ROWS:
         acov = ARFIMAProcess(model.ar, model.fraction, model.ma).acovf(sample.n - 1)
         n, (squares, logdet) = sample.n, _innovations(acov, sample.values - model.centre)
     else:
@@ -76,7 +76,8 @@ def evidence(fit: Fit, regression: Regression, sample: Sample) -> Evidence:
         return Evidence(np.inf, n, n_params)
     deviance = n * np.log(2 * np.pi * model.sigma2) + logdet + squares / model.sigma2
     if fit.method == "whittle":
-        deviance, n = deviance * sample.n / n, sample.n  # Whittle's leaves out a frequency or two
+        # Whittle's leaves out a frequency or two.
+        deviance, n = deviance * sample.n_observed / n, sample.n_observed
     return Evidence(-float(deviance) / 2, n, n_params)
 
 
@@ -158,7 +159,7 @@ def _from_curvature(fit: Fit, likelihood: Likelihood) -> tuple[Array, Array]:
     k = len(layout.bounds)
     ar, ma = step_down(model.ar), step_down(-model.ma)
     if ar is None or ma is None or model.sigma2 == 0:
-        width = len(likelihood.gram(Shape(np.empty(0), np.empty(0)))[0]) - 1
+        width = len(likelihood.gram(Shape(np.zeros(layout.p), np.empty(0)))[0]) - 1
         return unknown(k), unknown(width, width)
     point = layout.point(ar, np.append(ma, [model.fraction] * fit.fraction_is_estimated))
 

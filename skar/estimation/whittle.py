@@ -3,25 +3,34 @@
     -2 log L = 2 sum over frequencies of (log f + I / f) + constant
 
 with I the periodogram and f the model's spectrum. It costs one FFT, then O(n) an evaluation.
-Frequency zero is left out, so the mean plays no part.
+Frequency zero is left out, so the mean plays no part. A missing value is an unknown to be
+integrated out, which for m of them costs O(m**3).
 """
 
 import numpy as np
 from scipy import fft
+from scipy.linalg import solve_triangular
 
 from skar.estimation.likelihood import Likelihood, Shape
+from skar.process.arguments import MAX_LONG_MEMORY_HOLES
 from skar.process.arrays import Array
 from skar.process.levinson import step_up
 from skar.process.polynomials import ar_polynomial, ma_polynomial
 
 
 class WhittleLikelihood(Likelihood):
-    """``columns`` holds the series and the regressors as rows, without holes."""
+    """``columns`` holds the series and the regressors as rows, with any values at ``holes``."""
 
-    def __init__(self, columns: Array) -> None:
-        n = columns.shape[1]
+    def __init__(self, columns: Array, holes: Array) -> None:
+        self.length = n = columns.shape[1]
+        most = min(MAX_LONG_MEMORY_HOLES, n // 3)
+        if len(holes) > most:
+            raise ValueError(
+                f"An ARFIMA model of this series can bridge {most:,} missing values, and the "
+                f"holes hold {len(holes):,}. Fit a stretch with fewer, or use ARMARegressor."
+            )
         frequencies = np.arange(1, (n - 1) // 2 + 1)
-        self.n = 2 * len(frequencies)
+        self.n, self.holes = 2 * len(frequencies) - len(holes), holes
         self.transforms = fft.rfft(columns)[:, 1 : len(frequencies) + 1] * np.sqrt(2 / n)
         self.backshift = np.exp(-2j * np.pi * frequencies / n)
         self.log_difference = 2 * np.log(np.abs(1 - self.backshift))
@@ -30,7 +39,18 @@ class WhittleLikelihood(Likelihood):
         ar, ma = ar_polynomial(step_up(shape.reflections)), ma_polynomial(shape.ma)
         log_gain = self._log_power(ma) - self._log_power(ar) - shape.fraction * self.log_difference
         whitened = (self.transforms * np.exp(-log_gain / 2)).view(np.float64)
-        return whitened @ whitened.T, 2 * float(log_gain.sum())
+        gram, logdet = whitened @ whitened.T, 2 * float(log_gain.sum())
+        if len(self.holes) == 0:
+            return gram, logdet
+        # The model's precision matrix is circulant, so inverse FFTs apply it.
+        spectra = np.vstack([np.ones(len(log_gain)), self.transforms * np.sqrt(self.length / 2)])
+        applied = fft.irfft(np.pad(spectra * np.exp(-log_gain), ((0, 0), (1, 0))), self.length)
+        try:
+            root = np.linalg.cholesky(applied[0, np.abs(self.holes[:, None] - self.holes)])
+        except np.linalg.LinAlgError:
+            return gram, np.inf
+        cross = solve_triangular(root, applied[1:, self.holes].T, lower=True, check_finite=False)
+        return gram - cross.T @ cross, logdet + 2 * float(np.log(np.diagonal(root)).sum())
 
     def _log_power(self, polynomial: Array) -> Array | float:
         if len(polynomial) == 1:

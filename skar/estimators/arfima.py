@@ -18,7 +18,7 @@ class ARFIMARegressor(MovingAverageRegressor):
 
         ar(B) (1 - B)**d (u[t] - mean) = ma(B) e[t]
 
-    It is fitted by Whittle's likelihood, in O(n log n). The training series may not have holes.
+    It is fitted by Whittle's likelihood, in O(n log n). Up to 2,000 values may be missing.
 
     Parameters
     ----------

@@ -26,7 +26,6 @@ class StoredEstimator(BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
-        tags.target_tags.required = False
         return tags
 
     def __setstate__(self, state: dict[str, Any]) -> None:

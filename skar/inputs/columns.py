@@ -59,8 +59,14 @@ class Columns:
             found = {0: Observation(0)} if y is None else recognise(table.values, y)
         names = None if table.is_flat else table.names
         columns = cls(found, tuple(i for i in range(k) if i not in found), names, table.date_column)
+        if table.is_flat and columns.lags != {0: 0}:
+            raise ValueError(
+                "X is 1-D but is not the series y. The arguments are fit(X, y): were they "
+                "swapped? Call fit(series) for the series alone. Reshape your data with "
+                "X.reshape(-1, 1) if X is a regressor or holds earlier values of y."
+            )
         if isinstance(observed, str) and y is not None:
-            columns._refuse_misuse(table, y)
+            columns._refuse_leak(table, y)
         return columns
 
     @property
@@ -112,13 +118,7 @@ class Columns:
         check_columns(table, None, self.n_values, owner, "X")
         return self.split(table).regressors
 
-    def _refuse_misuse(self, table: Table, y: Array) -> None:
-        if table.is_flat and not (self.observed and self.observed[0].lag == 0):
-            raise ValueError(
-                "X is 1-D but is not the series y. The arguments are fit(X, y): were they "
-                "swapped? Call fit(series) for the series alone. Reshape your data with "
-                "X.reshape(-1, 1) if X is a regressor or holds earlier values of y."
-            )
+    def _refuse_leak(self, table: Table, y: Array) -> None:
         leak = find_leak(table.values[:, list(self.regressors)], y) if self.regressors else None
         if leak is not None:
             raise ValueError(

@@ -41,12 +41,12 @@ def _is_function(column: Array, y: Array) -> bool:
     if (changes & ~is_new).any() or changes.sum() < max(is_new.sum() / 4, 2):
         return False
     if _turns(column, rounding) <= handful:
-        return _tracks_the_noise(column, y, handful)
+        return _tracks_the_noise(column, y)
     is_rounded_copy = turns == 0 and changes.sum() < is_new.sum()
     return is_rounded_copy or not _is_line_plus_noise(sorted_column, sorted_y)
 
 
-def _tracks_the_noise(column: Array, y: Array, handful: int) -> bool:
+def _tracks_the_noise(column: Array, y: Array) -> bool:
     """Where y mostly rises or falls, any smooth function of time is also a function of y.
 
     A leak has y's own uneven steps, and so a slope against y that changes smoothly.
@@ -54,8 +54,11 @@ def _tracks_the_noise(column: Array, y: Array, handful: int) -> bool:
     moves = np.diff(y) != 0
     steps = np.diff(column)[moves]
     slopes = steps / np.diff(y)[moves]
-    is_uneven = _turns(steps, 1e-6 * float(np.abs(steps).max())) > len(steps) / 4
-    return is_uneven and _turns(slopes, 1e-6 * float(np.abs(slopes).max())) <= handful
+    return _is_uneven(steps) and not _is_uneven(slopes)
+
+
+def _is_uneven(values: Array) -> bool:
+    return _turns(values, 1e-6 * float(np.abs(values).max())) > len(values) / 4
 
 
 def _is_line_plus_noise(column: Array, y: Array) -> bool:

@@ -107,7 +107,7 @@ class Timeline:
             after = self.step.advance(last, range(1, n_after + 1))
         except (OverflowError, ValueError):
             return None
-        if not (np.diff(np.concatenate([last.values, after.values])) > 0).all():
+        if not (after.values > np.concatenate([last.values, after.values[:-1]])).all():
             return None  # the dates ran past what their type can hold
         if self.is_even:
             before = self.step.advance(last, range(1 - n_before, 1))

@@ -30,9 +30,9 @@ def read_training(X: Any, y: Any, observed: Any) -> tuple[Columns, Record]:
     target = None if y is None or y is X else read_target(y, table)
     if target is None and table.values.shape[1] != 1 and isinstance(observed, str):
         raise ValueError(
-            f"X has {table.values.shape[1]} numeric columns and there is no y, so which is the "
-            "series? Call fit(X, y), or pass a single column. For a model per column, use "
-            "MultiSeriesARRegressor."
+            f"X has {table.values.shape[1]} numeric columns, so which is the series? That "
+            "requires y to be passed, but the target y is None. Call fit(X, y), or pass a single "
+            "column. For a model per column, use MultiSeriesARRegressor."
         )
     values = None if target is None else target.values[:, 0]
     if values is not None:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from skar.process.arguments import MAX_ORDER, finite_vector, sampling_rate, whole_number
 from skar.process.arrays import Array
-from skar.process.levinson import levinson, step_up, unexplained
+from skar.process.levinson import levinson, step_down, step_up, unexplained
 from skar.process.linear import LinearProcess
 from skar.process.polynomials import ar_polynomial, padded
 
@@ -117,6 +117,7 @@ class ARProcess(LinearProcess):
 
         The curve does not show the variance, so p + 1 lags fix an order of p. Last coefficients
         that are zero to rounding are dropped. Cut a measured curve to the order that you want.
+        One that rises too fast for a stationary process gives order p + 1, with a unit root.
 
         Examples
         --------
@@ -127,6 +128,9 @@ class ARProcess(LinearProcess):
         if len(half) < 2 or half[0] != 0 or (half[1:] <= 0).any():
             raise ValueError("m must be 0 at lag 0, then positive at one or more further lags.")
         p = whole_number("the order", len(half) - 2, high=MAX_ORDER)
+        of_steps = np.diff(np.append(half[1], half), 2)  # the autocovariances of the differences
+        if np.isnan(levinson(of_steps)).any():
+            raise ValueError("No AR process has this displacement curve. Try fewer lags.")
         # With c[k] = c[0] - m[k]/2, the Yule-Walker equations at lags 1..p + 1 are linear in the
         # coefficients and in s = c[0] (1 - sum(coef)).
         lag = np.abs(np.arange(1, p + 2)[:, None] - np.arange(1, p + 1))
@@ -134,8 +138,9 @@ class ARProcess(LinearProcess):
         solution = np.linalg.lstsq(system, half[1:] / half[1], rcond=None)[0]
         coef = solution[:-1]
         sigma2 = solution[-1] * half[1] + coef @ half[1:-1]
-        if sigma2 <= 0:
-            raise ValueError("No AR process has this displacement curve. Try fewer lags.")
+        if step_down(coef) is None:
+            steps = cls.from_acovf(of_steps)
+            coef, sigma2 = -ar_polynomial(steps.coef, 1)[1:], steps.sigma2
         order = np.flatnonzero(np.abs(coef) > 1e-10).max(initial=-1) + 1
         return cls(coef[:order], sigma2=sigma2)
 

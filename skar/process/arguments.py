@@ -11,6 +11,7 @@ from skar.process.arrays import Array
 MAX_ORDER = 10_000
 MAX_STEPS = 10_000_000
 MAX_SIMULATED = 1_000_000_000
+MAX_LONG_MEMORY_HOLES = 2_000
 
 Seed = int | np.random.Generator | np.random.RandomState | None
 

@@ -8,7 +8,8 @@ from skar.process.arrays import Array, observed_span, run_lengths, unknown
 from skar.process.dynamics import Dynamics
 from skar.process.fractional import causal_convolve
 from skar.process.kalman import kalman
-from skar.process.recursion import autoregress, long_memory
+from skar.process.long_memory import long_memory, long_memory_variance
+from skar.process.recursion import autoregress
 
 
 class Prediction(NamedTuple):
@@ -85,7 +86,7 @@ def _filter(
         if model.fraction:
             mean[begin:] = long_memory(model, rest)
             if with_variance:
-                variance[begin:] = _long_memory_variance(model, rest, has_holes)
+                variance[begin:] = long_memory_variance(model, rest)
         elif len(model.ma) or (model.exact and has_holes):
             filtered = kalman(model, rest, offset, horizon)
             mean[begin:] = filtered.mean
@@ -109,13 +110,3 @@ def _last_known(values: Array, default: float) -> Array:
     earlier = np.concatenate([[default], values])[:-1]
     positions = np.where(np.isnan(earlier), 0, np.arange(len(earlier)))
     return earlier[np.maximum.accumulate(positions)]
-
-
-def _long_memory_variance(model: Dynamics, values: Array, has_holes: bool) -> Array:
-    if has_holes:
-        raise ValueError(
-            "An ARFIMA model has no standard errors after a hole in the series. Pass the values "
-            "since the last hole as history=, or use ARMARegressor."
-        )
-    end = observed_span(values).stop
-    return np.concatenate([np.ones(end), np.cumsum(model.impulse_response(len(values) - end) ** 2)])

@@ -1,6 +1,6 @@
-"""One-step predictions in which the model's forecast stands in for each missing value.
+"""One-step AR predictions in which the model's forecast stands in for each missing value.
 
-All functions take the series less its trend (`Dynamics.trend`), from its first observation.
+They take the series less its trend (`Dynamics.trend`), from its first observation.
 """
 
 from collections.abc import Iterator
@@ -10,18 +10,15 @@ from scipy.signal import lfilter
 
 from skar.process.arrays import Array, runs
 from skar.process.dynamics import Dynamics
-from skar.process.fractional import causal_convolve, fractional_weights
 from skar.process.levinson import nested_coefficients, step_down
 from skar.process.polynomials import (
     ar_polynomial,
-    divide,
-    ma_polynomial,
     padded,
     presample_terms,
 )
 
 # Holes up to this long are filled value by value, which beats the set-up of a filter.
-_SHORT_HOLE = 8
+SHORT_HOLE = 8
 
 
 def autoregress(model: Dynamics, values: Array, first: int) -> Array:
@@ -35,7 +32,7 @@ def autoregress(model: Dynamics, values: Array, first: int) -> Array:
             mean[t] = short[::-1] @ filled[t - len(short) : t]
             filled[t] = mean[t] if missing[t] else filled[t]
     for start, stop in runs(missing[reach:]) + reach:
-        if stop - start <= _SHORT_HOLE:
+        if stop - start <= SHORT_HOLE:
             for t in range(start, stop):
                 filled[t] = model.constant + weights @ filled[t - reach : t]
         else:
@@ -55,22 +52,3 @@ def _start_up(model: Dynamics) -> Iterator[Array]:
     else:
         for coef in nested_coefficients(reflections):
             yield -ar_polynomial(coef, model.diff)[1:]
-
-
-def long_memory(model: Dynamics, values: Array) -> Array:
-    """Predictions of an ARFIMA model from its AR(inf) form, cut off at the first observation."""
-    n = len(values)
-    polynomial = causal_convolve(
-        fractional_weights(model.fraction, n), divide(model.polynomial, ma_polynomial(model.ma), n)
-    )
-    missing = np.isnan(values)
-    filled = np.where(missing, 0.0, values)
-    for start, stop in runs(missing):
-        if stop - start <= _SHORT_HOLE:
-            for t in range(start, stop):
-                filled[t] = -polynomial[t:0:-1] @ filled[:t]
-        else:
-            # Zeros in the hole imply these shocks. A forecast is the path without them.
-            shocks = causal_convolve(polynomial, filled[:stop])[start:]
-            filled[start:stop] = -causal_convolve(model.impulse_response(stop - start), shocks)
-    return np.concatenate([[0.0], -causal_convolve(polynomial[1:], filled[:-1])])
