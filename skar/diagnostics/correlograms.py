@@ -9,7 +9,7 @@ from scipy.special import ndtri
 from skar.estimation.autoregression import METHODS
 from skar.estimation.capacity import default_max_order, top_order
 from skar.estimation.products import lagged_products
-from skar.estimation.sample import MAX_CONDITION, Sample
+from skar.estimation.sample import MAX_CONDITION, RESOLUTION, Sample
 from skar.estimation.settings import Settings
 from skar.estimation.yule_walker import sample_acovf
 from skar.inputs.table import observed_values
@@ -110,7 +110,9 @@ def pacf(x: ArrayLike, nlags: int | None = None, *, method: str = "yule-walker")
         top_order(sample, Settings(last, method))
     family = METHODS[method](sample, last, 0.0)
     refuse_constant(sample, "partial autocorrelation")
-    return np.concatenate([[1.0], np.diagonal(family.solve(np.arange(last + 1)).coef, 1)])
+    found = np.concatenate([[1.0], np.diagonal(family.solve(np.arange(last + 1)).coef, 1)])
+    # An exact fit gives 1 in size, and rounding must not carry that over the edge.
+    return np.where(np.abs(found) < 1 + RESOLUTION, np.clip(found, -1, 1), found)
 
 
 def tamsd(x: ArrayLike, nlags: int | None = None) -> Array:

@@ -1,5 +1,7 @@
 """The rows that a fitted estimator knows, and where new rows sit among them."""
 
+import math
+import warnings
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -11,6 +13,12 @@ from skar.process.arrays import Array, unknown
 
 # Of rows that are dropped, this many stay, to recognise the training data by.
 OPENING_ROWS = 8
+
+_AMBIGUOUS = (
+    "These rows begin with the whole training X, so they get the training rows' fitted values. "
+    "But that X is constant or repeats itself, so the rows after it would look the same. To "
+    "predict those, call forecast(), give X a pandas index, or add the series to X."
+)
 
 
 @dataclass(frozen=True)
@@ -38,6 +46,8 @@ class Record:
             return located
         for n in dict.fromkeys((self.n_rows, self.n_fitted)):
             if self._begins(rows, n):
+                if self.shown is None and _repeats(rows.regressors[:n]):
+                    warnings.warn(_AMBIGUOUS, UserWarning, stacklevel=4)
                 return Place(-self.n_rows, n)
         return Place(0)
 
@@ -124,6 +134,15 @@ class Record:
 
 def _with_gap(values: Array, gap: int) -> Array:
     return np.concatenate([values, unknown(gap, *values.shape[1:])])
+
+
+def _repeats(values: Array) -> bool:
+    """Whether ``values`` are whole copies of a shorter stretch."""
+    n = len(values)
+    divisors = {d for k in range(1, math.isqrt(n) + 1) if n % k == 0 for d in (k, n // k)} - {n}
+    return any(
+        np.allclose(values[d], values[0]) and _same(values[d:], values[:-d]) for d in divisors
+    )
 
 
 def _same(new: Array, old: Array) -> bool:

@@ -128,8 +128,7 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
             best_params_=results["params"][best],
             best_score_=float(results["mean_test_score"][best]),
             n_splits_=len(folds),
-            scorer_=search.scorer,
-            _score_name=search.scoring if isinstance(search.scoring, str) else "score",
+            _scoring=search.scoring,
             **model,
         )
         return self
@@ -160,7 +159,8 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
     def plot(self, ax: Any = None) -> OrderSelectionDisplay:
         """Draw the held-out error and the predicted noise variance against order."""
         check_is_fitted(self)
-        results, name = self.cv_results_, self._score_name
+        results = self.cv_results_
+        name = self._scoring if isinstance(self._scoring, str) else "score"
         scores = np.column_stack([results[f"split{i}_test_score"] for i in range(self.n_splits_)])
         sigma2 = results["mean_sigma2"]
         return OrderSelectionDisplay(
@@ -170,6 +170,12 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
             sigma2=None if np.isnan(sigma2).all() else sigma2,
             name=name.removeprefix("neg_").replace("_", " ").capitalize(),
         ).plot(ax)
+
+    @property
+    def scorer_(self) -> Any:
+        """The scorer. It is not stored, so that a pickle holds no private scikit-learn class."""
+        check_is_fitted(self)
+        return get_scorer(self._scoring)
 
     def _best(self) -> Any:
         check_is_fitted(self)

@@ -89,7 +89,7 @@ def test_fractional_differences_can_be_undone(d, x):
         (lambda: skar.pacf(A, 300, method="ols"), "too short"),
         (lambda: skar.pacf(A, method="mle"), "'burg'"),
         (
-            lambda: skar.pacf(with_holes(np.sin(np.arange(99) / 9), [9, 40, 41])),
+            lambda: skar.pacf(with_holes(np.sin(np.arange(99) / 9), slice(0, 99, 3))),
             "positive definite",
         ),
         (lambda: skar.white_noise_band(10, [10]), "n - 1 = 9"),

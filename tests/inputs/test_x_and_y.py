@@ -259,3 +259,11 @@ def test_misuse_is_explained(call, message):
 def test_a_column_vector_y_beside_a_table_warns():
     with pytest.warns(DataConversionWarning):
         ARRegressor().fit(FRAME, FRAME[["sales"]])
+
+
+@pytest.mark.parametrize("X", [np.zeros((98, 1)), np.eye(7)[np.arange(98) % 7]])
+def test_an_x_that_could_equally_be_its_own_future_warns(X):
+    model = ARRegressor(1).fit(X, A[:98])
+    with pytest.warns(UserWarning, match="would look the same"):
+        assert_allclose((A[:98] - model.predict(X))[1:], model.resid_[1:])
+    assert_allclose(model.predict(X[:14]), model.forecast(14, X=X[:14]).mean)

@@ -1,0 +1,78 @@
+"""Imports point down the list of layers only."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import skar
+
+LAYERS = [
+    "model_selection",
+    "estimators",
+    "diagnostics",
+    "inputs",
+    "plots",
+    "estimation",
+    "process",
+    "datasets",
+]
+PACKAGE = Path(skar.__file__).parent
+
+
+def imports(layer):
+    """The dotted name of everything that a layer imports, as a list of parts."""
+    for path in (PACKAGE / layer).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                yield from (alias.name.split(".") for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                assert node.level == 0, f"{path} has a relative import"
+                yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+def test_every_folder_is_a_layer():
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(LAYERS)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_down(layer):
+    used = {name[1] for name in imports(layer) if name[0] == "skar"}
+    assert used <= set(LAYERS[LAYERS.index(layer) :])
+
+
+@pytest.mark.parametrize("layer", ["estimation", "process"])
+def test_the_numerical_layers_need_only_numpy_and_scipy(layer):
+    assert {name[0] for name in imports(layer)} - sys.stdlib_module_names == {
+        "skar",
+        "numpy",
+        "scipy",
+    }
+
+
+def test_no_private_name_of_another_package_is_imported():
+    assert [name for name in imports(".") if any(part.startswith("_") for part in name)] == []
+
+
+def test_the_main_job_needs_no_optional_package():
+    # scikit-learn may load pandas if it finds it, so hide them all and see that nothing breaks.
+    program = """
+from importlib.machinery import PathFinder
+
+find, hidden = PathFinder.find_spec, ("matplotlib", "pandas", "polars", "dask", "statsmodels")
+PathFinder.find_spec = lambda name, *rest: None if name in hidden else find(name, *rest)
+import skar
+selector = skar.TimeSeriesOrderSelector().fit(skar.datasets.load_sunspots().data)
+print(selector.forecast(2), selector.best_estimator_.summary())
+for call in (selector.plot, selector.forecast(2).to_frame):
+    try:
+        call()
+    except ImportError as error:
+        print(error)
+"""
+    result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+    assert "pip install matplotlib" in result.stdout
+    assert "pip install pandas" in result.stdout
