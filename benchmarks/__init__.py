@@ -1,0 +1,1 @@
+"""skar beside its peers, in one run. See docs/performance.md."""

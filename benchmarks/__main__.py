@@ -1,0 +1,45 @@
+"""Run all benchmarks, or the named ones: python -m benchmarks [name...]."""
+
+import argparse
+import os
+import platform
+import sys
+import warnings
+from importlib.metadata import version
+
+from threadpoolctl import threadpool_info
+
+from benchmarks import accuracy, arma, fitting, intervals, scale, selection
+
+GROUPS = {
+    module.__name__.removeprefix("benchmarks."): module.BENCHMARKS
+    for module in (selection, fitting, arma, scale, accuracy, intervals)
+}
+PACKAGES = ("numpy", "scipy", "scikit-learn", "statsmodels", "statsforecast")
+
+
+def main() -> int:
+    known = [*GROUPS, *(each.__name__ for group in GROUPS.values() for each in group)]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=", ".join(known))
+    names = set(parser.parse_args().names)
+    if unknown := names - set(known):
+        parser.error(f"no such benchmark: {', '.join(sorted(unknown))}")
+    warnings.simplefilter("ignore")  # the peers warn of much
+    threads = max(pool["num_threads"] for pool in threadpool_info())
+    print(f"{platform.machine()}, {os.cpu_count()} cores, {threads} BLAS threads")
+    print(f"Python {platform.python_version()},", ", ".join(f"{p} {version(p)}" for p in PACKAGES))
+    missed = 0
+    for group, benchmarks in GROUPS.items():
+        chosen = [each for each in benchmarks if not names or names & {group, each.__name__}]
+        if chosen:
+            print(f"\n{group}\n\n| Work | skar | Compared with | Result | Target |\n{'|---' * 5}|")
+        for row in (row for benchmark in chosen for row in benchmark()):
+            print(row, flush=True)
+            missed += not row.is_met
+    print(f"\nTargets missed: {missed}")
+    return min(missed, 1)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
