@@ -11,6 +11,9 @@ KPSS_TABLE = {0.10: 0.347, 0.05: 0.463, 0.025: 0.574, 0.01: 0.739}
 
 # Under a unit root, n (1 - lag-one autocorrelation) stays below this in 99% of samples.
 _DICKEY_FULLER = 20.7
+# A second difference with drift bends forecasts into a parabola, which is costly when wrong. So it
+# also takes differences whose lag-one autocorrelation is above this; an AR model serves the rest.
+_NEARLY_A_WALK = 0.9
 _SHORTEST = 6
 
 
@@ -31,8 +34,7 @@ def choose_diff(levels: Array) -> Array:
     if not first.any():
         return first.astype(int)
     second, lag_one = _needs_difference(Sample(levels, 1))
-    # Differences vary less than the series only if its lag-one autocorrelation is above 1/2.
-    return np.asarray(first.astype(int) + (first & second & (lag_one > 0.5)))
+    return np.asarray(first.astype(int) + (first & second & (lag_one > _NEARLY_A_WALK)))
 
 
 def _needs_difference(sample: Sample) -> tuple[Array, Array]:
@@ -53,6 +55,6 @@ def _needs_difference(sample: Sample) -> tuple[Array, Array]:
     # root is ruled out, ask again with the long-run variance of an AR(1).
     rho = acov[1] / np.where(varies, acov[0], 1)
     excused = (n * (1 - rho) > _DICKEY_FULLER) & (
-        energy * (1 - rho) < KPSS_TABLE[0.01] * acov[0] * (1 + rho)
+        energy * (1 - rho) < KPSS_TABLE[0.05] * acov[0] * (1 + rho)
     )
     return np.asarray(varies & rejects & ~excused), np.asarray(rho)
