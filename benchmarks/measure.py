@@ -71,7 +71,8 @@ def race(
 ) -> Row:
     """Check that both sides return the same numbers, then time them."""
     np.testing.assert_allclose(ours(), theirs(), rtol=0, atol=atol, err_msg=work)
-    mine, other = best_time(ours), best_time(theirs)
+    # Turns share out the machine's slow spells.
+    mine, other = np.min([(best_time(ours, 1), best_time(theirs, 1)) for _ in range(2)], axis=0)
     return Row(work, duration(mine), f"{peer}: {duration(other)}", other / mine, at_least=at_least)
 
 

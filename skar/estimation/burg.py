@@ -33,7 +33,7 @@ def burg_from_moments(moments: Moments) -> tuple[Array, Array]:
     On the series joined into a circle, the sums follow from the lagged products. The errors that
     straddle the join involve only the ends; a short lattice gives them, to be subtracted.
     """
-    products, head, tail, _ = moments
+    products, head, tail = moments
     order = len(head)
     circular = products.copy()
     for lag in range(1, order + 1):

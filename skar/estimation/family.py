@@ -8,7 +8,7 @@ import numpy as np
 from skar.estimation.sample import Sample
 from skar.estimation.windows import lag_triangle
 from skar.process.arrays import Array
-from skar.process.levinson import step_up
+from skar.process.levinson import nested_coefficients, step_up
 
 
 class Solution(NamedTuple):
@@ -26,7 +26,7 @@ class Solution(NamedTuple):
 class OrderFamily(NamedTuple):
     """Orders 0..p of one method. The work that they share is done; the rest is on request.
 
-    ``solve(orders)`` gives a model per entry: any orders of one series, or an order for each
+    ``solve(orders)`` gives a model per entry: distinct orders of one series, or an order for each
     series of a batch. ``compare()`` gives the log noise variance of orders 0..p, all judged on
     the same rows, and the number of those rows.
     """
@@ -48,13 +48,15 @@ def from_reflections(
 
     def solve(orders: Array) -> Solution:
         largest = int(orders.max())
-        used = np.arange(largest)[:, None] < orders
         if sample.is_batch:
-            coef = step_up(reflections[:largest] * used)
+            coef = step_up(reflections[:largest] * (np.arange(largest)[:, None] < orders))
             sigma2 = variances[orders, np.arange(len(orders))]
         else:
-            coef = step_up(reflections[:largest, None] * used)
-            sigma2 = variances[orders]
+            coef, sigma2 = np.zeros((largest, len(orders))), variances[orders]
+            column_of = {order: i for i, order in enumerate(orders.tolist())}
+            for k, own in enumerate(nested_coefficients(reflections[:largest])):
+                if k in column_of:
+                    coef[:k, column_of[k]] = own
         return Solution(coef, np.zeros(len(orders)), sigma2, notes)
 
     def compare() -> tuple[Array, int]:

@@ -7,13 +7,15 @@ compared, all orders use the rows of the largest.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
+from scipy.linalg.lapack import dposv
 
 from skar.estimation.family import OrderFamily, Solution, log_variance
 from skar.estimation.sample import RESOLUTION, Sample
 from skar.estimation.windows import Gram, add_rows, lag_gram, rows_with
-from skar.process.arrays import Array
+from skar.process.arrays import Array, unknown
 
 _Model = tuple[Array, float, float]  # coefficients, constant, noise variance
 
@@ -23,10 +25,9 @@ def ols(sample: Sample, order: int, alpha: float = 0.0) -> OrderFamily:
     if sample.is_complete and not alpha:
         gram = lag_gram(sample, order)
         if sample.is_batch or gram.is_accurate:
-            return OrderFamily(
-                lambda orders: _solve_normal_equations(sample, gram, orders),
-                _comparison(sample, order, gram.triangle),
-            )
+            solve = _solve_each_series if sample.is_batch else _solve_each_order
+            compare = _comparison(sample, order, gram.triangle)
+            return OrderFamily(partial(solve, sample, gram), compare)
     return ols_by_qr(sample, order, alpha)
 
 
@@ -88,19 +89,38 @@ def _comparison(sample: Sample, order: int, triangle: Array) -> Callable[[], tup
     return compare
 
 
-def _solve_normal_equations(sample: Sample, gram: Gram, orders: Array) -> Solution:
-    start, m = int(sample.fit_intercept), len(orders)
-    weights, sigma2 = np.zeros((m, start + orders.max())), np.full(m, np.nan)
+def _solve_each_order(sample: Sample, gram: Gram, orders: Array) -> Solution:
+    """The normal equations of one series. Each order has the rows of the next, and more."""
+    start, matrix, above = int(sample.fit_intercept), gram.matrix, len(gram.early_rows)
+    weights, squares = np.zeros((len(orders), start + orders.max())), np.empty(len(orders))
+    for i in np.argsort(-orders).tolist():
+        k = int(orders[i])
+        gained = gram.early_rows[k:above, : start + k + 1]
+        matrix, above = matrix[: start + k + 1, : start + k + 1] + np.dot(gained.T, gained), k
+        if start + k:
+            weights[i, : start + k] = dposv(matrix[1:, 1:].T, matrix[0, 1:], lower=True)[1]
+        squares[i] = matrix[0, 0] - matrix[0, 1:] @ weights[i, : start + k]
+    return _from_weights(sample, weights, squares, orders)
+
+
+def _solve_each_series(sample: Sample, gram: Gram, orders: Array) -> Solution:
+    """The normal equations of a batch. Series of the same order are solved together."""
+    start = int(sample.fit_intercept)
+    weights, squares = np.zeros((len(orders), start + orders.max())), unknown(len(orders))
     for k in set(orders.tolist()):
-        which = np.flatnonzero((orders == k) & gram.is_accurate)
-        source = which if sample.is_batch else ...
-        size = start + k + 1
-        early = gram.early_rows[source, k:, :size]
-        matrix = gram.matrix[source, :size, :size] + early.swapaxes(-1, -2) @ early
-        solution = np.linalg.solve(matrix[..., 1:, 1:], matrix[..., 1:, :1])
-        squares = matrix[..., 0, 0] - (matrix[..., :1, 1:] @ solution)[..., 0, 0]
-        weights[which, : size - 1], sigma2[which] = solution[..., 0], squares / (sample.n - k)
-    return Solution(weights[:, start:].T, weights[:, 0] if start else np.zeros(m), sigma2)
+        which, size = np.flatnonzero((orders == k) & gram.is_accurate), start + k + 1
+        early = gram.early_rows[which, k:, :size]
+        matrix = gram.matrix[which, :size, :size] + early.swapaxes(1, 2) @ early
+        solution = np.linalg.solve(matrix[:, 1:, 1:], matrix[:, 1:, :1])
+        weights[which, : size - 1] = solution[..., 0]
+        squares[which] = matrix[:, 0, 0] - (matrix[:, :1, 1:] @ solution)[:, 0, 0]
+    return _from_weights(sample, weights, squares, orders)
+
+
+def _from_weights(sample: Sample, weights: Array, squares: Array, orders: Array) -> Solution:
+    start = int(sample.fit_intercept)
+    constant = weights[:, 0] if start else np.zeros(len(orders))
+    return Solution(weights[:, start:].T, constant, squares / (sample.n - orders))
 
 
 def _solve_triangle(sample: Sample, triangle: Array, n_rows: int, alpha: float) -> _Model:

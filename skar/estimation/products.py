@@ -19,7 +19,7 @@ def lagged_products(values: Array, nlags: int, centre: Array | float = 0.0) -> A
         size = fft.next_fast_len(len(values) + nlags + 1, real=True)
         products: Array = fft.irfft(np.abs(fft.rfft(values - centre, size)) ** 2, size)
         return products[: nlags + 1].copy()
-    if nlags >= 32 and len(values) >= _MATMUL_CHUNK:
+    if nlags >= 20 and len(values) >= _MATMUL_CHUNK:
         return _by_matmul(values, nlags, centre)
     products = np.zeros(nlags + 1)
     buffer = np.empty(min(len(values), _CORRELATE_CHUNK) + nlags)
@@ -47,8 +47,9 @@ def _load(buffer: Array, values: Array, start: int, centre: Array | float) -> No
 def _by_matmul(values: Array, nlags: int, centre: Array | float) -> Array:
     # Fold the series into rows of `width`. In the product of those rows with the rows `shift`
     # later, diagonal j holds the products at lag shift * width + j.
-    shifts = max(2, -(-nlags // 64))
-    width = -(-nlags // shifts)
+    # BLAS is fastest on widths that are multiples of 8, and halves the work at shift 0.
+    width = 8 * -(-nlags // 8) if nlags <= 128 else 64
+    shifts = -(-nlags // width)
     n_rows = _MATMUL_CHUNK // width
     buffer = np.empty((n_rows + shifts) * width)
     rows = buffer.reshape(-1, width)

@@ -22,7 +22,6 @@ class Moments(NamedTuple):
     products: Array  # lags 0..p
     head: Array  # the first p values
     tail: Array  # the last p values
-    total: Any  # the sum of all values
 
 
 class Sample:
@@ -78,12 +77,12 @@ class Sample:
         values, centre = self.values, self.centre
         products = lagged_products(values, order, centre)
         self._squares = products[0]
-        # The mean itself is rounded, so under a large offset the centred values do not sum to 0.
-        total = sum(
-            (values[start : start + 65536] - centre).sum(axis=0)
-            for start in range(0, self.n, 65536)
-        )
-        return Moments(products, values[:order] - centre, values[self.n - order :] - centre, total)
+        return Moments(products, values[:order] - centre, values[self.n - order :] - centre)
+
+    def centred_sum(self) -> Any:
+        """The sum of the centred values. Under a large offset the mean's rounding shows in it."""
+        starts = range(0, self.n, 65536)
+        return sum((self.values[i : i + 65536] - self.centre).sum(axis=0) for i in starts)
 
     @property
     def variance(self) -> Any:

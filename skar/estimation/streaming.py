@@ -44,6 +44,7 @@ class StreamedSample(Sample):
         self.centre = self.mean if fit_intercept else 0.0
         self.rounding = 4 * EPS * sizes.max()
         self._moments: Moments | None = None
+        self._sum = 0.0
 
     @property
     def values(self) -> Array:
@@ -65,9 +66,13 @@ class StreamedSample(Sample):
                 np.diff(self.series.read(start, start + reach), self.diff) - self.centre
                 for start in (0, n - reach)
             )
-            self._moments = Moments(sums[:-1], head, tail, sums[-1])
-        products, head, tail, total = self._moments
-        return Moments(products[: order + 1], head[:order], tail[len(tail) - order :], total)
+            self._moments, self._sum = Moments(sums[:-1], head, tail), sums[-1]
+        products, head, tail = self._moments
+        return Moments(products[: order + 1], head[:order], tail[len(tail) - order :])
+
+    def centred_sum(self) -> Any:
+        self.moments(0)
+        return self._sum
 
 
 def _survey(chunk: Array, n_shared: int, diff: int) -> list[float]:

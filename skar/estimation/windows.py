@@ -26,7 +26,7 @@ class Gram(NamedTuple):
 
 def lag_gram(sample: Sample, order: int) -> Gram:
     """The Gram matrix of a series without holes, from its lagged products."""
-    products, head, tail, total = sample.moments(order)
+    products, head, tail = sample.moments(order)
     start = int(sample.fit_intercept)
     lags = np.maximum(np.arange(-start, order + 1), 0)
     # With zeros on both sides of the series the matrix is Toeplitz. Subtract the rows that
@@ -36,7 +36,7 @@ def lag_gram(sample: Sample, order: int) -> Gram:
     edges = ends.T[..., np.arange(order, 3 * order)[:, None] - lags]
     if start:
         edges[..., 1] = 1
-        matrix[..., 1, :] = matrix[..., :, 1] = np.asarray(total)[..., None]
+        matrix[..., 1, :] = matrix[..., :, 1] = np.asarray(sample.centred_sum())[..., None]
         matrix[..., 1, 1] = sample.n + order
     matrix -= edges.swapaxes(-1, -2) @ edges
     return Gram(matrix, edges[..., order:, :], *_factorise(matrix, products[0], start))
@@ -60,9 +60,20 @@ def _factorise(matrix: Array, squares: Array, start: int) -> tuple[Array, Array]
         triangles, flags = zip(*parts, strict=True)
         return np.concatenate(triangles), np.concatenate(flags)
     # The diagonal of the inverse, times the sum of squares, stands for the condition number.
-    inverse = np.linalg.inv(lower)[..., start:] * np.sqrt(squares)[..., None, None]
+    inverse = _inverse_of_lower(lower)[..., start:] * np.sqrt(squares)[..., None, None]
     condition = (inverse * inverse).sum(axis=-2).max(axis=-1)
     return lower.swapaxes(-1, -2), condition < MAX_CONDITION
+
+
+def _inverse_of_lower(lower: Array) -> Array:
+    if lower.ndim == 2:
+        return np.asarray(np.linalg.inv(lower))
+    # For many small triangles, a row of them all at a time beats a LAPACK call for each.
+    inverse, pivots = np.zeros_like(lower), 1 / np.diagonal(lower, 0, 1, 2)
+    for i in range(lower.shape[1]):
+        inverse[:, i, :i] = (lower[:, i, None, :i] @ inverse[:, :i, :i])[:, 0] * -pivots[:, [i]]
+        inverse[:, i, i] = pivots[:, i]
+    return inverse
 
 
 def add_rows(triangle: Array | None, sample: Sample, rows: Array, lags: Array) -> Array:
