@@ -17,6 +17,12 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True)
+def _keep_examples_files_apart(request):
+    if isinstance(request.node, pytest.DoctestItem):
+        request.getfixturevalue("monkeypatch").chdir(request.getfixturevalue("tmp_path"))
+
+
+@pytest.fixture(autouse=True)
 def _close_figures():
     yield
     if "matplotlib.pyplot" in sys.modules:

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skar.inputs.table import read_series
-from skar.process.arguments import real_number
+from skar.process.arguments import fractional_order
 from skar.process.arrays import Array
 from skar.process.fractional import causal_convolve, fractional_weights
 
@@ -32,9 +32,7 @@ def fractional_diff(x: ArrayLike, d: float) -> Array:
     >>> fractional_diff([1, 0, 0, 0], 0.4)
     array([ 1.   , -0.4  , -0.12 , -0.064])
     """
-    values, d = read_series(x).values[:, 0], real_number("d", d)
-    if abs(d) > 10:
-        raise ValueError(f"d={d} is beyond the limit of -10..10. Use a smaller value.")
+    values, d = read_series(x).values[:, 0], fractional_order(d)
     if np.isnan(values).any():
         raise ValueError(
             "x has missing values (NaN), and each fractional difference depends on every value "

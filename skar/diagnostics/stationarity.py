@@ -37,7 +37,8 @@ _FINDINGS = {
     ),
     "variance": (
         "its variance changes",
-        "Take logarithms if the spread grows with the level, or fit the latest segments alone.",
+        "If the spread grows with the level, take square roots or logarithms. Otherwise fit the "
+        "latest segments alone.",
     ),
     "acf": ("its autocorrelation changes", "Fit the latest segments alone."),
 }
@@ -93,7 +94,7 @@ class StationarityReport:
         )
         return (
             "The series looks stationary: its mean, variance and autocorrelation hold steady, and "
-            f"it has no unit root.{doubt} Fit it as it is."
+            f"ADF rules out a unit root at the 10% level.{doubt} Fit it as it is."
         )
 
     def plot(self, ax: Any = None) -> StationarityDisplay:

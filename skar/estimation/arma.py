@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from skar.estimation.capacity import too_short
 from skar.estimation.criteria import criterion_values
 from skar.estimation.filtered_likelihood import ConditionalLikelihood
 from skar.estimation.fit import Fit
@@ -96,12 +97,8 @@ def _candidates(settings: ARMASettings, sample: Sample) -> tuple[range, range]:
     needed = ar[-1] * (1 + (settings.method == "css")) + ma[-1] + 2
     needed += (settings.method == "whittle") + (settings.fraction is None)
     if sample.n_observed < needed:
-        n = sample.n_observed + sample.diff if sample.n else len(sample.levels)
-        raise ValueError(
-            f"The series is too short: it has n={n} usable values (n_samples={n}), and orders "
-            f"({ar[-1]}, {ma[-1]}) need at least {needed + sample.diff}. Lower the orders, or "
-            "supply more data."
-        )
+        asked = f"order={ar[-1]} with ma_order={ma[-1]}"
+        raise too_short(sample, asked, needed, can_lower=ar[-1] + ma[-1] > 0)
     return ar, ma
 
 

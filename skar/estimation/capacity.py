@@ -28,16 +28,22 @@ def shortfall(sample: Sample, settings: Settings, order: int) -> ValueError:
     name = "max_order" if isinstance(settings.order, str) and order else "order"
     asked = f"{name}={order} with method={settings.method!r}"
     if sample.is_complete or sample.n_observed < order + needed:
-        n = sample.n_observed + sample.diff if sample.n else len(sample.levels)
-        return ValueError(
-            f"The series is too short: it has n={n} usable values (n_samples={n}), and {asked}"
-            f"{f' and diff={sample.diff}' if sample.diff else ''} needs at least "
-            f"{order + needed + sample.diff}. Lower the order, or supply more data."
-        )
+        return too_short(sample, asked, order + needed, can_lower=order > 0)
     remedy = "" if sample.pooled else ", or use method='mle', which needs no such rows"
     return ValueError(
         f"The stretches without holes are too short: {asked} needs {needed} rows whose lags are "
         f"all known, and there are fewer. Lower the order{remedy}."
+    )
+
+
+def too_short(sample: Sample, asked: str, needed: int, *, can_lower: bool) -> ValueError:
+    """The error for a model that needs more values, after differencing, than there are."""
+    n = sample.n_observed + sample.diff if sample.n else len(sample.levels)
+    asked += f" and diff={sample.diff}" if sample.diff else ""
+    remedy = "Lower the order, or supply more data" if can_lower else "Supply more data"
+    return ValueError(
+        f"The series is too short: it has n={n} usable values (n_samples={n}), and {asked} needs "
+        f"at least {needed + sample.diff}. {remedy}."
     )
 
 

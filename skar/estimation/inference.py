@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from skar.estimation.arma import arma_likelihood
+from skar.estimation.criteria import penalty
 from skar.estimation.fit import Fit
 from skar.estimation.likelihood import Layout, Likelihood, Shape, concentrate, symmetric_inverse
 from skar.estimation.mle import exact_likelihood
@@ -28,6 +29,10 @@ class Evidence:
     log_likelihood: float
     n_rows: int
     n_params: int
+
+    def criterion(self, name: str) -> float:
+        """AIC, AICc or BIC."""
+        return float(penalty(name, self.n_params, self.n_rows)) - 2 * self.log_likelihood
 
 
 @dataclass(frozen=True)

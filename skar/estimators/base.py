@@ -12,7 +12,6 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
-from skar.estimation.criteria import penalty
 from skar.estimation.fit import Fit
 from skar.estimators.fitted import Fitted
 from skar.estimators.forecast import Forecast
@@ -195,21 +194,17 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, metaclass=ABCMeta):
     @property
     def aic_(self) -> float:
         """Akaike's information criterion. The noise variance counts as a parameter."""
-        return self._criterion("aic")
+        return self._require_fit().evidence.criterion("aic")
 
     @property
     def aicc_(self) -> float:
         """AIC with its small-sample correction."""
-        return self._criterion("aicc")
+        return self._require_fit().evidence.criterion("aicc")
 
     @property
     def bic_(self) -> float:
         """The Bayesian information criterion."""
-        return self._criterion("bic")
-
-    def _criterion(self, name: str) -> float:
-        found = self._require_fit().evidence
-        return float(penalty(name, found.n_params, found.n_rows)) - 2 * found.log_likelihood
+        return self._require_fit().evidence.criterion("bic")
 
     def _max_history(self) -> int | None:
         return None

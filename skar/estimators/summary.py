@@ -7,7 +7,6 @@ from html import escape
 import numpy as np
 
 from skar.diagnostics.hypothesis_tests import adf, ljung_box
-from skar.estimation.criteria import penalty
 from skar.estimation.differencing import choose_diff
 from skar.estimators.fitted import Fitted
 from skar.estimators.forecast import normal_bounds
@@ -69,10 +68,7 @@ class Summary:
 def summarise(fitted: Fitted, process: LinearProcess) -> Summary:
     """The summary of a fitted regressor whose differenced errors follow ``process``."""
     fit, found = fitted.fit, fitted.evidence
-    aic, bic = (
-        penalty(name, found.n_params, found.n_rows) - 2 * found.log_likelihood
-        for name in ("aic", "bic")
-    )
+    aic, bic = found.criterion("aic"), found.criterion("bic")
     notes = [
         f"sigma2 {fit.dynamics.sigma2:.5g}, log-likelihood {found.log_likelihood:.2f}, "
         f"AIC {aic:.2f}, BIC {bic:.2f}",

@@ -168,7 +168,7 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
             -scores if name.startswith("neg_") else scores,
             self.best_order_,
             sigma2=None if np.isnan(sigma2).all() else sigma2,
-            name=name.removeprefix("neg_").replace("_", " ").capitalize(),
+            name="R²" if name == "r2" else name.removeprefix("neg_").replace("_", " ").capitalize(),
         ).plot(ax)
 
     @property
@@ -253,12 +253,14 @@ def _refit(search: Search, order: int) -> Any:
 def _report(parts: list[FoldScores], orders: Array) -> None:
     """Warn of the orders that failed on some fold. Raise if they all did."""
     failures = {k: reason for part in reversed(parts) for k, reason in part.failures.items()}
+    if not failures:
+        return
+    reason = f"A fold has only part of the rows, and one reported: {failures[min(failures)]}"
     if len(failures) == len(orders):
-        raise ValueError(f"No order could be scored on every fold. {failures[min(failures)]}")
-    if failures:
-        warnings.warn(
-            f"Orders {sorted(failures)} could not be scored on every fold, so they score NaN and "
-            f"cannot be chosen. {failures[min(failures)]}",
-            UserWarning,
-            stacklevel=4,
-        )
+        raise ValueError(f"No order could be scored on every fold. {reason}")
+    warnings.warn(
+        f"Orders {sorted(failures)} could not be scored on every fold, so they score NaN and "
+        f"cannot be chosen. {reason}",
+        UserWarning,
+        stacklevel=4,
+    )

@@ -7,7 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.signal import convolve, lfilter
 
-from skar.process.arguments import MAX_SIMULATED, MAX_STEPS, finite_vector, real_number
+from skar.process.arguments import (
+    MAX_SIMULATED,
+    MAX_STEPS,
+    finite_vector,
+    fractional_order,
+    real_number,
+)
 from skar.process.arrays import EPS, Array, unknown
 from skar.process.dynamics import Dynamics
 from skar.process.filtering import predict_rows
@@ -57,9 +63,7 @@ class ARFIMAProcess(LinearProcess):
         mean: float = 0.0,
         sigma2: float = 1.0,
     ) -> None:
-        self._d, self._mean = real_number("d", d), real_number("mean", mean)
-        if abs(self._d) > 10:
-            raise ValueError(f"d={d} is beyond the limit of -10..10. Use a smaller value.")
+        self._d, self._mean = fractional_order(d), real_number("mean", mean)
         coef = finite_vector("ar", ar)
         super().__init__(coef, finite_vector("ma", ma), self._mean * (1 - coef.sum()), sigma2)
 

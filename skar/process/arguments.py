@@ -38,6 +38,13 @@ def real_number(name: str, value: Any, *, low: float = -math.inf) -> float:
     return float(value)
 
 
+def fractional_order(d: Any) -> float:
+    """``d`` as a float within -10..10."""
+    if abs(real_number("d", d)) > 10:
+        raise ValueError(f"d={d} is beyond the limit of -10..10. Use a smaller value.")
+    return float(d)
+
+
 def sampling_rate(fs: Any) -> float:
     """``fs`` as a positive float."""
     if real_number("fs", fs) <= 0:
@@ -76,8 +83,8 @@ def finite_vector(name: str, values: Any) -> Array:
         raise TypeError(f"{name} must hold real numbers: {error}.") from error
     if vector.ndim != 1:
         raise ValueError(f"{name} must be a flat sequence; got shape {vector.shape}.")
-    if not np.isfinite(vector).all():
-        raise ValueError(f"{name} must be finite, but holds NaN or infinity.")
+    if np.ma.is_masked(values) or not np.isfinite(vector).all():
+        raise ValueError(f"{name} must be finite, but holds NaN, infinity or a masked value.")
     return vector
 
 

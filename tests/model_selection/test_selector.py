@@ -245,6 +245,12 @@ def test_refusals(options, message):
         TimeSeriesOrderSelector(**options).fit(A)
 
 
+def test_the_scorer_is_the_one_that_chose():
+    selector = TimeSeriesOrderSelector(orders=[2], scoring="neg_mean_absolute_error").fit(AR2)
+    errors = selector.predict(A) - A
+    assert selector.scorer_(selector, A, A) == pytest.approx(-np.abs(errors).mean())
+
+
 def test_backtest_gives_the_out_of_fold_predictions():
     found = backtest(ARRegressor(2), pl.Series(AR2), cv=2)
     assert np.isnan(found[:100]).all()

@@ -58,7 +58,7 @@ def test_the_order_plot_shows_the_errors_and_the_choice():
     assert_allclose(display.sigma2_line_.get_ydata(), results["mean_sigma2"][[1, 2, 3, 0]])
     assert display.best_line_.get_xdata()[0] == SELECTOR.best_order_
     other = skar.TimeSeriesOrderSelector(cv=0.2, scoring="r2").fit(AR2).plot()
-    assert other.band_ is None
+    assert (other.band_, other.ax_.get_ylabel()) == (None, "R²")
     assert other.sigma2_line_.axes is not other.ax_
 
 
@@ -89,6 +89,8 @@ def test_the_wrong_object_is_named():
             plot(SELECTOR)
     with pytest.raises(ValueError, match="at least 2 values"):
         skar.plot_spectrum(MODEL, np.ones(1))
+    with pytest.raises(ValueError, match="fits the series exactly"):
+        skar.plot_residuals(skar.ARRegressor().fit([12.5] * 40))
 
 
 def test_without_matplotlib_the_error_says_what_to_install(monkeypatch):

@@ -164,6 +164,7 @@ def test_a_process_is_an_immutable_value():
     ("call", "message"),
     [
         (lambda: ARProcess([np.nan]), "finite"),
+        (lambda: ARProcess([0.5]).forecast(1, history=np.ma.array([1, 9], mask=[0, 1])), "masked"),
         (lambda: ARProcess([[0.5]]), "flat"),
         (lambda: ARProcess(["a"]), "real numbers"),
         (lambda: ARProcess([1j]), "complex"),
