@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import polars as pl
 import pytest
 from scipy.signal import lfilter
 
@@ -34,6 +35,14 @@ def with_holes(values, rows):
     values = np.array(values, float)
     values[rows] = np.nan
     return values
+
+
+def polars_dates(index):
+    """A pandas DatetimeIndex as a polars Series, in the same time zone."""
+    if index.tz is None:
+        return pl.Series(index.to_numpy().astype("M8[us]"))
+    utc = polars_dates(index.tz_convert(None)).dt.replace_time_zone("UTC")
+    return utc.dt.convert_time_zone(str(index.tz))
 
 
 def lag_matrix(x, order):

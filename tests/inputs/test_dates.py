@@ -10,7 +10,7 @@ from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 
 import skar
 from skar import ARRegressor
-from tests.series import A, noise
+from tests.series import A, noise, polars_dates
 
 X = A[:60]
 PLAIN = ARRegressor(2).fit(X)
@@ -51,7 +51,7 @@ def undeclared(dates):
 
 
 def polars_frame(dates, values):
-    return pl.DataFrame({"when": dates.to_pydatetime().tolist(), "y": values})
+    return pl.DataFrame({"when": polars_dates(dates), "y": values})
 
 
 @each_calendar

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import periodogram
 
 import skar
-from tests.series import AR2, A
+from tests.series import AR2, A, polars_dates
 
 MODEL = skar.ARRegressor(2).fit(AR2)
 SELECTOR = skar.TimeSeriesOrderSelector(orders=[3, 0, 1, 2]).fit(AR2)
@@ -67,7 +67,7 @@ def test_the_fan_follows_dated_history():
     for data in (
         pd.Series(AR2, dates[:300]),
         pd.Series(AR2, dates[:300].tz_localize(None).to_period()),
-        pl.DataFrame({"day": dates[:300].to_pydatetime().tolist(), "y": AR2}),
+        pl.DataFrame({"day": polars_dates(dates[:300]), "y": AR2}),
     ):
         display = skar.ARRegressor(2).fit(data).forecast(2).plot()
         assert_array_equal(display.line_.get_xdata(), dates[299:].tz_localize(None))

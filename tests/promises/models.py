@@ -1,11 +1,13 @@
 """One small fitted model of each kind, and what each answers.
 
 After raising FORMAT_VERSION, add its pickles with: python -m tests.promises.models
+Run that on the oldest NumPy and pandas that pyproject.toml admits, so that all can read them.
 """
 
 import json
 import pickle
 from pathlib import Path
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -21,7 +23,7 @@ NEW_SERIES = np.array(AR2[60:66])
 
 
 def fit_all():
-    hours = pd.date_range("2024-03-28 12:00", periods=60, freq="h", tz="Europe/Paris")
+    hours = pd.date_range("2024-03-28 12:00", periods=60, freq="h", tz=ZoneInfo("Europe/Paris"))
     days = pd.bdate_range("2024-01-01", periods=60)
     frame = pd.DataFrame({"y": SERIES + 2 * REGRESSOR[:60], "x": REGRESSOR[:60]}, index=days)
     inspected = skar.ARMARegressor(1, 1).fit(SERIES)
