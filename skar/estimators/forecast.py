@@ -82,13 +82,12 @@ class Forecast:
         for level in (each for each in FAN_LEVELS if each < self.level):
             lower, upper = context.inner_bounds.get(level, normal_bounds(mean, se, level))
             intervals[level] = (lower, upper)
-        shown = slice(-max(4 * len(self), 30), None)
         return ForecastDisplay(
             _plain(self.index),
             mean,
             intervals,
-            history_index=_plain(context.history_index)[shown],
-            history=context.history[pick][shown],
+            history_index=_plain(context.history_index),
+            history=context.history[pick],
         ).plot(ax)
 
     def __repr__(self) -> str:
@@ -122,7 +121,7 @@ def labelled(
     history: Array, n_rows: int, timeline: Timeline | None, steps: int, library: str | None
 ) -> tuple[Any, Context]:
     """The index of a forecast after ``n_rows`` rows that end in ``history``, and its context."""
-    n_recent = min(len(history), _RECENT_ROWS)
+    n_recent = min(len(history), max(4 * steps, 30), _RECENT_ROWS)  # as many as a plot shows
     labels = None if timeline is None else timeline.labels(n_recent, steps)
     before, after = labels or (
         np.arange(n_rows - n_recent, n_rows),
