@@ -56,6 +56,11 @@ def best_time(work: Work, budget: float = 2.0) -> float:
     return min(times)
 
 
+def by_turns(one: Work, other: Work) -> np.ndarray:
+    """The best time of each. Taking turns shares out the machine's slow spells."""
+    return np.min([(best_time(one, 1), best_time(other, 1)) for _ in range(2)], axis=0)
+
+
 def peak_bytes(work: Work) -> int:
     """The most memory that Python and NumPy had allocated for ``work`` at any one time."""
     tracemalloc.start()
@@ -71,14 +76,13 @@ def race(
 ) -> Row:
     """Check that both sides return the same numbers, then time them."""
     np.testing.assert_allclose(ours(), theirs(), rtol=0, atol=atol, err_msg=work)
-    # Turns share out the machine's slow spells.
-    mine, other = np.min([(best_time(ours, 1), best_time(theirs, 1)) for _ in range(2)], axis=0)
+    mine, other = by_turns(ours, theirs)
     return Row(work, duration(mine), f"{peer}: {duration(other)}", other / mine, at_least=at_least)
 
 
 def growth(work: str, small: Work, large: Work) -> Row:
     """Ten times the data should take ten times as long, and a little more beyond the cache."""
-    short, long = best_time(small), best_time(large)
+    short, long = by_turns(small, large)
     return Row(work, duration(long), f"a tenth of it: {duration(short)}", long / short, at_most=13)
 
 
