@@ -82,7 +82,8 @@ def race(
 
 def growth(work: str, small: Work, large: Work) -> Row:
     """Ten times the data should take ten times as long, and a little more beyond the cache."""
-    short, long = by_turns(small, large)
+    # Ten small runs in a row last as long as the large one, and so meet as much noise.
+    short, long = by_turns(lambda: [small() for _ in range(10)], large) / (10, 1)
     return Row(work, duration(long), f"a tenth of it: {duration(short)}", long / short, at_most=13)
 
 
