@@ -1,11 +1,14 @@
+import re
 import runpy
 from pathlib import Path
 
+import pytest
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 
 from skar import ARRegressor, datasets
 
 ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def test_the_first_command_reports_what_a_grid_search_finds(tmp_path, monkeypatch, capsys):
@@ -20,3 +23,15 @@ def test_the_first_command_reports_what_a_grid_search_finds(tmp_path, monkeypatc
     assert f"error: {-search.best_score_:.1f}\n" in printed
     assert f"2009  {search.best_estimator_.forecast(1).mean[0]:5.1f}" in printed
     assert (tmp_path / "choose_order.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_link_leads_somewhere_and_every_example_is_a_doctest(page):
+    text = page.read_text(encoding="utf-8")
+    for name, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", text):
+        target = page.parent / name
+        assert target.is_file(), name
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+    assert set(re.findall(r"^```(\w+)", text, re.MULTILINE)) <= {"pycon", "sh"}

@@ -52,6 +52,6 @@ def test_everything_public_is_pinned():
 
 
 def test_the_reference_names_everything_public():
-    reference = (Path(__file__).parents[2] / "docs" / "api.md").read_text()
+    reference = (Path(__file__).parents[2] / "docs" / "api.md").read_text(encoding="utf-8")
     names = {re.match(r"(?:\w+\.)?(\w+)", line)[1] for line in PINNED if ": " not in line}
     assert sorted(names - set(re.findall(r"\w+", reference))) == []
