@@ -196,3 +196,11 @@ FITTED = MultiSeriesARRegressor().fit(PLAIN)
 def test_refusals(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_series_with_too_many_holes_fails_alone():
+    X = np.column_stack([PLAIN[:, 0], with_holes(PLAIN[:, 1], slice(1, None, 2))])
+    with pytest.warns(UserWarning, match="1 of 2 series"):
+        model = MultiSeriesARRegressor(2).fit(X)
+    assert "stretches without holes" in model.failures_[1]
+    assert_allclose(model.coef_[0], ARRegressor(2).fit(PLAIN[:, 0]).coef_)

@@ -267,3 +267,18 @@ def test_an_x_that_could_equally_be_its_own_future_warns(X):
     with pytest.warns(UserWarning, match="would look the same"):
         assert_allclose((A[:98] - model.predict(X))[1:], model.resid_[1:])
     assert_allclose(model.predict(X[:14]), model.forecast(14, X=X[:14]).mean)
+
+
+def test_each_row_of_a_shuffled_lag_table_stands_alone():
+    table, rows = lag_matrix(AR2, 2), np.random.default_rng(0).permutation(298)[:20]
+    model = ARRegressor(2).fit(table, AR2[2:])
+    mean, std = model.predict(table[rows], return_std=True)
+    assert_allclose(mean, model.intercept_ + table[rows] @ model.coef_)
+    assert_allclose(std**2, model.sigma2_)
+
+
+def test_the_lags_of_a_straight_line_are_told_apart():
+    line = np.arange(50.0)
+    model = ARRegressor(1, method="ols").fit(lag_matrix(line, 3)[:, ::-1], line[3:])
+    assert model.observed_ == {0: 3, 1: 2, 2: 1}
+    assert_allclose(model.predict([[47, 48, 49]]), [50])

@@ -279,3 +279,19 @@ def test_a_horizon_needs_the_series_in_x(estimator):
         backtest(estimator, FRAME[["x"]], FRAME["y"], horizon=2)
     with pytest.raises(ValueError, match="300 rows and y has 500"):
         backtest(estimator, FRAME, A)
+
+
+@pytest.mark.parametrize("is_pipeline", [False, True])
+def test_a_scorer_may_ask_the_model_for_more_than_its_predictions(is_pipeline):
+    def log_density(model, X, y):
+        mean, std = model.predict(X, return_std=True)
+        penalty = (model[-1] if is_pipeline else model).order_ / 100
+        return np.mean(-np.log(std) - ((y - mean) / std) ** 2 / 2) - penalty
+
+    estimator = make_pipeline(StandardScaler(), ARRegressor()) if is_pipeline else ARRegressor()
+    assert_equals_grid_search(estimator, AR2[:, None], AR2, TimeSeriesSplit(2), log_density)
+
+
+def test_a_test_set_of_holes_is_refused():
+    with pytest.raises(ValueError, match="Use longer test sets"):
+        TimeSeriesOrderSelector(cv=0.01).fit(with_holes(AR2, slice(-3, None)))
