@@ -1,13 +1,11 @@
 """Sample autocovariances and what follows from them. Lag 0 comes first; holes keep their place."""
 
-import math
-
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from skar.estimation.autoregression import METHODS
-from skar.estimation.capacity import default_max_order, top_order
+from skar.estimation.capacity import default_max_order, top_order, usual_lags
 from skar.estimation.products import lagged_products
 from skar.estimation.sample import MAX_CONDITION, RESOLUTION, Sample
 from skar.estimation.settings import Settings
@@ -192,7 +190,7 @@ def refuse_constant(sample: Sample, wanted: str) -> None:
 
 def _last_lag(sample: Sample, nlags: int | None) -> int:
     if nlags is None:
-        return min(int(10 * math.log10(sample.n_observed)), sample.n - 1)
+        return min(usual_lags(sample.n_observed), sample.n - 1)
     if whole_number("nlags", nlags) >= sample.n:
         raise ValueError(
             f"{nlags} lags need at least {nlags + 1} values, and the series has n={sample.n}. "

@@ -173,11 +173,12 @@ def check_stationarity(x: ArrayLike, *, n_segments: int = 5) -> StationarityRepo
         unit_root = adf(values)
     except ValueError:
         unit_root = UnitRootResult(np.nan, np.nan, 0)
+    level = kpss(values)
     problems = ["unit root"] * (unit_root.pvalue > 0.1)
     problems += [name for name, pvalue in pvalues.items() if pvalue < _LEVELS[name]]
-    if np.isnan(unit_root.pvalue) and not problems and kpss(values).pvalue < 0.05:
+    if np.isnan(unit_root.pvalue) and not problems and level.pvalue < 0.05:
         problems = ["mean"]
-    return StationarityReport(segments, kpss(values), unit_root, pvalues, tuple(problems), values)
+    return StationarityReport(segments, level, unit_root, pvalues, tuple(problems), values)
 
 
 def _autoregression(values: Array) -> Dynamics:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from skar.estimation.capacity import too_short
+from skar.estimation.capacity import default_arma_order, too_short
 from skar.estimation.criteria import criterion_values
 from skar.estimation.filtered_likelihood import ConditionalLikelihood
 from skar.estimation.fit import Fit
@@ -22,8 +22,6 @@ from skar.process.dynamics import Dynamics
 from skar.process.fractional import causal_convolve, fractional_weights
 from skar.process.levinson import step_down, step_up
 from skar.process.polynomials import ar_polynomial, arma_acovf, divide, ma_polynomial, padded
-
-DEFAULT_MAX_ORDER = 5
 
 
 def fit_arma(settings: ARMASettings, y: Array, regressors: Array) -> Fit:
@@ -89,8 +87,7 @@ def _candidates(settings: ARMASettings, sample: Sample) -> tuple[range, range]:
     def orders(order: int | str, limit: int | None) -> range:
         if not isinstance(order, str):
             return range(order, order + 1)
-        default = min(DEFAULT_MAX_ORDER, sample.n_observed // 10)
-        return range((default if limit is None else limit) + 1)
+        return range((default_arma_order(sample) if limit is None else limit) + 1)
 
     ar = orders(settings.order, settings.max_order)
     ma = orders(settings.ma_order, settings.max_ma_order)

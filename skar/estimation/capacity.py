@@ -6,6 +6,11 @@ from skar.estimation.sample import Sample
 from skar.estimation.settings import Settings
 
 
+def usual_lags(n: int) -> int:
+    """The customary number of lags to look at in n values: 10 log10(n)."""
+    return int(10 * math.log10(n))
+
+
 def _needs(settings: Settings, order: int) -> tuple[int, bool]:
     """How many rows an order needs, and whether all their lags must be known."""
     if settings.method == "ols" and not settings.alpha:
@@ -50,7 +55,7 @@ def too_short(sample: Sample, asked: str, needed: int, *, can_lower: bool) -> Va
 def default_max_order(sample: Sample, settings: Settings) -> int:
     """10 log10(n), at most n/3, and low enough to leave a quarter of the rows free of holes."""
     n = max(sample.n_observed, 1)
-    order = min(int(10 * math.log10(n)), n // 3)
+    order = min(usual_lags(n), n // 3)
     while order and not (
         can_carry(sample, settings, order) and sample.n_windows(order) >= max(n / 4, 2 * order)
     ):
@@ -58,9 +63,14 @@ def default_max_order(sample: Sample, settings: Settings) -> int:
     return order
 
 
+def default_arma_order(sample: Sample) -> int:
+    """The largest AR or MA order that an ARMA search tries unasked: 5, and at most n/10."""
+    return min(5, sample.n_observed // 10)
+
+
 def top_order(sample: Sample, settings: Settings) -> int:
     """The largest order that a fit has to consider. Raises if the sample cannot carry it."""
-    order = settings.max_order if isinstance(settings.order, str) else settings.order
+    order = settings.largest_order
     if order is None:
         order = default_max_order(sample, settings)
     if not can_carry(sample, settings, order):

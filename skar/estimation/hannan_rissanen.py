@@ -4,10 +4,9 @@ A long autoregression estimates the shocks. The series is then regressed on its 
 the lagged shocks.
 """
 
-import math
-
 import numpy as np
 
+from skar.estimation.capacity import usual_lags
 from skar.estimation.sample import Sample
 from skar.estimation.yule_walker import yule_walker
 from skar.process.arrays import Array
@@ -18,7 +17,7 @@ from skar.process.polynomials import ar_polynomial
 def hannan_rissanen(centred: Array, p: int, q: int) -> tuple[Array, Array]:
     """Partial autocorrelations of the AR and MA parts, well inside the stationary region."""
     n = len(centred)
-    long = min(max(int(10 * math.log10(n)), 2 * (p + q)), n // 4) if q else 0
+    long = min(max(usual_lags(n), 2 * (p + q)), n // 4) if q else 0
     first = max(long + q, p)
     if p + q == 0 or n - first <= p + q:
         return np.zeros(p), np.zeros(q)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from skar.estimation.autoregression import fit_autoregression, fit_sample, solve_sample
+from skar.estimation.capacity import usual_lags
 from skar.estimation.differencing import choose_diff
 from skar.estimation.fit import Fit
 from skar.estimation.sample import Sample
@@ -80,8 +81,8 @@ def fit_pooled(settings: Settings, values: Array) -> Fit:
     if isinstance(diff, str):
         votes = fit_panel(Settings(0, "burg", diff="auto"), values).models
         diff = int(np.bincount(votes.diff[votes.order >= 0], minlength=1).argmax())
-    asked = settings.max_order if isinstance(settings.order, str) else settings.order
-    gap = min(len(values), int(10 * np.log10(values.size)) if asked is None else asked) + 1
+    asked = settings.largest_order
+    gap = min(len(values), usual_lags(values.size) if asked is None else asked) + 1
     joined = np.vstack([values, unknown(gap, values.shape[1])]).T.ravel()
     return fit_sample(settings, Sample(joined, diff, settings.fit_intercept, pooled=True))
 

@@ -13,9 +13,14 @@ from skar.process.levinson import step_down
 _COLLINEAR = 1e-9
 
 
+def regression_effect(regressors: Array, coef: Array) -> Array:
+    """What the regressors add to each row; NaN where one is missing."""
+    return np.asarray((regressors * coef).sum(axis=1))
+
+
 def regression_errors(y: Array, regressors: Array, coef: Array) -> Array:
     """y less the regressors' effect: NaN where y or a regressor is missing."""
-    return y - (regressors * coef).sum(axis=1) if len(coef) else y
+    return y - regression_effect(regressors, coef) if len(coef) else y
 
 
 class Regression:

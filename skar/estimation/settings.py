@@ -14,6 +14,11 @@ class Settings(NamedTuple):
     lags: tuple[int, ...] | None = None
     alpha: float = 0.0
 
+    @property
+    def largest_order(self) -> int | None:
+        """The fixed order or a criterion's ``max_order``; None if the data are to decide."""
+        return self.max_order if isinstance(self.order, str) else self.order
+
 
 class ARMASettings(NamedTuple):
     """An ARMA or ARFIMA model."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from skar.estimation.products import lagged_products
 from skar.estimation.sample import Moments, Sample
+from skar.process.arguments import MAX_SIZE, MIN_SIZE
 from skar.process.arrays import EPS, Array
 
 
@@ -38,7 +39,7 @@ class StreamedSample(Sample):
         sums, lows, highs, sizes = np.array(series.map(partial(_survey, diff=diff), diff)).T
         if not np.isfinite(sums).all():
             raise NeedsMemoryError("it holds missing or infinite values")
-        if not 1e-140 < sizes.max() < 1e140 and sizes.max() != 0:
+        if not MIN_SIZE < sizes.max() < MAX_SIZE and sizes.max() != 0:
             raise NeedsMemoryError("its squares would not fit float64, so it must be rescaled")
         self.mean = lows[0] if lows.min() == highs.max() else sums.sum() / self.n
         self.centre = self.mean if fit_intercept else 0.0

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from skar.estimation.bootstrap import MAX_BOOTSTRAP_STEPS, RegressorError, bootstrap_paths
-from skar.estimation.regression import regression_errors
+from skar.estimation.regression import regression_effect, regression_errors
 from skar.estimators.fitted import Fitted
 from skar.estimators.forecast import FAN_LEVELS, Forecast, labelled, normal_bounds
-from skar.estimators.prediction import predict_after, regression_effect
+from skar.estimators.prediction import predict_after
 from skar.inputs.table import read_table
 from skar.inputs.timeline import Timeline
 from skar.inputs.training import History

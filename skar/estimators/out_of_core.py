@@ -40,8 +40,7 @@ def _fit(settings: Settings, series: Chunked, observed: Any, max_history: int) -
     if isinstance(settings.diff, str) or settings.lags is not None or settings.alpha:
         raise NeedsMemoryError("diff='auto', lags= and alpha= need all the values at once")
     n = len(series)
-    asked = settings.max_order if isinstance(settings.order, str) else settings.order
-    n_kept = min(max(max_history, KEPT_ROWS, (asked or 0) + 2), n)
+    n_kept = min(max(max_history, KEPT_ROWS, (settings.largest_order or 0) + 2), n)
     tail = series.read(n - n_kept, n)
     sample = StreamedSample(series, tail, settings.diff, settings.fit_intercept)
     sample.moments(top_order(sample, settings))  # one pass serves all that follows

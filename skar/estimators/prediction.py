@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skar.estimation.regression import regression_errors
+from skar.estimation.regression import regression_effect, regression_errors
 from skar.estimators.fitted import Fitted
 from skar.inputs.columns import Rows
 from skar.inputs.surroundings import surroundings
@@ -24,11 +24,6 @@ def predict(fitted: Fitted, rows: Rows, history: History | None, with_variance: 
     if with_variance:
         variance[np.isnan(effect)] = np.nan
     return Prediction(mean + effect, variance)
-
-
-def regression_effect(regressors: Array, coef: Array) -> Array:
-    """What the regressors add to each row; NaN where one is missing."""
-    return np.asarray((regressors * coef).sum(axis=1))
 
 
 def predict_after(model: Dynamics, before: Array, values: Array, with_variance: bool) -> Prediction:

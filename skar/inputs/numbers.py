@@ -5,10 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from skar.process.arguments import MAX_SIZE, MIN_SIZE
 from skar.process.arrays import Array
-
-# Beyond these sizes the squares that every fit takes would overflow or vanish.
-_LARGEST, _SMALLEST = 1e140, 1e-140
 
 
 def as_floats(data: Any, name: str) -> Array:
@@ -53,12 +51,12 @@ def size_fault(values: Array, *, allow_tiny: bool = False) -> str | None:
     flat = values.ravel(order="K")
     with np.errstate(over="ignore", invalid="ignore", under="ignore"):
         squares = flat @ flat  # one quick pass clears nearly all input
-    if _SMALLEST < squares < _LARGEST:
+    if MIN_SIZE < squares < MAX_SIZE:
         return None
     largest = np.fmax.reduce(np.abs(flat), initial=0.0)
     if largest == np.inf:
         return "holds infinity (inf). Replace it, with NaN if the value is missing."
-    if largest > _LARGEST or (0 < largest < _SMALLEST and not allow_tiny):
+    if largest > MAX_SIZE or (0 < largest < MIN_SIZE and not allow_tiny):
         return f"has values of size {largest:.1e}, whose squares do not fit float64. Rescale it."
     return None
 

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from skar.estimation.arma import DEFAULT_MAX_ORDER
-from skar.estimation.capacity import default_max_order
+from skar.estimation.capacity import default_arma_order, default_max_order
 from skar.estimation.sample import Sample
 from skar.estimation.settings import Settings
 from skar.estimators.ar import ARRegressor
@@ -58,5 +57,5 @@ def default_orders(estimator: Any, y: Array, folds: list[Fold]) -> Array:
     if not isinstance(last, SeriesRegressor):
         return np.arange(1, max(top, 1) + 1)
     if not isinstance(last, ARRegressor):
-        top = min(DEFAULT_MAX_ORDER, *(sample.n_observed // 10 for sample in samples))
+        top = min(map(default_arma_order, samples))
     return np.arange((top if last.max_order is None else last.max_order) + 1)

@@ -8,8 +8,8 @@ from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
 from skar.estimation.fit import Fit
+from skar.estimation.regression import regression_effect
 from skar.estimators.base import SeriesRegressor
-from skar.estimators.prediction import regression_effect
 from skar.inputs.columns import Columns
 from skar.inputs.frames import as_columns, as_slice, take_rows, with_column
 from skar.inputs.recognition import recognise

@@ -12,6 +12,8 @@ MAX_ORDER = 10_000
 MAX_STEPS = 10_000_000
 MAX_SIMULATED = 1_000_000_000
 MAX_LONG_MEMORY_HOLES = 2_000
+# Beyond these sizes the squares that every fit takes would overflow or vanish.
+MIN_SIZE, MAX_SIZE = 1e-140, 1e140
 
 Seed = int | np.random.Generator | np.random.RandomState | None
 
