@@ -119,7 +119,7 @@ def plot_residuals(model: Any, *, ax: Any = None) -> ResidualDisplay:
             "Of a search or a pipeline, pass best_estimator_ or the last step."
         )
     residuals = model.resid_
-    if np.nanmin(residuals) == np.nanmax(residuals):
+    if np.fmin.reduce(residuals) == np.fmax.reduce(residuals):
         raise ValueError("The model fits the series exactly, so it has no residuals to plot.")
     correlogram = _correlogram(residuals, acf(residuals), 0.95, "Autocorrelation")
     return ResidualDisplay(residuals, correlogram.values, correlogram.band).plot(ax)

@@ -11,6 +11,7 @@ from scipy.special import chdtrc, kolmogorov
 from skar.diagnostics.correlograms import refuse_constant
 from skar.diagnostics.hypothesis_tests import UnitRootResult, adf, kpss
 from skar.estimation.autoregression import fit_sample
+from skar.estimation.mle import starting_reflections
 from skar.estimation.products import pairwise_acovf
 from skar.estimation.sample import Sample
 from skar.estimation.settings import Settings
@@ -20,6 +21,7 @@ from skar.process.arguments import whole_number
 from skar.process.arrays import Array
 from skar.process.dynamics import Dynamics
 from skar.process.filtering import predict_rows
+from skar.process.polynomials import arma_acovf
 
 _SHORTEST_SEGMENT = 8
 _MAX_LAGS = 10
@@ -94,7 +96,7 @@ class StationarityReport:
         )
         return (
             "The series looks stationary: its mean, variance and autocorrelation hold steady, and "
-            f"ADF rules out a unit root at the 10% level.{doubt} Fit it as it is."
+            f"it shows no sign of wandering.{doubt} Fit it as it is."
         )
 
     def plot(self, ax: Any = None) -> StationarityDisplay:
@@ -165,7 +167,7 @@ def check_stationarity(x: ArrayLike, *, n_segments: int = 5) -> StationarityRepo
     shocks = np.split(within - predict_rows(model, within).mean, edges[1:-1])
     shocks[0][: model.reach] = np.nan
     pvalues = {
-        "mean": _steady_mean(whole, model),
+        "mean": _steady_mean(whole, model, _swing(Sample(within), model)),
         "variance": _steady_variance(shocks),
         "acf": _steady_correlation(shocks),
     }
@@ -198,9 +200,18 @@ def _describe(part: Array, start: int) -> Segment:
     return Segment(start, start + len(part), float(sample.mean), float(error), float(means[0]), rho)
 
 
-def _steady_mean(whole: Sample, model: Dynamics) -> float:
-    """Under a steady mean, the scaled partial sums form a Brownian bridge."""
-    excursion = np.abs(np.nancumsum(whole.values - whole.mean)).max()
+def _swing(sample: Sample, model: Dynamics) -> float:
+    """How far cycles carry the partial sums to and fro, which the long-run variance leaves out."""
+    acov = arma_acovf(starting_reflections(sample, len(model.ar)), np.empty(0), sample.n // 2)
+    acov *= sample.variance / acov[0]
+    # The variance of a sum of m values, less m times the long-run variance.
+    excess = np.cumsum(2 * np.cumsum(acov) - acov[0] - _long_run_variance(model))
+    return float(np.sqrt(2 * np.log(sample.n) * excess.max(initial=0)))  # the largest of n draws
+
+
+def _steady_mean(whole: Sample, model: Dynamics, swing: float) -> float:
+    """Under a steady mean, the scaled partial sums form a Brownian bridge, up to ``swing``."""
+    excursion = max(np.abs(np.nancumsum(whole.values - whole.mean)).max() - swing, 0.0)
     variance = max(_long_run_variance(model), whole.noise_floor)
     return float(kolmogorov(excursion / np.sqrt(whole.n_observed * variance)))
 

@@ -98,3 +98,17 @@ def test_the_verdict_gives_a_reason_and_a_remedy():
 def test_refusals(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    "x",
+    [
+        np.tile([2.0, 9.0], 250),
+        np.sin(0.25 * np.arange(500)) + 0.1 * noise(500),
+        np.sin(0.25 * np.arange(500)) + 0.01 * noise(500),
+    ],
+    ids=["alternating", "noisy wave", "clean wave"],
+)
+def test_a_cycle_is_no_moving_mean_and_hides_none(x):
+    assert "mean" not in skar.check_stationarity(x).problems
+    assert "mean" in skar.check_stationarity(x + 0.5 * (np.arange(500) >= 250)).problems
