@@ -2,9 +2,9 @@
 
 from skar import datasets
 from skar.diagnostics.correlograms import acf, acovf, pacf, tamsd, white_noise_band
-from skar.diagnostics.fractional import fractional_diff
+from skar.diagnostics.fractional_diff import fractional_diff
 from skar.diagnostics.hypothesis_tests import adf, kpss, ljung_box
-from skar.diagnostics.plotting import (
+from skar.diagnostics.plot_functions import (
     plot_acf,
     plot_impulse_response,
     plot_pacf,
@@ -16,10 +16,8 @@ from skar.diagnostics.stationarity import StationarityReport, check_stationarity
 from skar.estimators.ar import ARRegressor
 from skar.estimators.arfima import ARFIMARegressor
 from skar.estimators.arma import ARMARegressor
-from skar.estimators.forecast import Forecast
 from skar.estimators.lag_features import LagFeatures
 from skar.estimators.multi import MultiSeriesARRegressor
-from skar.estimators.summary import Summary
 from skar.model_selection.backtest import backtest
 from skar.model_selection.selector import TimeSeriesOrderSelector
 from skar.plots.correlogram import CorrelogramDisplay
@@ -31,6 +29,13 @@ from skar.plots.stationarity import StationarityDisplay
 from skar.process.ar import ARProcess
 from skar.process.arfima import ARFIMAProcess
 from skar.process.arma import ARMAProcess
+from skar.results.forecast import Forecast
+from skar.results.summary import Summary
+from skar.storage.format_1 import install_paths as _install_format_1_paths
+
+_install_format_1_paths(
+    {"skar.estimators.forecast.Forecast": Forecast, "skar.estimators.summary.Summary": Summary}
+)
 
 __version__ = "1.0.0"
 

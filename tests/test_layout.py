@@ -12,19 +12,26 @@ import skar
 LAYERS = [
     "model_selection",
     "estimators",
+    "parallel",
+    "results",
     "diagnostics",
     "inputs",
     "plots",
     "estimation",
+    "filtering",
     "process",
     "datasets",
+    "storage",
+    "exceptions",
+    "arguments",
+    "arrays",
 ]
 PACKAGE = Path(skar.__file__).parent
 
 
 def imports(layer):
     """The dotted name of everything that a layer imports, as a list of parts."""
-    for path in (PACKAGE / layer).rglob("*.py"):
+    for path in [*(PACKAGE / layer).rglob("*.py"), *PACKAGE.glob(f"{layer}.py")]:
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Import):
                 yield from (alias.name.split(".") for alias in node.names)
@@ -34,7 +41,14 @@ def imports(layer):
 
 
 def test_every_folder_is_a_layer():
-    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(LAYERS)
+    folders = {path.parent.name for path in PACKAGE.glob("*/__init__.py")}
+    assert folders | {path.stem for path in PACKAGE.glob("[!_]*.py")} == set(LAYERS)
+
+
+def test_no_folder_is_crowded_and_the_tests_mirror_them():
+    for folder in (path.parent for path in PACKAGE.glob("*/**/__init__.py")):
+        assert len(list(folder.glob("[!_]*.py"))) <= 12, folder
+        assert (Path(__file__).parent / folder.relative_to(PACKAGE)).is_dir(), folder
 
 
 @pytest.mark.parametrize("layer", LAYERS)
@@ -43,7 +57,7 @@ def test_imports_point_down(layer):
     assert used <= set(LAYERS[LAYERS.index(layer) :])
 
 
-@pytest.mark.parametrize("layer", ["estimation", "process"])
+@pytest.mark.parametrize("layer", ["estimation", "filtering", "process"])
 def test_the_numerical_layers_need_only_numpy_and_scipy(layer):
     assert {name[0] for name in imports(layer)} - sys.stdlib_module_names == {
         "skar",

@@ -4,14 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from skar.estimation.autoregression import METHODS
-from skar.estimation.capacity import default_max_order, top_order, usual_lags
-from skar.estimation.products import lagged_products
-from skar.estimation.sample import MAX_CONDITION, RESOLUTION, Sample
-from skar.estimation.settings import Settings
-from skar.estimation.yule_walker import sample_acovf
-from skar.inputs.table import observed_values
-from skar.process.arguments import (
+from skar.arguments import (
     MAX_ORDER,
     confidence_level,
     finite_vector,
@@ -19,7 +12,14 @@ from skar.process.arguments import (
     one_of,
     whole_number,
 )
-from skar.process.arrays import Array
+from skar.arrays import Array
+from skar.estimation.ar.fit import METHODS
+from skar.estimation.ar.yule_walker import sample_acovf
+from skar.estimation.lagged_products import lagged_products
+from skar.estimation.order_limits import default_max_order, default_nlags, largest_order_to_fit
+from skar.estimation.settings import ARSettings
+from skar.estimation.working_series import MAX_CONDITION, RESOLUTION, WorkingSeries
+from skar.inputs.containers.table import observed_values
 from skar.process.levinson import levinson
 
 
@@ -45,8 +45,8 @@ def acovf(x: ArrayLike, nlags: int | None = None, *, adjusted: bool = False) -> 
     >>> acovf([1, 2, 3, 4, 5], 2)
     array([ 2. ,  0.8, -0.2])
     """
-    sample = Sample(observed_values(x))
-    return _acovf(sample, _last_lag(sample, nlags), adjusted)
+    series = WorkingSeries(observed_values(x))
+    return _acovf(series, _last_lag(series, nlags), adjusted)
 
 
 def acf(x: ArrayLike, nlags: int | None = None, *, adjusted: bool = False) -> Array:
@@ -62,9 +62,9 @@ def acf(x: ArrayLike, nlags: int | None = None, *, adjusted: bool = False) -> Ar
     >>> acf([1, 2, 3, 4, 5], 2)
     array([ 1. ,  0.4, -0.1])
     """
-    sample = Sample(observed_values(x))
-    acov = _acovf(sample, _last_lag(sample, nlags), adjusted)
-    refuse_constant(sample, "autocorrelation")
+    series = WorkingSeries(observed_values(x))
+    acov = _acovf(series, _last_lag(series, nlags), adjusted)
+    refuse_constant(series, "autocorrelation")
     return acov / float(acov[0])
 
 
@@ -76,7 +76,7 @@ def pacf(x: ArrayLike, nlags: int | None = None, *, method: str = "yule-walker")
     x : array-like of shape (n,)
         The series. NaN is a missing value.
     nlags : int, optional
-        The last lag; by default 10 log10(n), or as many as the method can carry.
+        The last lag; by default 10 log10(n), or as many as the method allows.
     method : {"yule-walker", "burg", "ols"}, default="yule-walker"
         The first two stay within -1..1; OLS need not.
 
@@ -91,23 +91,23 @@ def pacf(x: ArrayLike, nlags: int | None = None, *, method: str = "yule-walker")
     array([ 1.    ,  0.4   , -0.3095])
     """
     one_of("method", method, ("yule-walker", "burg", "ols"))
-    sample = Sample(observed_values(x))
-    last = whole_number("nlags", _last_lag(sample, nlags), high=MAX_ORDER)
+    series = WorkingSeries(observed_values(x))
+    last = whole_number("nlags", _last_lag(series, nlags), high=MAX_ORDER)
     if method == "yule-walker":
-        reflections = levinson(sample_acovf(sample, last))
-        refuse_constant(sample, "partial autocorrelation")
-        if not sample.is_complete and np.isnan(reflections).any():
+        partials = levinson(sample_acovf(series, last))
+        refuse_constant(series, "partial autocorrelation")
+        if not series.is_complete and np.isnan(partials).any():
             raise ValueError(
                 "With these holes the sample autocovariances are not positive definite from lag "
-                f"{np.argmax(np.isnan(reflections)) + 1}. Use fewer lags, or method='burg'."
+                f"{np.argmax(np.isnan(partials)) + 1}. Use fewer lags, or method='burg'."
             )
-        return np.concatenate([[1.0], np.nan_to_num(reflections)])
+        return np.concatenate([[1.0], np.nan_to_num(partials)])
     if nlags is None:
-        last = default_max_order(sample, Settings("aic", method))
-    if method == "ols" or not sample.is_complete:
-        top_order(sample, Settings(last, method))
-    family = METHODS[method](sample, last, 0.0)
-    refuse_constant(sample, "partial autocorrelation")
+        last = default_max_order(series, ARSettings("aic", method))
+    if method == "ols" or not series.is_complete:
+        largest_order_to_fit(series, ARSettings(last, method))
+    family = METHODS[method](series, last, 0.0)
+    refuse_constant(series, "partial autocorrelation")
     found = np.concatenate([[1.0], np.diagonal(family.solve(np.arange(last + 1)).coef, 1)])
     # An exact fit gives 1 in size, and rounding must not carry that over the edge.
     return np.where(np.abs(found) < 1 + RESOLUTION, np.clip(found, -1, 1), found)
@@ -133,21 +133,21 @@ def tamsd(x: ArrayLike, nlags: int | None = None) -> Array:
     >>> tamsd([1, 2, 3, 4, 5], 3)
     array([0., 1., 4., 9.])
     """
-    sample = Sample(observed_values(x))
-    last, values = _last_lag(sample, nlags), sample.values
+    series = WorkingSeries(observed_values(x))
+    last, values = _last_lag(series, nlags), series.values
     result, is_accurate = np.zeros(last + 1), np.zeros(last + 1, bool)
-    if sample.is_complete:
-        products = lagged_products(values, last, sample.centre)
-        ends = (values[:last] - sample.centre) ** 2 + (values[::-1][:last] - sample.centre) ** 2
+    if series.is_complete:
+        products = lagged_products(values, last, series.centre)
+        ends = (values[:last] - series.centre) ** 2 + (values[::-1][:last] - series.centre) ** 2
         sums = 2 * (products[0] - products) - np.cumsum(np.append(0, ends))
         result, is_accurate = (
-            sums / (sample.n - np.arange(last + 1)),
+            sums / (series.n - np.arange(last + 1)),
             products[0] < MAX_CONDITION * sums,
         )
     # Small steps of a wide series are lost in the lagged products, so take those lags directly.
     for lag in np.flatnonzero(~is_accurate[1:]) + 1:
         steps = values[lag:] - values[:-lag]
-        steps = steps if sample.is_complete else steps[~np.isnan(steps)]
+        steps = steps if series.is_complete else steps[~np.isnan(steps)]
         result[lag] = steps @ steps / len(steps) if len(steps) else np.nan
     return result
 
@@ -182,23 +182,23 @@ def white_noise_band(n: int, lags: ArrayLike, *, level: float = 0.95) -> Array:
     return half_width
 
 
-def refuse_constant(sample: Sample, wanted: str) -> None:
+def refuse_constant(series: WorkingSeries, wanted: str) -> None:
     """Raise if the series does not vary."""
-    if sample.variance == 0:
+    if series.variance == 0:
         raise ValueError(f"The series is constant, so it has no {wanted}. Check the data.")
 
 
-def _last_lag(sample: Sample, nlags: int | None) -> int:
+def _last_lag(series: WorkingSeries, nlags: int | None) -> int:
     if nlags is None:
-        return min(usual_lags(sample.n_observed), sample.n - 1)
-    if whole_number("nlags", nlags) >= sample.n:
+        return min(default_nlags(series.n_observed), series.n - 1)
+    if whole_number("nlags", nlags) >= series.n:
         raise ValueError(
-            f"{nlags} lags need at least {nlags + 1} values, and the series has n={sample.n}. "
+            f"{nlags} lags need at least {nlags + 1} values, and the series has n={series.n}. "
             "Ask for fewer lags."
         )
     return int(nlags)
 
 
-def _acovf(sample: Sample, nlags: int, adjusted: bool) -> Array:
-    acov = sample_acovf(sample, nlags)
-    return acov / (1 - np.arange(nlags + 1) / sample.n) if flag("adjusted", adjusted) else acov
+def _acovf(series: WorkingSeries, nlags: int, adjusted: bool) -> Array:
+    acov = sample_acovf(series, nlags)
+    return acov / (1 - np.arange(nlags + 1) / series.n) if flag("adjusted", adjusted) else acov

@@ -8,15 +8,16 @@ from numpy.typing import ArrayLike
 from scipy.linalg import solve_triangular
 from scipy.special import chdtrc, ndtr
 
+from skar.arguments import MAX_ORDER, whole_number
 from skar.diagnostics.correlograms import refuse_constant
+from skar.estimation.ar.ols import ols
 from skar.estimation.criteria import criterion_values
 from skar.estimation.differencing import KPSS_TABLE, bartlett_variance, partial_sum_energy
-from skar.estimation.ols import ols
-from skar.estimation.products import lagged_products, pairwise_acovf
-from skar.estimation.sample import Sample
-from skar.estimation.windows import lag_triangle
-from skar.inputs.table import observed_values
-from skar.process.arguments import MAX_ORDER, whole_number
+from skar.estimation.lag_regression import lag_r_factor
+from skar.estimation.lagged_products import lagged_products, pairwise_acovf
+from skar.estimation.working_series import WorkingSeries
+from skar.inputs.containers.table import observed_values
+from skar.storage.state import stored_as
 
 
 class LjungBoxResult(NamedTuple):
@@ -27,6 +28,7 @@ class LjungBoxResult(NamedTuple):
     df: int
 
 
+@stored_as("unit_root_result")
 class UnitRootResult(NamedTuple):
     """The outcome of `kpss` or `adf`, with the number of lags that it used."""
 
@@ -64,9 +66,9 @@ def ljung_box(x: ArrayLike, lags: int = 10, *, n_params: int = 0) -> LjungBoxRes
             f"lags={lags} with n_params={n_params} leaves no degrees of freedom. Use more lags "
             "than fitted coefficients."
         )
-    sample = _sample(x, lags + 1, f"The Ljung-Box test at {lags} lags")
-    means, pairs = pairwise_acovf(sample.values, lags, sample.centre)
-    n = sample.n_observed
+    series = _checked_series(x, lags + 1, f"The Ljung-Box test at {lags} lags")
+    means, pairs = pairwise_acovf(series.values, lags, series.centre)
+    n = series.n_observed
     # Without holes a lag has n - k pairs, and this is n (n + 2) sum r[k]**2 / (n - k).
     statistic = float((n + 2) / n * np.nansum(pairs[1:] * (means[1:] / means[0]) ** 2))
     return LjungBoxResult(statistic, float(chdtrc(lags - n_params, statistic)), lags - n_params)
@@ -95,9 +97,9 @@ def kpss(x: ArrayLike, *, lags: int | None = None) -> UnitRootResult:
     0.01
     """
     needed = 3 if lags is None else max(whole_number("lags", lags) + 1, 3)
-    sample = _sample(x, needed, "The KPSS test")
+    series = _checked_series(x, needed, "The KPSS test")
     # With zeros in the holes, the same formulas estimate what the partial sums converge to.
-    centred, n = np.nan_to_num(sample.values - sample.centre), sample.n
+    centred, n = np.nan_to_num(series.values - series.centre), series.n
     if lags is None:
         pilot = lagged_products(centred, int(n ** (2 / 9)))
         slope, total = 2 * np.arange(len(pilot)) @ pilot, 2 * pilot.sum() - pilot[0]
@@ -131,47 +133,49 @@ def adf(x: ArrayLike, *, lags: int | None = None) -> UnitRootResult:
     """
     # The regression of a difference on a level and k differences is an AR(k + 1) in disguise.
     order = 1 if lags is None else whole_number("lags", lags, high=MAX_ORDER) + 1
-    sample = _sample(x, 2 * order + 2, "The ADF test")
+    series = _checked_series(x, 2 * order + 2, "The ADF test")
     if lags is None:
-        order = _adf_order(sample)
-    n_rows = sample.n_windows(order)
+        order = _adf_order(series)
+    n_rows = series.n_complete_rows(order)
     if n_rows < order + 2:
         raise ValueError(
             f"The ADF test needs {order + 2} rows whose {order} lags are all known, and the holes "
             f"leave {n_rows}. Use fewer lags, or the KPSS test."
         )
-    triangle = lag_triangle(sample, np.arange(1, order + 1))[1:, 1:]
-    if np.abs(np.diagonal(triangle)).min() ** 2 <= n_rows * sample.noise_floor:
+    r_factor = lag_r_factor(series, np.arange(1, order + 1))[1:, 1:]
+    if np.abs(np.diagonal(r_factor)).min() ** 2 <= n_rows * series.noise_floor:
         raise ValueError(
             "The series follows an exact recursion, such as a straight line, so there is no noise "
             "for the ADF test to work with. Check the data."
         )
-    loadings = solve_triangular(triangle[:-1, :-1], np.ones(order), trans="T")
-    deviation = abs(triangle[-1, -1]) / math.sqrt(n_rows - order - 1)
-    statistic = float((loadings @ triangle[:-1, -1] - 1) / (deviation * np.linalg.norm(loadings)))
+    loadings = solve_triangular(r_factor[:-1, :-1], np.ones(order), trans="T")
+    deviation = abs(r_factor[-1, -1]) / math.sqrt(n_rows - order - 1)
+    statistic = float((loadings @ r_factor[:-1, -1] - 1) / (deviation * np.linalg.norm(loadings)))
     return UnitRootResult(statistic, _adf_pvalue(statistic), order - 1)
 
 
-def _sample(x: ArrayLike, needed: int, test: str) -> Sample:
-    sample = Sample(observed_values(x))
-    if sample.n_observed < needed:
+def _checked_series(x: ArrayLike, needed: int, test: str) -> WorkingSeries:
+    series = WorkingSeries(observed_values(x))
+    if series.n_observed < needed:
         raise ValueError(
-            f"{test} needs at least {needed} values, and the series has n={sample.n_observed}. "
+            f"{test} needs at least {needed} values, and the series has n={series.n_observed}. "
             "Use fewer lags, or more data."
         )
-    refuse_constant(sample, "autocorrelation to test")
-    return sample
+    refuse_constant(series, "autocorrelation to test")
+    return series
 
 
-def _adf_order(sample: Sample) -> int:
-    n = sample.n_observed
-    top = min(math.ceil(12 * (n / 100) ** 0.25), n // 2 - 2) + 1
-    while top > 1 and sample.n_windows(top) < max(top + 2, n / 4):
-        top -= 1
-    if top <= 1:
+def _adf_order(series: WorkingSeries) -> int:
+    n = series.n_observed
+    max_order = min(math.ceil(12 * (n / 100) ** 0.25), n // 2 - 2) + 1
+    while max_order > 1 and series.n_complete_rows(max_order) < max(max_order + 2, n / 4):
+        max_order -= 1
+    if max_order <= 1:
         return 1
-    log_variance, n_rows = ols(sample, top).compare()
-    return 1 + int(criterion_values("aic", log_variance, np.arange(top + 1), n_rows)[1:].argmin())
+    log_variance, n_rows = ols(series, max_order).compare()
+    return 1 + int(
+        criterion_values("aic", log_variance, np.arange(max_order + 1), n_rows)[1:].argmin()
+    )
 
 
 def _adf_pvalue(statistic: float) -> float:

@@ -8,20 +8,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import chdtrc, kolmogorov
 
+from skar.arguments import whole_number
+from skar.arrays import Array
 from skar.diagnostics.correlograms import refuse_constant
 from skar.diagnostics.hypothesis_tests import UnitRootResult, adf, kpss
-from skar.estimation.autoregression import fit_sample
-from skar.estimation.mle import starting_reflections
-from skar.estimation.products import pairwise_acovf
-from skar.estimation.sample import Sample
-from skar.estimation.settings import Settings
-from skar.inputs.table import observed_values
+from skar.estimation.ar.fit import fit_working_series
+from skar.estimation.ar.mle import burg_pacf
+from skar.estimation.lagged_products import pairwise_acovf
+from skar.estimation.settings import ARSettings
+from skar.estimation.working_series import WorkingSeries
+from skar.filtering.model import ARIMAModel
+from skar.filtering.predict import predict_rows
+from skar.inputs.containers.table import observed_values
 from skar.plots.stationarity import StationarityDisplay
-from skar.process.arguments import whole_number
-from skar.process.arrays import Array
-from skar.process.dynamics import Dynamics
-from skar.process.filtering import predict_rows
 from skar.process.polynomials import arma_acovf
+from skar.storage.state import Stored, stored_as
 
 _SHORTEST_SEGMENT = 8
 _MAX_LAGS = 10
@@ -46,6 +47,7 @@ _FINDINGS = {
 }
 
 
+@stored_as("segment")
 class Segment(NamedTuple):
     """Rows ``start`` to ``stop``. ``mean_se`` allows for autocorrelation; ``acf`` starts at 0."""
 
@@ -58,7 +60,7 @@ class Segment(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class StationarityReport:
+class StationarityReport(Stored):
     """What `check_stationarity` found. Print it for the verdict and the table.
 
     Attributes
@@ -91,9 +93,9 @@ class StationarityReport:
         if self.problems:
             reasons = "; ".join(_FINDINGS[problem][0] for problem in self.problems)
             return f"The series is not stationary: {reasons}. {_FINDINGS[self.problems[0]][1]}"
-        doubt = " KPSS disagrees, as it often does for a persistent series." * (
-            self.kpss.pvalue < 0.05
-        )
+        doubt = ""
+        if self.kpss.pvalue < 0.05:
+            doubt = " KPSS disagrees, as it often does for a persistent series."
         return (
             "The series looks stationary: its mean, variance and autocorrelation hold steady, and "
             f"it shows no sign of wandering.{doubt} Fit it as it is."
@@ -156,7 +158,7 @@ def check_stationarity(x: ArrayLike, *, n_segments: int = 5) -> StationarityRepo
             f"{n_segments} segments need at least {_SHORTEST_SEGMENT * n_segments} values, and "
             f"the series has n={len(present)}. Lower n_segments, or supply more data."
         )
-    whole = Sample(values)
+    whole = WorkingSeries(values)
     refuse_constant(whole, "changes to test")
     edges = np.append([rows[0] for rows in np.array_split(present, n_segments)], len(values))
     parts = np.split(values, edges[1:-1])
@@ -164,66 +166,66 @@ def check_stationarity(x: ArrayLike, *, n_segments: int = 5) -> StationarityRepo
     # Within the segments, a drifting mean does not pass for autocorrelation.
     within = np.concatenate([part - each.mean for part, each in zip(parts, segments, strict=True)])
     model = _autoregression(within)
-    shocks = np.split(within - predict_rows(model, within).mean, edges[1:-1])
-    shocks[0][: model.reach] = np.nan
+    innovations = np.split(within - predict_rows(model, within).mean, edges[1:-1])
+    innovations[0][: model.n_lags] = np.nan
     pvalues = {
-        "mean": _steady_mean(whole, model, _swing(Sample(within), model)),
-        "variance": _steady_variance(shocks),
-        "acf": _steady_correlation(shocks),
+        "mean": _steady_mean(whole, model, _swing(WorkingSeries(within), model)),
+        "variance": _steady_variance(innovations),
+        "acf": _steady_correlation(innovations),
     }
     try:
         unit_root = adf(values)
     except ValueError:
         unit_root = UnitRootResult(np.nan, np.nan, 0)
     level = kpss(values)
-    problems = ["unit root"] * (unit_root.pvalue > 0.1)
+    problems = ["unit root"] if unit_root.pvalue > 0.1 else []
     problems += [name for name, pvalue in pvalues.items() if pvalue < _LEVELS[name]]
     if np.isnan(unit_root.pvalue) and not problems and level.pvalue < 0.05:
         problems = ["mean"]
     return StationarityReport(segments, level, unit_root, pvalues, tuple(problems), values)
 
 
-def _autoregression(values: Array) -> Dynamics:
-    return fit_sample(Settings("aicc", "burg"), Sample(values)).dynamics
+def _autoregression(values: Array) -> ARIMAModel:
+    return fit_working_series(ARSettings("aicc", "burg"), WorkingSeries(values)).model
 
 
-def _long_run_variance(model: Dynamics) -> float:
+def _long_run_variance(model: ARIMAModel) -> float:
     """n times the variance of the mean of n values."""
-    return model.sigma2 / max(float(1 - model.ar.sum()), 1e-8) ** 2
+    return model.sigma2 / max(float(1 - model.coef.sum()), 1e-8) ** 2
 
 
 def _describe(part: Array, start: int) -> Segment:
-    sample = Sample(part)
-    means, _ = pairwise_acovf(part, _MAX_LAGS, sample.centre)
+    series = WorkingSeries(part)
+    means, _ = pairwise_acovf(part, _MAX_LAGS, series.centre)
     rho = means * (1 - np.arange(_MAX_LAGS + 1) / len(part)) / (means[0] or np.nan)
-    error = np.sqrt(_long_run_variance(_autoregression(part)) / sample.n_observed)
-    return Segment(start, start + len(part), float(sample.mean), float(error), float(means[0]), rho)
+    error = np.sqrt(_long_run_variance(_autoregression(part)) / series.n_observed)
+    return Segment(start, start + len(part), float(series.mean), float(error), float(means[0]), rho)
 
 
-def _swing(sample: Sample, model: Dynamics) -> float:
+def _swing(series: WorkingSeries, model: ARIMAModel) -> float:
     """How far cycles carry the partial sums to and fro, which the long-run variance leaves out."""
-    acov = arma_acovf(starting_reflections(sample, len(model.ar)), np.empty(0), sample.n // 2)
-    acov *= sample.variance / acov[0]
+    acov = arma_acovf(burg_pacf(series, len(model.coef)), np.empty(0), series.n // 2)
+    acov *= series.variance / acov[0]
     # The variance of a sum of m values, less m times the long-run variance.
     excess = np.cumsum(2 * np.cumsum(acov) - acov[0] - _long_run_variance(model))
-    return float(np.sqrt(2 * np.log(sample.n) * excess.max(initial=0)))  # the largest of n draws
+    return float(np.sqrt(2 * np.log(series.n) * excess.max(initial=0)))  # the largest of n draws
 
 
-def _steady_mean(whole: Sample, model: Dynamics, swing: float) -> float:
+def _steady_mean(whole: WorkingSeries, model: ARIMAModel, swing: float) -> float:
     """Under a steady mean, the scaled partial sums form a Brownian bridge, up to ``swing``."""
     excursion = max(np.abs(np.nancumsum(whole.values - whole.mean)).max() - swing, 0.0)
     variance = max(_long_run_variance(model), whole.noise_floor)
     return float(kolmogorov(excursion / np.sqrt(whole.n_observed * variance)))
 
 
-def _steady_variance(shocks: list[Array]) -> float:
+def _steady_variance(innovations: list[Array]) -> float:
     """Levene's test, on residuals so that autocorrelation does not upset it."""
-    return _equal_means([np.abs(each) for each in shocks])
+    return _equal_means([np.abs(each) for each in innovations])
 
 
-def _steady_correlation(shocks: list[Array]) -> float:
+def _steady_correlation(innovations: list[Array]) -> float:
     """Where one model fits all segments, no segment's residuals stay correlated."""
-    signs = [np.sign(each) for each in shocks]
+    signs = [np.sign(each) for each in innovations]
     return _equal_means([each[1:] * each[:-1] for each in signs])
 
 

@@ -1,1 +1,1 @@
-"""Arrays in, parameters out: one file per method, and what the methods share."""
+"""Arrays in, parameters out. The files here hold what the methods share."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skar.process.arrays import Array
+from skar.arrays import Array
 
 CRITERIA = ("aic", "aicc", "bic", "hqic", "fpe")
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from skar.estimation.products import lagged_products
-from skar.estimation.sample import Sample
-from skar.process.arrays import Array, dot
+from skar.arrays import Array, dot
+from skar.estimation.lagged_products import lagged_products
+from skar.estimation.working_series import WorkingSeries
 
 # Upper-tail probabilities and critical values: Kwiatkowski, Phillips, Schmidt and Shin (1992).
 KPSS_TABLE = {0.10: 0.347, 0.05: 0.463, 0.025: 0.574, 0.01: 0.739}
@@ -30,26 +30,26 @@ def bartlett_variance(acov: Array) -> Array:
 
 def choose_diff(levels: Array) -> Array:
     """0, 1 or 2, for one series or for each column of a block without holes."""
-    first, _ = _needs_difference(Sample(levels))
+    first, _ = _needs_difference(WorkingSeries(levels))
     if not first.any():
         return first.astype(int)
-    second, lag_one = _needs_difference(Sample(levels, 1))
+    second, lag_one = _needs_difference(WorkingSeries(levels, 1))
     return np.asarray(first.astype(int) + (first & second & (lag_one > _NEARLY_A_WALK)))
 
 
-def _needs_difference(sample: Sample) -> tuple[Array, Array]:
+def _needs_difference(series: WorkingSeries) -> tuple[Array, Array]:
     """Whether KPSS rejects stationarity, and the lag-one autocorrelation."""
-    n = sample.n_observed
+    n = series.n_observed
     if n < _SHORTEST:
-        return np.zeros(np.shape(sample.mean), bool), np.zeros(np.shape(sample.mean))
+        return np.zeros(np.shape(series.mean), bool), np.zeros(np.shape(series.mean))
     # Partial sums run over the observed values; closing a hole does not change their limit.
     centred = (
-        sample.values if sample.is_complete else sample.values[sample.depth > 0]
-    ) - sample.mean
+        series.values if series.is_complete else series.values[series.run_length > 0]
+    ) - series.mean
     lags = int(3 * np.sqrt(n) / 13)
     acov = lagged_products(centred, max(lags, 1)) / n
     energy = partial_sum_energy(centred)
-    varies = acov[0] > sample.rounding**2
+    varies = acov[0] > series.rounding**2
     rejects = energy > KPSS_TABLE[0.05] * bartlett_variance(acov[: lags + 1])
     # So few lags understate the long-run variance of a persistent stationary series. Where a unit
     # root is ruled out, ask again with the long-run variance of an AR(1).

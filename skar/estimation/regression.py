@@ -2,25 +2,25 @@
 
 import numpy as np
 
+from skar.arrays import Array
 from skar.estimation.differencing import choose_diff
-from skar.estimation.filtered_likelihood import FilteredLikelihood, differenced_columns
-from skar.estimation.likelihood import Shape
-from skar.estimation.sample import Sample
-from skar.process.arrays import Array
-from skar.process.levinson import step_down
+from skar.estimation.likelihood.filtered import FilteredLikelihood, differenced_columns
+from skar.estimation.likelihood.search import Shape
+from skar.estimation.working_series import WorkingSeries
+from skar.process.levinson import ar_to_pacf
 
 # Regressors scaled to length 1 count as collinear below this singular value.
 _COLLINEAR = 1e-9
 
 
-def regression_effect(regressors: Array, coef: Array) -> Array:
+def regression_effect(regressors: Array, exog_coef: Array) -> Array:
     """What the regressors add to each row; NaN where one is missing."""
-    return np.asarray((regressors * coef).sum(axis=1))
+    return np.asarray((regressors * exog_coef).sum(axis=1))
 
 
-def regression_errors(y: Array, regressors: Array, coef: Array) -> Array:
+def regression_errors(y: Array, regressors: Array, exog_coef: Array) -> Array:
     """y less the regressors' effect: NaN where y or a regressor is missing."""
-    return y - regression_effect(regressors, coef) if len(coef) else y
+    return y - regression_effect(regressors, exog_coef) if len(exog_coef) else y
 
 
 class Regression:
@@ -29,15 +29,15 @@ class Regression:
     A constant regressor gets a coefficient of zero, and collinear ones share theirs.
     """
 
-    ols_coef: Array
+    ols_exog_coef: Array
 
     def __init__(self, y: Array, regressors: Array, diff: int | str, fit_intercept: bool) -> None:
         if isinstance(diff, str):
             levels = Regression(y, regressors, 0, True)
-            diff = int(choose_diff(levels.errors(levels.ols_coef)))
+            diff = int(choose_diff(levels.errors(levels.ols_exog_coef)))
         self.y, self.regressors, self.diff, self.fit_intercept = y, regressors, diff, fit_intercept
         k = regressors.shape[1]
-        self.shift, self.ols_coef, self.to_coef = np.zeros(k), np.zeros(k), np.zeros((k, 0))
+        self.shift, self.ols_exog_coef, self.to_coef = np.zeros(k), np.zeros(k), np.zeros((k, 0))
         self.basis, self.magnitude = regressors[:, :0], 0.0
         self.notes: tuple[str, ...] = ()
         if k:
@@ -48,33 +48,35 @@ class Regression:
         """The number of independent regressors."""
         return int(self.basis.shape[1])
 
-    def errors(self, coef: Array) -> Array:
-        """The series that is left under ``coef``."""
-        return regression_errors(self.y, self.regressors, coef)
+    def errors(self, exog_coef: Array) -> Array:
+        """The series that is left under ``exog_coef``."""
+        return regression_errors(self.y, self.regressors, exog_coef)
 
-    def sample(self, coef: Array) -> Sample:
+    def working_series(self, exog_coef: Array) -> WorkingSeries:
         """The same, ready for estimation."""
-        return Sample(self.errors(coef), self.diff, self.fit_intercept, magnitude=self.magnitude)
+        return WorkingSeries(
+            self.errors(exog_coef), self.diff, self.fit_intercept, magnitude=self.magnitude
+        )
 
-    def exact_likelihood(self, coef: Array, centre: float) -> FilteredLikelihood:
-        """Its linear terms are changes to ``coef``, in the basis, and to ``centre``."""
-        return FilteredLikelihood(*self._levels(coef, centre))
+    def exact_likelihood(self, exog_coef: Array, centre: float) -> FilteredLikelihood:
+        """Its linear terms are changes to ``exog_coef``, in the basis, and to ``centre``."""
+        return FilteredLikelihood(*self._levels(exog_coef, centre))
 
-    def columns(self, coef: Array, centre: float) -> Array:
+    def columns(self, exog_coef: Array, centre: float) -> Array:
         """The same columns, differenced, with NaN at the holes."""
-        return differenced_columns(*self._levels(coef, centre))
+        return differenced_columns(*self._levels(exog_coef, centre))
 
-    def gram(self, coef: Array, centre: float, ar: Array, conditional: bool) -> Array:
+    def gram(self, exog_coef: Array, centre: float, coef: Array, conditional: bool) -> Array:
         """Inner products of those columns after whitening by an AR model."""
-        reflections = None if conditional else step_down(ar)
-        if reflections is not None:
-            gram, logdet = self.exact_likelihood(coef, centre).gram(Shape(reflections, np.empty(0)))
+        pacf = None if conditional else ar_to_pacf(coef)
+        if pacf is not None:
+            gram, logdet = self.exact_likelihood(exog_coef, centre).gram(Shape(pacf, np.empty(0)))
             if np.isfinite(logdet):
                 return gram
-        columns, p = self.columns(coef, centre), len(ar)
+        columns, p = self.columns(exog_coef, centre), len(coef)
         whitened = columns[:, p:].copy()
-        for lag in np.flatnonzero(ar) + 1:
-            whitened -= ar[lag - 1] * columns[:, p - lag : -lag]
+        for lag in np.flatnonzero(coef) + 1:
+            whitened -= coef[lag - 1] * columns[:, p - lag : -lag]
         whitened = whitened[:, ~np.isnan(whitened[0])]
         return np.asarray(whitened @ whitened.T)
 
@@ -88,8 +90,8 @@ class Regression:
                 matrix[-1, :-1] = -self.shift @ self.to_coef
         return matrix
 
-    def _levels(self, coef: Array, centre: float) -> tuple[Array, int, float | None]:
-        levels = np.column_stack([self.errors(coef), self.basis])
+    def _levels(self, exog_coef: Array, centre: float) -> tuple[Array, int, float | None]:
+        levels = np.column_stack([self.errors(exog_coef), self.basis])
         return levels, self.diff, centre if self.fit_intercept else None
 
     def _orthonormalise(self) -> None:
@@ -111,7 +113,7 @@ class Regression:
         keep = singular > _COLLINEAR
         self.to_coef = right[keep].T / singular[keep] / lengths[:, None]
         self.basis = (self.regressors - self.shift) @ self.to_coef
-        self.ols_coef = self.to_coef @ (rows[:, 0] @ left[:, keep])
+        self.ols_exog_coef = self.to_coef @ (rows[:, 0] @ left[:, keep])
         if self.rank and self.rank + self.fit_intercept >= len(rows):
             self.notes = (
                 f"The regressors fit all {len(rows)} usable rows exactly, which leaves nothing to "

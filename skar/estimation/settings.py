@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 
-class Settings(NamedTuple):
+class ARSettings(NamedTuple):
     """An AR model."""
 
     order: int | str  # or the name of a criterion
@@ -30,4 +30,4 @@ class ARMASettings(NamedTuple):
     diff: int | str = 0
     max_order: int | None = None
     max_ma_order: int | None = None
-    fraction: float | None = 0.0  # None: estimate it
+    d: float | None = 0.0  # None: estimate it

@@ -7,19 +7,24 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import Bunch
 
-from skar.estimation.autoregression import fit_autoregression
-from skar.estimation.fit import Fit
-from skar.estimation.inference import likelihood_of
-from skar.estimation.mle import starting_reflections
-from skar.estimation.posterior import MAX_DRAWS, PRIOR, draw_posterior, effective_sample_size
-from skar.estimation.settings import Settings
+from skar.arguments import Seed, generator, whole_number
+from skar.arrays import Array
+from skar.estimation.ar.fit import fit_autoregression
+from skar.estimation.ar.mle import burg_pacf
+from skar.estimation.estimates import Estimates
+from skar.estimation.inference.log_likelihood import likelihood_of
+from skar.estimation.inference.posterior import (
+    MAX_DRAWS,
+    PRIOR,
+    draw_posterior,
+    effective_sample_size,
+)
+from skar.estimation.settings import ARSettings
 from skar.estimators.base import SeriesRegressor
-from skar.estimators.out_of_core import fit_chunked
 from skar.estimators.parameters import ar_settings, optional_count
-from skar.inputs.chunked import as_chunked
+from skar.inputs.containers.chunked import as_chunked
+from skar.parallel.time_chunks import fit_chunked
 from skar.process.ar import ARProcess
-from skar.process.arguments import Seed, generator, whole_number
-from skar.process.arrays import Array
 
 
 class ARRegressor(SeriesRegressor):
@@ -120,9 +125,9 @@ class ARRegressor(SeriesRegressor):
         -------
         self
         """
-        max_history, series = self._max_history(), as_chunked(X, y)
-        if series is not None:
-            fitted = fit_chunked(self._settings(), series, self.observed, max_history)
+        max_history, chunks = self._max_history(), as_chunked(X, y)
+        if chunks is not None:
+            fitted = fit_chunked(self._settings(), chunks, self.observed, max_history)
             if fitted is not None:
                 return self._adopt(fitted)
         return super().fit(X, y)
@@ -130,8 +135,8 @@ class ARRegressor(SeriesRegressor):
     @property
     def process_(self) -> ARProcess:
         """The fitted process: that of y less the regressors, after differencing."""
-        model = self._require_fit().fit.dynamics
-        return ARProcess(model.ar, intercept=self.intercept_, sigma2=model.sigma2)
+        model = self._require_fit().estimates.model
+        return ARProcess(model.coef, intercept=self.intercept_, sigma2=model.sigma2)
 
     def sample_posterior(self, n_draws: int, *, random_state: Seed = None) -> Bunch:
         """Draw the parameters from their posterior, by MCMC on the exact likelihood.
@@ -159,40 +164,43 @@ class ARRegressor(SeriesRegressor):
         array([ 1.4, -0.7])
         """
         fitted, rng = self._require_fit(), generator(random_state)
-        fit, n_draws = fitted.fit, whole_number("n_draws", n_draws, low=1, high=MAX_DRAWS)
-        if fit.lags is not None or fit.alpha:
+        estimates, n_draws = (
+            fitted.estimates,
+            whole_number("n_draws", n_draws, low=1, high=MAX_DRAWS),
+        )
+        if estimates.lags is not None or estimates.alpha:
             raise ValueError(
                 "The posterior is that of a full, unpenalised model. Refit without lags or alpha."
             )
-        regression, sample = fitted.training("The posterior")
-        likelihood = likelihood_of(fit, regression, sample)
-        if fit.dynamics.sigma2 <= sample.noise_floor:
+        regression, series = fitted.training_data("The posterior")
+        likelihood = likelihood_of(estimates, regression, series)
+        if estimates.model.sigma2 <= series.noise_floor:
             raise ValueError("The model fits the series exactly, so there is no posterior to draw.")
-        start = starting_reflections(sample, self.order_)
+        start = burg_pacf(series, self.order_)
         coef, linear, sigma2 = draw_posterior(likelihood, start, n_draws, rng)
         change = linear @ regression.to_original().T
         varying = np.column_stack([coef, linear, sigma2]).T
         return Bunch(
             coef=coef,
-            mean=sample.centre + change[:, -1],
+            mean=series.centre + change[:, -1],
             sigma2=sigma2,
-            exog_coef=fit.exog_coef + change[:, :-1],
+            exog_coef=estimates.exog_coef + change[:, :-1],
             ess=min(map(effective_sample_size, varying)),
             prior=PRIOR,
         )
 
-    def _settings(self) -> Settings:
+    def _settings(self) -> ARSettings:
         return ar_settings(
-            self.order,
-            self.method,
-            self.diff,
-            self.max_order,
-            self.fit_intercept,
-            self.lags,
-            self.alpha,
+            order=self.order,
+            method=self.method,
+            diff=self.diff,
+            max_order=self.max_order,
+            fit_intercept=self.fit_intercept,
+            lags=self.lags,
+            alpha=self.alpha,
         )
 
-    def _estimate(self, settings: Settings, y: Array, regressors: Array) -> Fit:
+    def _estimate(self, settings: ARSettings, y: Array, regressors: Array) -> Estimates:
         return fit_autoregression(settings, y, regressors)
 
     def _max_history(self) -> int | None:

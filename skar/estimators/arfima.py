@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
-from skar.estimation.fit import Fit
+from skar.arguments import one_of, real_number
+from skar.estimation.estimates import Estimates
 from skar.estimation.settings import ARMASettings
 from skar.estimators.arma import MovingAverageRegressor
 from skar.estimators.parameters import arma_settings
 from skar.process.arfima import ARFIMAProcess
-from skar.process.arguments import one_of, real_number
 
 
 class ARFIMARegressor(MovingAverageRegressor):
@@ -72,15 +72,15 @@ class ARFIMARegressor(MovingAverageRegressor):
     @property
     def process_(self) -> ARFIMAProcess:
         """The fitted process: that of y less the regressors, after whole differences."""
-        model = self._require_fit().fit.dynamics
+        model = self._require_fit().estimates.model
         return ARFIMAProcess(
-            model.ar, model.fraction, model.ma, mean=model.centre, sigma2=model.sigma2
+            model.coef, model.d, model.ma_coef, mean=model.centre, sigma2=model.sigma2
         )
 
     @property
     def d_se_(self) -> float:
         """The standard error of ``d_``."""
-        return self._require_fit().uncertainty.fraction
+        return self._require_fit().standard_errors().d
 
     def _settings(self) -> ARMASettings:
         if isinstance(self.d, str):
@@ -93,5 +93,5 @@ class ARFIMARegressor(MovingAverageRegressor):
             )
         return arma_settings(self, "whittle", float(self.d))
 
-    def _extra_attributes(self, fit: Fit) -> dict[str, Any]:
-        return {**super()._extra_attributes(fit), "d_": fit.dynamics.fraction}
+    def _extra_attributes(self, estimates: Estimates) -> dict[str, Any]:
+        return {**super()._extra_attributes(estimates), "d_": estimates.model.d}

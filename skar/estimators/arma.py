@@ -3,14 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
-from skar.estimation.arma import fit_arma
-from skar.estimation.fit import Fit
+from skar.arguments import one_of
+from skar.arrays import Array
+from skar.estimation.estimates import Estimates
+from skar.estimation.likelihood.arma import fit_arma
 from skar.estimation.settings import ARMASettings
 from skar.estimators.base import SeriesRegressor
 from skar.estimators.parameters import arma_settings
-from skar.process.arguments import one_of
 from skar.process.arma import ARMAProcess
-from skar.process.arrays import Array
 
 
 class MovingAverageRegressor(SeriesRegressor):
@@ -19,13 +19,13 @@ class MovingAverageRegressor(SeriesRegressor):
     @property
     def ma_coef_se_(self) -> Array:
         """The standard errors of ``ma_coef_``."""
-        return self._require_fit().uncertainty.ma.copy()
+        return self._require_fit().standard_errors().ma_coef.copy()
 
-    def _estimate(self, settings: ARMASettings, y: Array, regressors: Array) -> Fit:
+    def _estimate(self, settings: ARMASettings, y: Array, regressors: Array) -> Estimates:
         return fit_arma(settings, y, regressors)
 
-    def _extra_attributes(self, fit: Fit) -> dict[str, Any]:
-        return {"ma_coef_": fit.dynamics.ma, "ma_order_": len(fit.dynamics.ma)}
+    def _extra_attributes(self, estimates: Estimates) -> dict[str, Any]:
+        return {"ma_coef_": estimates.model.ma_coef, "ma_order_": len(estimates.model.ma_coef)}
 
 
 class ARMARegressor(MovingAverageRegressor):
@@ -91,8 +91,10 @@ class ARMARegressor(MovingAverageRegressor):
     @property
     def process_(self) -> ARMAProcess:
         """The fitted process: that of y less the regressors, after differencing."""
-        model = self._require_fit().fit.dynamics
-        return ARMAProcess(model.ar, model.ma, intercept=self.intercept_, sigma2=model.sigma2)
+        model = self._require_fit().estimates.model
+        return ARMAProcess(
+            model.coef, model.ma_coef, intercept=self.intercept_, sigma2=model.sigma2
+        )
 
     def _settings(self) -> ARMASettings:
         return arma_settings(self, one_of("method", self.method, ("mle", "css")), 0.0)

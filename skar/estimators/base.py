@@ -1,27 +1,15 @@
 """What the AR, ARMA and ARFIMA regressors share: everything but how they estimate."""
 
-import warnings
 from abc import ABCMeta, abstractmethod
-from collections.abc import Iterable
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
-from skar.estimation.fit import Fit
-from skar.estimators.fitted import Fitted
-from skar.estimators.forecast import Forecast
-from skar.estimators.forecasting import forecast
-from skar.estimators.prediction import predict
-from skar.estimators.storage import StoredEstimator
-from skar.estimators.summary import Summary, summarise
-from skar.inputs.table import read_series
-from skar.inputs.training import History, read_history, read_labelled, read_training
-from skar.process.arguments import (
+from skar.arguments import (
     MAX_STEPS,
     Seed,
     confidence_level,
@@ -30,16 +18,26 @@ from skar.process.arguments import (
     one_of,
     whole_number,
 )
-from skar.process.arrays import Array
-from skar.process.dynamics import intercept_of, mean_of
+from skar.arrays import Array
+from skar.estimation.estimates import Estimates
+from skar.exceptions import warn_of_convergence
+from skar.filtering.model import intercept_of, mean_of
+from skar.inputs.containers.table import read_series
+from skar.inputs.training import History, read_history, read_labelled, read_training
 from skar.process.linear import LinearProcess
+from skar.results.extrapolation import forecast
+from skar.results.fitted_model import FittedModel
+from skar.results.forecast import Forecast
+from skar.results.predictions import predict
+from skar.results.summary import Summary, summarise
+from skar.storage.estimator import StoredEstimator
 
 
 class SeriesRegressor(RegressorMixin, StoredEstimator, metaclass=ABCMeta):
     """A regression whose errors follow a linear time-series model."""
 
     observed: Any
-    _fitted: Fitted
+    _fitted: FittedModel
     _can_bootstrap = False
 
     @abstractmethod
@@ -47,7 +45,7 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, metaclass=ABCMeta):
         """The checked parameters."""
 
     @abstractmethod
-    def _estimate(self, settings: Any, y: Array, regressors: Array) -> Fit:
+    def _estimate(self, settings: Any, y: Array, regressors: Array) -> Estimates:
         """The estimates for these arrays."""
 
     @property
@@ -72,8 +70,8 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, metaclass=ABCMeta):
         """
         settings = self._settings()
         columns, record = read_training(X, y, self.observed)
-        fit = self._estimate(settings, record.y, record.regressors)
-        return self._adopt(Fitted(fit, columns, record, self._max_history()))
+        estimates = self._estimate(settings, record.y, record.regressors)
+        return self._adopt(FittedModel(estimates, columns, record, self._max_history()))
 
     def predict(
         self, X: ArrayLike, *, history: Any = None, return_std: bool = False
@@ -184,35 +182,35 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, metaclass=ABCMeta):
     @property
     def coef_se_(self) -> Array:
         """The standard errors of ``coef_``."""
-        return self._require_fit().uncertainty.ar.copy()
+        return self._require_fit().standard_errors().coef.copy()
 
     @property
     def log_likelihood_(self) -> float:
         """The Gaussian log-likelihood: exact, but conditional on the first rows for OLS and CSS."""
-        return self._require_fit().evidence.log_likelihood
+        return self._require_fit().log_likelihood().value
 
     @property
     def aic_(self) -> float:
         """Akaike's information criterion. The noise variance counts as a parameter."""
-        return self._require_fit().evidence.criterion("aic")
+        return self._require_fit().log_likelihood().criterion("aic")
 
     @property
     def aicc_(self) -> float:
         """AIC with its small-sample correction."""
-        return self._require_fit().evidence.criterion("aicc")
+        return self._require_fit().log_likelihood().criterion("aicc")
 
     @property
     def bic_(self) -> float:
         """The Bayesian information criterion."""
-        return self._require_fit().evidence.criterion("bic")
+        return self._require_fit().log_likelihood().criterion("bic")
 
     def _max_history(self) -> int | None:
         return None
 
-    def _extra_attributes(self, fit: Fit) -> dict[str, Any]:
+    def _extra_attributes(self, estimates: Estimates) -> dict[str, Any]:
         return {}
 
-    def _require_fit(self) -> Fitted:
+    def _require_fit(self) -> FittedModel:
         if not self.__sklearn_is_fitted__():
             check_is_fitted(self)
         return self._fitted
@@ -223,29 +221,23 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, metaclass=ABCMeta):
         fitted = self._fitted
         return read_history(fitted.columns, history, fitted.needs_regressors, type(self).__name__)
 
-    def _adopt(self, fitted: Fitted) -> Self:
-        fit, model, columns = fitted.fit, fitted.fit.dynamics, fitted.columns
-        warn_of(fit.notes)
+    def _adopt(self, fitted: FittedModel) -> Self:
+        estimates, model, columns = fitted.estimates, fitted.estimates.model, fitted.columns
+        warn_of_convergence(estimates.notes)
         self._store(
             columns.n_features,
             columns.names,
             _fitted=fitted.with_record(fitted.record),
-            coef_=model.ar,
-            intercept_=float(intercept_of(model.ar, model.centre, model.constant)),
-            mean_=float(mean_of(model.ar, model.centre, model.constant)),
+            coef_=model.coef,
+            intercept_=float(intercept_of(model.coef, model.centre, model.constant)),
+            mean_=float(mean_of(model.coef, model.centre, model.constant)),
             sigma2_=model.sigma2,
-            order_=len(model.ar),
+            order_=len(model.coef),
             diff_=model.diff,
-            method_=fit.method,
-            exog_coef_=fit.exog_coef,
+            method_=estimates.method,
+            exog_coef_=estimates.exog_coef,
             observed_=columns.lags,
-            criterion_=fit.criterion,
-            **self._extra_attributes(fit),
+            criterion_=estimates.criterion,
+            **self._extra_attributes(estimates),
         )
         return self
-
-
-def warn_of(notes: Iterable[str]) -> None:
-    """Pass on what the estimation layer noticed, each thing once."""
-    for note in dict.fromkeys(notes):
-        warnings.warn(note, ConvergenceWarning, stacklevel=4)

@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike
 from sklearn.base import TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from skar.estimators.storage import StoredEstimator
-from skar.inputs.columns import Columns
-from skar.inputs.record import Record
+from skar.arguments import MAX_ORDER, whole_number
+from skar.arrays import Array, full_nan, observed_span
+from skar.inputs.known_rows import KnownRows
+from skar.inputs.roles.columns import Columns
 from skar.inputs.surroundings import surroundings
 from skar.inputs.training import read_training
-from skar.process.arguments import MAX_ORDER, whole_number
-from skar.process.arrays import Array, observed_span, unknown
+from skar.storage.estimator import StoredEstimator
 
 
 class LagFeatures(TransformerMixin, StoredEstimator):
@@ -47,7 +47,7 @@ class LagFeatures(TransformerMixin, StoredEstimator):
     """
 
     _columns: Columns
-    _record: Record
+    _record: KnownRows
     _mean: float
 
     def __init__(self, order: int = 1, *, observed: str | Mapping[Any, int] = "auto") -> None:
@@ -81,7 +81,7 @@ class LagFeatures(TransformerMixin, StoredEstimator):
         check_is_fitted(self)
         rows = self._columns.read(X, type(self).__name__)
         past, _, y = surroundings(self._record, rows, None)
-        values = np.concatenate([unknown(self.order_), past, y])
+        values = np.concatenate([full_nan(self.order_), past, y])
         first = observed_span(values).start if not np.isnan(values).all() else len(values)
         n, start = len(y), len(values) - len(y)
         values[:first] = values[min(first, len(values) - 1)]

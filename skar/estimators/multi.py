@@ -8,29 +8,29 @@ import numpy as np
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
-from skar.estimation.fit import Fit
-from skar.estimation.panel import PanelFit, fit_pooled
-from skar.estimation.settings import Settings
+from skar.arguments import MAX_SIMULATED, MAX_STEPS, confidence_level, flag, whole_number
+from skar.arrays import Array
+from skar.estimation.ar.fit_many import BlockEstimates, fit_pooled
+from skar.estimation.estimates import Estimates
+from skar.estimation.settings import ARSettings
 from skar.estimators.ar import ARRegressor
-from skar.estimators.base import warn_of
-from skar.estimators.fitted import Fitted
-from skar.estimators.forecast import Forecast, find_series, labelled, normal_bounds
-from skar.estimators.panel_tasks import fit_in_memory, fit_on_dask, size_faults, without
-from skar.estimators.parallel import check_parallel
 from skar.estimators.parameters import ar_settings
-from skar.estimators.storage import StoredEstimator
-from skar.inputs.chunked import is_dask_array
-from skar.inputs.columns import Columns, Rows, check_columns
-from skar.inputs.frames import like_input
-from skar.inputs.many import read_many
-from skar.inputs.recognition import Observation
-from skar.inputs.record import Record
-from skar.inputs.table import Table
-from skar.inputs.timeline import Timeline
-from skar.process.arguments import MAX_SIMULATED, MAX_STEPS, confidence_level, flag, whole_number
-from skar.process.arrays import Array
-from skar.process.dynamics import intercept_of, mean_of
-from skar.process.panel import PanelDynamics, forecast_panel, predict_panel
+from skar.exceptions import warn_of_convergence
+from skar.filtering.many_series import ARModels, forecast_columns, predict_columns
+from skar.filtering.model import intercept_of, mean_of
+from skar.inputs.containers.chunked import is_dask_array
+from skar.inputs.containers.frames import like_input
+from skar.inputs.containers.many import read_many
+from skar.inputs.containers.table import Table
+from skar.inputs.known_rows import KnownRows
+from skar.inputs.roles.columns import Columns, Rows, check_columns
+from skar.inputs.roles.recognition import Observation
+from skar.inputs.time.timeline import Timeline
+from skar.parallel.series_blocks import blank_columns, fit_in_memory, fit_on_dask, size_faults
+from skar.parallel.tasks import check_parallel
+from skar.results.fitted_model import FittedModel
+from skar.results.forecast import Forecast, find_series, forecast_labels, normal_bounds
+from skar.storage.estimator import StoredEstimator
 
 
 class MultiSeriesARRegressor(StoredEstimator):
@@ -73,8 +73,8 @@ class MultiSeriesARRegressor(StoredEstimator):
     1
     """
 
-    _models: PanelDynamics
-    _record: Record
+    _models: ARModels
+    _record: KnownRows
     _names: list[Any] | None
     _fitted_with: dict[str, Any]
 
@@ -135,7 +135,7 @@ class MultiSeriesARRegressor(StoredEstimator):
         kept = np.array(values)
         kept[:, list(result.failures)] = np.nan
         regressors, n_dropped = np.empty((len(kept), 0)), n_rows - len(kept)
-        record = Record(kept, regressors, kept, timeline, table.library, n_rows, n_dropped)
+        record = KnownRows(kept, regressors, kept, timeline, table.library, n_rows, n_dropped)
         return self._adopt(settings, result, table, record)
 
     def predict(self, X: Any, *, history: Any = None) -> Any:
@@ -183,12 +183,14 @@ class MultiSeriesARRegressor(StoredEstimator):
         if history is not None:
             table = self._read(history, "history", min_rows=0)
             past, n_rows, timeline = table.values, len(table.values), Timeline.of(table.stamps)
-        mean, variance = forecast_panel(self._models, past, steps, self.method_ == "mle")
-        index, context = labelled(past, n_rows, timeline, steps, record.library)
+        mean, variance = forecast_columns(self._models, past, steps, self.method_ == "mle")
+        index, context = forecast_labels(past, n_rows, timeline, steps, record.library)
         with np.errstate(invalid="ignore"):
             se = np.sqrt(variance)
-            bounds = normal_bounds(mean, se, level)
-        return Forecast(mean, se, *bounds, index, level, context, self._labels)
+            lower, upper = normal_bounds(mean, se, level)
+        return Forecast(
+            mean, se, lower, upper, index=index, level=level, _context=context, columns=self._labels
+        )
 
     def get_estimator(self, series: Any) -> ARRegressor:
         """One series' model, by name or position, as a fitted `ARRegressor` with its history."""
@@ -200,15 +202,21 @@ class MultiSeriesARRegressor(StoredEstimator):
         criterion = self.criterion_
         if criterion is not None and not is_pooled:
             criterion = criterion[i][~np.isnan(criterion[i])]
-        dynamics = self._models.single(i, self.method_ == "mle")
+        model = self._models.single(i, self.method_ == "mle")
         y = self._record.y[:, i].copy()
         # A pooled model's likelihood and standard errors are not those of this one series.
         record = replace(
             self._record, y=y, shown=y, n_fitted=0 if is_pooled else self._record.n_fitted
         )
-        fit = Fit(dynamics, np.empty(0), self.method_, True, criterion)
+        estimates = Estimates(
+            model,
+            exog_coef=np.empty(0),
+            method=self.method_,
+            fit_intercept=True,
+            criterion=criterion,
+        )
         columns = Columns({0: Observation(0)}, ())
-        return ARRegressor(**self._fitted_with)._adopt(Fitted(fit, columns, record))
+        return ARRegressor(**self._fitted_with)._adopt(FittedModel(estimates, columns, record))
 
     @property
     def _labels(self) -> list[Any]:
@@ -234,18 +242,22 @@ class MultiSeriesARRegressor(StoredEstimator):
             past, _ = self._record.before(self._record.place(rows))
         else:
             past = self._read(history, "history", min_rows=0).values
-        return predict_panel(self._models, past, table.values, self.method_ == "mle")
+        return predict_columns(self._models, past, table.values, self.method_ == "mle")
 
-    def _adopt(self, settings: Settings, result: PanelFit, table: Table, record: Record) -> Self:
+    def _adopt(
+        self, settings: ARSettings, result: BlockEstimates, table: Table, record: KnownRows
+    ) -> Self:
         names = None if table.is_flat else table.value_names
         labels, models = names or range(len(result.models.order)), result.models
         failures = {labels[i]: reason for i, reason in sorted(result.failures.items())}
-        _report(failures, {labels[i]: notes for i, notes in result.notes.items()}, len(labels))
+        _report_failures(
+            failures, {labels[i]: notes for i, notes in result.notes.items()}, len(labels)
+        )
         failed = models.order < 0
         attributes = {
-            "coef_": np.where(failed, np.nan, models.ar).T,
-            "intercept_": intercept_of(models.ar, models.centre, models.constant),
-            "mean_": mean_of(models.ar, models.centre, models.constant),
+            "coef_": np.where(failed, np.nan, models.coef).T,
+            "intercept_": intercept_of(models.coef, models.centre, models.constant),
+            "mean_": mean_of(models.coef, models.centre, models.constant),
             "sigma2_": models.sigma2,
             "order_": models.order,
             "diff_": np.where(failed, -1, models.diff),
@@ -253,7 +265,7 @@ class MultiSeriesARRegressor(StoredEstimator):
         }
         if self.pooled:
             i = int(np.argmin(failed))
-            attributes = {name: _one(value, i) for name, value in attributes.items()}
+            attributes = {name: _of_series(value, i) for name, value in attributes.items()}
         self._store(
             table.n_columns,
             None if table.is_flat else table.names,
@@ -270,7 +282,7 @@ class MultiSeriesARRegressor(StoredEstimator):
         return self
 
 
-def _one(values: Array | None, i: int) -> Any:
+def _of_series(values: Array | None, i: int) -> Any:
     if values is None:
         return None
     return values[i].copy() if values.ndim > 1 else values[i].item()
@@ -280,18 +292,20 @@ def _same_values(X: Any, y: Any) -> bool:
     return np.array_equal(read_many(X).values, read_many(y, "y").values, equal_nan=True)
 
 
-def _fit_pooled(settings: Settings, values: Array) -> PanelFit:
-    result = PanelFit(values.shape[1])
+def _fit_pooled(settings: ARSettings, values: Array) -> BlockEstimates:
+    result = BlockEstimates(values.shape[1])
     empty = np.flatnonzero(np.isnan(values).all(axis=0)).tolist()
-    result.failures = dict.fromkeys(empty, PanelFit.ALL_MISSING) | size_faults(values)
+    result.failures = dict.fromkeys(empty, BlockEstimates.ALL_MISSING) | size_faults(values)
     if len(result.failures) < values.shape[1]:
-        fit = fit_pooled(settings, without(values, result.failures))
-        warn_of(fit.notes)
-        result.store_one(np.setdiff1d(np.arange(values.shape[1]), list(result.failures)), fit)
+        estimates = fit_pooled(settings, blank_columns(values, result.failures))
+        warn_of_convergence(estimates.notes)
+        result.store_one(np.setdiff1d(np.arange(values.shape[1]), list(result.failures)), estimates)
     return result
 
 
-def _report(failures: dict[Any, str], notes: dict[Any, tuple[str, ...]], n_series: int) -> None:
+def _report_failures(
+    failures: dict[Any, str], notes: dict[Any, tuple[str, ...]], n_series: int
+) -> None:
     """Warn once of the failures, and once of each kind of note."""
     if failures:
         first, reason = next(iter(failures.items()))
@@ -307,4 +321,6 @@ def _report(failures: dict[Any, str], notes: dict[Any, tuple[str, ...]], n_serie
     for label, each in notes.items():
         for note in each:
             by_note.setdefault(note, []).append(label)
-    warn_of(f"For {len(some)} series, such as {some[:5]}: {note}" for note, some in by_note.items())
+    warn_of_convergence(
+        f"For {len(some)} series, such as {some[:5]}: {note}" for note, some in by_note.items()
+    )

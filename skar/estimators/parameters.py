@@ -3,10 +3,10 @@
 from collections.abc import Iterable
 from typing import Any
 
-from skar.estimation.autoregression import METHODS
+from skar.arguments import MAX_ORDER, flag, one_of, real_number, whole_number
+from skar.estimation.ar.fit import METHODS
 from skar.estimation.criteria import CRITERIA
-from skar.estimation.settings import ARMASettings, Settings
-from skar.process.arguments import MAX_ORDER, flag, one_of, real_number, whole_number
+from skar.estimation.settings import ARMASettings, ARSettings
 
 # An ARMA search costs a likelihood evaluation per coefficient and step.
 MAX_ARMA_ORDER = 100
@@ -20,7 +20,7 @@ def ar_settings(
     fit_intercept: Any = True,
     lags: Any = None,
     alpha: Any = 0.0,
-) -> Settings:
+) -> ARSettings:
     """The settings of an AR model."""
     order, alpha = _order("order", order, MAX_ORDER), real_number("alpha", alpha, low=0)
     method = one_of("method", method, ("auto", *METHODS))
@@ -33,13 +33,18 @@ def ar_settings(
             )
     if method == "auto":
         method = "ols" if alpha or lags is not None else "burg"
-    limit = optional_count("max_order", max_order, high=MAX_ORDER)
-    return Settings(
-        order, method, flag("fit_intercept", fit_intercept), _diff(diff), limit, lags, alpha
+    return ARSettings(
+        order=order,
+        method=method,
+        max_order=optional_count("max_order", max_order, high=MAX_ORDER),
+        fit_intercept=flag("fit_intercept", fit_intercept),
+        diff=_diff(diff),
+        lags=lags,
+        alpha=alpha,
     )
 
 
-def arma_settings(estimator: Any, method: str, fraction: float | None) -> ARMASettings:
+def arma_settings(estimator: Any, method: str, d: float | None) -> ARMASettings:
     """The settings of an ARMA or ARFIMA estimator."""
     order = _order("order", estimator.order, MAX_ARMA_ORDER)
     ma_order = _order("ma_order", estimator.ma_order, MAX_ARMA_ORDER)
@@ -49,14 +54,14 @@ def arma_settings(estimator: Any, method: str, fraction: float | None) -> ARMASe
             f"ma_order={ma_order!r}. Name the same one for both."
         )
     return ARMASettings(
-        order,
-        ma_order,
-        method,
-        flag("fit_intercept", estimator.fit_intercept),
-        _diff(estimator.diff),
-        optional_count("max_order", estimator.max_order, high=MAX_ARMA_ORDER),
-        optional_count("max_ma_order", estimator.max_ma_order, high=MAX_ARMA_ORDER),
-        fraction,
+        order=order,
+        ma_order=ma_order,
+        method=method,
+        fit_intercept=flag("fit_intercept", estimator.fit_intercept),
+        diff=_diff(estimator.diff),
+        max_order=optional_count("max_order", estimator.max_order, high=MAX_ARMA_ORDER),
+        max_ma_order=optional_count("max_ma_order", estimator.max_ma_order, high=MAX_ARMA_ORDER),
+        d=d,
     )
 
 

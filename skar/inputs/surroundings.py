@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from skar.inputs.columns import Rows
-from skar.inputs.record import Record
+from skar.arrays import Array, full_nan
+from skar.inputs.known_rows import KnownRows
+from skar.inputs.roles.columns import Rows
 from skar.inputs.training import History
-from skar.process.arrays import Array, unknown
 
 
-def surroundings(record: Record, rows: Rows, history: History | None) -> tuple[Array, Array, Array]:
+def surroundings(
+    record: KnownRows, rows: Rows, history: History | None
+) -> tuple[Array, Array, Array]:
     """y and the regressors before ``rows``, and y at them; NaN where nothing shows a value."""
     own_past, y = rows.series()
     if history is not None:
@@ -26,13 +28,13 @@ def surroundings(record: Record, rows: Rows, history: History | None) -> tuple[A
     recent = past[-depth:]
     if not _agree(own_past, recent, record.y):
         if history is None:
-            return own_past, unknown(depth, width), y
+            return own_past, full_nan(depth, width), y
         return past, regressors, y
     return np.append(past[:-depth], np.where(np.isnan(recent), own_past, recent)), regressors, y
 
 
 def _at_least(values: Array, n: int) -> Array:
-    return np.concatenate([unknown(max(n - len(values), 0), *values.shape[1:]), values])
+    return np.concatenate([full_nan(max(n - len(values), 0), *values.shape[1:]), values])
 
 
 def _agree(one: Array, other: Array, series: Array) -> bool:

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.exceptions import DataConversionWarning
 
-from skar.inputs.columns import Columns, Rows
-from skar.inputs.record import Record
-from skar.inputs.stamps import Stamps
-from skar.inputs.table import Table, check_series, read_series, read_table
-from skar.inputs.timeline import Timeline
-from skar.process.arrays import Array, unknown
+from skar.arrays import Array, full_nan
+from skar.inputs.containers.table import Table, check_series, read_series, read_table
+from skar.inputs.known_rows import KnownRows
+from skar.inputs.roles.columns import Columns, Rows
+from skar.inputs.time.stamps import Stamps
+from skar.inputs.time.timeline import Timeline
 
 
 class History(NamedTuple):
@@ -22,7 +22,7 @@ class History(NamedTuple):
     stamps: Stamps | None
 
 
-def read_training(X: Any, y: Any, observed: Any) -> tuple[Columns, Record]:
+def read_training(X: Any, y: Any, observed: Any) -> tuple[Columns, KnownRows]:
     """What the columns of X are, and a record of the rows."""
     if X is None:
         X, y = y, None
@@ -48,7 +48,7 @@ def read_training(X: Any, y: Any, observed: Any) -> tuple[Columns, Record]:
         shown = series if is_series else shown.copy()
     timeline = Timeline.of(_stamps(table, target, 0 in rows.lagged or not rows.lagged))
     library = table.library or (target and target.library)
-    return columns, Record(series, rows.regressors, shown, timeline, library, len(series))
+    return columns, KnownRows(series, rows.regressors, shown, timeline, library, len(series))
 
 
 def read_target(y: Any, table: Table | None = None) -> Table:
@@ -101,7 +101,7 @@ def read_history(columns: Columns, history: Any, needs_regressors: bool, owner: 
         table = read_table(history, "history", min_rows=0)
         n, k = table.values.shape
         if n == 0 or (k == 1 and not needs_regressors):
-            values = read_series(history, "history", min_rows=0).values[:, 0] if n else unknown(0)
+            values = read_series(history, "history", min_rows=0).values[:, 0] if n else full_nan(0)
             return History(values, np.zeros((n, len(columns.regressors))), table.stamps)
         if k == 1:
             raise ValueError(

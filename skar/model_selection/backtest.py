@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from skar.estimators.base import warn_of
-from skar.model_selection.held_out import MAX_HORIZON, Problem, hold_out
+from skar.arguments import whole_number
+from skar.arrays import Array, full_nan
+from skar.exceptions import warn_of_convergence
+from skar.model_selection.held_out import MAX_HORIZON, Dataset, hold_out
 from skar.model_selection.splits import make_folds
-from skar.process.arguments import whole_number
-from skar.process.arrays import Array, unknown
 
 
 def backtest(estimator: Any, X: Any, y: Any = None, *, cv: Any = 5, horizon: int = 1) -> Array:
@@ -38,12 +38,12 @@ def backtest(estimator: Any, X: Any, y: Any = None, *, cv: Any = 5, horizon: int
     array([nan, nan,  2.,  2.,  4.,  4.])
     """
     horizon = whole_number("horizon", horizon, low=1, high=MAX_HORIZON)
-    problem = Problem.read(estimator, X, y)
-    predictions = unknown(len(problem.values))
+    dataset = Dataset.read(estimator, X, y)
+    predictions = full_nan(len(dataset.values))
     notes: list[str] = []
-    for fold in make_folds(cv, problem.X, problem.values):
-        result = hold_out(problem, estimator, fold, horizon)
+    for fold in make_folds(cv, dataset.X, dataset.values):
+        result = hold_out(dataset, estimator, fold, horizon)
         predictions[fold.test] = result.predictions
         notes += result.notes
-    warn_of(notes)
+    warn_of_convergence(notes)
     return predictions

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from skar.estimation.capacity import default_arma_order, default_max_order
-from skar.estimation.sample import Sample
-from skar.estimation.settings import Settings
+from skar.arguments import MAX_ORDER, whole_number
+from skar.arrays import Array
+from skar.estimation.order_limits import default_arma_order, default_max_order
+from skar.estimation.settings import ARSettings
+from skar.estimation.working_series import WorkingSeries
 from skar.estimators.ar import ARRegressor
 from skar.estimators.base import SeriesRegressor
-from skar.inputs.frames import as_slice
+from skar.inputs.containers.frames import as_slice
 from skar.model_selection.held_out import last_step
 from skar.model_selection.splits import Fold
-from skar.process.arguments import MAX_ORDER, whole_number
-from skar.process.arrays import Array
 
 
 def order_parameter(estimator: Any) -> str:
@@ -46,16 +46,16 @@ def checked_orders(orders: Any) -> Array:
 
 
 def default_orders(estimator: Any, y: Array, folds: list[Fold]) -> Array:
-    """The orders that a criterion would try, as far as every fold can carry them."""
+    """The orders that a criterion would try, as far as every fold has the rows for them."""
     last, _ = last_step(estimator)
-    settings = last._settings() if isinstance(last, ARRegressor) else Settings("aic", "ols")
+    settings = last._settings() if isinstance(last, ARRegressor) else ARSettings("aic", "ols")
     diff = 1 if isinstance(settings.diff, str) else settings.diff
     # Without holes the shortest fold is the weakest.
     weakest = folds if np.isnan(y.sum()) else [min(folds, key=lambda fold: len(fold.train))]
-    samples = [Sample(y[as_slice(fold.train)], diff) for fold in weakest]
-    top = min(default_max_order(sample, settings) for sample in samples)
+    fold_series = [WorkingSeries(y[as_slice(fold.train)], diff) for fold in weakest]
+    max_order = min(default_max_order(series, settings) for series in fold_series)
     if not isinstance(last, SeriesRegressor):
-        return np.arange(1, max(top, 1) + 1)
+        return np.arange(1, max(max_order, 1) + 1)
     if not isinstance(last, ARRegressor):
-        top = min(map(default_arma_order, samples))
-    return np.arange((top if last.max_order is None else last.max_order) + 1)
+        max_order = min(map(default_arma_order, fold_series))
+    return np.arange((max_order if last.max_order is None else last.max_order) + 1)

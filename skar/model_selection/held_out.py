@@ -7,24 +7,24 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
-from skar.estimation.fit import Fit
+from skar.arrays import Array
+from skar.estimation.estimates import Estimates
 from skar.estimation.regression import regression_effect
 from skar.estimators.base import SeriesRegressor
-from skar.inputs.columns import Columns
-from skar.inputs.frames import as_columns, as_slice, take_rows, with_column
-from skar.inputs.recognition import recognise
-from skar.inputs.record import Record
-from skar.inputs.table import as_frame_or_series, read_series, read_table
+from skar.filtering.predict import predict_ahead
+from skar.inputs.containers.frames import as_columns, as_slice, take_rows, with_column
+from skar.inputs.containers.table import as_frame_or_series, read_series, read_table
+from skar.inputs.known_rows import KnownRows
+from skar.inputs.roles.columns import Columns
+from skar.inputs.roles.recognition import recognise
 from skar.inputs.training import read_target, read_training
 from skar.model_selection.splits import Fold
-from skar.process.arrays import Array
-from skar.process.filtering import predict_ahead
 
 MAX_HORIZON = 10_000
 
 
 @dataclass(frozen=True)
-class Problem:
+class Dataset:
     """The data, as the estimator will get them and as plain arrays."""
 
     X: Any
@@ -32,7 +32,7 @@ class Problem:
     values: Array
     # For one of skar's own regressors, X is read once for all the folds.
     columns: Columns | None = None
-    record: Record | None = None
+    record: KnownRows | None = None
 
     @classmethod
     def read(cls, estimator: Any, X: Any, y: Any) -> Self:
@@ -65,46 +65,49 @@ class HeldOut(NamedTuple):
     estimator: Any = None  # the fitted clone, where there had to be one
 
 
-def hold_out(problem: Problem, estimator: Any, fold: Fold, horizon: int) -> HeldOut:
+def hold_out(dataset: Dataset, estimator: Any, fold: Fold, horizon: int) -> HeldOut:
     """Fit to the fold's training rows, and predict each test row ``horizon`` steps before it."""
     rows = as_slice(fold.past_and_test)
-    y = problem.values[rows]
-    if problem.record is not None and problem.columns is not None:
-        train, regressors = as_slice(fold.train), problem.record.regressors
-        fit = estimator._estimate(estimator._settings(), problem.values[train], regressors[train])
-        result = predict_fold(fit, y, regressors[rows], problem.columns, fold, horizon)
-        return result._replace(notes=fit.notes)
-    fitted = problem.fit(estimator, fold.train)
-    X = take_rows(problem.X, fold.past_and_test)
+    y = dataset.values[rows]
+    if dataset.record is not None and dataset.columns is not None:
+        train, regressors = as_slice(fold.train), dataset.record.regressors
+        estimates = estimator._estimate(
+            estimator._settings(), dataset.values[train], regressors[train]
+        )
+        result = predict_fold(estimates, y, regressors[rows], dataset.columns, fold, horizon)
+        return result._replace(notes=estimates.notes)
+    fitted = dataset.fit(estimator, fold.train)
+    X = take_rows(dataset.X, fold.past_and_test)
     last, transformed = last_step(getattr(fitted, "best_estimator_", fitted), X, SeriesRegressor)
     if not isinstance(last, SeriesRegressor):
         predictions = _predict_foreign(fitted, X, y, fold.test - fold.start, horizon)
-        usable = ~np.isnan(problem.values[fold.test])
+        usable = ~np.isnan(dataset.values[fold.test])
         return HeldOut(predictions, usable, getattr(last, "sigma2_", np.nan), (), fitted)
-    fit, columns = last._fitted.fit, last._fitted.columns
+    estimates, columns = last._fitted.estimates, last._fitted.columns
     regressors = columns.read(transformed, type(last).__name__).regressors
-    return predict_fold(fit, y, regressors, columns, fold, horizon)._replace(estimator=fitted)
+    return predict_fold(estimates, y, regressors, columns, fold, horizon)._replace(estimator=fitted)
 
 
 def predict_fold(
-    fit: Fit, y: Array, regressors: Array, columns: Columns, fold: Fold, horizon: int
+    estimates: Estimates, y: Array, regressors: Array, columns: Columns, fold: Fold, horizon: int
 ) -> HeldOut:
     """Predict a fold's test rows. ``y`` and ``regressors`` cover ``fold.past_and_test``."""
-    test, effect = fold.test - fold.start, regression_effect(regressors, fit.exog_coef)
+    test, effect = fold.test - fold.start, regression_effect(regressors, estimates.exog_coef)
     errors = y - effect
     usable = ~np.isnan(errors[test])
     if not columns.observed:
         _refuse_horizon(horizon)
         errors[test] = np.nan  # X does not show these values, so `predict` would not see them
-    predictions = predict_ahead(fit.dynamics, errors, int(test[0]), horizon)[test - test[0]]
-    return HeldOut(predictions + effect[test], usable, fit.dynamics.sigma2)
+    predictions = predict_ahead(estimates.model, errors, int(test[0]), horizon)[test - test[0]]
+    return HeldOut(predictions + effect[test], usable, estimates.model.sigma2)
 
 
 def last_step(estimator: Any, X: Any = None, wanted: type = object) -> tuple[Any, Any]:
     """The estimator that ends a pipeline and, if it is of the ``wanted`` type, X as it gets it."""
     stages = []
     while isinstance(estimator, Pipeline):
-        stages += [estimator[:-1]] * (len(estimator) > 1)
+        if len(estimator) > 1:
+            stages.append(estimator[:-1])
         estimator = estimator[-1]
     if X is not None and isinstance(estimator, wanted):
         for stage in stages:

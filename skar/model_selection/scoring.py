@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
 
-from skar.inputs.frames import take_rows
-from skar.model_selection.held_out import HeldOut, Problem
+from skar.arrays import EPS, Array
+from skar.inputs.containers.frames import take_rows
+from skar.model_selection.held_out import Dataset, HeldOut
 from skar.model_selection.splits import Fold
-from skar.process.arrays import EPS, Array
 
 # For each scorer: the loss of each error, given the actual value; and the score from its mean.
 _Metric = tuple[Callable[[Array, Array], Array], Callable[[Array, Array], Array]]
@@ -35,14 +35,14 @@ def score_together(name: str, actual: Array, chunks: Iterable[tuple[slice, Array
     return finish(np.asarray(total) / len(actual), actual)
 
 
-def score_one(scorer: Any, problem: Problem, estimator: Any, fold: Fold, result: HeldOut) -> float:
+def score_one(scorer: Any, dataset: Dataset, estimator: Any, fold: Fold, result: HeldOut) -> float:
     """Call a scorer as GridSearchCV would, on the test rows that have no missing value."""
     rows = fold.test[result.usable]
     if len(rows) == 0:
         raise ValueError("Every test row of a fold has a missing value. Use longer test sets.")
-    X = take_rows(problem.X, rows)
-    model = _HeldOutModel(X, result, lambda: problem.fit(estimator, fold.train))
-    return float(scorer(model, X, take_rows(problem.y, rows)))
+    X = take_rows(dataset.X, rows)
+    model = _HeldOutModel(X, result, lambda: dataset.fit(estimator, fold.train))
+    return float(scorer(model, X, take_rows(dataset.y, rows)))
 
 
 class _HeldOutModel(RegressorMixin, BaseEstimator):

@@ -10,20 +10,26 @@ from sklearn.metrics import get_scorer
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
+from skar.arguments import flag, one_of, whole_number
+from skar.arrays import Array
 from skar.estimators.ar import ARRegressor
-from skar.estimators.base import SeriesRegressor, warn_of
-from skar.estimators.forecast import Forecast
-from skar.estimators.parallel import check_parallel, run_tasks
-from skar.estimators.storage import StoredEstimator
-from skar.inputs.frames import as_columns
-from skar.inputs.table import as_frame_or_series
+from skar.estimators.base import SeriesRegressor
+from skar.exceptions import warn_of_convergence
+from skar.inputs.containers.frames import as_columns
+from skar.inputs.containers.table import as_frame_or_series
 from skar.model_selection.candidates import checked_orders, default_orders, order_parameter
-from skar.model_selection.fold_scores import FoldScores, Search, score_at_once, score_plainly
-from skar.model_selection.held_out import MAX_HORIZON, Problem, last_step
+from skar.model_selection.fold_scores import (
+    FoldScores,
+    OrderSearch,
+    score_each_order,
+    score_order_family,
+)
+from skar.model_selection.held_out import MAX_HORIZON, Dataset, last_step
 from skar.model_selection.splits import Fold, make_folds
+from skar.parallel.tasks import check_parallel, run_tasks
 from skar.plots.order_selection import OrderSelectionDisplay
-from skar.process.arguments import flag, one_of, whole_number
-from skar.process.arrays import Array
+from skar.results.forecast import Forecast
+from skar.storage.estimator import StoredEstimator
 
 
 def _refits(selector: "TimeSeriesOrderSelector") -> bool:
@@ -43,7 +49,7 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
     estimator : estimator, optional
         Anything with an ``order``, or a pipeline with such a step. By default ``ARRegressor()``.
     orders : iterable of int, optional
-        By default, from 0 to the estimator's ``max_order`` or to what every fold can carry.
+        By default, from 0 to the estimator's ``max_order`` or to the most that every fold allows.
     cv : int, float, splitter or list of pairs, default=5
         An integer is ``TimeSeriesSplit(cv)``. A float holds out that share at the end.
     scoring : str, callable or None, default="neg_mean_squared_error"
@@ -106,20 +112,20 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
         check_parallel(self.n_jobs, self.verbose)
         orders = None if self.orders is None else checked_orders(self.orders)
         refit, search = flag("refit", self.refit), self._search(X, y)
-        problem = search.problem
-        folds = make_folds(self.cv, problem.X, problem.values)
+        dataset = search.dataset
+        folds = make_folds(self.cv, dataset.X, dataset.values)
         if self.selection == "one-se" and len(folds) < 2:
             raise ValueError("selection='one-se' needs the spread across folds. Use 2 or more.")
         if orders is None:
-            orders = default_orders(search.estimator, problem.values, folds)
+            orders = default_orders(search.estimator, dataset.values, folds)
         results = self._score(search, folds, orders)
         best = self._choose(results, orders, len(folds))
         model = {}
         if refit:
             model["best_estimator_"] = _refit(search, int(orders[best]))
-        frame = as_frame_or_series(problem.X)
+        frame = as_frame_or_series(dataset.X)
         self._store(
-            (*np.shape(problem.X), 1)[1] if problem.columns is None else problem.columns.n_features,
+            _n_columns(dataset.X) if dataset.columns is None else dataset.columns.n_features,
             getattr(frame, "columns", None),
             cv_results_=results,
             orders_=orders,
@@ -143,7 +149,7 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
         """``score`` of the refitted model: R², whatever ``scoring`` is."""
         best = self._best()
         if y is None and not isinstance(best, SeriesRegressor):
-            y = Problem.read(best, X, None).values
+            y = Dataset.read(best, X, None).values
         weights = {} if sample_weight is None else {"sample_weight": sample_weight}
         return float(best.score(self._shaped(X), y, **weights))
 
@@ -184,7 +190,7 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
     def _shaped(self, X: Any) -> Any:
         return X if isinstance(self.best_estimator_, SeriesRegressor) else as_columns(X)
 
-    def _search(self, X: Any, y: Any) -> Search:
+    def _search(self, X: Any, y: Any) -> OrderSearch:
         estimator = ARRegressor() if self.estimator is None else self.estimator
         parameter, scoring = (
             order_parameter(estimator),
@@ -197,17 +203,19 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
             )
         horizon = whole_number("horizon", self.horizon, low=1, high=MAX_HORIZON)
         scorer = get_scorer(scoring)
-        return Search(Problem.read(estimator, X, y), estimator, parameter, scoring, scorer, horizon)
+        return OrderSearch(
+            Dataset.read(estimator, X, y), estimator, parameter, scoring, scorer, horizon
+        )
 
-    def _score(self, search: Search, folds: list[Fold], orders: Array) -> dict[str, Any]:
+    def _score(self, search: OrderSearch, folds: list[Fold], orders: Array) -> dict[str, Any]:
         if search.has_fast_path:
-            function, groups, label = score_at_once, [orders], "Folds"
+            function, groups, label = score_order_family, [orders], "Folds"
         else:
-            function, groups, label = score_plainly, list(orders[:, None]), "Fits"
+            function, groups, label = score_each_order, list(orders[:, None]), "Fits"
         tasks = [(search, fold, group) for fold in folds for group in groups]
         parts = run_tasks(function, tasks, self.n_jobs, label if self.verbose else None)
         _report(parts, orders)
-        warn_of(note for part in parts for note in part.notes)
+        warn_of_convergence(note for part in parts for note in part.notes)
 
         def table(name: str) -> Array:
             return np.concatenate([getattr(part, name) for part in parts]).reshape(len(folds), -1)
@@ -240,14 +248,18 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
         return int(good[orders[good].argmin()])
 
 
-def _refit(search: Search, order: int) -> Any:
-    problem = search.problem
+def _n_columns(X: Any) -> int:
+    return 1 if np.ndim(X) == 1 else int(np.shape(X)[1])
+
+
+def _refit(search: OrderSearch, order: int) -> Any:
+    dataset = search.dataset
     with warnings.catch_warnings():
-        if problem.record is not None:
+        if dataset.record is not None:
             # Reading the data has already raised what it had to.
             warnings.filterwarnings("ignore", "The dates are not evenly|A column-vector y")
-        is_series = problem.y is problem.values and problem.record is not None
-        return search.at(order).fit(problem.X, None if is_series else problem.y)
+        is_series = dataset.y is dataset.values and dataset.record is not None
+        return search.at(order).fit(dataset.X, None if is_series else dataset.y)
 
 
 def _report(parts: list[FoldScores], orders: Array) -> None:

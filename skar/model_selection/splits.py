@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.model_selection import TimeSeriesSplit
 
-from skar.process.arguments import whole_number
-from skar.process.arrays import Array
+from skar.arguments import whole_number
+from skar.arrays import Array
 
 
 class Fold(NamedTuple):

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from skar.process.arrays import Array
+from skar.arrays import Array
 
 # These stay distinct in grey, and to colour-blind readers.
 MAIN, ACCENT, MUTED = "#0072B2", "#D55E00", "#7F7F7F"

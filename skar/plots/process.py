@@ -95,7 +95,9 @@ class RootsDisplay:
             if len(roots):
                 far = np.abs(roots) > _FURTHEST
                 reach = np.abs(roots[~far]).max(initial=reach)
-                label = f"{name} roots" + f" ({far.sum()} off the plot)" * bool(far.any())
+                label = f"{name} roots"
+                if far.any():
+                    label += f" ({far.sum()} off the plot)"
                 self.markers_ += ax.plot(roots.real, roots.imag, marker, color=colour, label=label)
         limits = (-1.15 * reach, 1.15 * reach)
         ax.set(xlabel="Real part", ylabel="Imaginary part", xlim=limits, ylim=limits, aspect=1)

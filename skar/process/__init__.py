@@ -1,1 +1,1 @@
-"""What follows from known parameters: roots, spectra, filtering and forecasting."""
+"""What follows from parameters alone: roots, moments, spectra and simulated paths."""

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from numpy.typing import ArrayLike
 
-from skar.process.arguments import MAX_ORDER, finite_vector, sampling_rate, whole_number
-from skar.process.arrays import Array
-from skar.process.levinson import levinson, step_down, step_up, unexplained
+from skar.arguments import MAX_ORDER, finite_vector, sampling_rate, whole_number
+from skar.arrays import Array
+from skar.process.levinson import ar_to_pacf, innovation_variance_ratios, levinson, pacf_to_ar
 from skar.process.linear import LinearProcess
 from skar.process.polynomials import ar_polynomial, padded
 
@@ -60,7 +60,7 @@ class ARProcess(LinearProcess):
     array([1.   , 0.5  , 0.25 , 0.125])
     """
 
-    _shown = ("coef", "intercept", "sigma2")
+    _parameter_names = ("coef", "intercept", "sigma2")
 
     def __init__(self, coef: ArrayLike, *, intercept: float = 0.0, sigma2: float = 1.0) -> None:
         super().__init__(finite_vector("coef", coef), np.empty(0), intercept, sigma2)
@@ -81,13 +81,13 @@ class ARProcess(LinearProcess):
         """
         acov = finite_vector("c", c)
         whole_number("the number of autocovariances", len(acov), low=1, high=MAX_ORDER + 1)
-        reflections = levinson(acov)
-        if acov[0] <= 0 or np.isnan(reflections).any():
+        pacf = levinson(acov)
+        if acov[0] <= 0 or np.isnan(pacf).any():
             raise ValueError(
                 "No stationary process has these autocovariances: they are not positive definite. "
                 "Start at lag 0, and estimate them with acovf(x, adjusted=False)."
             )
-        return cls(step_up(reflections), sigma2=acov[0] * unexplained(reflections)[-1])
+        return cls(pacf_to_ar(pacf), sigma2=acov[0] * innovation_variance_ratios(pacf)[-1])
 
     @classmethod
     def from_pacf(cls, k: ArrayLike, *, intercept: float = 0.0, sigma2: float = 1.0) -> Self:
@@ -100,16 +100,16 @@ class ARProcess(LinearProcess):
         >>> ARProcess.from_pacf([0.8, -0.5]).coef
         array([ 1.2, -0.5])
         """
-        reflections = finite_vector("k", k)
-        if len(reflections) and reflections[0] == 1:
-            reflections = reflections[1:]
-        whole_number("the number of partial autocorrelations", len(reflections), high=MAX_ORDER)
-        if (np.abs(reflections) >= 1).any():
+        pacf = finite_vector("k", k)
+        if len(pacf) and pacf[0] == 1:
+            pacf = pacf[1:]
+        whole_number("the number of partial autocorrelations", len(pacf), high=MAX_ORDER)
+        if (np.abs(pacf) >= 1).any():
             raise ValueError(
                 "Partial autocorrelations must lie strictly between -1 and 1; the largest here "
-                f"has size {np.abs(reflections).max():g}."
+                f"has size {np.abs(pacf).max():g}."
             )
-        return cls(step_up(reflections), intercept=intercept, sigma2=sigma2)
+        return cls(pacf_to_ar(pacf), intercept=intercept, sigma2=sigma2)
 
     @classmethod
     def from_tamsd(cls, m: ArrayLike) -> Self:
@@ -138,7 +138,7 @@ class ARProcess(LinearProcess):
         solution = np.linalg.lstsq(system, half[1:] / half[1], rcond=None)[0]
         coef = solution[:-1]
         sigma2 = solution[-1] * half[1] + coef @ half[1:-1]
-        if step_down(coef) is None:
+        if ar_to_pacf(coef) is None:
             steps = cls.from_acovf(of_steps)
             coef, sigma2 = -ar_polynomial(steps.coef, 1)[1:], steps.sigma2
         order = np.flatnonzero(np.abs(coef) > 1e-10).max(initial=-1) + 1
@@ -146,9 +146,9 @@ class ARProcess(LinearProcess):
 
     def pacf(self, nlags: int) -> Array:
         """Partial autocorrelations at lags 0..nlags. They are zero beyond the order."""
-        reflections = self._reflections("partial autocorrelation")
+        pacf = self._ar_pacf("partial autocorrelation")
         length = whole_number("nlags", nlags, high=MAX_ORDER) + 1
-        return padded(np.concatenate([[1.0], reflections]), length)
+        return padded(np.concatenate([[1.0], pacf]), length)
 
     @property
     def modes(self) -> tuple[Mode, ...]:

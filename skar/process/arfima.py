@@ -1,22 +1,21 @@
 """The long-memory ARFIMA process with known parameters."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.signal import convolve, lfilter
 
-from skar.process.arguments import (
+from skar.arguments import (
     MAX_SIMULATED,
     MAX_STEPS,
     finite_vector,
     fractional_order,
     real_number,
+    whole_number,
 )
-from skar.process.arrays import EPS, Array, unknown
-from skar.process.dynamics import Dynamics
-from skar.process.filtering import predict_rows
+from skar.arrays import EPS, Array
+from skar.process.conditional_mean import conditional_mean
 from skar.process.fractional import (
     causal_convolve,
     fractional_acovf,
@@ -24,7 +23,7 @@ from skar.process.fractional import (
     fractional_weights,
 )
 from skar.process.linear import LinearProcess
-from skar.process.polynomials import ar_polynomial, divide, ma_polynomial
+from skar.process.polynomials import ar_polynomial, divide, ma_polynomial, padded
 
 
 class ARFIMAProcess(LinearProcess):
@@ -52,7 +51,7 @@ class ARFIMAProcess(LinearProcess):
     array([1.    , 0.3333, 0.1429, 0.0909])
     """
 
-    _shown = ("ar", "d", "ma", "sigma2")
+    _parameter_names = ("ar", "d", "ma", "sigma2")
 
     def __init__(
         self,
@@ -75,7 +74,7 @@ class ARFIMAProcess(LinearProcess):
     @property
     def mean(self) -> float:
         """The mean. A process that is not stationary raises ValueError."""
-        self._reflections("mean")
+        self._ar_pacf("mean")
         return self._mean
 
     @property
@@ -88,27 +87,36 @@ class ARFIMAProcess(LinearProcess):
         """Whether d is above -1/2 and all ``ma_roots`` lie outside the unit circle."""
         return self._d > -0.5 and super().is_invertible
 
+    def impulse_response(self, n: int) -> Array:
+        """The first n MA(inf) weights, of which the first is 1."""
+        short_memory = super().impulse_response(n)
+        return causal_convolve(fractional_weights(-self._d, n), short_memory)
+
     def forecast(self, steps: int, *, history: ArrayLike) -> Array:
         """The expected values 1..steps after ``history``, before which lies only the mean."""
-        past = finite_vector("history", history)
-        values = np.concatenate([past, unknown(len(self.forecast_variance(steps)))])
-        return predict_rows(self._dynamics(self._mean), values, len(past)).mean
+        past = finite_vector("history", history) - self._mean
+        steps = whole_number("steps", steps, high=MAX_STEPS)
+        if self._d == 0:
+            return self._mean + conditional_mean(self._ar, self._ma, past, steps)
+        n = len(past) + steps
+        short_memory = divide(ar_polynomial(self._ar), ma_polynomial(self._ma), n)
+        whitening = causal_convolve(fractional_weights(self._d, n), short_memory)
+        # A future at the mean would imply these innovations. The forecast is the path without them.
+        implied = causal_convolve(whitening, padded(past, n))[len(past) :]
+        return self._mean - causal_convolve(self.impulse_response(steps), implied)
 
     def _parameters(self) -> dict[str, Any]:
-        shown = super()._parameters()
-        sigma2 = shown.pop("sigma2")
-        return {**shown, "mean": self._mean, "sigma2": sigma2}
+        parameters = super()._parameters()
+        sigma2 = parameters.pop("sigma2")
+        return {**parameters, "mean": self._mean, "sigma2": sigma2}
 
-    def _dynamics(self, centre: float = 0.0) -> Dynamics:
-        return replace(super()._dynamics(centre), fraction=self._d)
-
-    def _reflections(self, wanted: str) -> Array:
+    def _ar_pacf(self, wanted: str) -> Array:
         if self._d >= 0.5:
             raise ValueError(
                 f"This process has no {wanted}, because it is not stationary: d={self._d:g}, and "
                 "it must be below 0.5. Its differences have d - 1."
             )
-        return super()._reflections(wanted)
+        return super()._ar_pacf(wanted)
 
     def _short_memory(self) -> int:
         """The lag beyond which the ARMA part's weights are lost in rounding."""
@@ -123,38 +131,40 @@ class ARFIMAProcess(LinearProcess):
         return int(decay) + len(self._ar) + len(self._ma)
 
     def _unit_acovf(self, nlags: int, wanted: str) -> Array:
-        self._reflections(wanted)
-        reach = self._short_memory()
-        short = super()._unit_acovf(reach, wanted)
-        long = fractional_acovf(self._d, nlags + reach)
+        self._ar_pacf(wanted)
+        n_lags = self._short_memory()
+        short = super()._unit_acovf(n_lags, wanted)
+        long = fractional_acovf(self._d, nlags + n_lags)
         acov: Array = convolve(
-            np.concatenate([long[reach:0:-1], long]), np.concatenate([short[:0:-1], short]), "valid"
+            np.concatenate([long[n_lags:0:-1], long]),
+            np.concatenate([short[:0:-1], short]),
+            "valid",
         )
         return acov
 
-    def _whitening(self, n: int) -> Array:
+    def _ar_infinity_polynomial(self, n: int) -> Array:
         if self._d <= -0.5:
             raise ValueError(
                 f"This process has no AR(inf) form, because it is not invertible: d={self._d:g}, "
                 "and it must be above -0.5."
             )
-        return causal_convolve(fractional_weights(self._d, n), super()._whitening(n))
+        return causal_convolve(fractional_weights(self._d, n), super()._ar_infinity_polynomial(n))
 
-    def _gain(self, cycles: Array) -> Array:
+    def _power_transfer(self, cycles: Array) -> Array:
         return np.asarray(
-            super()._gain(cycles) * np.abs(2 * np.sin(np.pi * cycles)) ** (-2 * self._d)
+            super()._power_transfer(cycles) * np.abs(2 * np.sin(np.pi * cycles)) ** (-2 * self._d)
         )
 
     def _paths(self, n: int, width: int, rng: np.random.Generator) -> Array:
         whole = int(np.floor(self._d + 0.5))
-        run_in = max(-whole, 0) + (self._short_memory() if super().is_stationary else 0)
-        if (n + run_in) * width > MAX_SIMULATED:
+        burn_in = max(-whole, 0) + (self._short_memory() if super().is_stationary else 0)
+        if (n + burn_in) * width > MAX_SIMULATED:
             raise ValueError(
-                f"Each path needs a run-in of {run_in:,} steps, which takes the total above the "
+                f"Each path needs a burn-in of {burn_in:,} steps, which takes the total above the "
                 f"limit of {MAX_SIMULATED:,} values. Ask for fewer paths."
             )
-        noise = fractional_noise(self._d - whole, n + run_in, width, rng)
+        noise = fractional_noise(self._d - whole, n + burn_in, width, rng)
         ma = np.convolve(ma_polynomial(self._ma), ar_polynomial(np.empty(0), max(-whole, 0)))
-        paths = lfilter(ma, ar_polynomial(self._ar), noise, axis=0)[run_in:]
+        paths = lfilter(ma, ar_polynomial(self._ar), noise, axis=0)[burn_in:]
         paths = divide(paths, ar_polynomial(np.empty(0), max(whole, 0)), n)
         return self._mean + float(np.sqrt(self._sigma2)) * paths

@@ -2,7 +2,7 @@
 
 from numpy.typing import ArrayLike
 
-from skar.process.arguments import finite_vector
+from skar.arguments import finite_vector
 from skar.process.linear import LinearProcess
 
 
@@ -29,7 +29,7 @@ class ARMAProcess(LinearProcess):
     array([0.5  , 0.25 , 0.125])
     """
 
-    _shown = ("ar", "ma", "intercept", "sigma2")
+    _parameter_names = ("ar", "ma", "intercept", "sigma2")
 
     def __init__(
         self, ar: ArrayLike = (), ma: ArrayLike = (), *, intercept: float = 0.0, sigma2: float = 1.0

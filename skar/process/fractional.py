@@ -5,7 +5,7 @@ from scipy import fft
 from scipy.signal import fftconvolve
 from scipy.special import gamma
 
-from skar.process.arrays import Array
+from skar.arrays import Array
 
 # Up to this length a direct sum is quick, and keeps even rounding from flowing backwards in time.
 _DIRECT = 4096

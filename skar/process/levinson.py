@@ -9,17 +9,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from skar.process.arrays import Array, dot
+from skar.arrays import Array, dot
 
 # Closer to 1 than this, a partial autocorrelation cannot be told from a unit root.
 _UNIT = 1 - 1e-14
 
 
-def raise_order(coef: Array, k: int, reflection: Array | float) -> None:
+def levinson_step(coef: Array, k: int, partial: Array | float) -> None:
     """Turn the order-k coefficients in ``coef[:k]`` into those of order k + 1, in place."""
     lower = coef[:k]
-    lower -= reflection * lower[::-1]
-    coef[k] = reflection
+    lower -= partial * lower[::-1]
+    coef[k] = partial
 
 
 def levinson(acov: Array) -> Array:
@@ -28,55 +28,57 @@ def levinson(acov: Array) -> Array:
     They are NaN from the first lag at which ``acov`` is not positive definite.
     """
     coef = np.zeros_like(acov[1:])
-    reflections = np.zeros_like(coef)
+    pacf = np.zeros_like(coef)
     variance = acov[0]
     with np.errstate(all="ignore"):
         for k in range(len(coef)):
-            reflection = (acov[k + 1] - dot(coef[:k], acov[k:0:-1])) / variance
-            raise_order(coef, k, reflection)
-            reflections[k] = reflection
-            variance = variance * (1 - reflection * reflection)
-    return np.where(np.logical_and.accumulate(np.abs(reflections) < 1), reflections, np.nan)
+            partial = (acov[k + 1] - dot(coef[:k], acov[k:0:-1])) / variance
+            levinson_step(coef, k, partial)
+            pacf[k] = partial
+            variance = variance * (1 - partial * partial)
+    return np.where(np.logical_and.accumulate(np.abs(pacf) < 1), pacf, np.nan)
 
 
-def unexplained(reflections: Array) -> Array:
+def innovation_variance_ratios(pacf: Array) -> Array:
     """Noise variance of orders 0..p, as a share of the series' variance."""
-    shares = np.ones((len(reflections) + 1, *reflections.shape[1:]))
-    np.cumprod((1 - reflections) * (1 + reflections), axis=0, out=shares[1:])
+    shares = np.ones((len(pacf) + 1, *pacf.shape[1:]))
+    np.cumprod((1 - pacf) * (1 + pacf), axis=0, out=shares[1:])
     return shares
 
 
-def nested_coefficients(reflections: Array) -> Iterator[Array]:
+def nested_coefficients(pacf: Array) -> Iterator[Array]:
     """The coefficients of orders 0..p in turn. Each is valid until the next is drawn."""
-    coef = np.zeros_like(reflections)
+    coef = np.zeros_like(pacf)
     yield coef[:0]
-    for k, reflection in enumerate(reflections):
-        raise_order(coef, k, reflection)
+    for k, partial in enumerate(pacf):
+        levinson_step(coef, k, partial)
         yield coef[: k + 1]
 
 
-def step_up(reflections: Array) -> Array:
+def pacf_to_ar(pacf: Array) -> Array:
     """AR coefficients from partial autocorrelations."""
-    *_, coef = nested_coefficients(reflections)
+    coef = np.zeros_like(pacf)
+    for k, partial in enumerate(pacf):
+        levinson_step(coef, k, partial)
     return coef
 
 
-def step_down(coef: Array) -> Array | None:
+def ar_to_pacf(coef: Array) -> Array | None:
     """Partial autocorrelations of one AR model, or None if it is not stationary."""
-    reflections = np.empty(len(coef))
+    pacf = np.empty(len(coef))
     for k in range(len(coef) - 1, -1, -1):
-        reflection = reflections[k] = coef[k]
-        if not abs(reflection) < _UNIT:
+        partial = pacf[k] = coef[k]
+        if not abs(partial) < _UNIT:
             return None
         lower = coef[:k]
-        coef = (lower + reflection * lower[::-1]) / ((1 - reflection) * (1 + reflection))
-    return reflections
+        coef = (lower + partial * lower[::-1]) / ((1 - partial) * (1 + partial))
+    return pacf
 
 
-def autocorrelations(reflections: Array) -> Array:
+def pacf_to_acf(pacf: Array) -> Array:
     """Autocorrelations at lags 0..p from partial autocorrelations at lags 1..p."""
-    rho = np.ones(len(reflections) + 1)
-    for k, coef in enumerate(nested_coefficients(reflections)):
+    rho = np.ones(len(pacf) + 1)
+    for k, coef in enumerate(nested_coefficients(pacf)):
         if k:
             rho[k] = coef @ rho[k - 1 :: -1]
     return rho

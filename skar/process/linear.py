@@ -7,7 +7,7 @@ from numpy.polynomial import polynomial as power_series
 from numpy.typing import ArrayLike
 from scipy.signal import lfilter
 
-from skar.process.arguments import (
+from skar.arguments import (
     MAX_ORDER,
     MAX_SIMULATED,
     MAX_STEPS,
@@ -18,24 +18,24 @@ from skar.process.arguments import (
     sampling_rate,
     whole_number,
 )
-from skar.process.arrays import Array, unknown
-from skar.process.dynamics import Dynamics
-from skar.process.filtering import predict_rows
-from skar.process.levinson import levinson, step_down
+from skar.arrays import Array
+from skar.process.conditional_mean import conditional_mean
+from skar.process.levinson import ar_to_pacf, levinson
 from skar.process.polynomials import (
     ar_polynomial,
     arma_acovf,
     divide,
     ma_polynomial,
-    matrix_root,
+    matrix_square_root,
     presample_covariance,
 )
+from skar.storage.state import Stored
 
 
-class LinearProcess:
+class LinearProcess(Stored):
     """White noise through a rational filter. Instances are immutable."""
 
-    _shown: tuple[str, ...]
+    _parameter_names: tuple[str, ...]
 
     def __init__(self, ar: Array, ma: Array, intercept: float, sigma2: float) -> None:
         whole_number("the number of coefficients", max(len(ar), len(ma)), high=MAX_ORDER)
@@ -76,17 +76,17 @@ class LinearProcess:
     @property
     def is_stationary(self) -> bool:
         """Whether the process is stationary and causal: all ``roots`` outside the unit circle."""
-        return step_down(self._ar) is not None
+        return ar_to_pacf(self._ar) is not None
 
     @property
     def is_invertible(self) -> bool:
         """Whether the noise follows from the past: all ``ma_roots`` outside the unit circle."""
-        return step_down(-self._ma) is not None
+        return ar_to_pacf(-self._ma) is not None
 
     @property
     def mean(self) -> float:
         """The mean. A process that is not stationary raises ValueError."""
-        self._reflections("mean")
+        self._ar_pacf("mean")
         return self._intercept / float(1 - self._ar.sum())
 
     @property
@@ -115,11 +115,11 @@ class LinearProcess:
 
     def impulse_response(self, n: int) -> Array:
         """The first n MA(inf) weights, of which the first is 1."""
-        return self._dynamics().impulse_response(_count("n", n))
+        return divide(ma_polynomial(self._ma), ar_polynomial(self._ar), _count("n", n))
 
     def ar_weights(self, n: int) -> Array:
         """The AR(inf) weights at lags 1..n: y[t] = weights[0] y[t-1] + ... + e[t]."""
-        return -self._whitening(_count("n", n) + 1)[1:]
+        return -self._ar_infinity_polynomial(_count("n", n) + 1)[1:]
 
     def forecast_variance(self, steps: int) -> Array:
         """Error variance of forecasts 1..steps ahead, with shape (steps,)."""
@@ -127,10 +127,9 @@ class LinearProcess:
 
     def forecast(self, steps: int, *, history: ArrayLike) -> Array:
         """The expected values 1..steps after ``history``, with shape (steps,)."""
-        past = finite_vector("history", history)
-        values = np.concatenate([past, unknown(_count("steps", steps))])
+        past, steps = finite_vector("history", history), _count("steps", steps)
         if self.is_stationary:
-            return predict_rows(self._dynamics(centre=self.mean), values, len(past)).mean
+            return self.mean + conditional_mean(self._ar, self._ma, past - self.mean, steps)
         if len(past) < len(self._ar):
             raise ValueError(
                 f"A process that is not stationary needs {len(self._ar)} values of history to "
@@ -138,7 +137,7 @@ class LinearProcess:
             )
         # The constant's share of a forecast is linear, so it can be added afterwards.
         drift = divide(np.full(steps, self._intercept), ar_polynomial(self._ar), steps)
-        return np.asarray(predict_rows(self._dynamics(), values, len(past)).mean + drift)
+        return np.asarray(conditional_mean(self._ar, self._ma, past, steps) + drift)
 
     def spectrum(self, freqs: ArrayLike, *, fs: float = 1.0) -> Array:
         """Two-sided power spectral density, with the shape of ``freqs``.
@@ -148,7 +147,7 @@ class LinearProcess:
         fs = sampling_rate(fs)
         cycles = finite_vector("freqs", np.ravel(freqs)) / fs
         with np.errstate(divide="ignore"):
-            return (self._sigma2 / fs * self._gain(cycles)).reshape(np.shape(freqs))
+            return (self._sigma2 / fs * self._power_transfer(cycles)).reshape(np.shape(freqs))
 
     def simulate(self, n: int, *, n_paths: int | None = None, random_state: Seed = None) -> Array:
         """Gaussian paths with shape (n,), or (n, n_paths).
@@ -161,31 +160,28 @@ class LinearProcess:
         paths = self._paths(n, width, generator(random_state))
         return paths[:, 0] if n_paths is None else paths
 
-    def _dynamics(self, centre: float = 0.0) -> Dynamics:
-        return Dynamics(self._ar, self._sigma2, centre, centre, np.inf, ma=self._ma, exact=True)
-
-    def _reflections(self, wanted: str) -> Array:
-        reflections = step_down(self._ar)
-        if reflections is None:
+    def _ar_pacf(self, wanted: str) -> Array:
+        pacf = ar_to_pacf(self._ar)
+        if pacf is None:
             raise ValueError(
                 f"This process has no {wanted}, because it is not stationary: it has a root of "
                 f"modulus {abs(self.roots[0]):.4g}, and all must exceed 1. Difference the series, "
                 "or use forecast_variance(steps) for the spread at a given horizon."
             )
-        return reflections
+        return pacf
 
     def _unit_acovf(self, nlags: int, wanted: str) -> Array:
-        return arma_acovf(self._reflections(wanted), self._ma, nlags)
+        return arma_acovf(self._ar_pacf(wanted), self._ma, nlags)
 
-    def _whitening(self, n: int) -> Array:
-        if step_down(-self._ma) is None:
+    def _ar_infinity_polynomial(self, n: int) -> Array:
+        if ar_to_pacf(-self._ma) is None:
             raise ValueError(
                 "This process has no AR(inf) form, because it is not invertible: it has an MA "
                 f"root of modulus {abs(self.ma_roots[0]):.4g}, and all must exceed 1."
             )
         return divide(ar_polynomial(self._ar), ma_polynomial(self._ma), n)
 
-    def _gain(self, cycles: Array) -> Array:
+    def _power_transfer(self, cycles: Array) -> Array:
         z = np.exp(-2j * np.pi * cycles)
         ma, ar = (
             np.abs(power_series.polyval(z, polynomial)) ** 2
@@ -195,22 +191,24 @@ class LinearProcess:
 
     def _paths(self, n: int, width: int, rng: np.random.Generator) -> Array:
         scale = np.sqrt(self._sigma2)
-        drive: Array = lfilter(
+        forcing: Array = lfilter(
             scale * ma_polynomial(self._ma), [1.0, 0.0], rng.standard_normal((n, width)), axis=0
         )
-        reflections = step_down(self._ar)
-        if reflections is None:
-            return divide(drive + self._intercept, ar_polynomial(self._ar), n)
-        root = matrix_root(presample_covariance(reflections, self._ma))
-        drive[: len(root)] += scale * (root @ rng.standard_normal((len(root), width)))[:n]
-        return divide(drive, ar_polynomial(self._ar), n) + self.mean
+        pacf = ar_to_pacf(self._ar)
+        if pacf is None:
+            return divide(forcing + self._intercept, ar_polynomial(self._ar), n)
+        root = matrix_square_root(presample_covariance(pacf, self._ma))
+        forcing[: len(root)] += scale * (root @ rng.standard_normal((len(root), width)))[:n]
+        return divide(forcing, ar_polynomial(self._ar), n) + self.mean
 
     def _parameters(self) -> dict[str, Any]:
-        return {name: np.asarray(getattr(self, name)).tolist() for name in self._shown}
+        return {name: np.asarray(getattr(self, name)).tolist() for name in self._parameter_names}
 
     def __repr__(self) -> str:
-        shown = ", ".join(f"{name}={_brief(value)}" for name, value in self._parameters().items())
-        return f"{type(self).__name__}({shown})"
+        parameters = ", ".join(
+            f"{name}={_brief(value)}" for name, value in self._parameters().items()
+        )
+        return f"{type(self).__name__}({parameters})"
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, LinearProcess) and self._parameters() == other._parameters()

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.signal import lfilter
 
-from skar.process.arrays import Array
-from skar.process.levinson import autocorrelations, step_up, unexplained
+from skar.arrays import Array
+from skar.process.levinson import innovation_variance_ratios, pacf_to_acf, pacf_to_ar
 
 
 def ar_polynomial(coef: Array, diff: int = 0) -> Array:
@@ -47,15 +47,15 @@ def lower_toeplitz(column: Array, n_rows: int, n_columns: int) -> Array:
     return np.asarray(padded(column[:n_rows], n_rows + n_columns)[lag])
 
 
-def arma_acovf(reflections: Array, ma: Array, nlags: int) -> Array:
+def arma_acovf(pacf: Array, ma: Array, nlags: int) -> Array:
     """Autocovariances at lags 0..nlags, for noise of variance 1.
 
     The AR part is given by its partial autocorrelations.
     """
-    p, q = len(reflections), len(ma)
-    acov = autocorrelations(reflections) / unexplained(reflections)[-1]
+    p, q = len(pacf), len(ma)
+    acov = pacf_to_acf(pacf) / innovation_variance_ratios(pacf)[-1]
     if nlags + q > p:
-        polynomial = ar_polynomial(step_up(reflections))
+        polynomial = ar_polynomial(pacf_to_ar(pacf))
         later = divide(presample_terms(polynomial, acov), polynomial, nlags + q - p)
         acov = np.concatenate([acov, later])
     theta = ma_polynomial(ma)
@@ -63,21 +63,37 @@ def arma_acovf(reflections: Array, ma: Array, nlags: int) -> Array:
     return np.convolve(two_sided, np.correlate(theta, theta, "full"), "valid")
 
 
-def presample_covariance(reflections: Array, ma: Array) -> Array:
+def presample_covariance(pacf: Array, ma: Array) -> Array:
     """Covariance of what the unseen past adds to the first max(p, q) steps of an ARMA process.
 
     With A and M the matrices that apply the two polynomials from a past of zeros, A y = M e + s,
     where s is independent of e. So Cov s = A Cov(y) A' - M M'.
     """
-    size = max(len(reflections), len(ma))
+    size = max(len(pacf), len(ma))
     lag = np.abs(np.arange(size)[:, None] - np.arange(size))
-    left = lower_toeplitz(ar_polynomial(step_up(reflections)), size, size)
+    left = lower_toeplitz(ar_polynomial(pacf_to_ar(pacf)), size, size)
     right = lower_toeplitz(ma_polynomial(ma), size, size)
-    covariance: Array = left @ arma_acovf(reflections, ma, size)[lag] @ left.T - right @ right.T
+    covariance: Array = left @ arma_acovf(pacf, ma, size)[lag] @ left.T - right @ right.T
     return covariance
 
 
-def matrix_root(covariance: Array) -> Array:
+def filtered_covariance_bands(pacf: Array, ma: Array, n: int) -> Array:
+    """The covariance of n values of an ARMA process after its AR filter, which is banded.
+
+    Entry [lag, t] is the covariance of rows t and t + lag, for noise of variance 1.
+    """
+    presample, theta = presample_covariance(pacf, ma), ma_polynomial(ma)
+    bands = np.zeros((max(len(presample), len(theta)), n))
+    for lag, band in enumerate(bands):
+        if lag < len(theta):
+            sums = np.cumsum(theta[lag:] * theta[: len(theta) - lag])
+            band += sums[np.minimum(np.arange(n), len(sums) - 1)]
+        early = np.diagonal(presample, lag)[:n]
+        band[: len(early)] += early
+    return bands
+
+
+def matrix_square_root(covariance: Array) -> Array:
     """A matrix L with L L' equal to ``covariance``, which may be singular."""
     values, vectors = np.linalg.eigh(covariance)
     root: Array = vectors * np.sqrt(np.maximum(values, 0))

@@ -6,6 +6,8 @@ from scipy.special import binom, gamma
 from statsmodels.tsa.arima_process import ArmaProcess
 
 from skar import ARFIMAProcess, ARMAProcess
+from tests import brute_force
+from tests.series import noise
 
 
 @pytest.mark.parametrize(
@@ -104,5 +106,14 @@ def test_arfima_limits_and_repr():
         ARFIMAProcess(d=11)
     with pytest.raises(ValueError, match="too close to 1"):
         ARFIMAProcess([1 - 1e-9], 0.2).acovf(1)
-    with pytest.raises(ValueError, match="run-in"):
+    with pytest.raises(ValueError, match="burn-in"):
         ARFIMAProcess([0.9999], 0.2).simulate(10, n_paths=10**6)
+
+
+@pytest.mark.parametrize("n", [0, 1, 2, 30])
+@pytest.mark.parametrize(("ar", "ma"), [([0.5, -0.3, 0.2], []), ([0.6], [0.4, 0.3]), ([], [2.0])])
+def test_a_forecast_is_the_gaussian_conditional_mean(ar, ma, n):
+    process, past = ARMAProcess(ar, ma, intercept=1), noise(n)
+    values, acov = np.append(past, [np.nan] * 5), brute_force.arma_acovf(ar, ma, n + 4)
+    expected = brute_force.conditional(values, process.mean, acov)[0, n:]
+    assert_allclose(process.forecast(5, history=past), expected, atol=1e-10)

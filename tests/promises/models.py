@@ -1,70 +1,170 @@
-"""One small fitted model of each kind, and what each answers.
+"""Small stored objects of every kind, and what each answers.
 
-After raising FORMAT_VERSION, add its pickles with: python -m tests.promises.models
-Run that on the oldest NumPy and pandas that pyproject.toml admits, so that all can read them.
+To add the pickles that the current format lacks, run: python -m tests.promises.models
+Run that on the oldest dependencies that pyproject.toml admits, so that all can read them.
 """
 
 import json
 import pickle
+from datetime import timedelta, timezone
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
+import polars as pl
+from sklearn.base import BaseEstimator, clone
+from sklearn.linear_model import Ridge
+from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
+from sklearn.pipeline import Pipeline, make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 import skar
-from skar.estimators.storage import FORMAT_VERSION
-from tests.series import AR2, noise, with_holes
+from tests.series import AR2, lag_matrix, noise, polars_dates, with_holes
 
 STORED = Path(__file__).parent / "pickles"
 SERIES = np.array(AR2[:60])
 REGRESSOR = noise(66, 3)
 NEW_SERIES = np.array(AR2[60:66])
 
+# Sixty training rows and six later ones. The later ones cross a holiday or a change of the clocks.
+WORKDAY = pd.offsets.CustomBusinessDay(weekmask="Sun Mon Tue Wed Thu", holidays=["2024-03-26"])
+INDEXES = {
+    "months": pd.date_range("2019-01-31", periods=66, freq="ME", name="month"),
+    "undeclared_quarters": pd.DatetimeIndex(list(pd.date_range("2001", periods=66, freq="QS"))),
+    "periods": pd.period_range("2001Q2", periods=66, freq="Q-MAR"),
+    "named_zone": pd.date_range("2024-01-29 09:00", periods=66, tz="Europe/Berlin"),
+    "fixed_zone": pd.date_range("2024", periods=66, freq="30min", tz=timezone(timedelta(hours=-3))),
+    "custom_business_days": pd.date_range("2024-01-01", periods=66, freq=WORKDAY),
+    "business_hours": pd.date_range("2024-01-01", periods=66, freq="bh"),
+    "years": pd.RangeIndex(1900, 1966),
+}
+
 
 def fit_all():
+    """The estimators, by name."""
     hours = pd.date_range("2024-03-28 12:00", periods=60, freq="h", tz=ZoneInfo("Europe/Paris"))
     days = pd.bdate_range("2024-01-01", periods=60)
     frame = pd.DataFrame({"y": SERIES + 2 * REGRESSOR[:60], "x": REGRESSOR[:60]}, index=days)
     inspected = skar.ARMARegressor(1, 1).fit(SERIES)
     inspected.summary()  # so that its statistics are stored too
-    return {
+    wide = np.column_stack([SERIES, noise(60)])
+    in_polars = pl.DataFrame({"when": polars_dates(INDEXES["named_zone"][:60]), "y": SERIES})
+    holidays = pd.bdate_range("2024-01-01", periods=61).delete(20)
+    dated = {
+        name: skar.ARRegressor(2).fit(pd.Series(SERIES, index[:60]))
+        for name, index in INDEXES.items()
+    }
+    return dated | {
         "ar": skar.ARRegressor("aic").fit(SERIES),
         "ar_with_holes": skar.ARRegressor(2, method="mle").fit(with_holes(SERIES, [9, 59])),
         "ar_with_regressor": skar.ARRegressor(2, method="ols").fit(frame, frame["y"]),
         "ar_short_history": skar.ARRegressor(2, diff=1, max_history=20).fit(
             pd.Series(SERIES, index=hours)
         ),
+        "ar_updated": skar.ARRegressor(lags=[1, 3], max_history=9).fit(AR2[:50]).update(AR2[50:60]),
+        "ar_with_holidays": skar.ARRegressor(2).fit(pd.Series(SERIES, holidays)),
+        "ar_on_polars": skar.ARRegressor(2).fit(in_polars),
+        "ar_on_a_lag_table": skar.ARRegressor(2).fit(3 * lag_matrix(SERIES, 2) + 1, SERIES[2:]),
         "arma": inspected,
         "arfima": skar.ARFIMARegressor().fit(noise(60)),
-        "multi": skar.MultiSeriesARRegressor("bic").fit(np.column_stack([SERIES, noise(60)])),
+        "multi": skar.MultiSeriesARRegressor("bic").fit(wide),
+        "multi_pooled": skar.MultiSeriesARRegressor(2, pooled=True).fit(wide),
+        "multi_by_date": skar.MultiSeriesARRegressor().fit(pd.DataFrame(wide, days, days[:2])),
         "lag_features": skar.LagFeatures(3).fit(SERIES),
         "selector": skar.TimeSeriesOrderSelector(orders=range(4), cv=3).fit(SERIES),
+        "unfitted": skar.ARRegressor(3, method="ols", observed={0: 0}),
+        "unfitted_selector": skar.TimeSeriesOrderSelector(skar.ARMARegressor(), orders=[0, 1]),
     }
 
 
-def answers(model):
-    """Numbers by name, and the forecast's labels as text."""
-    fitted = {name: value for name, value in vars(model).items() if name.endswith("_")}
-    found = {name: value for name, value in fitted.items() if np.asarray(value).dtype.kind in "fi"}
+def wrapped():
+    """skar's estimators inside scikit-learn's."""
+    X, search = SERIES[:, None], {"order": [1, 2]}
+    return {
+        "pipeline": make_pipeline(StandardScaler(), skar.ARRegressor(2)).fit(X, SERIES),
+        "pipeline_of_lags": make_pipeline(skar.LagFeatures(2), Ridge()).fit(X, SERIES),
+        "grid_search": GridSearchCV(skar.ARRegressor(), search, cv=TimeSeriesSplit(2)).fit(
+            X, SERIES
+        ),
+    }
+
+
+def results():
+    """What estimators and functions hand out."""
+    models = fit_all()
+    return {
+        "forecast": models["ar"].forecast(3, interval="bootstrap", random_state=0),
+        "forecast_by_date": models["custom_business_days"].forecast(6),
+        "forecast_by_period": models["periods"].forecast(3),
+        "forecast_in_a_zone": models["ar_short_history"].forecast(6),
+        "forecast_of_many": models["multi"].forecast(3),
+        "summary": models["ar_with_regressor"].summary(),
+        "report": skar.check_stationarity(AR2),
+        "ar_process": skar.ARProcess([0.5, -0.2], intercept=1),
+        "arma_process": skar.ARMAProcess([0.5], [0.3], sigma2=2),
+        "arfima_process": skar.ARFIMAProcess([0.2], 0.3, mean=4),
+        "named_tuples": (skar.ljung_box(SERIES), skar.ARProcess([0.5]).modes),
+    }
+
+
+def answers(stored, name):
+    """Numbers by name, and labels as text."""
+    if isinstance(stored, Pipeline | GridSearchCV):
+        return {"predict": stored.predict(NEW_SERIES[:, None])}, []
+    if isinstance(stored, BaseEstimator):
+        return _estimator_answers(stored, name)
+    if isinstance(stored, skar.Forecast):
+        bands = stored.plot(series=0).intervals
+        numbers = {"frame": stored.to_frame().to_numpy(), "inner": bands[0.5]}
+        return numbers, [*map(str, stored.index), repr(stored)]
+    if isinstance(stored, skar.StationarityReport):
+        numbers = {"series": stored.series, "acf": stored.segments[1].acf, "adf": stored.adf.pvalue}
+        return numbers, [*stored.problems, *stored.pvalues]
+    if hasattr(stored, "acovf"):
+        return {"acovf": stored.acovf(3), "forecast": stored.forecast(3, history=SERIES)}, []
+    return {}, [repr(stored)]
+
+
+def _estimator_answers(model, name):
+    if name.startswith("unfitted"):
+        assert not hasattr(model, "n_features_in_")
+        return {"predict": clone(model).fit(SERIES).predict(NEW_SERIES).round(3)}, []
+    fitted = {key: value for key, value in vars(model).items() if key.endswith("_")}
+    found = {key: value for key, value in fitted.items() if np.asarray(value).dtype.kind in "fi"}
     del found["format_version_"]
     if isinstance(model, skar.LagFeatures):
         return found | {"transform": model.transform(NEW_SERIES)}, []
-    is_wide = model.n_features_in_ == 2
     future = {"X": REGRESSOR[60:]} if len(fitted.get("exog_coef_", ())) else {}
     forecast = model.forecast(6, **future)
-    rows = np.column_stack([NEW_SERIES, REGRESSOR[60:]]) if is_wide else NEW_SERIES
-    found |= {"mean": forecast.mean, "se": forecast.se, "predict": model.predict(rows)}
+    found |= {
+        "mean": forecast.mean,
+        "se": forecast.se,
+        "predict": model.predict(_new_rows(model, name)),
+    }
+    if name in INDEXES:
+        found["after_a_gap"] = model.predict(pd.Series(NEW_SERIES[3:], INDEXES[name][63:]))
     if hasattr(model, "summary"):
         found |= {"aic_": model.aic_, "coef_se_": model.coef_se_}
     return found, [str(label) for label in forecast.index]
 
 
+def _new_rows(model, name):
+    if name == "ar_on_a_lag_table":
+        return 3 * lag_matrix(AR2[58:66], 2) + 1
+    if model.n_features_in_ == 2 and name != "ar_on_polars":
+        return np.column_stack([NEW_SERIES, REGRESSOR[60:]])
+    return NEW_SERIES
+
+
 if __name__ == "__main__":
-    folder = STORED / f"format_{FORMAT_VERSION}"
-    folder.mkdir(parents=True)  # fails if it exists: released pickles never change
-    for name, model in fit_all().items():
-        (folder / f"{name}.pickle").write_bytes(pickle.dumps(model, protocol=4))
-        numbers, labels = answers(model)
-        listed = {key: np.asarray(value).tolist() for key, value in numbers.items()}
-        (folder / f"{name}.json").write_text(json.dumps([listed, labels]) + "\n")
+    everything = fit_all() | wrapped() | results()
+    folder = STORED / f"format_{everything['ar'].format_version_}"
+    folder.mkdir(exist_ok=True)
+    for name, stored in everything.items():
+        path = folder / f"{name}.pickle"
+        if not path.exists():  # released pickles never change
+            path.write_bytes(pickle.dumps(stored, protocol=4))
+            numbers, labels = answers(stored, name)
+            listed = {key: np.asarray(value).tolist() for key, value in numbers.items()}
+            path.with_suffix(".json").write_text(json.dumps([listed, labels]) + "\n")

@@ -1,57 +1,72 @@
 import json
 import pickle
+import subprocess
+import sys
 
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.base import BaseEstimator, clone
 
 import skar
-from skar.estimators.storage import FORMAT_VERSION
-from tests.promises.models import SERIES, STORED, answers, fit_all
+from skar.storage.state import FORMAT_VERSION, KIND
+from tests.promises.models import SERIES, STORED, answers, fit_all, results, wrapped
 
 PICKLES = sorted(STORED.glob("format_*/*.pickle"))
+CURRENT = STORED / f"format_{FORMAT_VERSION}"
+
+# scikit-learn warns of its own estimators, when they come from another of its versions.
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 
 
 def load(path):
     return pickle.loads(path.read_bytes())
 
 
-def stored_fields(value):
-    """The attribute names of each skar class within ``value``."""
-    if isinstance(value, dict | list | tuple):
-        own = getattr(value, "_fields", ())
-        parts = value.values() if isinstance(value, dict) else value
-    elif type(value).__module__.startswith("skar."):
-        own, parts = vars(value), vars(value).values()
-    else:
+def stored_fields(data):
+    """The field names of each kind of record within ``data``."""
+    if isinstance(data, BaseEstimator):
+        data = {KIND: type(data).__name__} | data.__getstate__()
+    if isinstance(data, list | tuple):
+        return set().union(*map(stored_fields, data))
+    if not isinstance(data, dict):
         return set()
-    return {(type(value).__name__, name) for name in own}.union(*map(stored_fields, parts))
+    own = {(data[KIND], name) for name in data} if KIND in data else set()
+    return own.union(*map(stored_fields, data.values()))
 
 
 @pytest.mark.parametrize("path", PICKLES, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_a_released_pickle_answers_as_it_did(path):
-    model = load(path)
     expected, expected_labels = json.loads(path.with_suffix(".json").read_text())
-    numbers, labels = answers(model)
-    for name, values in expected.items():
-        # Standard errors come from numerical derivatives, which rounding moves more.
-        assert_allclose(numbers[name], values, 1e-5 if name == "coef_se_" else 1e-10, err_msg=name)
-    assert labels == expected_labels
-    assert clone(model).get_params() == model.get_params()
+    for stored in (load(path), pickle.loads(pickle.dumps(load(path)))):
+        numbers, labels = answers(stored, path.stem)
+        for name, values in expected.items():
+            # Standard errors come from numerical derivatives, which rounding moves more.
+            tolerance = 1e-5 if name == "coef_se_" else 1e-10
+            assert_allclose(numbers[name], values, tolerance, err_msg=name)
+        assert labels == expected_labels
+        if isinstance(stored, BaseEstimator):
+            assert repr(clone(stored)) == repr(stored)
 
 
-def test_every_estimator_has_a_pickle_in_the_current_format():
+def test_an_old_pickle_opens_before_skar_is_imported():
+    program = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb')).title)"
+    command = [sys.executable, "-c", program, STORED / "format_1" / "summary.pickle"]
+    result = subprocess.run(command, capture_output=True, text=True, cwd=STORED.parents[2])
+    assert result.stdout == "AR(2) by ols, 60 rows\n", result.stderr
+
+
+def test_everything_has_a_pickle_in_the_current_format():
+    assert {path.stem for path in CURRENT.glob("*.pickle")} == set(
+        fit_all() | wrapped() | results()
+    )
     public = (getattr(skar, name) for name in skar.__all__)
     estimators = {each for each in public if BaseEstimator in getattr(each, "__mro__", ())}
-    current = [load(path) for path in STORED.glob(f"format_{FORMAT_VERSION}/*.pickle")]
-    assert {type(model) for model in current} == estimators
-    assert {model.format_version_ for model in current} == {FORMAT_VERSION}
+    assert {type(model) for model in fit_all().values()} == estimators
 
 
-def test_what_is_stored_changes_only_with_the_format_version():
+def test_no_stored_field_is_lost_without_a_migration():
     for name, model in fit_all().items():
-        released = load(STORED / f"format_{FORMAT_VERSION}" / f"{name}.pickle")
-        assert stored_fields(model) == stored_fields(released), name
+        assert stored_fields(load(CURRENT / f"{name}.pickle")) <= stored_fields(model), name
 
 
 def test_a_later_format_is_refused():
@@ -59,3 +74,6 @@ def test_a_later_format_is_refused():
     model.format_version_ += 1
     with pytest.raises(ValueError, match="Upgrade skar"):
         pickle.loads(pickle.dumps(model))
+    state = skar.ARProcess([0.5]).__getstate__() | {"__format__": FORMAT_VERSION + 1}
+    with pytest.raises(ValueError, match="Upgrade skar"):
+        skar.ARProcess([0.1]).__setstate__(state)

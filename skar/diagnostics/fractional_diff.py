@@ -1,0 +1,48 @@
+"""Fractional differences of a series."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from skar.arguments import fractional_order
+from skar.arrays import Array
+from skar.inputs.containers.table import read_series
+from skar.process.fractional import causal_convolve, fractional_weights
+
+
+def fractional_diff(x: ArrayLike, d: float) -> Array:
+    """Apply (1 - B)**d to a series, taking the values before its start as zero.
+
+    So ``fractional_diff(fractional_diff(x, d), -d)`` gives ``x`` back. Subtract the mean first
+    if it is not to show in the result. Long series are filtered by FFT.
+
+    Parameters
+    ----------
+    x : array-like of shape (n,)
+        The series, without missing values.
+    d : float
+        Between -10 and 10. A negative one integrates.
+
+    Returns
+    -------
+    ndarray of shape (n,)
+
+    Examples
+    --------
+    >>> from skar import fractional_diff
+    >>> fractional_diff([1, 0, 0, 0], 0.4)
+    array([ 1.   , -0.4  , -0.12 , -0.064])
+    """
+    values, d = read_series(x).values[:, 0], fractional_order(d)
+    if np.isnan(values).any():
+        raise ValueError(
+            "x has missing values (NaN), and each fractional difference depends on every value "
+            "before it. Pass a stretch without holes."
+        )
+    # Whole steps are exact and keep the weights small, which spares the FFT's digits.
+    whole = round(d)
+    for _ in range(whole):
+        values = np.diff(values, prepend=0)
+    values = causal_convolve(fractional_weights(d - whole, len(values)), values)
+    for _ in range(-whole):
+        values = np.cumsum(values)
+    return values

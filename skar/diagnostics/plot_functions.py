@@ -1,0 +1,144 @@
+"""One call from a series or a model to its plot. Each returns the Display that it drew."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import fft
+
+from skar.arguments import sampling_rate, whole_number
+from skar.arrays import Array
+from skar.diagnostics.correlograms import acf, pacf, white_noise_band
+from skar.inputs.containers.table import observed_values
+from skar.plots.correlogram import CorrelogramDisplay
+from skar.plots.process import ImpulseResponseDisplay, RootsDisplay, SpectrumDisplay
+from skar.plots.residuals import ResidualDisplay
+from skar.process.linear import LinearProcess
+
+
+def plot_acf(
+    x: ArrayLike, nlags: int | None = None, *, level: float = 0.95, ax: Any = None
+) -> CorrelogramDisplay:
+    """Plot `acf` of ``x``, of shape (n,), with the white-noise band at ``level``.
+
+    Examples
+    --------
+    >>> from skar import datasets, plot_acf
+    >>> plot_acf(datasets.load_sunspots().data).ax_.get_ylabel()
+    'Autocorrelation'
+    """
+    return _correlogram(x, acf(x, nlags), level, "Autocorrelation").plot(ax)
+
+
+def plot_pacf(
+    x: ArrayLike,
+    nlags: int | None = None,
+    *,
+    method: str = "yule-walker",
+    level: float = 0.95,
+    ax: Any = None,
+) -> CorrelogramDisplay:
+    """Plot `pacf` of ``x``, of shape (n,), with the white-noise band at ``level``.
+
+    Examples
+    --------
+    >>> from skar import datasets, plot_pacf
+    >>> plot_pacf(datasets.load_sunspots().data, 20).values.shape
+    (21,)
+    """
+    return _correlogram(x, pacf(x, nlags, method=method), level, "Partial autocorrelation").plot(ax)
+
+
+def plot_spectrum(
+    model: Any, x: ArrayLike | None = None, *, fs: float = 1.0, ax: Any = None
+) -> SpectrumDisplay:
+    """Plot the spectrum of a process or a fitted model, over the periodogram of ``x``.
+
+    ``x``, of shape (n,), is differenced as the model was. ``fs`` is the sampling rate.
+
+    Examples
+    --------
+    >>> from skar import ARRegressor, datasets, plot_spectrum
+    >>> x = datasets.load_sunspots().data
+    >>> plot_spectrum(ARRegressor(9).fit(x), x).periodogram.shape
+    (154,)
+    """
+    process, fs = _process(model), sampling_rate(fs)
+    freqs = np.linspace(0, fs / 2, 1025)[1:]
+    if x is None:
+        return SpectrumDisplay(freqs, process.spectrum(freqs, fs=fs)).plot(ax)
+    values = np.diff(observed_values(x), getattr(model, "diff_", 0))
+    present = ~np.isnan(values)
+    if present.sum() < 2:
+        raise ValueError("A periodogram needs at least 2 values. Supply more, or leave x out.")
+    power = np.abs(fft.rfft(np.nan_to_num(values - values[present].mean()))) ** 2
+    periodogram = fft.rfftfreq(len(values), 1 / fs)[1:], power[1:] / (fs * present.sum())
+    return SpectrumDisplay(freqs, process.spectrum(freqs, fs=fs), *periodogram).plot(ax)
+
+
+def plot_roots(model: Any, *, ax: Any = None) -> RootsDisplay:
+    """Plot the roots of a process or a fitted model, with the unit circle.
+
+    Examples
+    --------
+    >>> from skar import ARProcess, plot_roots
+    >>> plot_roots(ARProcess([0.5])).roots
+    array([2.+0.j])
+    """
+    process = _process(model)
+    return RootsDisplay(process.roots, process.ma_roots).plot(ax)
+
+
+def plot_impulse_response(model: Any, n: int = 40, *, ax: Any = None) -> ImpulseResponseDisplay:
+    """Plot the first n MA(inf) weights of a process or a fitted model.
+
+    Examples
+    --------
+    >>> from skar import ARProcess, plot_impulse_response
+    >>> plot_impulse_response(ARProcess([0.5]), 3).weights
+    array([1.  , 0.5 , 0.25])
+    """
+    weights = _process(model).impulse_response(whole_number("n", n, low=1))
+    return ImpulseResponseDisplay(weights).plot(ax)
+
+
+def plot_residuals(model: Any, *, ax: Any = None) -> ResidualDisplay:
+    """Plot a fitted model's residuals over time, their ACF, histogram and normal quantiles.
+
+    ``ax``, if given, holds four Axes.
+
+    Examples
+    --------
+    >>> from skar import ARRegressor, datasets, plot_residuals
+    >>> plot_residuals(ARRegressor(9).fit(datasets.load_sunspots().data)).ax_.shape
+    (4,)
+    """
+    if not hasattr(type(model), "resid_"):
+        raise TypeError(
+            f"plot_residuals needs a fitted skar regressor; got {type(model).__name__}. "
+            "Of a search or a pipeline, pass best_estimator_ or the last step."
+        )
+    residuals = model.resid_
+    if np.fmin.reduce(residuals) == np.fmax.reduce(residuals):
+        raise ValueError("The model fits the series exactly, so it has no residuals to plot.")
+    correlogram = _correlogram(residuals, acf(residuals), 0.95, "Autocorrelation")
+    return ResidualDisplay(residuals, correlogram.values, correlogram.band).plot(ax)
+
+
+def _correlogram(x: ArrayLike, values: Array, level: float, name: str) -> CorrelogramDisplay:
+    series = observed_values(x)
+    band = white_noise_band(len(series), np.arange(len(values)), level=level)
+    # A pair is lost if either of its values is.
+    return CorrelogramDisplay(values, band / np.mean(~np.isnan(series)), name=name, level=level)
+
+
+def _process(model: Any) -> LinearProcess:
+    if isinstance(model, LinearProcess):
+        return model
+    if not hasattr(type(model), "process_"):
+        raise TypeError(
+            f"Expected a process or a fitted skar regressor; got {type(model).__name__}. "
+            "Of a search or a pipeline, pass best_estimator_ or the last step."
+        )
+    process: LinearProcess = model.process_
+    return process

@@ -1,0 +1,1 @@
+"""The four AR methods, a file each, and the fits that use them."""

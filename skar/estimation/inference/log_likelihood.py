@@ -1,0 +1,102 @@
+"""The log-likelihood of a fitted model, and its information criteria."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skar.arrays import Array
+from skar.estimation.ar.mle import exact_likelihood
+from skar.estimation.criteria import penalty
+from skar.estimation.estimates import Estimates
+from skar.estimation.lag_regression import complete_rows
+from skar.estimation.likelihood.arma import arma_likelihood
+from skar.estimation.likelihood.search import (
+    Likelihood,
+    Shape,
+)
+from skar.estimation.regression import Regression
+from skar.estimation.working_series import WorkingSeries
+from skar.filtering.model import mean_of
+from skar.process.arfima import ARFIMAProcess
+from skar.process.levinson import ar_to_pacf, levinson_step
+from skar.storage.state import stored_as
+
+# The exact ARFIMA likelihood costs O(n**2). Beyond this length, or with holes, Whittle's stands in.
+EXACT_ARFIMA_ROWS = 20_000
+
+
+@stored_as("log_likelihood")
+@dataclass(frozen=True)
+class LogLikelihood:
+    """The log-likelihood, the rows that it covers, and the parameters that it took."""
+
+    value: float
+    n_rows: int
+    n_params: int
+
+    def criterion(self, name: str) -> float:
+        """AIC, AICc or BIC."""
+        return float(penalty(name, self.n_params, self.n_rows)) - 2 * self.value
+
+
+def likelihood_of(
+    estimates: Estimates, regression: Regression, series: WorkingSeries
+) -> Likelihood:
+    """The likelihood of the training data, with linear terms that start from ``series.centre``."""
+    model = estimates.model
+    if (
+        regression.rank == 0
+        and model.is_autoregression
+        and estimates.method not in ("css", "whittle")
+    ):
+        return exact_likelihood(series, len(model.coef))
+    return arma_likelihood(
+        estimates.method, regression, estimates.exog_coef, series.centre, len(model.coef)
+    )
+
+
+def log_likelihood(
+    estimates: Estimates, regression: Regression, series: WorkingSeries
+) -> LogLikelihood:
+    """Exact at the estimates, but for OLS and CSS, whose likelihood is the conditional one."""
+    model = estimates.model
+    n_params = len(estimates.fitted_lags) + len(model.ma_coef) + estimates.d_is_estimated
+    n_params += regression.rank + estimates.fit_intercept + 1
+    pacf = ar_to_pacf(model.coef)
+    if estimates.method == "ols" or pacf is None or model.sigma2 == 0:
+        n = (
+            series.n_complete_rows(len(model.coef))
+            if estimates.lags is None
+            else len(complete_rows(series, estimates.fitted_lags))
+        )
+        squares, logdet = n * model.sigma2, 0.0
+    elif estimates.method == "whittle" and series.is_complete and series.n <= EXACT_ARFIMA_ROWS:
+        acov = ARFIMAProcess(model.coef, model.d, model.ma_coef).acovf(series.n - 1)
+        n, (squares, logdet) = series.n, _innovations(acov, series.values - model.centre)
+    else:
+        likelihood = likelihood_of(estimates, regression, series)
+        gram, logdet = likelihood.gram(Shape(pacf, model.ma_coef, model.d))
+        weights = np.eye(len(gram))[0]
+        if estimates.fit_intercept and estimates.method != "whittle":
+            weights[-1] = series.centre - mean_of(model.coef, model.centre, model.constant)
+        n, squares = likelihood.n, weights @ gram @ weights
+    if model.sigma2 == 0:
+        return LogLikelihood(np.inf, n, n_params)
+    deviance = n * np.log(2 * np.pi * model.sigma2) + logdet + squares / model.sigma2
+    if estimates.method == "whittle":
+        # Whittle's leaves out a frequency or two.
+        deviance, n = deviance * series.n_observed / n, series.n_observed
+    return LogLikelihood(-float(deviance) / 2, n, n_params)
+
+
+def _innovations(acov: Array, centred: Array) -> tuple[float, float]:
+    """x' V^-1 x and log det V for a Toeplitz V, by the Durbin-Levinson recursion."""
+    n = len(centred)
+    coef, variances, errors = np.zeros(n), np.full(n, acov[0]), centred.copy()
+    past_acov, past = acov[::-1].copy(), centred[::-1].copy()
+    for k in range(n - 1):
+        partial = (acov[k + 1] - coef[:k] @ past_acov[n - 1 - k : n - 1]) / variances[k]
+        levinson_step(coef, k, partial)
+        variances[k + 1] = variances[k] * (1 - partial**2)
+        errors[k + 1] -= coef[: k + 1] @ past[n - 1 - k :]
+    return float(errors**2 @ (1 / variances)), float(np.log(variances).sum())

@@ -1,0 +1,114 @@
+"""The working series, which is what a model is fitted to: trimmed, differenced and summarised."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skar.arrays import EPS, Array, observed_span, run_lengths
+from skar.estimation.lagged_products import lagged_products
+
+# A shortcut through lagged products multiplies rounding errors by about the condition number.
+# Up to this one it keeps ten digits.
+MAX_CONDITION = 1e6
+
+# Relative to the series' spread, anything smaller than this is rounding.
+RESOLUTION = 1e-13
+
+
+class SufficientStatistics(NamedTuple):
+    """All that the closed forms need of a centred series without holes, for orders up to p."""
+
+    products: Array  # lags 0..p
+    head: Array  # the first p values
+    tail: Array  # the last p values
+
+
+class WorkingSeries:
+    """One series, which may have holes, or a (time, series) block without any.
+
+    With ``pooled``, the stretches between holes are independent trials.
+    """
+
+    def __init__(
+        self,
+        levels: Array,
+        diff: int = 0,
+        fit_intercept: bool = True,
+        *,
+        pooled: bool = False,
+        magnitude: float = 0.0,
+    ) -> None:
+        self.levels = levels[observed_span(levels)] if levels.ndim == 1 else levels
+        self.diff, self.fit_intercept, self.pooled = diff, fit_intercept, pooled
+        self.is_batch = levels.ndim > 1
+        self._values = np.diff(self.levels, diff, axis=0) if diff else self.levels
+        self.n = self.n_observed = len(self._values)
+        total = self._values.sum(axis=0)
+        self.is_complete = bool(self.is_batch or not np.isnan(total))
+        present = self._values
+        if not self.is_complete:
+            present = present[~np.isnan(present)]
+            total, self.n_observed = present.sum(), len(present)
+        self.mean: Any = _exact_if_constant(total / max(self.n_observed, 1), present)
+        self.centre: Any = self.mean if fit_intercept else np.zeros_like(self.mean)[()]
+        largest = np.nanmax(np.abs(self.levels), axis=0) if diff and self.n else abs(self.mean)
+        self.rounding: Any = 4 * EPS * (largest + magnitude)
+        self._squares: Any = None
+
+    @property
+    def values(self) -> Array:
+        """The differenced series, not centred."""
+        return self._values
+
+    @cached_property
+    def run_length(self) -> Array:
+        """For each row, how many values in a row are known up to and including it."""
+        return run_lengths(~np.isnan(self.values))
+
+    def n_complete_rows(self, order: int) -> int:
+        """How many rows are known along with the ``order`` rows before them."""
+        if self.is_complete:
+            return max(self.n - order, 0)
+        return int(np.count_nonzero(self.run_length > order))
+
+    def sufficient_statistics(self, order: int) -> SufficientStatistics:
+        """The summary of a series without holes that serves orders up to ``order``."""
+        values, centre = self.values, self.centre
+        products = lagged_products(values, order, centre)
+        self._squares = products[0]
+        return SufficientStatistics(
+            products, values[:order] - centre, values[self.n - order :] - centre
+        )
+
+    def centred_sum(self) -> Any:
+        """The sum of the centred values. Under a large offset the mean's rounding shows in it."""
+        starts = range(0, self.n, 65536)
+        return sum((self.values[i : i + 65536] - self.centre).sum(axis=0) for i in starts)
+
+    @property
+    def variance(self) -> Any:
+        """Mean square about ``centre``."""
+        if self._squares is None:
+            present = self.values if self.is_complete else self.values[self.run_length > 0]
+            self._squares = lagged_products(present, 0, self.centre)[0]
+        return self._squares / self.n_observed
+
+    @property
+    def noise_floor(self) -> Any:
+        """The variance below which a fit is exact, as far as float64 can tell."""
+        return RESOLUTION**2 * self.variance + self.rounding**2 + 1e-300
+
+    def marginal_moments(self) -> tuple[Any, Any]:
+        """Mean and variance of the undifferenced series."""
+        if self.fit_intercept and not self.diff:
+            return self.centre, self.variance
+        plain = WorkingSeries(self.levels)
+        return plain.centre, plain.variance
+
+
+def _exact_if_constant(mean: Any, values: Array) -> Any:
+    """The mean of equal values must be that value, or its rounding would look like a signal."""
+    if len(values) == 0 or not (values[0] == values[-1]).any():
+        return mean
+    return np.where(values.min(axis=0) == values.max(axis=0), values[0], mean)[()]

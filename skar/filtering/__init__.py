@@ -1,0 +1,1 @@
+"""Run a known model over data: one-step predictions, holes and forecasts."""

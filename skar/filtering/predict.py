@@ -1,0 +1,112 @@
+"""Predict each row from the observations before it: one filter for steps, gaps and forecasts."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skar.arrays import Array, full_nan, observed_span, run_lengths
+from skar.filtering.ar_recursion import ar_predictions
+from skar.filtering.kalman import kalman_filter
+from skar.filtering.long_memory import arfima_predictions, arfima_variances
+from skar.filtering.model import ARIMAModel
+from skar.process.fractional import causal_convolve
+
+
+class Prediction(NamedTuple):
+    """Predicted values and, where asked for, the variances of their errors."""
+
+    mean: Array
+    variance: Array
+
+
+def first_relevant_row(model: ARIMAModel, values: Array, first: int) -> int:
+    """The earliest row of ``values`` that bears on the predictions from row ``first`` on."""
+    if not model.is_autoregression or first <= model.n_lags:
+        return 0
+    if not np.isnan(values[first - model.n_lags : first]).any():
+        return first - model.n_lags
+    complete = np.flatnonzero(run_lengths(~np.isnan(values[:first])) >= model.n_lags)
+    return int(complete[-1]) + 1 - model.n_lags if len(complete) else 0
+
+
+def predict_rows(
+    model: ARIMAModel, values: Array, first: int = 0, *, with_variance: bool = False
+) -> Prediction:
+    """One-step predictions for ``values[first:]``, in which NaN is a missing value."""
+    start = first_relevant_row(model, values, first)
+    first -= start
+    with np.errstate(over="ignore", invalid="ignore"):
+        mean, variance, _ = _filter(model, values[start:], first, with_variance, 1)
+    return Prediction(mean[first:], variance[first:])
+
+
+def predict_ahead(model: ARIMAModel, values: Array, first: int, horizon: int) -> Array:
+    """Predictions for ``values[first:]``, each made ``horizon`` steps before its row."""
+    if horizon == 1:
+        return predict_rows(model, values, first).mean
+    origin = max(first - horizon + 1, 0)
+    start = first_relevant_row(model, values, origin)
+    values, first = values[start:], first - start
+    mean, _, gain_excess = _filter(model, values, origin - start, False, horizon)
+    # Take out of each one-step prediction what the last horizon - 1 innovations put in.
+    weights = model.impulse_response(horizon)
+    weights[0] = 0
+    mean = mean - causal_convolve(weights, np.nan_to_num(values - mean)) - gain_excess
+    # Predictions made during the start-up do not follow the impulse response.
+    settled = _first_usable(model, values) + max(model.n_lags, 1) + horizon - 1
+    for t in range(first, min(settled, len(values))):
+        seen = values[: max(t - horizon + 1, 0)]
+        hidden = np.concatenate([seen, full_nan(t + 1 - len(seen))])
+        mean[t] = predict_rows(model, hidden, t).mean[0]
+    return np.asarray(mean[first:])
+
+
+def _first_usable(model: ARIMAModel, values: Array) -> int:
+    """The first row from which enough values are known in a row to take differences."""
+    needed = max(model.diff, 1)
+    if len(values) >= needed and not np.isnan(values[:needed]).any():
+        return 0
+    ends = np.flatnonzero(run_lengths(~np.isnan(values)) >= needed)
+    return int(ends[0]) + 1 - needed if len(ends) else len(values)
+
+
+def _filter(
+    model: ARIMAModel, values: Array, first: int, with_variance: bool, horizon: int
+) -> tuple[Array, Array, Array | float]:
+    n = len(values)
+    if model.is_autoregression and model.n_lags == 0:
+        return np.full(n, model.centre + model.constant), np.full(n, model.sigma2), 0.0
+    mean, variance = np.empty(n), np.empty(n if with_variance else 0)
+    gain_excess: Array | float = 0.0
+    begin = _first_usable(model, values)
+    if begin < n:
+        trend = model.trend(values[begin:], n - begin)
+        detrended, offset = values[begin:] - trend, max(first - begin, 0)
+        has_holes = bool(np.isnan(detrended[observed_span(detrended)]).any())
+        if model.d:
+            mean[begin:] = arfima_predictions(model, detrended)
+            if with_variance:
+                variance[begin:] = arfima_variances(model, detrended)
+        elif len(model.ma_coef) or (model.exact and has_holes):
+            filtered = kalman_filter(model, detrended, offset, horizon)
+            mean[begin:] = filtered.mean
+            gain_excess = np.pad(filtered.gain_excess, (begin, 0))
+            if with_variance:
+                variance[begin:] = filtered.variance
+        else:
+            mean[begin:] = ar_predictions(model, detrended, offset)
+            if with_variance:
+                variance[begin:] = kalman_filter(model, detrended, offset).variance
+        mean[begin:] += trend
+        variance[begin:] *= model.sigma2
+    n_unpredictable = min(begin + max(model.diff, 1), n)
+    mean[:n_unpredictable] = _last_known(values[:n_unpredictable], model.marginal_mean)
+    variance[:n_unpredictable] = model.marginal_variance
+    return mean, variance, gain_excess
+
+
+def _last_known(values: Array, default: float) -> Array:
+    """For each row, the last observation before it."""
+    earlier = np.concatenate([[default], values])[:-1]
+    positions = np.where(np.isnan(earlier), 0, np.arange(len(earlier)))
+    return earlier[np.maximum.accumulate(positions)]

@@ -1,0 +1,1 @@
+"""Read numbers and labels from arrays, Series and frames."""

@@ -1,0 +1,128 @@
+"""Find the columns of X that are y itself, or y some rows earlier, up to a linear rescaling."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skar.arrays import Array
+from skar.storage.state import stored_as
+
+_FLOAT32 = float(np.finfo(np.float32).eps)
+_MAX_BREAKS = 5
+_SCREENED_ROWS = 2000
+
+
+@stored_as("observation")
+class Observation(NamedTuple):
+    """y[t - lag] = (column[t] - origin) * scale + shift."""
+
+    lag: int
+    origin: float = 0.0
+    scale: float = 1.0
+    shift: float = 0.0
+
+    def in_units_of_y(self, column: Array) -> Array:
+        """The values of y that ``column`` shows."""
+        if self == Observation(self.lag):
+            return column
+        return (column - self.origin) * self.scale + self.shift
+
+
+def recognise(values: Array, y: Array) -> dict[int, Observation]:
+    """The columns at lag 0, and the run of columns at lags 1, 2, 3..., by position."""
+    found: dict[int, Observation] = {}
+    for lag in range(len(y) - 1):
+        if len(found) == values.shape[1]:
+            break
+        for i in _moving_alike(values, y, lag):
+            match = None if i in found else match_column(values[:, i], y, lag)
+            if match is not None and not _fits_a_later_lag(values[:, i], y, *match):
+                found[i] = match[0]
+        if lag and not any(each.lag == lag for each in found.values()):
+            break
+    return dict(sorted(found.items()))
+
+
+def match_column(column: Array, y: Array, lag: int) -> tuple[Observation, float] | None:
+    """How ``column`` shows y at ``lag``, and the typical error; None if it does not."""
+    column, y = column[lag:], y[: max(len(y) - lag, 0)]
+    both = ~(np.isnan(column) | np.isnan(y))
+    if not both.all():
+        column, y = column[both], y[both]
+    if len(y) < 2:
+        return None
+    if np.array_equal(column, y):
+        return Observation(lag), 0.0
+    # Each break in the rows, as in a K-fold training set, spoils as many rows as the lag.
+    allowed = min(min(_MAX_BREAKS, len(y) // 10 + (lag > 0)) * max(lag, 1), len(y) // 3)
+    for observation in (Observation(lag), _fit_line(column, y, lag, allowed)):
+        if observation is not None:
+            errors = np.abs(observation.in_units_of_y(column) - y)
+            agrees = errors <= _tolerance(column, y, observation.scale)
+            n_spoilt = len(y) - int(agrees.sum())
+            # Agreement on one repeated value, such as the zeros of a sparse series, says nothing.
+            if n_spoilt <= allowed and _n_unusual(y[agrees]) > 2 * n_spoilt:
+                return observation, float(errors[agrees].mean())
+    return None
+
+
+def _moving_alike(values: Array, y: Array, lag: int) -> list[int]:
+    """The columns whose steps go with, or against, nearly all those of y at ``lag``."""
+    start = int(np.argmax(~np.isnan(y)))
+    rows = values[start + lag : start + lag + _SCREENED_ROWS]
+    steps = np.sign(np.diff(rows, axis=0)) * np.sign(np.diff(y[start : start + len(rows)]))[:, None]
+    odd = np.minimum((steps > 0).sum(axis=0), (steps < 0).sum(axis=0))
+    alike = odd <= min(_MAX_BREAKS * (lag + 2), len(steps) // 3 + 1)
+    return [int(i) for i in np.flatnonzero(alike)]
+
+
+def _fits_a_later_lag(column: Array, y: Array, observation: Observation, error: float) -> bool:
+    """Of a straight line, a geometric decay or a very smooth series, many lags look alike."""
+    lag = observation.lag
+    is_plain = observation == Observation(lag)
+    if is_plain and error == 0:
+        return False
+    rival = match_column(column, y, lag + 1)
+    if rival is None:
+        return False
+    if not is_plain:
+        # A rescaled copy at this lag may be a plain copy at a later one, further along the run.
+        later = lag + 1 + np.flatnonzero(y[: -lag - 1][::-1] == column[-1])[:1]
+        if any(np.array_equal(column[k:], y[:-k], equal_nan=True) for k in later):
+            return True
+    rounding = 1e-13 * float(np.nanmax(np.abs(y)))
+    return bool(2 * rival[1] + rounding < error)
+
+
+def _fit_line(column: Array, y: Array, lag: int, allowed: int) -> Observation | None:
+    """The line from ``column`` to y, disregarding the ``allowed`` rows that fit it worst."""
+    if len(y) - allowed < 3:
+        return None
+    keep = np.ones(len(y), bool)
+    for _ in range(4 if allowed else 1):
+        origin, shift = column[keep].mean(), y[keep].mean()
+        x, target = column[keep] - origin, y[keep] - shift
+        if np.ptp(x) == 0 or np.ptp(target) == 0:
+            return None
+        line = Observation(lag, float(origin), float(x @ target / (x @ x)), float(shift))
+        errors = np.abs(line.in_units_of_y(column) - y)
+        if errors.max() <= _tolerance(column, y, line.scale):
+            break
+        keep = errors <= np.partition(errors, len(y) - 1 - allowed)[len(y) - 1 - allowed]
+    return line
+
+
+def _tolerance(column: Array, y: Array, scale: float) -> float:
+    """float32 rounding, but never so much of the spread that a noisy regressor would pass."""
+    size = float(np.abs(y).max() + abs(scale) * np.abs(column).max())
+    share = 0.05 if _is_float32(column) or _is_float32(y) else 1e-4
+    return min(2 * _FLOAT32 * size, max(share * float(y.std()), 1e-15 * size))
+
+
+def _is_float32(values: Array) -> bool:
+    with np.errstate(over="ignore"):
+        return bool((values[:100].astype(np.float32) == values[:100]).all())
+
+
+def _n_unusual(values: Array) -> int:
+    return int(np.count_nonzero(values != np.median(values)))

@@ -1,0 +1,1 @@
+"""Put rows on a clock."""

@@ -1,0 +1,1 @@
+"""Cut work into blocks, and run it with joblib or Dask."""

@@ -1,0 +1,90 @@
+"""Everything that a fitted regressor knows, and the statistics that it works out on request."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from skar.arrays import Array, observed_span
+from skar.estimation.estimates import Estimates
+from skar.estimation.inference.log_likelihood import LogLikelihood, log_likelihood
+from skar.estimation.inference.standard_errors import StandardErrors, standard_errors
+from skar.estimation.regression import Regression, regression_errors
+from skar.estimation.working_series import WorkingSeries
+from skar.filtering.predict import first_relevant_row, predict_rows
+from skar.inputs.known_rows import KnownRows
+from skar.inputs.roles.columns import Columns
+from skar.storage.state import stored_as
+
+
+@stored_as("fitted_model")
+@dataclass(frozen=True)
+class FittedModel:
+    """The estimates, how to read X, and the known rows."""
+
+    estimates: Estimates
+    columns: Columns
+    record: KnownRows
+    max_history: int | None = None
+    statistics: dict[str, Any] = field(default_factory=dict)  # filled on first use
+
+    @property
+    def errors(self) -> Array:
+        """The kept rows of the series, less the regressors' effect."""
+        return regression_errors(self.record.y, self.record.regressors, self.estimates.exog_coef)
+
+    @property
+    def needs_regressors(self) -> bool:
+        """Whether predictions depend on any regressor."""
+        return bool(self.estimates.exog_coef.any())
+
+    @property
+    def residuals(self) -> Array:
+        """One-step errors of the kept rows; NaN where the model lacks values to start from."""
+        errors, model = self.errors, self.estimates.model
+        residuals = errors - predict_rows(model, errors).mean
+        residuals[: observed_span(errors).start + model.n_lags] = np.nan
+        return np.asarray(residuals)
+
+    def log_likelihood(self) -> LogLikelihood:
+        """The likelihood of the training data."""
+        if "log_likelihood" not in self.statistics:
+            regression, series = self.training_data("The likelihood")
+            self.statistics["log_likelihood"] = log_likelihood(self.estimates, regression, series)
+        found: LogLikelihood = self.statistics["log_likelihood"]
+        return found
+
+    def standard_errors(self) -> StandardErrors:
+        """The standard errors of the estimates."""
+        if "standard_errors" not in self.statistics:
+            regression, series = self.training_data("A standard error")
+            self.statistics["standard_errors"] = standard_errors(self.estimates, regression, series)
+        found: StandardErrors = self.statistics["standard_errors"]
+        return found
+
+    def training_data(self, wanted: str) -> tuple[Regression, WorkingSeries]:
+        """The data that the estimates came from. ``wanted`` names what needs them."""
+        record, estimates = self.record, self.estimates
+        if record.n_dropped or not record.n_fitted:
+            raise ValueError(
+                f"{wanted} needs the whole training series, which this model does not hold. Fit "
+                "an ARRegressor to the series in memory, without max_history."
+            )
+        rows = slice(record.n_fitted)
+        regression = Regression(
+            record.y[rows], record.regressors[rows], estimates.model.diff, estimates.fit_intercept
+        )
+        return regression, regression.working_series(estimates.exog_coef)
+
+    def with_record(self, record: KnownRows) -> Self:
+        """The model with other known rows, less those beyond ``max_history``."""
+        fitted = replace(self, record=record)
+        if self.max_history is None or len(record.y) <= self.max_history:
+            return fitted
+        if not record.n_dropped and record.n_fitted:
+            # These need the training rows, so work them out before any are dropped.
+            fitted.log_likelihood()
+            fitted.standard_errors()
+        n = len(record.y)
+        needed = n - first_relevant_row(self.estimates.model, fitted.errors, n)
+        return replace(self, record=record.last(max(self.max_history, needed, 1)))

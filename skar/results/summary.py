@@ -1,0 +1,166 @@
+"""A fitted model at a glance, as text and as HTML."""
+
+import textwrap
+from dataclasses import dataclass
+from html import escape
+from typing import Any
+
+import numpy as np
+
+from skar.arrays import Array
+from skar.diagnostics.hypothesis_tests import adf, ljung_box
+from skar.estimation.differencing import choose_diff
+from skar.filtering.model import mean_of
+from skar.process.linear import LinearProcess
+from skar.results.fitted_model import FittedModel
+from skar.results.forecast import normal_bounds
+from skar.storage.state import Stored
+
+_HEADER = ("", "estimate", "se", "95% lower", "95% upper")
+_SHOWN_ROOTS = 6
+
+
+@dataclass(frozen=True, repr=False)
+class Summary(Stored):
+    """The result of ``summary()``. It prints as text, and shows as a table in a notebook.
+
+    Attributes
+    ----------
+    title : str
+    rows : tuple
+        For each parameter: its name, estimate, standard error and 95% bounds.
+    notes : tuple of str
+        The likelihood, the roots, the residual test and any warnings.
+
+    Examples
+    --------
+    >>> from skar import ARRegressor, datasets
+    >>> ARRegressor(2).fit(datasets.load_sunspots().data).summary().title
+    'AR(2) by burg, 309 rows'
+    """
+
+    title: str
+    rows: tuple[tuple[str, float, float, float, float], ...]
+    notes: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        cells = self._cells()
+        width = max(len(row[0]) for row in cells)
+        table = [row[0].ljust(width) + "".join(f" {cell:>11}" for cell in row[1:]) for row in cells]
+        notes = [textwrap.fill(note, 88, subsequent_indent="  ") for note in self.notes]
+        return "\n".join([self.title, *table, *notes])
+
+    def __contains__(self, text: str) -> bool:
+        return text in repr(self)
+
+    def _repr_html_(self) -> str:
+        header, *body = self._cells()
+        table = _html_row(header, "th") + "".join(_html_row(row, "td") for row in body)
+        notes = "".join(f"<p>{escape(note)}</p>" for note in self.notes)
+        return f"<div><table><caption>{escape(self.title)}</caption>{table}</table>{notes}</div>"
+
+    def _cells(self) -> list[tuple[str, ...]]:
+        return [_HEADER, *((row[0], *(f"{value:.5g}" for value in row[1:])) for row in self.rows)]
+
+
+def summarise(fitted: FittedModel, process: LinearProcess) -> Summary:
+    """The summary of a fitted regressor whose differenced errors follow ``process``."""
+    estimates, likelihood = fitted.estimates, fitted.log_likelihood()
+    aic, bic = likelihood.criterion("aic"), likelihood.criterion("bic")
+    notes = [
+        f"sigma2 {estimates.model.sigma2:.5g}, log-likelihood {likelihood.value:.2f}, "
+        f"AIC {aic:.2f}, BIC {bic:.2f}",
+        *_roots("AR", process.roots),
+        *_roots("MA", process.ma_roots),
+        _residual_test(fitted),
+        *estimates.notes,
+    ]
+    if _is_plainly_non_stationary(fitted, process):
+        remedy = "diff=1 or diff='auto'" if estimates.model.diff == 0 else "a higher diff"
+        notes.append(
+            "Warning: the series looks non-stationary, and these figures assume otherwise. "
+            f"Refit with {remedy}."
+        )
+    return Summary(_title(fitted), _parameters(fitted), tuple(notes))
+
+
+def _html_row(cells: tuple[str, ...], tag: str) -> str:
+    return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+
+def _title(fitted: FittedModel) -> str:
+    estimates, model = fitted.estimates, fitted.estimates.model
+    p, q = len(model.coef), len(model.ma_coef)
+    if estimates.method == "whittle":
+        title = f"ARFIMA({p}, d, {q})"
+    elif q:
+        title = f"ARMA({p}, {q})"
+    else:
+        title = f"AR({p})"
+    if model.diff:
+        title += f" with diff={model.diff}"
+    title += f" by {estimates.method}"
+    if estimates.alpha:
+        title += f", alpha={estimates.alpha:g}"
+    return f"{title}, {fitted.record.n_fitted} rows"
+
+
+def _row(name: str, estimate: Any, se: Any) -> tuple[str, float, float, float, float]:
+    lower, upper = normal_bounds(estimate, se, 0.95)
+    return name, float(estimate), float(se), float(lower), float(upper)
+
+
+def _parameters(fitted: FittedModel) -> tuple[tuple[str, float, float, float, float], ...]:
+    estimates, model, se = fitted.estimates, fitted.estimates.model, fitted.standard_errors()
+    rows = [_row(f"ar[{k}]", model.coef[k - 1], se.coef[k - 1]) for k in estimates.fitted_lags]
+    if estimates.method == "whittle":
+        rows.append(_row("d", model.d, se.d))
+    for i, estimate in enumerate(model.ma_coef):
+        rows.append(_row(f"ma[{i + 1}]", estimate, se.ma_coef[i]))
+    if estimates.fit_intercept:
+        mean = mean_of(model.coef, model.centre, model.constant)
+        rows.append(_row("drift" if model.diff else "mean", mean, se.mean))
+    exog_se = np.sqrt(np.diagonal(se.exog_covariance))
+    for i, column in enumerate(fitted.columns.regressors):
+        rows.append(_row(fitted.columns.label(column), estimates.exog_coef[i], exog_se[i]))
+    return tuple(rows)
+
+
+def _roots(kind: str, roots: Array) -> list[str]:
+    if len(roots) == 0:
+        return []
+    moduli = [
+        f"{abs(root):.3f}" + (f" (period {2 * np.pi / np.angle(root):.3g})" if root.imag else "")
+        for root in roots[roots.imag >= 0]
+    ]
+    if len(moduli) > _SHOWN_ROOTS:
+        moduli = [*moduli[:_SHOWN_ROOTS], "..."]
+    return [f"Moduli of the {kind} roots, which should exceed 1: {', '.join(moduli)}"]
+
+
+def _residual_test(fitted: FittedModel) -> str:
+    estimates, residuals = fitted.estimates, fitted.residuals
+    n_params = len(estimates.fitted_lags) + len(estimates.model.ma_coef) + estimates.d_is_estimated
+    lags = max(10, n_params + 5)
+    try:
+        test = ljung_box(residuals, lags, n_params=n_params)
+    except ValueError:
+        return "Ljung-Box: the residuals are too few, or constant."
+    finding = "autocorrelation remains" if test.pvalue < 0.05 else "consistent with white noise"
+    return (
+        f"Ljung-Box at {lags} lags: {test.statistic:.2f} on {test.df} df, p={test.pvalue:.3f}: "
+        f"{finding}"
+    )
+
+
+def _is_plainly_non_stationary(fitted: FittedModel, process: LinearProcess) -> bool:
+    model = fitted.estimates.model
+    if not process.is_stationary:
+        return True
+    values = np.diff(fitted.errors, model.diff)
+    if model.d or not choose_diff(values):
+        return False
+    try:
+        return adf(values).pvalue > 0.05
+    except ValueError:
+        return True  # it trends without any noise

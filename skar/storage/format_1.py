@@ -1,0 +1,78 @@
+"""Format 1 named skar's classes by their module paths. This keeps those paths loadable.
+
+A private class loads as a stand-in that only holds the fields, until its owner converts them.
+"""
+
+import sys
+from types import ModuleType
+from typing import Any, NamedTuple
+
+_MODEL_FIELDS = {
+    "ar": "coef",
+    "ma": "ma_coef",
+    "fraction": "d",
+    "level": "marginal_mean",
+    "spread": "marginal_variance",
+}
+
+# For each private class: its kind in format 2, and the fields that have other names there.
+_RECORDS: dict[str, tuple[str, dict[str, str]]] = {
+    "skar.estimation.fit.Fit": (
+        "estimates",
+        {"dynamics": "model", "fraction_is_estimated": "d_is_estimated"},
+    ),
+    "skar.estimation.inference.Evidence": ("log_likelihood", {"log_likelihood": "value"}),
+    "skar.estimation.inference.Uncertainty": ("standard_errors", _MODEL_FIELDS),
+    "skar.estimators.fitted.Fitted": ("fitted_model", {"fit": "estimates"}),
+    "skar.estimators.forecast.Context": ("forecast_context", {}),
+    "skar.inputs.calendar.GridStep": ("grid_step", {}),
+    "skar.inputs.calendar.OffsetStep": ("offset_step", {}),
+    "skar.inputs.columns.Columns": ("columns", {}),
+    "skar.inputs.record.Record": ("record", {}),
+    "skar.inputs.stamps.Stamps": ("stamps", {}),
+    "skar.inputs.timeline.Timeline": ("timeline", {}),
+    "skar.process.dynamics.Dynamics": ("arima_model", _MODEL_FIELDS),
+    "skar.process.panel.PanelDynamics": ("ar_models", _MODEL_FIELDS),
+}
+_STATISTICS = {"evidence": "log_likelihood", "uncertainty": "standard_errors"}
+
+
+class _StandIn:
+    path: str
+
+
+class _Observation(NamedTuple):
+    lag: int
+    origin: float
+    scale: float
+    shift: float
+
+
+def install_paths(moved: dict[str, type]) -> None:
+    """Make the old paths importable. ``moved`` has the public classes, by their old paths.
+
+    No module of today may have one of these paths and define a class of the same name.
+    """
+    classes = moved | {"skar.inputs.recognition.Observation": _Observation}
+    for path in _RECORDS:
+        classes[path] = type(path.rpartition(".")[2], (_StandIn,), {"path": path})
+    for path, cls in classes.items():
+        module, _, name = path.rpartition(".")
+        setattr(sys.modules.setdefault(module, ModuleType(module)), name, cls)
+
+
+def describe(value: Any) -> tuple[str, dict[str, Any]] | None:
+    """The kind and the fields, in format 2, of a stand-in. None for anything else."""
+    if isinstance(value, _Observation):
+        return "observation", value._asdict()
+    if not isinstance(value, _StandIn):
+        return None
+    kind, new_names = _RECORDS[value.path]
+    fields = _renamed(vars(value), new_names)
+    if kind == "fitted_model":
+        fields["statistics"] = _renamed(fields["statistics"], _STATISTICS)
+    return kind, fields
+
+
+def _renamed(fields: dict[str, Any], new_names: dict[str, str]) -> dict[str, Any]:
+    return {new_names.get(name, name): value for name, value in fields.items()}

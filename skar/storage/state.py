@@ -1,0 +1,120 @@
+"""What is stored: builtins, NumPy arrays and public skar classes, under a format number.
+
+Anything else of skar's becomes a dict of its fields, with its kind under the key `KIND`. So the
+stored form names no private class, and a field that is added later takes its default on loading.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from skar.storage import format_1, labels
+
+# Raise this when a stored field is renamed, removed or given another meaning, or when older
+# releases would misread a new one. Add a step to `_MIGRATIONS`.
+FORMAT_VERSION = 2
+FORMAT = "__format__"
+KIND = "__kind__"
+
+_PLAIN = frozenset({type(None), bool, int, float, str, np.ndarray})
+_CLASSES: dict[str, type] = {}
+_KINDS: dict[type, str] = {}
+
+Record = TypeVar("Record", bound=type)
+
+
+def stored_as(kind: str) -> Callable[[Record], Record]:
+    """Mark a dataclass or a named tuple to be stored as data. ``kind`` is part of the format."""
+
+    def register(cls: Record) -> Record:
+        _CLASSES[kind], _KINDS[cls] = cls, kind
+        return cls
+
+    return register
+
+
+class Stored:
+    """The base of the public classes that can be stored."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {name: to_data(value) for name, value in vars(self).items()}
+        state[FORMAT] = FORMAT_VERSION
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        version = max(state.pop(FORMAT, 1), state.get("format_version_", 1))
+        if version > FORMAT_VERSION:
+            raise ValueError(
+                f"This {type(self).__name__} was stored in format {version}, and this release of "
+                f"skar reads formats up to {FORMAT_VERSION}. Upgrade skar to load it."
+            )
+        for step in range(version, FORMAT_VERSION):
+            state = _MIGRATIONS[step](state)
+        if "format_version_" in state:
+            state["format_version_"] = FORMAT_VERSION
+        vars(self).update({name: from_data(value) for name, value in state.items()})
+
+
+def to_data(value: Any) -> Any:
+    """``value`` in its stored form. What skar does not know, such as a user's splitter, stays."""
+    cls = type(value)
+    if cls in _PLAIN:
+        return value
+    if cls is list or cls is tuple:
+        return cls(to_data(item) for item in value)
+    if cls is dict and KIND not in value and all(type(key) is str for key in value):
+        return {key: to_data(item) for key, item in value.items()}
+    described = _describe(value)
+    if described is None:
+        return value
+    kind, fields = described
+    return {KIND: kind} | {name: to_data(item) for name, item in fields.items()}
+
+
+def from_data(data: Any) -> Any:
+    """The inverse of `to_data`."""
+    cls = type(data)
+    if cls is list or cls is tuple:
+        return cls(from_data(item) for item in data)
+    if cls is np.memmap:
+        return np.asarray(data)  # still mapped, but results computed from it are plain arrays
+    if cls is not dict:
+        return data
+    fields = {name: from_data(item) for name, item in data.items() if name != KIND}
+    kind = data.get(KIND)
+    if kind is None:
+        return fields
+    if kind == "dict":
+        return dict(zip(fields["keys"], fields["values"], strict=True))
+    if kind == "range":
+        return range(fields["start"], fields["stop"], fields["step"])
+    if kind in _CLASSES:
+        return _CLASSES[kind](**fields)
+    return labels.build(kind, fields)
+
+
+def _describe(value: Any) -> tuple[str, dict[str, Any]] | None:
+    """The kind and the fields of a value that is not plain data."""
+    if type(value) is dict:
+        return "dict", {"keys": list(value), "values": list(value.values())}
+    if type(value) is range:
+        return "range", {"start": value.start, "stop": value.stop, "step": value.step}
+    if type(value) in _KINDS:
+        if dataclasses.is_dataclass(value):
+            names = [field.name for field in dataclasses.fields(value)]
+        else:
+            names = value._fields
+        return _KINDS[type(value)], {name: getattr(value, name) for name in names}
+    return format_1.describe(value) or labels.describe(value)
+
+
+def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 held objects where format 2 holds their data."""
+    return {name: to_data(value) for name, value in state.items()}
+
+
+# For each format, the step that takes its state to the next format.
+_MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {1: _from_format_1}
