@@ -2,19 +2,21 @@
 
 import argparse
 import os
+import pkgutil
 import platform
 import sys
 import warnings
+from importlib import import_module
 from importlib.metadata import version
 
 from threadpoolctl import threadpool_info
 
-from benchmarks import accuracy, arma, fitting, intervals, scale, selection
+import benchmarks
 
-GROUPS = {
-    module.__name__.removeprefix("benchmarks."): module.BENCHMARKS
-    for module in (selection, fitting, arma, scale, accuracy, intervals)
-}
+# Each module that lists BENCHMARKS is a group.
+NAMES = [each.name for each in pkgutil.iter_modules(benchmarks.__path__) if each.name != "__main__"]
+MODULES = {name: import_module(f"benchmarks.{name}") for name in NAMES}
+GROUPS = {name: each.BENCHMARKS for name, each in MODULES.items() if hasattr(each, "BENCHMARKS")}
 PACKAGES = ("numpy", "scipy", "scikit-learn", "statsmodels", "statsforecast")
 
 
@@ -30,8 +32,8 @@ def main() -> int:
     print(f"{platform.machine()}, {os.cpu_count()} cores, {threads} BLAS threads")
     print(f"Python {platform.python_version()},", ", ".join(f"{p} {version(p)}" for p in PACKAGES))
     missed = 0
-    for group, benchmarks in GROUPS.items():
-        chosen = [each for each in benchmarks if not names or names & {group, each.__name__}]
+    for group, members in GROUPS.items():
+        chosen = [each for each in members if not names or names & {group, each.__name__}]
         if chosen:
             print(f"\n{group}\n\n| Work | skar | Compared with | Result | Target |\n{'|---' * 5}|")
         for row in (row for benchmark in chosen for row in benchmark()):
