@@ -1,5 +1,7 @@
 """Slow and plain versions of what skar computes, straight from the definitions."""
 
+from decimal import Decimal, localcontext
+
 import numpy as np
 from scipy.linalg import solve_triangular, toeplitz
 from scipy.signal import lfilter
@@ -53,6 +55,52 @@ def log_density(x, mean, acov):
     """Of the observed values, under a stationary Gaussian process."""
     known = ~np.isnan(x)
     return multivariate_normal(cov=toeplitz(acov)[np.ix_(known, known)]).logpdf((x - mean)[known])
+
+
+def precise_acovf(ar, ma, nlags):
+    """Autocovariances from 60-digit arithmetic, which roots near the unit circle do not upset."""
+    with localcontext(prec=60):
+        phi, theta = [Decimal(1), *(-Decimal(c) for c in ar)], [Decimal(1), *map(Decimal, ma)]
+        p, q, psi = len(ar), len(ma), []
+        for j in range(q + 1):
+            psi.append(theta[j] - sum(phi[i] * psi[j - i] for i in range(1, min(j, p) + 1)))
+        mixed = [sum(t * s for t, s in zip(theta[k:], psi, strict=False)) for k in range(q + 1)]
+        mixed += [Decimal(0)] * (nlags + p)
+        rows = [[Decimal(0)] * (p + 1) + [mixed[k]] for k in range(p + 1)]
+        for k, j in np.ndindex(p + 1, p + 1):
+            rows[k][abs(k - j)] += phi[j]
+        for k in range(p + 1):
+            rows[k:] = sorted(rows[k:], key=lambda row, k=k: -abs(row[k]))
+            pivot = [each / rows[k][k] for each in rows[k]]
+            rows = [[a - row[k] * b for a, b in zip(row, pivot, strict=True)] for row in rows]
+            rows[k] = pivot
+        acov = [row[-1] for row in rows]
+        for k in range(p + 1, nlags + 1):
+            acov.append(mixed[k] - sum(phi[j] * acov[k - j] for j in range(1, p + 1)))
+        return np.array([np.longdouble(f"{each:.40f}") for each in acov[: nlags + 1]])
+
+
+def dense_log_likelihood(x, mean, ar, ma, sigma2, diff=0):
+    """By a dense Cholesky factor in extended precision. ``diff`` is 0 or 1.
+
+    Differences are those between each observed value and the next, across holes too.
+    """
+    times = np.flatnonzero(~np.isnan(x))
+    covariance = sigma2 * toeplitz(precise_acovf(ar, ma, len(x) - 1 - diff))
+    if diff:
+        covariance = covariance[times[0] : times[-1], times[0] : times[-1]]
+        for axis in (0, 1):
+            covariance = np.add.reduceat(covariance, times[:-1] - times[0], axis)
+        errors = np.diff(x[times]) - mean * np.diff(times)
+    else:
+        covariance, errors = covariance[np.ix_(times, times)], x[times] - mean
+    # The errors, as one more row, come out of the factorisation whitened.
+    root = np.vstack([covariance, errors])
+    for j in range(len(errors)):
+        root[j:, j] -= root[j:, :j] @ root[j, :j]
+        root[j:, j] /= np.sqrt(root[j, j])
+    deviance = len(errors) * np.log(2 * np.pi) + 2 * np.log(np.diagonal(root)).sum()
+    return -float(deviance + root[-1] @ root[-1]) / 2
 
 
 def conditional(x, mean, acov, horizon=1):

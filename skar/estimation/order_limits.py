@@ -24,9 +24,13 @@ def has_enough_rows(series: WorkingSeries, settings: ARSettings, order: int) -> 
     """Whether ``series`` has enough rows for ``order``."""
     needed, needs_all_lags = _rows_needed(settings, order)
     needs_all_lags = needs_all_lags or series.pooled
-    return (
-        series.n_complete_rows(order) if needs_all_lags else series.n_observed - order
-    ) >= needed
+    if needs_all_lags:
+        return series.n_complete_rows(order) >= needed
+    return _n_usable(series, settings.method == "mle") - order >= needed
+
+
+def _n_usable(series: WorkingSeries, bridges: bool) -> int:
+    return series.n_bridged if bridges else series.n_observed
 
 
 def too_few_rows_error(series: WorkingSeries, settings: ARSettings, order: int) -> ValueError:
@@ -34,7 +38,7 @@ def too_few_rows_error(series: WorkingSeries, settings: ARSettings, order: int) 
     needed, _ = _rows_needed(settings, order)
     name = "max_order" if isinstance(settings.order, str) and order else "order"
     asked = f"{name}={order} with method={settings.method!r}"
-    if series.is_complete or series.n_observed < order + needed:
+    if series.is_complete or series.n_bridged < order + needed:
         return too_short_error(series, asked, order + needed, can_lower=order > 0)
     remedy = "" if series.pooled else ", or use method='mle', which needs no such rows"
     return ValueError(
@@ -47,7 +51,7 @@ def too_short_error(
     series: WorkingSeries, asked: str, needed: int, *, can_lower: bool
 ) -> ValueError:
     """The error for a model that needs more values, after differencing, than there are."""
-    n = series.n_observed + series.diff if series.n else len(series.levels)
+    n = series.n_bridged + series.diff if series.n else len(series.levels)
     asked += f" and diff={series.diff}" if series.diff else ""
     remedy = "Lower the order, or supply more data" if can_lower else "Supply more data"
     return ValueError(
@@ -59,6 +63,9 @@ def too_short_error(
 def default_max_order(series: WorkingSeries, settings: ARSettings) -> int:
     """10 log10(n), at most n/3, and low enough to leave a quarter of the rows free of holes."""
     n = max(series.n_observed, 1)
+    if settings.method == "mle" and series.n_complete_rows(1) < series.n_bridged / 4:
+        # Hardly two values stand in a row, and the exact likelihood needs none that do.
+        return default_arma_order(series)
     order = min(default_nlags(n), n // 3)
     while order and not (
         has_enough_rows(series, settings, order)
@@ -70,7 +77,7 @@ def default_max_order(series: WorkingSeries, settings: ARSettings) -> int:
 
 def default_arma_order(series: WorkingSeries) -> int:
     """The largest AR or MA order that an ARMA search tries unasked: 5, and at most n/10."""
-    return min(5, series.n_observed // 10)
+    return min(5, series.n_bridged // 10)
 
 
 def largest_order_to_fit(series: WorkingSeries, settings: ARSettings) -> int:

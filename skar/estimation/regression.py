@@ -4,10 +4,12 @@ import numpy as np
 
 from skar.arrays import Array
 from skar.estimation.differencing import choose_diff
-from skar.estimation.likelihood.filtered import FilteredLikelihood, differenced_columns
-from skar.estimation.likelihood.search import Shape
-from skar.estimation.working_series import WorkingSeries
+from skar.estimation.likelihood.banded import DifferencedData
+from skar.estimation.likelihood.exact import differenced_columns, differenced_data
+from skar.estimation.likelihood.filtered import autoregression_gram
+from skar.estimation.working_series import WorkingSeries, bridged_differences
 from skar.process.levinson import ar_to_pacf
+from skar.process.polynomials import ar_polynomial
 
 # Regressors scaled to length 1 count as collinear below this singular value.
 _COLLINEAR = 1e-9
@@ -58,9 +60,9 @@ class Regression:
             self.errors(exog_coef), self.diff, self.fit_intercept, magnitude=self.magnitude
         )
 
-    def exact_likelihood(self, exog_coef: Array, centre: float) -> FilteredLikelihood:
-        """Its linear terms are changes to ``exog_coef``, in the basis, and to ``centre``."""
-        return FilteredLikelihood(*self._levels(exog_coef, centre))
+    def differenced_data(self, exog_coef: Array, centre: float) -> DifferencedData:
+        """The columns of a likelihood, whose linear terms change ``exog_coef`` and ``centre``."""
+        return differenced_data(*self._levels(exog_coef, centre))
 
     def columns(self, exog_coef: Array, centre: float) -> Array:
         """The same columns, differenced, with NaN at the holes."""
@@ -68,16 +70,20 @@ class Regression:
 
     def gram(self, exog_coef: Array, centre: float, coef: Array, conditional: bool) -> Array:
         """Inner products of those columns after whitening by an AR model."""
-        pacf = None if conditional else ar_to_pacf(coef)
-        if pacf is not None:
-            gram, logdet = self.exact_likelihood(exog_coef, centre).gram(Shape(pacf, np.empty(0)))
-            if np.isfinite(logdet):
-                return gram
+        if not conditional and (gram := self._exact_gram(exog_coef, centre, coef)) is not None:
+            return gram
         columns, p = self.columns(exog_coef, centre), len(coef)
         whitened = columns[:, p:].copy()
         for lag in np.flatnonzero(coef) + 1:
             whitened -= coef[lag - 1] * columns[:, p - lag : -lag]
-        whitened = whitened[:, ~np.isnan(whitened[0])]
+        is_complete = ~np.isnan(whitened[0])
+        whitened = whitened[:, is_complete]
+        if self.rank and self.diff and not is_complete.all():
+            # A regressor that changes only across holes shows in none of the complete rows.
+            seen = np.linalg.matrix_rank(whitened[1:], _COLLINEAR) if is_complete.any() else 0
+            exact = self._exact_gram(exog_coef, centre, coef) if seen < len(columns) - 1 else None
+            if exact is not None:
+                return exact
         return np.asarray(whitened @ whitened.T)
 
     def to_original(self) -> Array:
@@ -90,14 +96,21 @@ class Regression:
                 matrix[-1, :-1] = -self.shift @ self.to_coef
         return matrix
 
-    def _levels(self, exog_coef: Array, centre: float) -> tuple[Array, int, float | None]:
-        levels = np.column_stack([self.errors(exog_coef), self.basis])
-        return levels, self.diff, centre if self.fit_intercept else None
+    def _exact_gram(self, exog_coef: Array, centre: float, coef: Array) -> Array | None:
+        pacf = ar_to_pacf(coef)
+        if pacf is None:
+            return None
+        gram, logdet = autoregression_gram(self.differenced_data(exog_coef, centre), pacf)
+        return gram if np.isfinite(logdet) else None
+
+    def _levels(self, exog_coef: Array, centre: float) -> tuple[Array, Array, float | None]:
+        errors = self.errors(exog_coef)
+        levels = np.column_stack([errors, self.basis]) if self.rank else errors[:, None]
+        return levels, ar_polynomial(np.empty(0), self.diff), centre if self.fit_intercept else None
 
     def _orthonormalise(self) -> None:
         levels = np.column_stack([self.y, self.regressors])
-        rows = np.diff(levels, self.diff, axis=0)
-        rows = rows[~np.isnan(rows).any(axis=1)]
+        rows = bridged_differences(levels, self.diff)
         if len(rows) == 0:
             return
         largest = np.nanmax(np.abs(levels), axis=0)

@@ -49,8 +49,11 @@ class WorkingSeries:
         present = self._values
         if not self.is_complete:
             present = present[~np.isnan(present)]
-            total, self.n_observed = present.sum(), len(present)
-        self.mean: Any = _exact_if_constant(total / max(self.n_observed, 1), present)
+            self.n_observed = len(present)
+            if self.n_observed == 0:
+                present = bridged_differences(self.levels[:, None], diff)[:, 0]
+            total = present.sum()
+        self.mean: Any = _exact_if_constant(total / max(len(present), 1), present)
         self.centre: Any = self.mean if fit_intercept else np.zeros_like(self.mean)[()]
         largest = np.nanmax(np.abs(self.levels), axis=0) if diff and self.n else abs(self.mean)
         self.rounding: Any = 4 * EPS * (largest + magnitude)
@@ -65,6 +68,22 @@ class WorkingSeries:
     def run_length(self) -> Array:
         """For each row, how many values in a row are known up to and including it."""
         return run_lengths(~np.isnan(self.values))
+
+    @property
+    def n_bridged(self) -> int:
+        """How many values an exact likelihood has, which also counts the changes across holes."""
+        if self.is_complete or self.pooled or not self.diff:
+            return self.n_observed
+        present = ~np.isnan(self.levels)
+        # Predictions start from ``diff`` values in a row.
+        if run_lengths(present).max() < self.diff:
+            return 0
+        return int(np.count_nonzero(present)) - self.diff
+
+    def interpolated(self) -> Array:
+        """The differenced series, after straight lines have been drawn across the holes."""
+        rows, present = np.arange(len(self.levels)), ~np.isnan(self.levels)
+        return np.diff(np.interp(rows, rows[present], self.levels[present]), self.diff)
 
     def n_complete_rows(self, order: int) -> int:
         """How many rows are known along with the ``order`` rows before them."""
@@ -91,6 +110,9 @@ class WorkingSeries:
         """Mean square about ``centre``."""
         if self._squares is None:
             present = self.values if self.is_complete else self.values[self.run_length > 0]
+            if self.n_observed == 0:
+                present = bridged_differences(self.levels[:, None], self.diff)[:, 0]
+                return np.mean((present - self.centre) ** 2)
             self._squares = lagged_products(present, 0, self.centre)[0]
         return self._squares / self.n_observed
 
@@ -105,6 +127,18 @@ class WorkingSeries:
             return self.centre, self.variance
         plain = WorkingSeries(self.levels)
         return plain.centre, plain.variance
+
+
+def bridged_differences(levels: Array, diff: int) -> Array:
+    """Differences per step between the rows of (time, column) ``levels`` that are complete.
+
+    Across a hole they are divided differences, so a polynomial trend gives the same value there.
+    """
+    times = np.flatnonzero(~np.isnan(levels).any(axis=1))
+    rows = levels[times]
+    for k in range(1, diff + 1):
+        rows = np.diff(rows, axis=0) / ((times[k:] - times[:-k]) / k)[:, None]
+    return rows
 
 
 def _exact_if_constant(mean: Any, values: Array) -> Any:

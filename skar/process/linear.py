@@ -19,7 +19,7 @@ from skar.arguments import (
     whole_number,
 )
 from skar.arrays import Array
-from skar.process.conditional_mean import conditional_mean
+from skar.process.conditional_mean import conditional_mean, nonstationary_mean
 from skar.process.levinson import ar_to_pacf, levinson
 from skar.process.polynomials import (
     ar_polynomial,
@@ -135,9 +135,7 @@ class LinearProcess(Stored):
                 f"A process that is not stationary needs {len(self._ar)} values of history to "
                 f"forecast from; got {len(past)}."
             )
-        # The constant's share of a forecast is linear, so it can be added afterwards.
-        drift = divide(np.full(steps, self._intercept), ar_polynomial(self._ar), steps)
-        return np.asarray(conditional_mean(self._ar, self._ma, past, steps) + drift)
+        return nonstationary_mean(self._ar, self._ma, self._intercept, past, steps)
 
     def spectrum(self, freqs: ArrayLike, *, fs: float = 1.0) -> Array:
         """Two-sided power spectral density, with the shape of ``freqs``.

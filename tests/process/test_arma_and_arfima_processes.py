@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import quad
+from scipy.linalg import toeplitz
 from scipy.special import binom, gamma
 from statsmodels.tsa.arima_process import ArmaProcess
 
@@ -117,3 +118,13 @@ def test_a_forecast_is_the_gaussian_conditional_mean(ar, ma, n):
     values, acov = np.append(past, [np.nan] * 5), brute_force.arma_acovf(ar, ma, n + 4)
     expected = brute_force.conditional(values, process.mean, acov)[0, n:]
     assert_allclose(process.forecast(5, history=past), expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("level", [0, 1e6])
+def test_an_integrated_process_forecasts_from_its_differences(level):
+    changes = np.array([2.5, 1.0, 3.5, 1.5, 2.2, 0.4])
+    past = level + np.cumsum([7, *changes])
+    covariance = toeplitz([1.81, -0.9, 0, 0, 0, 0, 0])
+    first = 2 + covariance[6, :6] @ np.linalg.solve(covariance[:6, :6], changes - 2)
+    forecast = ARMAProcess([1], [-0.9], intercept=2).forecast(3, history=past)
+    assert_allclose(forecast - past[-1], first + np.array([0, 2, 4]), atol=1e-8)

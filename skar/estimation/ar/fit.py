@@ -14,7 +14,8 @@ from skar.estimation.ar.yule_walker import yule_walker
 from skar.estimation.criteria import criterion_values
 from skar.estimation.estimates import Estimates
 from skar.estimation.lag_regression import complete_rows
-from skar.estimation.likelihood.search import concentrate
+from skar.estimation.likelihood.gaussian import concentrate
+from skar.estimation.notes import largest_pole
 from skar.estimation.order_limits import largest_order_to_fit, too_few_rows_error
 from skar.estimation.regression import Regression
 from skar.estimation.settings import ARSettings
@@ -30,6 +31,9 @@ METHODS: dict[str, Callable[[WorkingSeries, int, float], OrderFamily]] = {
 }
 
 MAX_ROUNDS = 500
+
+# A spike at the end of a series takes up at most this many rows.
+_SPIKE_ROWS = 3
 
 
 def fit_autoregression(settings: ARSettings, y: Array, regressors: Array) -> Estimates:
@@ -59,15 +63,19 @@ def fit_working_series(
     else:
         solution, criterion = _solve_subset(settings, series), None
         order = len(solution.coef)
+    model = model_from_solution(series, solution, 0, order, exact=settings.method == "mle")
+    notes = solution.notes
+    if settings.method == "ols":
+        notes += spike_notes(series, model)
     return Estimates(
-        model=model_from_solution(series, solution, 0, order, exact=settings.method == "mle"),
+        model=model,
         exog_coef=np.empty(0),
         method=settings.method,
         fit_intercept=settings.fit_intercept,
         criterion=criterion,
         lags=settings.lags,
         alpha=settings.alpha,
-        notes=solution.notes,
+        notes=notes,
     )
 
 
@@ -113,6 +121,34 @@ def model_from_solution(
         model,
         marginal_mean=model.centre,
         marginal_variance=model.sigma2 / innovation_variance_ratios(pacf)[-1],
+    )
+
+
+def spike_notes(series: WorkingSeries, model: ARIMAModel) -> tuple[str, ...]:
+    """A warning if least squares took a spike in the last rows for explosive growth."""
+    # Of a series that is read in chunks, only the last levels are at hand.
+    is_in_memory = len(series.levels) >= series.n
+    if series.n < 3 * _SPIKE_ROWS or not is_in_memory or np.abs(model.coef).sum() <= 1:
+        return ()
+    last = series.values[-_SPIKE_ROWS:] - series.centre
+    if not np.nansum(last**2) > series.n_observed * series.variance / 3:
+        return ()
+    growth = largest_pole(model.coef)
+    # A random walk is seldom mistaken for growth of more than e**2 over the series.
+    if growth < max(np.exp(2 / series.n), 1.05) or model.sigma2 <= 1e4 * series.noise_floor:
+        return ()
+    # Real growth shows in the earlier rows too: their size rises from each third to the next.
+    earlier = series.values[:-_SPIKE_ROWS]
+    earlier = earlier[~np.isnan(earlier)]
+    if len(earlier) < 2 * _SPIKE_ROWS:
+        return ()
+    sizes = [np.median(np.abs(third - earlier[0])) for third in np.array_split(earlier, 3)]
+    if 0 < sizes[1] < sizes[2] / 1.5 and sizes[0] < sizes[1]:
+        return ()
+    return (
+        f"The fitted model is explosive: its forecasts grow {growth:.3g} times a step. That rests "
+        "on the last few values alone, which stand far out from the rest. Use method='burg', "
+        "which is always stable, or set an outlier to NaN.",
     )
 
 

@@ -4,57 +4,69 @@ import numpy as np
 
 from skar.arrays import Array, full_nan
 from skar.estimation.estimates import Estimates
-from skar.estimation.inference.log_likelihood import likelihood_of
-from skar.estimation.likelihood.search import (
-    Layout,
-    Shape,
-    concentrate,
-    symmetric_inverse,
-)
+from skar.estimation.inference.log_likelihood import likelihood_of, parameters_of
+from skar.estimation.likelihood.gaussian import RestrictedLikelihood, concentrate, symmetric_inverse
+from skar.estimation.likelihood.parameters import Parameters
 from skar.estimation.regression import Regression
 from skar.estimation.working_series import WorkingSeries
-from skar.process.levinson import ar_to_pacf, pacf_to_ar
+from skar.process.levinson import pacf_to_ar
+
+_STEP = 1e-4
 
 
 def curvature_variances(
     estimates: Estimates, regression: Regression, series: WorkingSeries
 ) -> tuple[Array, Array]:
-    """Variances of the AR, MA and d estimates, and the covariance of the linear terms."""
-    likelihood = likelihood_of(estimates, regression, series)
-    model, step = estimates.model, 1e-4
-    layout = Layout(
-        len(model.coef), len(model.ma_coef), None if estimates.d_is_estimated else model.d
-    )
-    k = len(layout.bounds)
-    ar, ma = ar_to_pacf(model.coef), ar_to_pacf(-model.ma_coef)
-    if ar is None or ma is None or model.sigma2 == 0:
-        width = len(likelihood.gram(Shape(np.zeros(layout.p), np.empty(0)))[0]) - 1
+    """Variances of the AR, MA and d estimates, and the covariance of the linear terms.
+
+    They are NaN under a ridge penalty, whose bias no curvature can show.
+    """
+    model = estimates.model
+    p, q = len(model.coef), len(model.ma_coef)
+    k, width = p + q + estimates.d_is_estimated, regression.rank + estimates.fit_intercept
+    fitted = parameters_of(model)
+    if fitted is None or model.sigma2 == 0 or (estimates.alpha and p):
         return full_nan(k), full_nan(width, width)
-    point = layout.point(ar, np.append(ma, [model.d] * estimates.d_is_estimated))
-
-    def profile(points: Array) -> tuple[Array, Array]:
-        grams, logdets = likelihood.grams(layout, points)
-        squares, linear = concentrate(grams)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return (likelihood.n * np.log(squares / model.sigma2) + logdets) / 2, linear
-
-    inner = model.sigma2 * symmetric_inverse(likelihood.gram(layout.shape(point))[0][1:, 1:])
+    likelihood = likelihood_of(estimates, regression, series)
+    if estimates.d_is_estimated:
+        likelihood = RestrictedLikelihood(likelihood)
+    gram, logdet = likelihood.gram(fitted)
+    if not np.isfinite(logdet):
+        return full_nan(k), full_nan(width, width)
+    inner = model.sigma2 * symmetric_inverse(gram[1:, 1:])
     if k == 0:
         return np.empty(0), inner
-    moves = step * np.eye(k)
-    hessian = np.zeros((k, k))
-    for i in range(k):
-        both, opposed = moves[:, [i]] + moves[:, i:], moves[:, [i]] - moves[:, i:]
-        values, _ = profile(point[:, None] + np.hstack([both, -both, opposed, -opposed]))
-        hessian[i, i:] = hessian[i:, i] = [1, 1, -1, -1] @ values.reshape(4, -1) / (4 * step**2)
+
+    def moved(moves: Array) -> Parameters:
+        # The MA coordinates are not those of the search, whose slope vanishes at the edge.
+        absent = np.empty((0, moves.shape[1]))
+        return Parameters(
+            ar_pacf=np.tanh(np.arctanh(fitted.ar_pacf) + moves[:p]),
+            ma_pacf=fitted.ma_pacf + moves[p : p + q],
+            seasonal_ar_pacf=absent,
+            seasonal_ma_pacf=absent,
+            d=model.d + moves[p + q :].sum(axis=0),
+        )
+
+    def profile(models: Parameters) -> tuple[Array, Array]:
+        """-log L up to a constant, and the linear terms."""
+        grams, logdets = likelihood.grams(models)
+        squares, linear = concentrate(grams)
+        return (likelihood.n * np.log(squares / model.sigma2) + logdets) / 2, linear
+
+    steps, hessian = _STEP * np.eye(k), np.zeros((k, k))
+    with np.errstate(all="ignore"):
+        for i in range(k):
+            both, opposed = steps[:, [i]] + steps[:, i:], steps[:, [i]] - steps[:, i:]
+            values, _ = profile(moved(np.hstack([both, -both, opposed, -opposed])))
+            mixed = [1, 1, -1, -1] @ values.reshape(4, -1) / (4 * _STEP**2)
+            hessian[i, i:] = hessian[i:, i] = mixed
     if not np.isfinite(hessian).all() or np.linalg.eigvalsh(hessian)[0] <= 0:
         return full_nan(k), inner
-    covariance = np.linalg.inv(hessian)
-    around = point[:, None] + np.hstack([moves, -moves])
-    shapes = map(layout.shape, around.T)
-    natural = np.array([[*pacf_to_ar(each.pacf), *each.ma, each.d] for each in shapes])
+    around = moved(np.hstack([steps, -steps]))
+    natural = np.vstack([pacf_to_ar(around.ar_pacf), -pacf_to_ar(around.ma_pacf), around.d])
     # The linear terms move with the others, which adds to their variance.
-    outputs = np.hstack([natural[:, :k], profile(around)[1]])
-    slopes = (outputs[:k] - outputs[k:]) / (2 * step)
-    spread = slopes.T @ covariance @ slopes
+    outputs = np.hstack([natural[:k].T, profile(around)[1]])
+    slopes = (outputs[:k] - outputs[k:]) / (2 * _STEP)
+    spread = slopes.T @ np.linalg.solve(hessian, slopes)
     return np.diagonal(spread)[:k], inner + spread[k:, k:]

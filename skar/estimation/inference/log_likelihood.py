@@ -10,19 +10,20 @@ from skar.estimation.criteria import penalty
 from skar.estimation.estimates import Estimates
 from skar.estimation.lag_regression import complete_rows
 from skar.estimation.likelihood.arma import arma_likelihood
-from skar.estimation.likelihood.search import (
-    Likelihood,
-    Shape,
-)
+from skar.estimation.likelihood.gaussian import Likelihood
+from skar.estimation.likelihood.parameters import Parameters
+from skar.estimation.notes import largest_pole
 from skar.estimation.regression import Regression
 from skar.estimation.working_series import WorkingSeries
-from skar.filtering.model import mean_of
+from skar.filtering.model import ARIMAModel, mean_of
 from skar.process.arfima import ARFIMAProcess
 from skar.process.levinson import ar_to_pacf, levinson_step
 from skar.storage.state import stored_as
 
-# The exact ARFIMA likelihood costs O(n**2). Beyond this length, or with holes, Whittle's stands in.
+# The exact ARFIMA likelihood costs O(n**2), and its autocovariances a sum over the memory of the AR
+# part. Beyond this length or this pole, or with holes, the likelihood of the fit stands in.
 EXACT_ARFIMA_ROWS = 20_000
+_EXACT_ARFIMA_POLE = 0.9995
 
 
 @stored_as("log_likelihood")
@@ -55,6 +56,22 @@ def likelihood_of(
     )
 
 
+def parameters_of(model: ARIMAModel) -> Parameters | None:
+    """The model as a likelihood takes it, or None if it is not stationary."""
+    ar = ar_to_pacf(model.coef)
+    if ar is None:
+        return None
+    ma_coef = model.ma_coef
+    # Rounding can push several roots that lie together on the edge just across it.
+    shrink = 1e-12
+    while (ma := ar_to_pacf(-ma_coef)) is None:
+        ma_coef, shrink = (
+            ma_coef * (1 - shrink) ** np.arange(1, len(ma_coef) + 1),
+            min(4 * shrink, 0.5),
+        )
+    return Parameters.of_one(ar, ma, model.d)
+
+
 def log_likelihood(
     estimates: Estimates, regression: Regression, series: WorkingSeries
 ) -> LogLikelihood:
@@ -62,31 +79,33 @@ def log_likelihood(
     model = estimates.model
     n_params = len(estimates.fitted_lags) + len(model.ma_coef) + estimates.d_is_estimated
     n_params += regression.rank + estimates.fit_intercept + 1
-    pacf = ar_to_pacf(model.coef)
-    if estimates.method == "ols" or pacf is None or model.sigma2 == 0:
+    parameters = parameters_of(model)
+    if estimates.method == "ols" or parameters is None or model.sigma2 == 0:
         n = (
             series.n_complete_rows(len(model.coef))
             if estimates.lags is None
             else len(complete_rows(series, estimates.fitted_lags))
         )
         squares, logdet = n * model.sigma2, 0.0
-    elif estimates.method == "whittle" and series.is_complete and series.n <= EXACT_ARFIMA_ROWS:
+    elif model.d and _has_exact_arfima_likelihood(model, series):
         acov = ARFIMAProcess(model.coef, model.d, model.ma_coef).acovf(series.n - 1)
         n, (squares, logdet) = series.n, _innovations(acov, series.values - model.centre)
     else:
         likelihood = likelihood_of(estimates, regression, series)
-        gram, logdet = likelihood.gram(Shape(pacf, model.ma_coef, model.d))
+        gram, logdet = likelihood.gram(parameters)
         weights = np.eye(len(gram))[0]
-        if estimates.fit_intercept and estimates.method != "whittle":
+        if estimates.fit_intercept:
             weights[-1] = series.centre - mean_of(model.coef, model.centre, model.constant)
         n, squares = likelihood.n, weights @ gram @ weights
     if model.sigma2 == 0:
         return LogLikelihood(np.inf, n, n_params)
     deviance = n * np.log(2 * np.pi * model.sigma2) + logdet + squares / model.sigma2
-    if estimates.method == "whittle":
-        # Whittle's leaves out a frequency or two.
-        deviance, n = deviance * series.n_observed / n, series.n_observed
     return LogLikelihood(-float(deviance) / 2, n, n_params)
+
+
+def _has_exact_arfima_likelihood(model: ARIMAModel, series: WorkingSeries) -> bool:
+    is_affordable = series.is_complete and series.n <= EXACT_ARFIMA_ROWS
+    return is_affordable and largest_pole(model.coef) < _EXACT_ARFIMA_POLE
 
 
 def _innovations(acov: Array, centred: Array) -> tuple[float, float]:

@@ -11,7 +11,8 @@ import numpy as np
 from scipy import fft
 
 from skar.arrays import Array
-from skar.estimation.likelihood.search import Layout, Likelihood, concentrate
+from skar.estimation.likelihood.gaussian import Likelihood, concentrate
+from skar.estimation.likelihood.parameters import AR_BOUND, Orders
 from skar.process.levinson import pacf_to_ar
 
 PRIOR = (
@@ -72,7 +73,7 @@ class _Chains:
     """Metropolis-Hastings chains, in atanh of the partial autocorrelations."""
 
     def __init__(self, likelihood: Likelihood, start: Array, rng: np.random.Generator) -> None:
-        self.likelihood, self.rng, self.layout = likelihood, rng, Layout(len(start))
+        self.likelihood, self.rng, self.orders = likelihood, rng, Orders(len(start))
         start = np.clip(start, -1 + 1 / likelihood.n, 1 - 1 / likelihood.n)
         self.middle = np.arctanh(start)[:, None]
         self.root = np.diag(1 / np.sqrt(likelihood.n * (1 - start**2)))
@@ -81,16 +82,16 @@ class _Chains:
 
     def adapt(self, visited: Array) -> None:
         """Shape the proposals like the points visited so far."""
-        if self.layout.p:
+        if self.orders.p:
             self.middle = visited.mean(axis=1, keepdims=True)
             # Some of the old shape stays, as few points cannot outline many dimensions.
-            old = min(max(self.layout.p**2 / visited.shape[1], 0.05), 0.9)
+            old = min(max(self.orders.p**2 / visited.shape[1], 0.05), 0.9)
             covariance = (1 - old) * np.cov(visited) + old * self.root @ self.root.T
             self.root = np.linalg.cholesky(covariance)
 
     def sweep(self) -> Array:
         """A jump to an independent proposal, then a short step. Returns the chains' points."""
-        p = self.layout.p
+        p = self.orders.p
         if p:
             tail = max(_TAIL, 2 * p)
             stretch = np.sqrt(tail / self.rng.chisquare(tail, _CHAINS))
@@ -104,10 +105,10 @@ class _Chains:
 
     def _log_t(self, points: Array, tail: int) -> Array:
         distance = (np.linalg.solve(self.root, points - self.middle) ** 2).sum(axis=0)
-        return np.asarray(-(tail + self.layout.p) / 2 * np.log1p(distance / tail))
+        return np.asarray(-(tail + self.orders.p) / 2 * np.log1p(distance / tail))
 
     def _propose(self, points: Array, correction: Array | float) -> None:
-        inside = (np.abs(points) < self.layout.bounds[:, None]).all(axis=0)
+        inside = (np.abs(points) < AR_BOUND).all(axis=0)
         density, grams = self._log_density(np.where(inside, points, self.points))
         accept = inside & (
             density - self.density + correction > -self.rng.exponential(size=_CHAINS)
@@ -116,9 +117,10 @@ class _Chains:
         self.grams[accept] = grams[accept]
 
     def _log_density(self, points: Array) -> tuple[Array, Array]:
-        grams, logdets = self.likelihood.grams(self.layout, points)
+        grams, logdets = self.likelihood.grams(self.orders.parameters(points.T))
         squares, linear = concentrate(grams)
         freedom = self.likelihood.n - linear.shape[1]
         logdets = logdets + np.linalg.slogdet(grams[:, 1:, 1:])[1]
         prior = -2 * np.log(np.cosh(points)).sum(axis=0)
-        return prior - (logdets + freedom * np.log(np.maximum(squares, 1e-300))) / 2, grams
+        density = prior - (logdets + freedom * np.log(np.maximum(squares, 1e-300))) / 2
+        return np.where(np.isnan(density), -np.inf, density), grams

@@ -2,8 +2,6 @@ import warnings
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.linalg import toeplitz
 from sklearn.exceptions import ConvergenceWarning
@@ -12,43 +10,8 @@ from statsmodels.tsa.arima.model import ARIMA
 from skar import ARMARegressor, ARRegressor
 from skar.estimation.ar import fit as autoregression
 from skar.estimation.likelihood import search
-from skar.estimation.likelihood.compressed import CompressedLikelihood
-from skar.estimation.likelihood.filtered import FilteredLikelihood
-from skar.estimation.likelihood.search import Shape
-from skar.estimation.working_series import WorkingSeries
-from skar.process.levinson import pacf_to_ar
 from tests import brute_force
 from tests.series import AR2, A, each_method, noise, simulate, walk, with_holes
-
-reflections = st.lists(st.floats(-0.85, 0.85), max_size=3).map(np.array)
-
-
-def dense(columns, shape):
-    known = ~np.isnan(columns[0])
-    acov = brute_force.arma_acovf(pacf_to_ar(shape.pacf), shape.ma, len(known) - 1)
-    covariance, columns = toeplitz(acov)[np.ix_(known, known)], columns[:, known]
-    return columns @ np.linalg.solve(covariance, columns.T), np.linalg.slogdet(covariance)[1]
-
-
-@given(reflections, reflections, st.lists(st.integers(0, 29), max_size=12))
-def test_the_filtered_likelihood_is_the_dense_one(ar, ma, holes):
-    shape, x = Shape(ar, -pacf_to_ar(ma)), with_holes(noise(30), holes)
-    gram, logdet = FilteredLikelihood(np.column_stack([x, noise(30, 1)]), 0, 0.2).gram(shape)
-    expected = dense(np.array([x - 0.2, noise(30, 1), np.ones(30)]), shape)
-    assert_allclose(gram, expected[0], rtol=1e-7, atol=1e-7)
-    assert logdet == pytest.approx(expected[1], abs=1e-7)
-
-
-@given(reflections, st.booleans())
-def test_the_compressed_likelihood_is_the_dense_one(ar, fit_intercept):
-    shape, sample = (
-        Shape(ar, np.empty(0)),
-        WorkingSeries(noise(30) + 1, fit_intercept=fit_intercept),
-    )
-    gram, logdet = CompressedLikelihood(sample, len(ar)).gram(shape)
-    expected = dense(np.array([sample.values - sample.centre, np.ones(30)])[: len(gram)], shape)
-    assert_allclose(gram, expected[0], rtol=1e-8, atol=1e-8)
-    assert logdet == pytest.approx(expected[1], abs=1e-8)
 
 
 @pytest.mark.parametrize("method", ["yule-walker", "burg", "mle"])

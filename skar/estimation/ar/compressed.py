@@ -8,7 +8,8 @@ import numpy as np
 
 from skar.arrays import Array, runs
 from skar.estimation.lag_regression import lag_r_factor
-from skar.estimation.likelihood.search import Layout, Likelihood, Shape
+from skar.estimation.likelihood.gaussian import Likelihood
+from skar.estimation.likelihood.parameters import Parameters
 from skar.estimation.working_series import WorkingSeries
 from skar.process.levinson import nested_coefficients
 
@@ -19,10 +20,8 @@ class CompressedLikelihood(Likelihood):
     Pooled trials each add their first p rows; those shorter than p are left out.
     """
 
-    is_vectorised = True
-
     def __init__(self, series: WorkingSeries, order: int) -> None:
-        self.width = 1 + series.fit_intercept
+        self.order, self.width = order, 1 + series.fit_intercept
         self.body = lag_r_factor(series, np.arange(1, order + 1))
         if series.is_complete:
             heads = series.sufficient_statistics(order).head[None]
@@ -34,14 +33,9 @@ class CompressedLikelihood(Likelihood):
         self.heads = np.asarray(np.linalg.qr(np.column_stack([np.ones(len(heads)), heads]), "r"))
         self.n = series.n_complete_rows(order) + order * self.n_trials
 
-    def gram(self, shape: Shape) -> tuple[Array, float]:
-        grams, logdets = self._at(shape.pacf[:, None])
-        return grams[0], float(logdets[0])
-
-    def grams(self, layout: Layout, points: Array) -> tuple[Array, Array]:
-        return self._at(np.tanh(points))
-
-    def _at(self, pacf: Array) -> tuple[Array, Array]:
+    def grams(self, parameters: Parameters) -> tuple[Array, Array]:
+        # In a batch with higher orders, the rest are zeros.
+        pacf = parameters.ar_pacf[: self.order]
         order, n_points = pacf.shape
         shrinkage = (1 - pacf) * (1 + pacf)
         weights = np.sqrt(np.cumprod(shrinkage[::-1], axis=0)[::-1])

@@ -1,0 +1,124 @@
+"""The exact ARIMA likelihood of a series with regressors and holes, and the conditional one."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.signal import lfilter
+
+from skar.arrays import Array, observed_span
+from skar.estimation.likelihood.banded import BandedStack, DifferencedData
+from skar.estimation.likelihood.filtered import arma_gram, autoregression_gram, convolve_rows
+from skar.estimation.likelihood.gaussian import Likelihood
+from skar.estimation.likelihood.long_series import LaggedProductsSummary
+from skar.estimation.likelihood.parameters import Parameters
+
+# Beyond this many rows, arithmetic outweighs Python's overhead, and shortcuts pay.
+LONG_SERIES = 1000
+_SUMMARY_LAGS = (64, 256, 1024)
+_HIGH_AR_ORDER = 12
+
+
+def differenced_columns(levels: Array, differences: Array, centre: float | None) -> Array:
+    """(time, column) levels through the polynomial ``differences``, as (column, time) rows.
+
+    With a ``centre``, it is taken from the first and a constant joins as the last.
+    """
+    degree, width = len(differences) - 1, levels.shape[1]
+    n = max(len(levels) - degree, 0)
+    columns = np.ones((width + (centre is not None), n))
+    columns[:width] = levels[degree:].T
+    if degree:
+        # The weights sum to zero, so each applies to a change, in which a far level has cancelled.
+        columns[:width] = 0
+        for lag in differences.nonzero()[0][1:]:
+            columns[:width] += differences[lag] * (levels[degree - lag :][:n] - levels[degree:]).T
+    if centre is not None:
+        columns[0] -= centre
+    return columns
+
+
+def differenced_data(levels: Array, differences: Array, centre: float | None) -> DifferencedData:
+    """``levels`` holds the series and then the regressors. NaN in the series marks a hole."""
+    levels = levels[observed_span(levels[:, 0])]
+    missing = np.isnan(levels[:, 0])
+    holes = missing.nonzero()[0]
+    if len(holes):
+        # Any filling gives the same likelihood. One near the data loses the fewest digits.
+        known, levels = np.flatnonzero(~missing), levels.copy()
+        for column in levels.T:
+            column[holes] = np.interp(holes, known, column[known])
+    columns = differenced_columns(levels, differences, centre)
+    return DifferencedData(columns=columns, holes=holes, differences=differences)
+
+
+class ExactLikelihood(Likelihood):
+    """It takes the cheapest route that is exact for each model. All give the banded one's value."""
+
+    def __init__(self, data: DifferencedData) -> None:
+        self.data = data
+        self.width, n_rows = data.columns.shape
+        self.n, self.is_long = n_rows - len(data.holes), n_rows > LONG_SERIES
+
+    def grams(self, parameters: Parameters) -> tuple[Array, Array]:
+        is_plain_ar = not (
+            parameters.ma_pacf.any()
+            or parameters.seasonal_ar_pacf.any()
+            or parameters.seasonal_ma_pacf.any()
+        )
+        if self.is_long and len(self.data.holes) == 0:
+            return self._long_grams(parameters)
+        if is_plain_ar and (self.is_long or parameters.ar_pacf[_HIGH_AR_ORDER:].any()):
+            return self._ar_grams(parameters.ar_pacf)
+        return self._stack.grams(np.zeros(len(parameters.d), int), parameters)
+
+    def is_stackable(self, p: int, q: int) -> bool:
+        """Whether models of these orders go by the banded route, and so can join other series."""
+        return not self.is_long and (q > 0 or p <= _HIGH_AR_ORDER)
+
+    @cached_property
+    def _stack(self) -> BandedStack:
+        return BandedStack([self.data])
+
+    @cached_property
+    def _summaries(self) -> list[LaggedProductsSummary]:
+        columns = self.data.columns
+        return [LaggedProductsSummary(columns, lags) for lags in _SUMMARY_LAGS if 8 * lags < self.n]
+
+    def _ar_grams(self, pacf: Array) -> tuple[Array, Array]:
+        order = int(np.flatnonzero(pacf.any(axis=1)).max(initial=-1)) + 1
+        each = [autoregression_gram(self.data, own) for own in pacf[:order].T]
+        return np.array([gram for gram, _ in each]), np.array([logdet for _, logdet in each])
+
+    def _long_grams(self, parameters: Parameters) -> tuple[Array, Array]:
+        left = np.arange(len(parameters.d))
+        grams, logdets = np.empty((len(left), self.width, self.width)), np.empty(len(left))
+        for summary in self._summaries:
+            grams[left], logdets[left], suffices = summary.grams(parameters.take(left))
+            left = left[~suffices]
+            if len(left) == 0:
+                break
+        for i in left:
+            model = parameters.take(slice(i, i + 1))
+            ar, ma = model.ar_polynomials()[0], model.ma_polynomials()[0]
+            if len(ma) == 1 and not model.seasonal_ar_pacf.any():
+                pacf = model.ar_pacf[: len(ar) - 1, 0]
+                grams[i], logdets[i] = autoregression_gram(self.data, pacf)
+            else:
+                grams[i], logdets[i] = arma_gram(self.data.columns, ar, ma)
+        return grams, logdets
+
+
+class ConditionalLikelihood(Likelihood):
+    """The ARMA likelihood given the first ``skip`` values, and no shocks before those after."""
+
+    def __init__(self, columns: Array, skip: int) -> None:
+        self.columns, self.skip = columns, skip
+        self.width, self.n = len(columns), columns.shape[1] - skip
+
+    def grams(self, parameters: Parameters) -> tuple[Array, Array]:
+        grams = []
+        for ar, ma in zip(parameters.ar_polynomials(), parameters.ma_polynomials(), strict=True):
+            filtered = convolve_rows(ar, self.columns)[:, self.skip :]
+            shocks = lfilter([1.0], ma, filtered) if len(ma) > 1 else filtered
+            grams.append(shocks @ shocks.T)
+        return np.array(grams), np.zeros(len(grams))

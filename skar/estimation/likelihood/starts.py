@@ -1,0 +1,137 @@
+"""The points from which a search for an ARMA or ARFIMA model starts.
+
+The first is Hannan and Rissanen's: a long autoregression estimates the shocks, and the series is
+then regressed on its own lags and on the lagged shocks. The others lie on the further hills that
+the likelihood of a poorly determined model tends to have.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import fft
+from scipy.linalg import solve_toeplitz
+
+from skar.arrays import Array
+from skar.estimation.lagged_products import lagged_products
+from skar.estimation.likelihood.parameters import Orders
+from skar.estimation.order_limits import default_nlags
+from skar.process.fractional import causal_convolve, fractional_weights
+from skar.process.levinson import ar_to_pacf, pacf_to_ar
+from skar.process.polynomials import ar_polynomial
+
+# More rows than this would not bring a start any nearer to the right hill.
+_MAX_ROWS = 100_000
+
+
+class StartingPoints:
+    """Starts for any orders on one centred series, in which NaN is a hole.
+
+    ``bridged`` is the same series with its holes interpolated, if it has any.
+    """
+
+    def __init__(self, centred: Array, bridged: Array | None = None) -> None:
+        centred = centred[:_MAX_ROWS]
+        # Zeros in the holes bias a start towards no correlation, and interpolation away from it.
+        self._values = centred if bridged is None else np.nan_to_num(centred)
+        self._plain = HannanRissanen(self._values)
+        self._bridged = None if bridged is None else HannanRissanen(bridged[:_MAX_ROWS])
+
+    def first(self, orders: Orders) -> list[Array]:
+        """The starts that every search takes."""
+        if orders.p + orders.q == 0:
+            return [np.zeros(orders.size)]
+        starts = [self._after_fractional_difference(orders, orders.d or 0.0)]
+        if self._bridged is not None:
+            starts.insert(0, orders.point(*self._bridged.estimate(orders.p, orders.q)))
+        if orders.d is None:
+            starts.append(self._after_fractional_difference(orders, 0.4))
+        return starts
+
+    def further(self, orders: Orders) -> list[Array]:
+        """The starts for a model that may have several maxima."""
+        p, q = orders.p, orders.q
+        if q == 0:
+            return []
+        starts = [np.zeros(orders.size)]
+        if p == 0:
+            # The likelihood of a moving average often has a second maximum at a unit root.
+            ma = self._plain.estimate(0, q - 1)[1]
+            return [*starts, orders.point(np.zeros(0), _with_factor(ma, [1, -0.95]))]
+        starts.append(orders.point(self._plain.estimate(p, 0)[0], np.zeros(q)))
+        # A smaller model times a factor that nearly cancels, at either end of the spectrum.
+        ar, ma = self._plain.estimate(p - 1, q - 1)
+        for sign in (1, -1):
+            ar_factor, ma_factor = [1, -0.85 * sign], [1, -0.95 * sign]
+            starts.append(orders.point(_with_factor(ar, ar_factor), _with_factor(ma, ma_factor)))
+        if min(p, q) >= 2:
+            # Likewise at the frequency of the strongest cycle.
+            ar, ma = self._plain.estimate(p - 2, q - 2)
+            cosine = np.cos(self._peak_frequency)
+            ar_factor, ma_factor = ([1, -2 * radius * cosine, radius**2] for radius in (0.95, 0.85))
+            starts.append(orders.point(_with_factor(ar, ar_factor), _with_factor(ma, ma_factor)))
+        return starts
+
+    @cached_property
+    def _peak_frequency(self) -> float:
+        """Where the periodogram is highest, once an AR(1) model has taken out its slope."""
+        slope = self._plain.estimate(1, 0)[0][0]
+        size = fft.next_fast_len(4 * len(self._values), real=True)
+        amplitudes = np.abs(fft.rfft(self._values[1:] - max(slope, 0) * self._values[:-1], size))
+        return float(2 * np.pi * amplitudes.argmax() / size)
+
+    def _after_fractional_difference(self, orders: Orders, d: float) -> Array:
+        regressions = self._plain
+        if d:
+            weights = fractional_weights(d, len(self._values))
+            regressions = HannanRissanen(causal_convolve(weights, self._values))
+        ar, ma = regressions.estimate(orders.p, orders.q)
+        return orders.point(ar, ma, d)
+
+
+class HannanRissanen:
+    """Estimates of any orders from one centred series without holes."""
+
+    def __init__(self, centred: Array) -> None:
+        self._centred = centred / (np.abs(centred).max(initial=0) or 1.0)
+        self._shocks: dict[int, Array] = {}
+        self._estimates: dict[tuple[int, int], tuple[Array, Array]] = {}
+
+    def estimate(self, p: int, q: int) -> tuple[Array, Array]:
+        """Partial autocorrelations of the AR and MA parts, well inside the stationary region."""
+        if (p, q) not in self._estimates:
+            self._estimates[p, q] = self._regress(p, q)
+        return self._estimates[p, q]
+
+    def _regress(self, p: int, q: int) -> tuple[Array, Array]:
+        centred, n = self._centred, len(self._centred)
+        long = min(max(default_nlags(n), 2 * (p + q)), n // 4) if q else 0
+        first = max(long + q, p)
+        if p + q == 0 or n - first <= p + q or not centred.any():
+            return np.zeros(p), np.zeros(q)
+        lagged = [centred[first - lag : n - lag] for lag in range(1, p + 1)]
+        lagged += [self._shocks_of(long)[first - lag : n - lag] for lag in range(1, q + 1)]
+        design = np.array(lagged)
+        inner = design @ design.T
+        inner.flat[:: p + q + 1] += 1e-12 * (1 + inner.trace())
+        coef = np.linalg.solve(inner, design @ centred[first:])
+        return _inside(coef[:p]), _inside(-coef[p:])
+
+    def _shocks_of(self, order: int) -> Array:
+        """The residuals of Yule-Walker's autoregression."""
+        if order not in self._shocks:
+            products = lagged_products(self._centred, order)
+            products[0] *= 1 + 1e-12
+            coef = solve_toeplitz(products[:-1], products[1:]) if order else np.empty(0)
+            self._shocks[order] = np.convolve(self._centred, ar_polynomial(coef))
+        return self._shocks[order]
+
+
+def _with_factor(pacf: Array, factor: list[float]) -> Array:
+    return _inside(-np.convolve(ar_polynomial(pacf_to_ar(pacf)), factor)[1:], 0.9999)
+
+
+def _inside(coef: Array, bound: float = 0.995) -> Array:
+    """Partial autocorrelations, after the poles are drawn in until they are stable."""
+    while (pacf := ar_to_pacf(coef)) is None:
+        coef = coef * 0.95 ** np.arange(1, len(coef) + 1)
+    return np.asarray(np.minimum(np.maximum(pacf, -bound), bound))

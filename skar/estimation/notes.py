@@ -1,0 +1,100 @@
+"""What the user should be told about a fit that succeeded."""
+
+import numpy as np
+
+from skar.arrays import Array
+from skar.estimation.likelihood.banded import MAX_VARIANCE
+from skar.estimation.likelihood.parameters import D_BOUND
+from skar.estimation.likelihood.search import Optimum
+from skar.estimation.working_series import WorkingSeries
+from skar.process.levinson import pacf_to_ar
+
+NOT_CONVERGED = (
+    "The likelihood search did not converge, so the estimates may be off. Try a lower order, or "
+    "diff=1 if the series trends."
+)
+AT_THE_BOUNDARY = (
+    "The fitted model lies at the boundary of stationarity: it has a root that cannot be "
+    "told from the unit circle. If the series trends or wanders, use diff=1 or 'auto'."
+)
+SIGN_UNKNOWN = (
+    "The observed values are all an even number of rows apart, so the sign of the coefficients at "
+    "odd lags is unknown: the opposite signs fit as well. Fit the observed rows alone, as a series "
+    "with a longer step."
+)
+
+# -2 log L differs by less than this between two values that a 99% interval would both hold.
+_PLAUSIBLE = 6.63
+
+
+def poles(coef: Array) -> Array:
+    """The reciprocals of the roots of 1 - coef[0] B - coef[1] B**2 - ..."""
+    if len(coef) <= 1:
+        return coef
+    companion = np.eye(len(coef), k=-1)
+    companion[0] = coef
+    return np.linalg.eigvals(companion)
+
+
+def largest_pole(coef: Array) -> float:
+    """The factor by which the slowest mode of a recursion grows in a step."""
+    return float(np.abs(poles(coef)).max(initial=0))
+
+
+def search_notes(optimum: Optimum, series: WorkingSeries) -> tuple[str, ...]:
+    """What to tell the user about where a search for a stationary model ended."""
+    notes = []
+    if optimum.orders.d is None:
+        notes += _long_memory_notes(optimum, series.n_bridged)
+    if not notes and _is_at_the_boundary(optimum, series.n_bridged):
+        notes.append(AT_THE_BOUNDARY)
+    if not notes and not optimum.converged:
+        notes.append(NOT_CONVERGED)
+    if optimum.orders.size and not series.is_complete and not series.diff and not series.pooled:
+        observed = np.flatnonzero(series.run_length)
+        if not (observed % 2).any():
+            notes.append(SIGN_UNKNOWN)
+    return tuple(notes)
+
+
+def _is_at_the_boundary(optimum: Optimum, n: int) -> bool:
+    parameters = optimum.parameters
+    pacf = parameters.ar_pacf[:, 0]
+    if len(pacf) == 0:
+        return False
+    if np.abs(pacf).max() > 1 - 1e-6:
+        return True
+    if not optimum.converged and parameters.ar_variances()[0] > MAX_VARIANCE / 100:
+        return True
+    own = poles(pacf_to_ar(pacf))
+    slowest = own.real[own.imag == 0].max(initial=0)
+    # Under a unit root, n (1 - pole) stays below 14 in 95% of samples (Dickey and Fuller).
+    return bool(1 - slowest < min(14 / n, 0.03))
+
+
+def _long_memory_notes(optimum: Optimum, n: int) -> list[str]:
+    d = float(optimum.parameters.d[0])
+    if abs(d) > D_BOUND - 0.009:
+        remedy = (
+            "The series is probably not stationary: difference it, with diff=1."
+            if d > 0
+            else "The series is probably differenced too often: lower diff, or undo a difference."
+        )
+        if d < 0 and optimum.orders.size > 1:
+            remedy += " Or d cannot be told apart from the AR and MA terms: fix d, or drop those."
+        return [f"The estimate d={d:.3f} lies at the edge of its range, -0.5..0.5. {remedy}"]
+    if optimum.orders.size == 1 or _is_at_the_boundary(optimum, n):
+        return []
+    information = optimum.orders.information(optimum.point[None])[0]
+    information += 1e-9 * np.eye(len(information))
+    variance = np.linalg.inv(information)[-1, -1]
+    error = np.sqrt(2 * variance / n * (D_BOUND**2 - d**2))
+    is_confounded = error > 0.1 and variance * information[-1, -1] > 2
+    rivals = optimum.orders.parameters(optimum.ends[optimum.shortfalls < _PLAUSIBLE]).d
+    if is_confounded or np.abs(rivals - d).max(initial=0) > max(2 * error, 0.1):
+        return [
+            f"In {n} values, d={d:.2f} cannot be told apart from the AR and MA terms: a quite "
+            "different d fits nearly as well, so the standard errors are not to be trusted. Fix "
+            "d, lower the orders, or supply more data."
+        ]
+    return []
