@@ -13,9 +13,10 @@ from skar.arguments import (
     whole_number,
 )
 from skar.arrays import Array
+from skar.diagnostics.expected_acovf import expected_acovf
 from skar.estimation.ar.fit import METHODS
 from skar.estimation.ar.yule_walker import sample_acovf
-from skar.estimation.lagged_products import lagged_products
+from skar.estimation.lagged_products import lagged_products, pairwise_acovf
 from skar.estimation.order_limits import default_max_order, default_nlags, largest_order_to_fit
 from skar.estimation.settings import ARSettings
 from skar.estimation.working_series import MAX_CONDITION, RESOLUTION, WorkingSeries
@@ -29,7 +30,8 @@ def acovf(x: ArrayLike, nlags: int | None = None, *, adjusted: bool = False) -> 
     Parameters
     ----------
     x : array-like of shape (n,)
-        The series. NaN is a missing value: each lag then averages over the pairs that it has.
+        The series. NaN is a missing value: each lag then uses the pairs that it has, and none
+        exceeds the variance in size.
     nlags : int, optional
         The last lag; by default 10 log10(n), and at most n - 1.
     adjusted : bool, default=False
@@ -46,7 +48,7 @@ def acovf(x: ArrayLike, nlags: int | None = None, *, adjusted: bool = False) -> 
     array([ 2. ,  0.8, -0.2])
     """
     series = WorkingSeries(observed_values(x))
-    return _acovf(series, _last_lag(series, nlags), adjusted)
+    return _acovf(series, _last_paired_lag(series, nlags), adjusted)
 
 
 def acf(x: ArrayLike, nlags: int | None = None, *, adjusted: bool = False) -> Array:
@@ -63,7 +65,7 @@ def acf(x: ArrayLike, nlags: int | None = None, *, adjusted: bool = False) -> Ar
     array([ 1. ,  0.4, -0.1])
     """
     series = WorkingSeries(observed_values(x))
-    acov = _acovf(series, _last_lag(series, nlags), adjusted)
+    acov = _acovf(series, _last_paired_lag(series, nlags), adjusted)
     refuse_constant(series, "autocorrelation")
     return acov / float(acov[0])
 
@@ -74,7 +76,8 @@ def pacf(x: ArrayLike, nlags: int | None = None, *, method: str = "yule-walker")
     Parameters
     ----------
     x : array-like of shape (n,)
-        The series. NaN is a missing value.
+        The series. NaN is a missing value. Yule-Walker then works from the autocovariances that
+        the whole series is expected to have; the others use the stretches between holes.
     nlags : int, optional
         The last lag; by default 10 log10(n), or as many as the method allows.
     method : {"yule-walker", "burg", "ols"}, default="yule-walker"
@@ -94,13 +97,14 @@ def pacf(x: ArrayLike, nlags: int | None = None, *, method: str = "yule-walker")
     series = WorkingSeries(observed_values(x))
     last = whole_number("nlags", _last_lag(series, nlags), high=MAX_ORDER)
     if method == "yule-walker":
-        partials = levinson(sample_acovf(series, last))
+        last = _last_paired_lag(series, nlags)
+        acov = sample_acovf(series, last)
         refuse_constant(series, "partial autocorrelation")
-        if not series.is_complete and np.isnan(partials).any():
-            raise ValueError(
-                "With these holes the sample autocovariances are not positive definite from lag "
-                f"{np.argmax(np.isnan(partials)) + 1}. Use fewer lags, or method='burg'."
-            )
+        if not series.is_complete:
+            # Pairs alone need not be positive definite. At least the customary number of lags
+            # are worked out, so that asking for fewer gives the same values.
+            acov = expected_acovf(series, max(last, _last_paired_lag(series, None)))[: last + 1]
+        partials = levinson(acov)
         return np.concatenate([[1.0], np.nan_to_num(partials)])
     if nlags is None:
         last = default_max_order(series, ARSettings("aic", method))
@@ -199,6 +203,18 @@ def _last_lag(series: WorkingSeries, nlags: int | None) -> int:
     return int(nlags)
 
 
+def _last_paired_lag(series: WorkingSeries, nlags: int | None) -> int:
+    """The same, but the default stops short of a lag at which the holes leave no pair."""
+    last = _last_lag(series, nlags)
+    if nlags is not None or series.is_complete:
+        return last
+    _, pairs = pairwise_acovf(series.values, last, series.centre)
+    return last if pairs.all() else max(int(np.argmin(pairs)) - 1, 1)
+
+
 def _acovf(series: WorkingSeries, nlags: int, adjusted: bool) -> Array:
     acov = sample_acovf(series, nlags)
-    return acov / (1 - np.arange(nlags + 1) / series.n) if flag("adjusted", adjusted) else acov
+    if not flag("adjusted", adjusted):
+        return acov
+    acov = acov / (1 - np.arange(nlags + 1) / series.n)
+    return acov if series.is_complete else np.clip(acov, -acov[0], acov[0])

@@ -39,6 +39,26 @@ def pairwise_acovf(values: Array, nlags: int, centre: float) -> tuple[Array, Arr
     return products / np.where(pairs > 0, pairs, np.nan), pairs
 
 
+def pairwise_acf(values: Array, nlags: int, centre: float) -> Array:
+    """Autocorrelations of a series with holes; NaN at a lag that has no pair.
+
+    The products at each lag are divided by the squares of the same pairs. That keeps the result
+    within -1..1, and cancels most of the luck of which values are missing.
+    """
+    present = (~np.isnan(values)).astype(np.float64)
+    centred = np.nan_to_num(values - centre)
+    centred /= np.sqrt(np.mean(centred**2)) or 1.0
+    squares, pairs = centred**2, lagged_products(present, nlags)
+    # Expanding the products of a sum leaves the cross terms: each square whose partner is present.
+    paired = lagged_products(squares + present, nlags) - lagged_products(squares, nlags) - pairs
+    # Squares whose partner lies beyond an end count too, as they do in a series without holes.
+    ends = np.cumsum(np.append(0, squares[:nlags] + squares[::-1][:nlags]))
+    energy = np.maximum((paired + present.mean() * ends) / 2, 1e-9)
+    correlations = np.clip(lagged_products(centred, nlags) / energy, -1, 1)
+    correlations[0] = 1
+    return np.where(pairs > 0.5, correlations, np.nan)
+
+
 def _load(buffer: Array, values: Array, start: int, centre: Array | float) -> None:
     """Fill ``buffer`` with the centred values from ``start``, then with zeros."""
     chunk = values[start : start + len(buffer)]

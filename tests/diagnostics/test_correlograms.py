@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.linalg import toeplitz
 from scipy.special import binom
 from statsmodels.tsa import stattools
 
 import skar
+from skar.diagnostics.expected_acovf import expected_products
 from tests.series import AR2, A, each_closed_form, each_r_series, noise, simulate, walk, with_holes
 
 
@@ -88,10 +90,7 @@ def test_fractional_differences_can_be_undone(d, x):
         (lambda: skar.acf(np.column_stack([A, A])), "one series"),
         (lambda: skar.pacf(A, 300, method="ols"), "too short"),
         (lambda: skar.pacf(A, method="mle"), "'burg'"),
-        (
-            lambda: skar.pacf(with_holes(np.sin(np.arange(99) / 9), slice(0, 99, 3))),
-            "positive definite",
-        ),
+        (lambda: skar.pacf(with_holes(A, slice(0, None, 2))), "No two observed values"),
         (lambda: skar.white_noise_band(10, [10]), "n - 1 = 9"),
         (lambda: skar.fractional_diff([1, np.nan], 0.3), "missing"),
         (lambda: skar.fractional_diff(A, 99), "limit"),
@@ -100,3 +99,48 @@ def test_fractional_differences_can_be_undone(d, x):
 def test_refusals(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_the_correlograms_of_a_persistent_series_with_holes():
+    series = [with_holes(simulate([0.95], 300, s), noise(300, s + 99) > 0.84) for s in range(25)]
+    acfs = np.array([skar.acf(x, 20) for x in series])
+    pacfs = np.array([skar.pacf(x, 20) for x in series])
+    whole = np.array([skar.acf(simulate([0.95], 300, s), 20) for s in range(25)])
+    assert np.abs([acfs, pacfs]).max() <= 1
+    assert np.abs(acfs - whole)[:, 1].max() < 0.03
+    assert pacfs[:, 1].mean() == pytest.approx(whole[:, 1].mean(), abs=0.01)
+    assert np.mean(np.abs(pacfs[:, 2:]) < 1.96 / np.sqrt(300) / 0.8) > 0.9
+
+
+@pytest.mark.parametrize("x", [np.sin(np.arange(99) / 9), np.arange(99.0), walk(99), noise(20)])
+@pytest.mark.parametrize("holes", [slice(0, None, 3), slice(5, 15), [7]])
+def test_no_holes_take_a_correlation_beyond_one(x, holes):
+    x = with_holes(x, holes)
+    for values in (skar.acf(x), skar.acf(x, adjusted=True), skar.pacf(x)):
+        assert np.abs(values).max() <= 1
+    assert_allclose(skar.acovf(x), np.nanvar(x) * skar.acf(x))
+    assert_allclose(skar.pacf(x, 2), skar.pacf(x)[:3])
+
+
+def test_the_acf_with_holes_is_its_definition():
+    x = with_holes(A[:60], [1, 9, 10, 33, 58])
+    centred = x - np.nanmean(x)
+    for lag, value in enumerate(skar.acf(x, 4)[1:], 1):
+        products = centred[lag:] * centred[:-lag]
+        squares = np.nansum(centred[lag:] ** 2 + centred[:-lag] ** 2)
+        ends = np.nansum(centred[:lag] ** 2) + np.nansum(centred[-lag:] ** 2)
+        assert value == pytest.approx(2 * np.nansum(products) / (squares + 55 / 60 * ends))
+
+
+def test_expected_products_equal_dense_conditioning():
+    n, polynomial, is_hole = 200, np.array([1, -0.9, 0.2, 0.1]), noise(200, 3) > 0.2
+    x, holes = np.where(is_hole, 0, noise(n)), np.flatnonzero(is_hole)
+    filter_ = toeplitz(np.pad(polynomial, (0, n - 1)), np.eye(n)[0])
+    precision = filter_.T @ filter_ / 0.7
+    covariance = np.linalg.inv(precision[np.ix_(holes, holes)])
+    filled = x.copy()
+    filled[holes] = -covariance @ precision[holes] @ x
+    moments = np.outer(filled, filled)
+    moments[np.ix_(holes, holes)] += covariance
+    expected = [np.trace(moments, lag) for lag in range(4)]
+    assert_allclose(expected_products(x, holes, polynomial, 0.7), expected)

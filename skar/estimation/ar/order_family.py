@@ -40,9 +40,7 @@ def log_variance(series: WorkingSeries, variance: Array) -> Array:
     return np.asarray(np.log(np.maximum(variance, series.noise_floor)))
 
 
-def family_from_pacf(
-    series: WorkingSeries, pacf: Array, variances: Array, notes: tuple[str, ...] = ()
-) -> OrderFamily:
+def family_from_pacf(series: WorkingSeries, pacf: Array, variances: Array) -> OrderFamily:
     """The family of a method that estimates one partial autocorrelation after another."""
     max_order = len(pacf)
 
@@ -57,7 +55,7 @@ def family_from_pacf(
             for k, own in enumerate(nested_coefficients(pacf[:largest])):
                 if k in column_of:
                     coef[:k, column_of[k]] = own
-        return Solution(coef, np.zeros(len(orders)), sigma2, notes)
+        return Solution(coef, np.zeros(len(orders)), sigma2)
 
     def compare() -> tuple[Array, int]:
         if series.is_complete:
