@@ -9,6 +9,7 @@ from scipy.linalg import solve_triangular
 from scipy.special import chdtrc, ndtr
 
 from skar.arguments import MAX_ORDER, whole_number
+from skar.arrays import Array
 from skar.diagnostics.correlograms import refuse_constant
 from skar.estimation.ar.ols import ols
 from skar.estimation.criteria import criterion_values
@@ -43,7 +44,8 @@ def ljung_box(x: ArrayLike, lags: int = 10, *, n_params: int = 0) -> LjungBoxRes
     Parameters
     ----------
     x : array-like of shape (n,)
-        A series, or a model's ``resid_``. NaN is a missing value.
+        A series, or a model's ``resid_``. NaN is a missing value. For a model of a series with
+        holes use its ``summary()``, which allows for the larger errors that follow a hole.
     lags : int, default=10
         How many autocorrelations to pool.
     n_params : int, default=0
@@ -52,7 +54,8 @@ def ljung_box(x: ArrayLike, lags: int = 10, *, n_params: int = 0) -> LjungBoxRes
     Returns
     -------
     LjungBoxResult
-        ``statistic``, ``pvalue`` and ``df``, which is ``lags - n_params``.
+        ``statistic``, ``pvalue`` and ``df``, which is ``lags - n_params``. A lag at which the holes
+        leave no pair does not count.
 
     Examples
     --------
@@ -71,7 +74,24 @@ def ljung_box(x: ArrayLike, lags: int = 10, *, n_params: int = 0) -> LjungBoxRes
     n = series.n_observed
     # Without holes a lag has n - k pairs, and this is n (n + 2) sum r[k]**2 / (n - k).
     statistic = float((n + 2) / n * np.nansum(pairs[1:] * (means[1:] / means[0]) ** 2))
-    return LjungBoxResult(statistic, float(chdtrc(lags - n_params, statistic)), lags - n_params)
+    df = int(np.count_nonzero(pairs[1:])) - n_params
+    if df < 1:
+        raise ValueError(
+            f"The holes leave pairs of values at only {df + n_params} of the {lags} lags, which "
+            "leaves no degrees of freedom. Use more lags."
+        )
+    return LjungBoxResult(statistic=statistic, pvalue=float(chdtrc(df, statistic)), df=df)
+
+
+def with_known_lags(residuals: Array, polynomial: Array) -> Array:
+    """The residuals of an autoregression, with NaN in rows that have a hole among their lags.
+
+    There a forecast stands in for the hole, so the errors are larger, and correlated.
+    """
+    is_hole = np.isnan(residuals)
+    is_hole[: np.argmin(is_hole)] = False
+    affected = np.convolve(is_hole, polynomial != 0)[: len(residuals)]
+    return np.where(affected, np.nan, residuals)
 
 
 def kpss(x: ArrayLike, *, lags: int | None = None) -> UnitRootResult:
@@ -135,7 +155,7 @@ def adf(x: ArrayLike, *, lags: int | None = None) -> UnitRootResult:
     order = 1 if lags is None else whole_number("lags", lags, high=MAX_ORDER) + 1
     series = _checked_series(x, 2 * order + 2, "The ADF test")
     if lags is None:
-        order = _adf_order(series)
+        order = adf_order(series, "aic")
     n_rows = series.n_complete_rows(order)
     if n_rows < order + 2:
         raise ValueError(
@@ -165,7 +185,8 @@ def _checked_series(x: ArrayLike, needed: int, test: str) -> WorkingSeries:
     return series
 
 
-def _adf_order(series: WorkingSeries) -> int:
+def adf_order(series: WorkingSeries, criterion: str) -> int:
+    """One more than the number of lagged differences that ``criterion`` chooses."""
     n = series.n_observed
     max_order = min(math.ceil(12 * (n / 100) ** 0.25), n // 2 - 2) + 1
     while max_order > 1 and series.n_complete_rows(max_order) < max(max_order + 2, n / 4):
@@ -174,7 +195,7 @@ def _adf_order(series: WorkingSeries) -> int:
         return 1
     log_variance, n_rows = ols(series, max_order).compare()
     return 1 + int(
-        criterion_values("aic", log_variance, np.arange(max_order + 1), n_rows)[1:].argmin()
+        criterion_values(criterion, log_variance, np.arange(max_order + 1), n_rows)[1:].argmin()
     )
 
 

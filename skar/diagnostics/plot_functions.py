@@ -9,11 +9,14 @@ from scipy import fft
 from skar.arguments import sampling_rate, whole_number
 from skar.arrays import Array
 from skar.diagnostics.correlograms import acf, pacf, white_noise_band
+from skar.diagnostics.hypothesis_tests import with_known_lags
+from skar.estimation.lagged_products import pairwise_acovf
 from skar.inputs.containers.table import observed_values
 from skar.plots.correlogram import CorrelogramDisplay
 from skar.plots.process import ImpulseResponseDisplay, RootsDisplay, SpectrumDisplay
 from skar.plots.residuals import ResidualDisplay
 from skar.process.linear import LinearProcess
+from skar.process.polynomials import ar_polynomial
 
 
 def plot_acf(
@@ -121,15 +124,21 @@ def plot_residuals(model: Any, *, ax: Any = None) -> ResidualDisplay:
     residuals = model.resid_
     if np.fmin.reduce(residuals) == np.fmax.reduce(residuals):
         raise ValueError("The model fits the series exactly, so it has no residuals to plot.")
-    correlogram = _correlogram(residuals, acf(residuals), 0.95, "Autocorrelation")
+    tested = residuals
+    if getattr(model, "method_", None) in ("yule-walker", "burg", "ols"):
+        tested = with_known_lags(residuals, ar_polynomial(model.coef_, model.diff_))
+    correlogram = _correlogram(tested, acf(tested), 0.95, "Autocorrelation")
     return ResidualDisplay(residuals, correlogram.values, correlogram.band).plot(ax)
 
 
 def _correlogram(x: ArrayLike, values: Array, level: float, name: str) -> CorrelogramDisplay:
     series = observed_values(x)
     band = white_noise_band(len(series), np.arange(len(values)), level=level)
-    # A pair is lost if either of its values is.
-    return CorrelogramDisplay(values, band / np.mean(~np.isnan(series)), name=name, level=level)
+    if np.isnan(series).any():
+        # Holes leave each lag its own number of pairs.
+        _, pairs = pairwise_acovf(series, len(values) - 1, 0.0)
+        band = band * np.sqrt((len(series) - np.arange(len(values))) / np.maximum(pairs, 1))
+    return CorrelogramDisplay(values, band, name=name, level=level)
 
 
 def _process(model: Any) -> LinearProcess:

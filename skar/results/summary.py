@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from skar.arrays import Array
-from skar.diagnostics.hypothesis_tests import adf, ljung_box
+from skar.arrays import Array, observed_span
+from skar.diagnostics.hypothesis_tests import adf, ljung_box, with_known_lags
 from skar.estimation.differencing import choose_diff
 from skar.filtering.model import mean_of
+from skar.filtering.predict import predict_rows
 from skar.process.linear import LinearProcess
 from skar.results.fitted_model import FittedModel
 from skar.results.forecast import normal_bounds
@@ -18,6 +19,7 @@ from skar.storage.state import Stored
 
 _HEADER = ("", "estimate", "se", "95% lower", "95% upper")
 _SHOWN_ROOTS = 6
+_FEWEST_PAIRS = 25
 
 
 @dataclass(frozen=True, repr=False)
@@ -30,7 +32,8 @@ class Summary(Stored):
     rows : tuple
         For each parameter: its name, estimate, standard error and 95% bounds.
     notes : tuple of str
-        The likelihood, the roots, the residual test and any warnings.
+        The likelihood, the roots, the residual test, any warnings, and the reason for any
+        standard error that is NaN.
 
     Examples
     --------
@@ -74,6 +77,7 @@ def summarise(fitted: FittedModel, process: LinearProcess) -> Summary:
         *_roots("MA", process.ma_roots),
         _residual_test(fitted),
         *estimates.notes,
+        *_why_errors_are_missing(fitted),
     ]
     if _is_plainly_non_stationary(fitted, process):
         remedy = "diff=1 or diff='auto'" if estimates.model.diff == 0 else "a higher diff"
@@ -120,10 +124,28 @@ def _parameters(fitted: FittedModel) -> tuple[tuple[str, float, float, float, fl
     if estimates.fit_intercept:
         mean = mean_of(model.coef, model.centre, model.constant)
         rows.append(_row("drift" if model.diff else "mean", mean, se.mean))
-    exog_se = np.sqrt(np.diagonal(se.exog_covariance))
     for i, column in enumerate(fitted.columns.regressors):
-        rows.append(_row(fitted.columns.label(column), estimates.exog_coef[i], exog_se[i]))
+        rows.append(_row(fitted.columns.label(column), estimates.exog_coef[i], se.exog_coef[i]))
     return tuple(rows)
+
+
+def _why_errors_are_missing(fitted: FittedModel) -> list[str]:
+    estimates, errors = fitted.estimates, fitted.standard_errors()
+    if errors.notes:
+        return list(errors.notes)
+    reasons, missing = [], [row[0] for row in _parameters(fitted) if np.isnan(row[2])]
+    if estimates.method == "whittle" and estimates.fit_intercept and np.isnan(errors.mean):
+        name = "drift" if estimates.model.diff else "mean"
+        missing.remove(name)
+        reasons.append(
+            f"The {name} is the sample's, and Whittle's method gives it no standard error."
+        )
+    if missing:
+        reasons.append(
+            f"No standard error is given for {', '.join(missing)}: the data do not determine "
+            "the estimate, or it lies on a boundary. Try a lower order, or another diff."
+        )
+    return reasons
 
 
 def _roots(kind: str, roots: Array) -> list[str]:
@@ -142,6 +164,19 @@ def _residual_test(fitted: FittedModel) -> str:
     estimates, residuals = fitted.estimates, fitted.residuals
     n_params = len(estimates.fitted_lags) + len(estimates.model.ma_coef) + estimates.d_is_estimated
     lags = max(10, n_params + 5)
+    if np.isnan(residuals[observed_span(residuals)]).any():
+        if not estimates.model.exact:
+            residuals = with_known_lags(residuals, estimates.model.polynomial)
+        elif estimates.model.sigma2:
+            # The exact filter's errors are uncorrelated, but larger after a hole.
+            variances = predict_rows(estimates.model, fitted.errors, with_variance=True).variance
+            residuals = residuals / np.sqrt(variances)
+        # A coefficient is fitted to every residual, but constrains only those that have a pair.
+        present = ~np.isnan(residuals)
+        n_pairs = int(np.sum(present[1:] & present[:-1]))
+        if n_pairs < _FEWEST_PAIRS:
+            return "Ljung-Box: the holes leave too few neighbouring residuals to tell."
+        n_params = round(n_params * n_pairs / (present.sum() - 1))
     try:
         test = ljung_box(residuals, lags, n_params=n_params)
     except ValueError:

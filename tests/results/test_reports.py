@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 import skar
 from skar import ARFIMARegressor, ARMARegressor, ARRegressor
 from skar.inputs.containers import frames
-from tests.series import AR2, A, noise, walk
+from tests.series import AR2, A, noise, simulate, walk, with_holes
 
 
 def test_the_summary_holds_the_models_numbers():
@@ -87,3 +87,17 @@ def test_frames_of_a_forecast(monkeypatch):
     monkeypatch.setattr(frames, "find_spec", lambda name: None)
     with pytest.raises(ImportError, match="pandas or polars"):
         forecast.to_frame()
+
+
+@pytest.mark.parametrize("method", ["burg", "mle"])
+def test_holes_do_not_pass_for_autocorrelation_in_the_residuals(method):
+    def complains(order, seed):
+        x = with_holes(simulate([1.4, -0.7], 300, seed), noise(300, seed + 99) > 0.84)
+        return "autocorrelation remains" in ARRegressor(order, method=method).fit(x).summary()
+
+    assert sum(complains(2, seed) for seed in range(15)) <= 3
+    assert complains(1, 0)
+
+
+def test_a_missing_standard_error_has_its_reason():
+    assert "Whittle's method gives it no" in " ".join(ARFIMARegressor().fit(A).summary().notes)
