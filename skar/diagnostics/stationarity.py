@@ -6,22 +6,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import chdtrc, kolmogorov
 
 from skar.arguments import whole_number
-from skar.arrays import Array
+from skar.arrays import Array, full_nan
+from skar.diagnostics.change_tests import change_pvalues, steady_mean
 from skar.diagnostics.correlograms import refuse_constant
 from skar.diagnostics.hypothesis_tests import UnitRootResult, adf, kpss
+from skar.diagnostics.mean_patterns import dickey_fuller, find_pattern, find_season, is_rounding
+from skar.diagnostics.verdict import Findings, verdict
 from skar.estimation.ar.fit import fit_working_series
-from skar.estimation.ar.mle import burg_pacf
-from skar.estimation.lagged_products import pairwise_acovf
+from skar.estimation.lagged_products import pairwise_acf
 from skar.estimation.settings import ARSettings
 from skar.estimation.working_series import WorkingSeries
-from skar.filtering.model import ARIMAModel
-from skar.filtering.predict import predict_rows
 from skar.inputs.containers.table import observed_values
 from skar.plots.stationarity import StationarityDisplay
-from skar.process.polynomials import arma_acovf
 from skar.storage.state import Stored, stored_as
 
 _SHORTEST_SEGMENT = 8
@@ -29,22 +27,12 @@ _MAX_LAGS = 10
 
 # The levels add up to about 5% of false alarms on a long stationary series.
 _LEVELS = {"mean": 0.04, "variance": 0.01, "acf": 0.002}
-_FINDINGS = {
-    "unit root": (
-        "a unit root cannot be ruled out, so it may wander or trend",
-        "Difference it: diff=1 or diff='auto'.",
-    ),
-    "mean": (
-        "its mean moves",
-        "Difference it (diff=1), or add a regressor for the trend or the step.",
-    ),
-    "variance": (
-        "its variance changes",
-        "If the spread grows with the level, take square roots or logarithms. Otherwise fit the "
-        "latest segments alone.",
-    ),
-    "acf": ("its autocorrelation changes", "Fit the latest segments alone."),
-}
+# Under a unit root, n (1 - lag-one autocorrelation) stays below this in 99% of samples, and the
+# Dickey-Fuller statistic above that.
+_COEFFICIENT_BOUND, _STATISTIC_BOUND = 20.7, -3.5
+# A series is too short to tell if it cannot be told from an AR(1) with this coefficient either,
+# and ADF has fewer rows than that.
+_PERSISTENT, _SHORT = 0.8, 150
 
 
 @stored_as("segment")
@@ -70,9 +58,10 @@ class StationarityReport(Stored):
     kpss, adf : UnitRootResult
         Those tests of the whole series. ADF is NaN for a series without noise.
     pvalues : dict
-        For a constant "mean", "variance" and "acf".
+        For a constant "mean", "variance" and "acf", after any season is taken out.
     problems : tuple of str
         Those of "unit root", "mean", "variance" and "acf" that speak against stationarity.
+        "unit root" means that none is ruled out, which on a short series may prove little.
     """
 
     segments: tuple[Segment, ...]
@@ -81,6 +70,7 @@ class StationarityReport(Stored):
     pvalues: dict[str, float]
     problems: tuple[str, ...]
     series: Array = field(repr=False)
+    _findings: Findings = Findings()  # noqa: RUF009 (a tuple cannot change)
 
     @property
     def is_stationary(self) -> bool:
@@ -90,15 +80,11 @@ class StationarityReport(Stored):
     @property
     def verdict(self) -> str:
         """The conclusion in words, with its reason and the remedy."""
-        if self.problems:
-            reasons = "; ".join(_FINDINGS[problem][0] for problem in self.problems)
-            return f"The series is not stationary: {reasons}. {_FINDINGS[self.problems[0]][1]}"
-        doubt = ""
-        if self.kpss.pvalue < 0.05:
-            doubt = " KPSS disagrees, as it often does for a persistent series."
-        return (
-            "The series looks stationary: its mean, variance and autocorrelation hold steady, and "
-            f"it shows no sign of wandering.{doubt} Fit it as it is."
+        return verdict(
+            self.problems,
+            self._findings,
+            kpss_pvalue=self.kpss.pvalue,
+            variance_pvalue=self.pvalues["variance"],
         )
 
     def plot(self, ax: Any = None) -> StationarityDisplay:
@@ -116,14 +102,19 @@ class StationarityReport(Stored):
             f"{each.variance:11.4g} {each.acf[1]:7.2f}"
             for each in self.segments
         ]
-        steady = ", ".join(f"{name} p={pvalue:.3f}" for name, pvalue in self.pvalues.items())
+        changes = ", ".join(
+            f"{name} {'yes' if pvalue < _LEVELS[name] else 'no'} (p={pvalue:.3f})"
+            for name, pvalue in self.pvalues.items()
+        )
         relation = {0.01: "<=", 0.1: ">="}.get(self.kpss.pvalue, "=")
         tests = [
-            f"No change in: {steady}",
+            f"Change found in: {changes}",
             f"KPSS {self.kpss.statistic:.3f}, p{relation}{self.kpss.pvalue:.3f} "
             "(small: not stationary)",
             f"ADF {self.adf.statistic:.3f}, p={self.adf.pvalue:.3f} (small: no unit root)",
         ]
+        if self._findings.period:
+            tests.append("The tests for a change leave the season out. KPSS and ADF do not.")
         return "\n".join([textwrap.fill(self.verdict, 88), *rows, *tests])
 
 
@@ -131,7 +122,9 @@ def check_stationarity(x: ArrayLike, *, n_segments: int = 5) -> StationarityRepo
     """Judge whether a series is stationary, and say why and what to do.
 
     The series fails if ADF cannot rule out a unit root, or if its mean, variance or lag-one
-    autocorrelation changes by more than its own autocorrelation explains.
+    autocorrelation changes by more than its own autocorrelation explains. A season is taken out
+    first. The verdict names a season, a straight trend or a step, and says when the series is too
+    short to tell.
 
     Parameters
     ----------
@@ -163,75 +156,94 @@ def check_stationarity(x: ArrayLike, *, n_segments: int = 5) -> StationarityRepo
     edges = np.append([rows[0] for rows in np.array_split(present, n_segments)], len(values))
     parts = np.split(values, edges[1:-1])
     segments = tuple(_describe(part, int(start)) for part, start in zip(parts, edges, strict=False))
-    # Within the segments, a drifting mean does not pass for autocorrelation.
-    within = np.concatenate([part - each.mean for part, each in zip(parts, segments, strict=True)])
-    model = _autoregression(within)
-    innovations = np.split(within - predict_rows(model, within).mean, edges[1:-1])
-    innovations[0][: model.n_lags] = np.nan
-    pvalues = {
-        "mean": _steady_mean(whole, model, _swing(WorkingSeries(within), model)),
-        "variance": _steady_variance(innovations),
-        "acf": _steady_correlation(innovations),
-    }
+    period, adjusted = find_season(values)
+    level, unit_root = kpss(values), _adf_or_nan(values)
+    problems: list[str]
+    if period and is_rounding(adjusted, values):
+        pvalues, problems, findings = dict.fromkeys(_LEVELS, 1.0), [], Findings(period=period)
+    else:
+        pvalues, problems, findings = _judge(adjusted, edges[:-1], period, unit_root)
+    return StationarityReport(
+        segments=segments,
+        kpss=level,
+        adf=unit_root,
+        pvalues=pvalues,
+        problems=tuple(problems),
+        series=values,
+        _findings=findings,
+    )
+
+
+def _judge(
+    values: Array, edges: Array, period: int, unit_root: UnitRootResult
+) -> tuple[dict[str, float], list[str], Findings]:
+    """The p-values and problems of a series without its season, and what lies behind them."""
+    if period:
+        unit_root = _adf_or_nan(values)
+    series, pvalues = WorkingSeries(values), change_pvalues(values, edges, period)
+    n, lag_one = series.n_observed, pairwise_acf(series.values, 1, series.centre)[1]
+    changes = [name for name, pvalue in pvalues.items() if pvalue < _LEVELS[name]]
+    if (
+        np.isnan(unit_root.pvalue)
+        and "mean" not in changes
+        and (level := kpss(values)).pvalue < _LEVELS["mean"]
+    ):
+        # Without noise, or without rows for ADF, there is only KPSS to go by.
+        pvalues["mean"], changes = level.pvalue, ["mean", *changes]
+    # A narrow rejection by ADF does not clear a series that is as smooth as a random walk.
+    is_smooth = n * (1 - lag_one) < _COEFFICIENT_BOUND
+    may_wander = unit_root.pvalue > (0.04 if is_smooth else 0.1)
+    if may_wander and not is_smooth:
+        may_wander = not dickey_fuller(values) < _STATISTIC_BOUND
+    if (may_wander or "mean" in changes) and (pattern := find_pattern(values)):
+        # Left in, the line or the step would pass for autocorrelation, or for a change in it.
+        around = min(pvalues["mean"], steady_mean(values, pattern.residuals, 2, period))
+        if around < _LEVELS["mean"]:
+            left = {"variance": 1.0, "acf": 1.0}
+            if not is_rounding(pattern.residuals, values):
+                left = change_pvalues(pattern.residuals, edges, period)
+            pvalues = {name: max(pvalues[name], left[name]) for name in ("variance", "acf")}
+            pvalues = {"mean": around} | pvalues
+            others = [name for name in ("variance", "acf") if pvalues[name] < _LEVELS[name]]
+            findings = Findings(period=period, pattern=pattern.kind, step_row=pattern.row)
+            return pvalues, ["mean", *others], findings
+    if not may_wander:
+        return pvalues, changes, Findings(period=period)
+    # The upper 5% point of the lag-one autocorrelation of such an AR(1), with its bias.
+    bound = _PERSISTENT - (1 + 4 * _PERSISTENT) / n + 1.645 * np.sqrt((1 - _PERSISTENT**2) / n)
+    is_too_short = series.n_complete_rows(unit_root.lags + 1) < _SHORT and lag_one < bound
+    is_too_short = is_too_short and kpss(values).pvalue > 0.01
+    if is_too_short:
+        # Short segments hide this much persistence, so the model must come from the whole series.
+        pvalues["mean"] = max(pvalues["mean"], steady_mean(values, values - series.mean, 1, period))
+        changes = [name for name in changes if pvalues[name] < _LEVELS[name]]
+    return (
+        pvalues,
+        ["unit root", *changes],
+        Findings(period=period, is_too_short=bool(is_too_short)),
+    )
+
+
+def _adf_or_nan(values: Array) -> UnitRootResult:
     try:
-        unit_root = adf(values)
+        return adf(values)
     except ValueError:
-        unit_root = UnitRootResult(np.nan, np.nan, 0)
-    level = kpss(values)
-    problems = ["unit root"] if unit_root.pvalue > 0.1 else []
-    problems += [name for name, pvalue in pvalues.items() if pvalue < _LEVELS[name]]
-    if np.isnan(unit_root.pvalue) and not problems and level.pvalue < 0.05:
-        problems = ["mean"]
-    return StationarityReport(segments, level, unit_root, pvalues, tuple(problems), values)
-
-
-def _autoregression(values: Array) -> ARIMAModel:
-    return fit_working_series(ARSettings("aicc", "burg"), WorkingSeries(values)).model
-
-
-def _long_run_variance(model: ARIMAModel) -> float:
-    """n times the variance of the mean of n values."""
-    return model.sigma2 / max(float(1 - model.coef.sum()), 1e-8) ** 2
+        return UnitRootResult(statistic=np.nan, pvalue=np.nan, lags=0)
 
 
 def _describe(part: Array, start: int) -> Segment:
     series = WorkingSeries(part)
-    means, _ = pairwise_acovf(part, _MAX_LAGS, series.centre)
-    rho = means * (1 - np.arange(_MAX_LAGS + 1) / len(part)) / (means[0] or np.nan)
-    error = np.sqrt(_long_run_variance(_autoregression(part)) / series.n_observed)
-    return Segment(start, start + len(part), float(series.mean), float(error), float(means[0]), rho)
-
-
-def _swing(series: WorkingSeries, model: ARIMAModel) -> float:
-    """How far cycles carry the partial sums to and fro, which the long-run variance leaves out."""
-    acov = arma_acovf(burg_pacf(series, len(model.coef)), np.empty(0), series.n // 2)
-    acov *= series.variance / acov[0]
-    # The variance of a sum of m values, less m times the long-run variance.
-    excess = np.cumsum(2 * np.cumsum(acov) - acov[0] - _long_run_variance(model))
-    return float(np.sqrt(2 * np.log(series.n) * excess.max(initial=0)))  # the largest of n draws
-
-
-def _steady_mean(whole: WorkingSeries, model: ARIMAModel, swing: float) -> float:
-    """Under a steady mean, the scaled partial sums form a Brownian bridge, up to ``swing``."""
-    excursion = max(np.abs(np.nancumsum(whole.values - whole.mean)).max() - swing, 0.0)
-    variance = max(_long_run_variance(model), whole.noise_floor)
-    return float(kolmogorov(excursion / np.sqrt(whole.n_observed * variance)))
-
-
-def _steady_variance(innovations: list[Array]) -> float:
-    """Levene's test, on residuals so that autocorrelation does not upset it."""
-    return _equal_means([np.abs(each) for each in innovations])
-
-
-def _steady_correlation(innovations: list[Array]) -> float:
-    """Where one model fits all segments, no segment's residuals stay correlated."""
-    signs = [np.sign(each) for each in innovations]
-    return _equal_means([each[1:] * each[:-1] for each in signs])
-
-
-def _equal_means(groups: list[Array]) -> float:
-    groups = [kept for each in groups if len(kept := each[~np.isnan(each)])]
-    if len(groups) < 2 or (pooled := np.concatenate(groups)).var() == 0:
-        return 1.0
-    between = sum(len(each) * (each.mean() - pooled.mean()) ** 2 for each in groups)
-    return float(chdtrc(len(groups) - 1, between / pooled.var()))
+    model = fit_working_series(ARSettings("aicc", "burg"), series).model
+    long_run_variance = model.sigma2 / max(float(1 - model.coef.sum()), 1e-8) ** 2
+    rho = full_nan(_MAX_LAGS + 1)
+    if series.variance:
+        last = min(_MAX_LAGS, series.n - 1)
+        rho[: last + 1] = pairwise_acf(series.values, last, series.centre)
+    return Segment(
+        start=start,
+        stop=start + len(part),
+        mean=float(series.mean),
+        mean_se=float(np.sqrt(long_run_variance / series.n_observed)),
+        variance=float(series.variance),
+        acf=rho,
+    )

@@ -79,7 +79,7 @@ def test_segments_describe_their_rows():
 
 
 def test_the_verdict_gives_a_reason_and_a_remedy():
-    assert "looks stationary" in repr(skar.check_stationarity(A))
+    assert "looks stationary" in repr(skar.check_stationarity(AR2))
     for x in (walk(500), np.arange(100.0)):
         text = skar.check_stationarity(x).verdict
         assert "not stationary: " in text
@@ -112,3 +112,75 @@ def test_refusals(call, message):
 def test_a_cycle_is_no_moving_mean_and_hides_none(x):
     assert "mean" not in skar.check_stationarity(x).problems
     assert "mean" in skar.check_stationarity(x + 0.5 * (np.arange(500) >= 250)).problems
+
+
+def test_ljung_box_counts_only_the_lags_that_have_pairs():
+    x = noise(400)
+    holed = skar.ljung_box(with_holes(x, slice(1, None, 2)), 10)
+    assert holed == pytest.approx(skar.ljung_box(x[::2], 5))
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda rng: rng.poisson(0.3, 200),
+        lambda rng: rng.binomial(1, 0.05, 200),
+        lambda rng: rng.lognormal(size=200),
+    ],
+    ids=["Poisson", "Bernoulli", "lognormal"],
+)
+def test_skewed_and_discrete_values_raise_few_alarms(draw):
+    rng = np.random.default_rng(0)
+    reports = [skar.check_stationarity(draw(rng)) for _ in range(80)]
+    assert sum("variance" in report.problems for report in reports) <= 3
+    assert sum(not report.is_stationary for report in reports) <= 9
+
+
+def test_a_short_persistent_series_is_too_short_to_tell_and_a_walk_is_caught():
+    reports = [skar.check_stationarity(simulate([0.8], 50, seed)) for seed in range(100)]
+    assert sum("mean" in report.problems for report in reports) <= 8
+    assert sum("is not stationary" in report.verdict for report in reports) <= 12
+    assert sum("too short to tell" in report.verdict for report in reports) >= 40
+    walks = [skar.check_stationarity(walk(100, seed)) for seed in range(60)]
+    assert sum("Difference it" in report.verdict for report in walks) >= 50
+
+
+# Monthly deaths from lung diseases in the UK, 1974 to 1979: R's ldeaths.
+LDEATHS = """
+3035 2552 2704 2554 2014 1655 1721 1524 1596 2074 2199 2512 2933 2889 2938 2497 1870 1726
+1607 1545 1396 1787 2076 2837 2787 3891 3179 2011 1636 1580 1489 1300 1356 1653 2013 2823
+3102 2294 2385 2444 1748 1554 1498 1361 1346 1564 1640 2293 2815 3137 2679 1969 1870 1633
+1529 1366 1357 1570 1535 2491 3084 2605 2573 2143 1693 1504 1461 1354 1333 1492 1781 1915
+"""
+
+
+@pytest.mark.parametrize("holes", [[], [5, 17, 18, 40, 66]])
+def test_a_season_is_named(holes):
+    verdict = skar.check_stationarity(with_holes(LDEATHS.split(), holes)).verdict
+    assert "season of 12" in verdict
+    assert "Difference it" not in verdict
+
+
+def test_a_season_is_told_from_what_lies_under_it():
+    season = np.resize([4.0, 0, 1, -2, 0, -6, 3], 200)
+    steady = skar.check_stationarity(season + noise(200, 1))
+    wandering = [skar.check_stationarity(season + walk(200, seed)) for seed in range(10)]
+    assert steady.is_stationary
+    assert sum("unit root" in report.problems for report in wandering) >= 8
+    assert all("season of 7" in report.verdict for report in (steady, *wandering))
+    assert "season" not in skar.check_stationarity(skar.datasets.load_sunspots().data).verdict
+
+
+@pytest.mark.parametrize("slope", [0.03, -1, 100])
+@pytest.mark.parametrize("holes", [[], slice(3, None, 7)])
+def test_a_line_is_named_with_its_regressor(slope, holes):
+    report = skar.check_stationarity(with_holes(slope * np.arange(120) + noise(120), holes))
+    assert report.problems == ("mean",)
+    assert "straight trend. Add the time as a regressor" in report.verdict
+
+
+def test_the_shift_of_the_nile_is_placed():
+    report = skar.check_stationarity(skar.datasets.load_nile().data)
+    assert report.problems == ("mean",)
+    assert "step at row 28" in report.verdict
+    assert "Change found in: mean yes (p=0.000), variance no" in repr(report)
