@@ -51,9 +51,9 @@ def cases() -> Iterator[Case]:
         *(
             Case(f"AR(2), {method}", ARRegressor(2, method=method), ar2, truth, allowance)
             for method, allowance in {
-                "yule-walker": 2000,
-                "burg": 2000,
-                "ols": 2000,
+                "yule-walker": 1200,
+                "burg": 1200,
+                "ols": 1200,
                 "mle": 500,
             }.items()
         ),
@@ -72,7 +72,7 @@ def cases() -> Iterator[Case]:
             yield base._replace(model=differenced, has_holes=has_holes, has_regressor=True)
         yield base._replace(has_holes=True, has_regressor=True)
     subset = arma([0.5, 0, 0, 0.2]), {"ar[1]": 0.5, "ar[4]": 0.2}
-    yield Case("lags=[1, 4]", ARRegressor(lags=[1, 4]), *subset, 2000, has_holes=True)
+    yield Case("lags=[1, 4]", ARRegressor(lags=[1, 4]), *subset, 1200, has_holes=True)
     for base in bases[:4]:
         penalised = clone(base.model).set_params(alpha=200)
         yield base._replace(name=f"{base.name}, alpha=200", model=penalised)

@@ -107,10 +107,16 @@ def _likeliest_period(view: Array) -> int:
     # The sum of squares between phases follows from the products at multiples of the period.
     totals = np.array([2 * products[::period].sum() - products[0] for period in periods])
     shares = np.minimum(periods * totals / (n * products[0]), 0.98)
-    period = int(periods[np.argmin(n * np.log1p(-shares) + 3 * periods)])
-    left = view - np.resize(_means_by_phase(view, period), len(view))
-    unexplained = np.nanvar(left) / np.nanvar(view) * (n - 1) / (n - period)
-    return period if unexplained < 1 - _SEASONAL_SHARE else 0
+    best = int(periods[np.argmin(n * np.log1p(-shares) + 3 * periods)])
+
+    def unexplained(period: int) -> float:
+        left = view - np.resize(_means_by_phase(view, period), len(view))
+        return max(float(np.nanvar(left) / np.nanvar(view)) * (n - 1) / (n - period), 1e-20)
+
+    # Those sums are inexact where the last cycle is incomplete, and may favour a multiple.
+    divisors = [each for each in range(2, best + 1) if best % each == 0]
+    period = min(divisors, key=lambda each: n * np.log(unexplained(each)) + 2 * each)
+    return period if unexplained(period) < 1 - _SEASONAL_SHARE else 0
 
 
 def _means_by_phase(view: Array, period: int) -> Array:

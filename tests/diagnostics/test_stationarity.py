@@ -131,9 +131,9 @@ def test_ljung_box_counts_only_the_lags_that_have_pairs():
 )
 def test_skewed_and_discrete_values_raise_few_alarms(draw):
     rng = np.random.default_rng(0)
-    reports = [skar.check_stationarity(draw(rng)) for _ in range(80)]
-    assert sum("variance" in report.problems for report in reports) <= 3
-    assert sum(not report.is_stationary for report in reports) <= 9
+    reports = [skar.check_stationarity(draw(rng)) for _ in range(160)]
+    assert sum("variance" in report.problems for report in reports) <= 6
+    assert sum(not report.is_stationary for report in reports) <= 16
 
 
 def test_a_short_persistent_series_is_too_short_to_tell_and_a_walk_is_caught():

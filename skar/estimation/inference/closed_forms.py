@@ -12,7 +12,7 @@ from skar.estimation.inference.holes import (
     yule_walker_covariance,
 )
 from skar.estimation.lag_regression import complete_rows, lag_r_factor
-from skar.estimation.likelihood.search import symmetric_inverse
+from skar.estimation.likelihood.gaussian import symmetric_inverse
 from skar.estimation.regression import Regression
 from skar.estimation.working_series import WorkingSeries
 from skar.filtering.model import ARIMAModel
@@ -54,6 +54,8 @@ def covariance_under(
         return None
     if estimates.method == "ols":
         weights = _ols_weights(estimates, regression, series)
+        if not weights.any(axis=1).all():  # a regressor that shows in no complete row
+            return None
     elif regression.rank or (estimates.method == "mle" and not series.is_complete):
         return None
     else:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skar.arrays import Array, full_nan
+from skar.estimation.ar.burg import burg
 from skar.estimation.ar.fit import fit_working_series
 from skar.estimation.ar.yule_walker import yule_walker
 from skar.estimation.estimates import Estimates
@@ -12,6 +13,7 @@ from skar.estimation.inference.closed_forms import closed_form_variances, covari
 from skar.estimation.inference.curvature import curvature_variances
 from skar.estimation.regression import Regression
 from skar.estimation.settings import ARSettings
+from skar.estimation.streaming import NeedsMemoryError
 from skar.estimation.working_series import WorkingSeries
 from skar.storage.state import stored_as
 
@@ -25,6 +27,10 @@ _SHRUNK = (
 _SPOILT_BY_HOLES = (
     "No standard errors are given, since with these holes Yule-Walker's would mislead. Refit with "
     "method='burg' or 'mle'."
+)
+_FLATTENED = (
+    "Yule-Walker flattens sharp peaks, and here that biases the AR coefficients enough for their "
+    "intervals to cover less than 95%. Refit with method='burg' or 'mle'."
 )
 _TOO_FEW_ROWS = (
     "No standard errors are given, since the holes leave too few rows whose lags are all known, "
@@ -61,6 +67,8 @@ def standard_errors(
     order = len(estimates.model.coef)
     if estimates.alpha and order:
         return _allow_for_penalty(errors, estimates, regression, series)
+    if series.is_complete and estimates.method == "yule-walker":
+        return replace(errors, notes=_notes_on_flattening(errors, estimates, series))
     if series.is_complete or estimates.model.exact:
         return errors
     if _is_spoilt_by_holes(estimates, series):
@@ -100,6 +108,18 @@ def _in_original_terms(
     has_mean = estimates.fit_intercept and estimates.method != "whittle"
     mean = float(np.sqrt(covariance[-1, -1])) if has_mean and covariance[-1, -1] >= 0 else np.nan
     return mean, covariance[:-1, :-1]
+
+
+def _notes_on_flattening(
+    errors: StandardErrors, estimates: Estimates, series: WorkingSeries
+) -> tuple[str, ...]:
+    """Burg has little of Yule-Walker's bias, so their difference measures it."""
+    coef = estimates.model.coef
+    try:
+        other = burg(series, len(coef)).solve(np.array([len(coef)])).coef[:, 0]
+    except NeedsMemoryError:  # a spectrum so sharp that Burg needs the values themselves
+        return (_FLATTENED,)
+    return (_FLATTENED,) if (np.abs(coef - other) > _TOLERABLE_BIAS * errors.coef).any() else ()
 
 
 def _is_spoilt_by_holes(estimates: Estimates, series: WorkingSeries) -> bool:

@@ -103,3 +103,9 @@ def test_yule_walker_names_burg_where_holes_swamp_it():
         model = ARRegressor(3, method="yule-walker").fit(x)
     assert np.isnan(model.coef_se_).all()
     assert "Yule-Walker's would mislead" in " ".join(model.summary().notes)
+
+
+def test_the_summary_says_when_yule_walker_flattens_a_peak():
+    sharp, mild = simulate([1.8, -0.95], 300), simulate([0.5, -0.2], 300)
+    assert "flattens" in ARRegressor(2, method="yule-walker").fit(sharp).summary()
+    assert "flattens" not in ARRegressor(2, method="yule-walker").fit(mild).summary()
