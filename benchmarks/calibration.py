@@ -1,6 +1,7 @@
 """Do the printed standard errors cover, and do the stationarity tests keep their levels?"""
 
 import math
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -15,9 +16,11 @@ from skar import ARFIMAProcess, ARFIMARegressor, ARMARegressor, ARRegressor, che
 
 N = 300
 MISSING = 0.2
-BATCH = 100
+BATCH = 50
+MOST_RUNS = 2000
+CPU_SECONDS = 8  # for one case
 # The target's edges are 2 to 3 points from 95%. A case is replicated until every estimate is this
-# many Monte Carlo errors from both, or until its allowance is spent.
+# many Monte Carlo errors from both, or until its runs or its time are spent.
 CLEARANCE = 2.0
 LEVELS = {"mean": 4.0, "variance": 1.0, "acf": 0.2}
 
@@ -39,7 +42,6 @@ class Case(NamedTuple):
     model: Any
     draw: Draw
     truth: dict[str, float]
-    allowance: int
     has_holes: bool = False
     has_regressor: bool = False
 
@@ -49,21 +51,14 @@ def cases() -> Iterator[Case]:
     mixed, mixed_truth = arma([0.6], (0.3,)), {"ar[1]": 0.6, "ma[1]": 0.3}
     bases = [
         *(
-            Case(f"AR(2), {method}", ARRegressor(2, method=method), ar2, truth, allowance)
-            for method, allowance in {
-                "yule-walker": 1200,
-                "burg": 1200,
-                "ols": 1200,
-                "mle": 500,
-            }.items()
+            Case(f"AR(2), {method}", ARRegressor(2, method=method), ar2, truth)
+            for method in ("yule-walker", "burg", "ols", "mle")
         ),
         *(
-            Case(
-                f"ARMA(1, 1), {method}", ARMARegressor(1, 1, method=method), mixed, mixed_truth, 400
-            )
+            Case(f"ARMA(1, 1), {method}", ARMARegressor(1, 1, method=method), mixed, mixed_truth)
             for method in ("mle", "css")
         ),
-        Case("ARFIMA(0, d, 0)", ARFIMARegressor(0), long_memory, {"d": 0.25}, 400),
+        Case("ARFIMA(0, d, 0)", ARFIMARegressor(0), long_memory, {"d": 0.25}),
     ]
     for base in bases:
         differenced = clone(base.model).set_params(diff=1)
@@ -72,7 +67,7 @@ def cases() -> Iterator[Case]:
             yield base._replace(model=differenced, has_holes=has_holes, has_regressor=True)
         yield base._replace(has_holes=True, has_regressor=True)
     subset = arma([0.5, 0, 0, 0.2]), {"ar[1]": 0.5, "ar[4]": 0.2}
-    yield Case("lags=[1, 4]", ARRegressor(lags=[1, 4]), *subset, 1200, has_holes=True)
+    yield Case("lags=[1, 4]", ARRegressor(lags=[1, 4]), *subset, has_holes=True)
     for base in bases[:4]:
         penalised = clone(base.model).set_params(alpha=200)
         yield base._replace(name=f"{base.name}, alpha=200", model=penalised)
@@ -97,6 +92,7 @@ def replicate(case: Case, rng: np.random.Generator) -> dict[str, float]:
 
 def coverage_of(case: Case, seed: int) -> Row:
     rng, results = np.random.default_rng(seed), []
+    deadline = time.process_time() + CPU_SECONDS
     while True:
         results += [replicate(case, rng) for _ in range(BATCH)]
         table = np.array([list(each.values()) for each in results])
@@ -106,7 +102,8 @@ def coverage_of(case: Case, seed: int) -> Row:
         error = 100 * math.sqrt(0.95 * 0.05 / len(table))
         margins = np.minimum(np.abs(shares - 92), np.abs(shares - 97))[is_printed]
         is_settled = (margins > CLEARANCE * error).all()
-        if len(table) >= case.allowance or (is_settled and len(table) > 2 * BATCH):
+        is_spent = len(table) >= MOST_RUNS or time.process_time() > deadline
+        if is_spent or (is_settled and len(table) >= 300):
             break
     cells = [
         f"{name} {share:.1f}%" if printed else f"{name} withheld"
@@ -114,7 +111,7 @@ def coverage_of(case: Case, seed: int) -> Row:
     ]
     extras = {"diff=1": case.model.diff, "a regressor": case.has_regressor, "holes": case.has_holes}
     work = ", ".join([case.name, *(name for name, is_on in extras.items() if is_on)])
-    runs = f"{len(table):,} runs, ± {error:.1f}" + ("" if is_settled else ", near an edge")
+    runs = f"{len(table):,} runs, ± {error:.1f}" + ("" if is_settled else ", not settled")
     worst = max(shares[is_printed], key=lambda share: abs(share - 94.5))
     return Row(f"Coverage: {work}", ", ".join(cells), runs, worst, "%", at_least=92, at_most=97)
 

@@ -110,11 +110,7 @@ def _steady_variance(groups: list[Array]) -> float:
     All segments share one centre. With its own, the error of a segment's mean would change the
     size of its residuals wherever they are skewed.
     """
-    n_events = _n_events(np.concatenate(groups))
-    # A few spikes measure their own variance poorly.
-    return _equal_means(
-        [np.abs(each) for each in groups], 3 * n_events if n_events < _FEW_EVENTS else None
-    )
+    return _equal_means([np.abs(each) for each in groups], _n_events(np.concatenate(groups)))
 
 
 def _n_events(residuals: Array) -> float:
@@ -134,11 +130,11 @@ def _steady_correlation(groups: list[Array]) -> float:
             # Clipping keeps a few large residuals from deciding the test.
             scores = _centred(np.clip(each / size, -1, 1))
             products.append(scores[1:] * scores[:-1] / (np.nanvar(scores) or 1.0))
-    return _equal_means(products)
+    return _equal_means(products, _n_events(np.concatenate(groups)))
 
 
-def _equal_means(groups: list[Array], df: float | None = None) -> float:
-    """A chi-squared test, or an F test if the pooled variance has ``df`` degrees of freedom."""
+def _equal_means(groups: list[Array], n_events: float) -> float:
+    """A chi-squared test; or an F test, since a few spikes measure their own variance poorly."""
     groups = [kept for each in groups if len(kept := each[~np.isnan(each)])]
     if len(groups) < 2:
         return 1.0
@@ -146,6 +142,6 @@ def _equal_means(groups: list[Array], df: float | None = None) -> float:
     if is_rounding(pooled, pooled):
         return 1.0
     between = sum(len(each) * (each.mean() - pooled.mean()) ** 2 for each in groups) / pooled.var()
-    if df is None:
+    if n_events >= _FEW_EVENTS:
         return float(chdtrc(len(groups) - 1, between))
-    return float(fdtrc(len(groups) - 1, df, between / (len(groups) - 1)))
+    return float(fdtrc(len(groups) - 1, 3 * n_events, between / (len(groups) - 1)))
