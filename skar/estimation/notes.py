@@ -44,7 +44,7 @@ def largest_pole(coef: Array) -> float:
 def search_notes(optimum: Optimum, series: WorkingSeries) -> tuple[str, ...]:
     """What to tell the user about where a search for a stationary model ended."""
     notes = []
-    if optimum.orders.d is None:
+    if optimum.orders.d is None and series.variance > series.noise_floor:
         notes += _long_memory_notes(optimum, series.n_bridged)
     if not notes and _is_at_the_boundary(optimum, series.n_bridged):
         notes.append(AT_THE_BOUNDARY)
@@ -55,6 +55,25 @@ def search_notes(optimum: Optimum, series: WorkingSeries) -> tuple[str, ...]:
         if not (observed % 2).any():
             notes.append(SIGN_UNKNOWN)
     return tuple(notes)
+
+
+def ma_poles_at_edge(optimum: Optimum, n: int) -> Array:
+    """The reciprocals of the MA roots that are within 1% of the unit circle, and within 2 / n."""
+    own = poles(pacf_to_ar(optimum.parameters.ma_pacf[:, 0]))
+    return np.asarray(own[np.abs(own) * (1 + min(0.01, 2 / n)) > 1])
+
+
+def edge_notes(chosen: Optimum, series: WorkingSeries) -> tuple[str, ...]:
+    """A warning if a criterion chose a model with an MA root at the edge."""
+    at_edge = ma_poles_at_edge(chosen, series.n_bridged)
+    if len(at_edge) == 0:
+        return ()
+    remedy = "The series may have been differenced too often. If not, lower max_ma_order."
+    if series.diff and len(at_edge) == 1 and at_edge[0].real > 0:
+        remedy = (
+            f"That undoes a difference: try diff={series.diff - 1}, with a trend as a regressor."
+        )
+    return (f"The chosen model has an MA root at the edge, on the unit circle. {remedy}",)
 
 
 def _is_at_the_boundary(optimum: Optimum, n: int) -> bool:

@@ -18,7 +18,8 @@ class ARFIMARegressor(MovingAverageRegressor):
 
         ar(B) (1 - B)**d (u[t] - mean) = ma(B) e[t]
 
-    It is fitted by Whittle's likelihood, in O(n log n). Up to 2,000 values may be missing.
+    It is fitted by a nearly exact likelihood, in O(n log n). Up to 2,000 values may be missing.
+    The fit warns when d cannot be told apart from the AR and MA terms.
 
     Parameters
     ----------

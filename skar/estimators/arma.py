@@ -56,6 +56,8 @@ class ARMARegressor(MovingAverageRegressor):
     ma_order_ : int
     criterion_ : ndarray or None
         A value per candidate; of shape (max_order + 1, max_ma_order + 1) if both were chosen.
+        All but the winner's are upper bounds. Models with an MA root on the unit circle are passed
+        over unless they are far better, so the winner's need not be the smallest.
 
     The other attributes are those of `ARRegressor`.
 

@@ -92,7 +92,7 @@ def log_likelihood(
         n, (squares, logdet) = series.n, _innovations(acov, series.values - model.centre)
     else:
         likelihood = likelihood_of(estimates, regression, series)
-        gram, logdet = likelihood.gram(parameters)
+        gram, logdet = _gram_within_reach(likelihood, parameters)
         weights = np.eye(len(gram))[0]
         if estimates.fit_intercept:
             weights[-1] = series.centre - mean_of(model.coef, model.centre, model.constant)
@@ -101,6 +101,16 @@ def log_likelihood(
         return LogLikelihood(np.inf, n, n_params)
     deviance = n * np.log(2 * np.pi * model.sigma2) + logdet + squares / model.sigma2
     return LogLikelihood(-float(deviance) / 2, n, n_params)
+
+
+def _gram_within_reach(likelihood: Likelihood, parameters: Parameters) -> tuple[Array, float]:
+    """A fit can end at the very limit of what can be evaluated, and rounding take it beyond."""
+    for shrink in (0, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2):
+        pacf = np.tanh((1 - shrink) * np.arctanh(parameters.ar_pacf))
+        gram, logdet = likelihood.gram(parameters._replace(ar_pacf=pacf))
+        if np.isfinite(logdet):
+            break
+    return gram, logdet
 
 
 def _has_exact_arfima_likelihood(model: ARIMAModel, series: WorkingSeries) -> bool:

@@ -19,7 +19,7 @@ from skar.estimation.likelihood.gaussian import Likelihood, RestrictedLikelihood
 from skar.estimation.likelihood.parameters import Orders
 from skar.estimation.likelihood.search import Optimum, Problem, maximise
 from skar.estimation.likelihood.starts import StartingPoints
-from skar.estimation.notes import largest_pole, search_notes
+from skar.estimation.notes import edge_notes, ma_poles_at_edge, search_notes
 from skar.estimation.order_limits import default_arma_order, too_short_error
 from skar.estimation.regression import Regression
 from skar.estimation.settings import ARMASettings
@@ -34,6 +34,8 @@ _WELL_DETERMINED = 0.05
 _MANY_DIFFERENCES = 20
 # The candidates that could win are the best few, if their criterion is this near the lowest.
 _CONTENDER_MARGIN, _MAX_CONTENDERS = 8.0, 16
+# By how much a model with an MA root at the edge must beat the others, in the criterion.
+_UNIT_ROOT_HANDICAP, _EDGE_HANDICAP = 4.0, 50.0
 
 
 class _Effort(NamedTuple):
@@ -124,6 +126,9 @@ def _fit(task: ARMATask) -> Generator[list[Problem], list[Optimum], Estimates]:
         criterion = choice.criteria(candidates, names[0], n_linear)
         if len(names) == 2:
             criterion = criterion.reshape(len(ar_orders), len(ma_orders))
+    notes = search_notes(best, series)
+    if isinstance(settings.ma_order, str):
+        notes += edge_notes(best, series)
     change = regression.to_original() @ best.linear
     exog_coef = exog_coef + change[:-1]
     errors = regression.working_series(exog_coef) if regression.rank else series
@@ -134,7 +139,7 @@ def _fit(task: ARMATask) -> Generator[list[Problem], list[Optimum], Estimates]:
         fit_intercept=settings.fit_intercept,
         criterion=criterion,
         d_is_estimated=settings.d is None,
-        notes=regression.notes or search_notes(best, series),
+        notes=regression.notes or notes,
     )
 
 
@@ -180,8 +185,7 @@ class _Search:
             # On the scale of -2 log L. The logarithm of FPE is very nearly AIC / n.
             scores = self.likelihood.n * np.log(values) if name == "fpe" else values
             ranking: list[int] = np.lexsort((sizes, scores)).tolist()
-            eligible = (i for i in ranking if not (chooses_ma and self._is_at_edge(candidates[i])))
-            winner = next(eligible, ranking[0])
+            winner = self._winner(candidates, scores, ranking) if chooses_ma else ranking[0]
             starts = {}
             contenders = {*ranking[:_MAX_CONTENDERS], winner} if is_first_contest else {winner}
             is_first_contest = False
@@ -264,10 +268,23 @@ class _Search:
                 starts[-1][smaller.positions_in(orders)] = self.found[smaller].point
         return starts
 
-    def _is_at_edge(self, orders: Orders) -> bool:
-        """Whether an MA root is within 1% of the unit circle, and within 2 / n of it."""
-        pole = largest_pole(pacf_to_ar(self.found[orders].parameters.ma_pacf[:, 0]))
-        return pole * (1 + min(0.01, 2 / self.likelihood.n)) > 1
+    def _winner(self, candidates: list[Orders], scores: Array, ranking: list[int]) -> int:
+        """The best candidate, once those with an MA root at the edge have had their handicap.
+
+        The likelihood piles up there, mostly on notches in the spectrum that are chance. A lone
+        root at 1 has a meaning, one difference too many, and so has the smaller handicap.
+        """
+        winner, lowest = ranking[0], np.inf
+        for i in ranking:
+            if scores[i] >= lowest:
+                break
+            at_edge = ma_poles_at_edge(self.found[candidates[i]], self.likelihood.n)
+            handicap = _EDGE_HANDICAP if len(at_edge) else 0.0
+            if len(at_edge) == 1 and at_edge[0].real > 0:
+                handicap = _UNIT_ROOT_HANDICAP
+            if scores[i] + handicap < lowest:
+                winner, lowest = i, scores[i] + handicap
+        return winner
 
 
 def _model(errors: WorkingSeries, best: Optimum, centre: float) -> ARIMAModel:

@@ -26,12 +26,10 @@ def differenced_columns(levels: Array, differences: Array, centre: float | None)
     degree, width = len(differences) - 1, levels.shape[1]
     n = max(len(levels) - degree, 0)
     columns = np.ones((width + (centre is not None), n))
-    columns[:width] = levels[degree:].T
-    if degree:
-        # The weights sum to zero, so each applies to a change, in which a far level has cancelled.
-        columns[:width] = 0
-        for lag in differences.nonzero()[0][1:]:
-            columns[:width] += differences[lag] * (levels[degree - lag :][:n] - levels[degree:]).T
+    columns[:width] = 0 if degree else levels.T
+    # The weights sum to zero, so each applies to a change, in which a far level has cancelled.
+    for lag in differences.nonzero()[0][1:]:
+        columns[:width] += differences[lag] * (levels[degree - lag :][:n] - levels[degree:]).T
     if centre is not None:
         columns[0] -= centre
     return columns

@@ -8,10 +8,15 @@ import numpy as np
 
 from skar.arrays import Array
 
+# Values that are closer than this count as equal.
+TIE = 1e-9
+
 _LONGEST_STEP = 1.0
 _SUFFICIENT_DECREASE = 1e-4
 _ROUNDING = 1e-15
 _BRISK_STEPS = 25
+# Only the best of the rivals needs its last digits.
+_RUNNER_UP = 1e-6
 
 # Takes the numbers of some descents and a point for each. It gives values and gradients, which at a
 # failed point are infinity and zero.
@@ -55,6 +60,7 @@ def minimise(objective: Objective, descents: Descents) -> Minima:
         # A descent that takes this long is creeping along a ridge, where precision buys nothing.
         fatigue = 10 ** min(max(step - _BRISK_STEPS, 0) / 8, 5)
         tolerance = fatigue * descents.tolerances[active] + descents.impatience[active] * gap
+        tolerance = np.maximum(tolerance, _RUNNER_UP * (gap > TIE))
         # The last gain guards against a curvature that is overrated along a flat ridge.
         arrived = (decrease < tolerance) & (gain < 10 * tolerance)
         done = arrived | ~(length * decrease > _ROUNDING) | (descents.max_steps[active] <= step)

@@ -19,7 +19,7 @@ from skar.estimation.likelihood.gaussian import (
     sorted_blocks,
     symmetric_inverse,
 )
-from skar.estimation.likelihood.lockstep import Descents, minimise
+from skar.estimation.likelihood.lockstep import TIE, Descents, minimise
 from skar.estimation.likelihood.parameters import Orders, Parameters
 from skar.estimation.likelihood.score import MAX_ORDER, score
 from skar.process.levinson import pacf_to_ar
@@ -98,7 +98,7 @@ def _maximise(batch: "_Batch") -> list[Optimum]:
     for i in range(len(problems)):
         own = values[firsts[i] : firsts[i + 1]]
         # Among equals the earliest start wins, so that rounding does not choose.
-        winners.append(firsts[i] + np.argmax(own <= own.min() + 1e-9))
+        winners.append(firsts[i] + np.argmax(own <= own.min() + TIE))
     variances, logdets, linear = batch.profile(np.arange(len(problems)), points[winners])
     log_variances = np.log(np.maximum(variances, batch.floors)) + logdets
     shortfalls = (values - values[winners][owners]) * batch.n[owners]

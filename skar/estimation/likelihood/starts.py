@@ -9,7 +9,6 @@ from functools import cached_property
 
 import numpy as np
 from scipy import fft
-from scipy.linalg import solve_toeplitz
 
 from skar.arrays import Array
 from skar.estimation.lagged_products import lagged_products
@@ -63,6 +62,10 @@ class StartingPoints:
         for sign in (1, -1):
             ar_factor, ma_factor = [1, -0.85 * sign], [1, -0.95 * sign]
             starts.append(orders.point(_with_factor(ar, ar_factor), _with_factor(ma, ma_factor)))
+        if q >= 2:
+            # A pair of MA roots near 1, as a smooth trend leaves in a differenced series.
+            ar, ma = self._plain.estimate(p, q - 2)
+            starts.append(orders.point(ar, _with_factor(ma, [1, -1.8, 0.9])))
         if min(p, q) >= 2:
             # Likewise at the frequency of the strongest cycle.
             ar, ma = self._plain.estimate(p - 2, q - 2)
@@ -121,7 +124,8 @@ class HannanRissanen:
         if order not in self._shocks:
             products = lagged_products(self._centred, order)
             products[0] *= 1 + 1e-12
-            coef = solve_toeplitz(products[:-1], products[1:]) if order else np.empty(0)
+            lags = np.arange(order)
+            coef = np.linalg.solve(products[np.abs(lags[:, None] - lags)], products[1:])
             self._shocks[order] = np.convolve(self._centred, ar_polynomial(coef))
         return self._shocks[order]
 

@@ -38,7 +38,7 @@ def quietly_fitted(model, *data):
 def judge_hard_fit(seed):
     """Fit a random hard case of 20 to 200 values, of which a quarter have holes."""
     rng = np.random.default_rng(seed)
-    n = round(20 * 10 ** rng.random())
+    n = round(20 * 10 ** (rng.random() ** 2))  # the shortest series are the hardest
     x = list(KINDS.values())[seed % len(KINDS)](rng, n)
     if rng.random() < 0.25:
         x[rng.choice(n, n // 7, replace=False)] = np.nan

@@ -94,6 +94,26 @@ def test_a_search_passes_over_models_with_an_ma_root_at_the_edge():
         assert model.criterion_.min() < model.aicc_
 
 
+@pytest.mark.parametrize(
+    ("x", "diff", "remedy"),
+    [
+        (noise(100) + 0.1 * np.arange(100), 1, "diff=0, with a trend"),
+        (np.diff(noise(300)), 0, "differenced too often"),
+    ],
+)
+def test_a_search_says_so_when_one_difference_too_many_is_plain(x, diff, remedy):
+    with pytest.warns(ConvergenceWarning, match=remedy):
+        model = ARMARegressor("bic", "bic", diff=diff, max_order=1, max_ma_order=1).fit(x)
+    assert model.ma_coef_ == pytest.approx([-1], abs=0.01)
+
+
+def test_a_fit_at_the_limit_of_what_can_be_evaluated_has_a_likelihood():
+    with pytest.warns(ConvergenceWarning, match="boundary"):
+        model = ARMARegressor(2, 1).fit(np.arange(40.0))
+    assert 100 < model.log_likelihood_ < np.inf
+    assert_allclose(model.forecast(2).mean, [40, 41], atol=0.01)
+
+
 def test_the_variance_of_arfima_near_a_unit_root():
     model = quietly_fitted(ARFIMARegressor(2, d=0), R_SERIES["www"])
     assert model.sigma2_ == pytest.approx(R_OPTIMA["cases"]["www_ar2"]["sigma2"], rel=1e-3)
