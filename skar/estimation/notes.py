@@ -83,7 +83,7 @@ def _is_at_the_boundary(optimum: Optimum, n: int) -> bool:
         return False
     if np.abs(pacf).max() > 1 - 1e-6:
         return True
-    if not optimum.converged and parameters.ar_variances()[0] > MAX_VARIANCE / 100:
+    if parameters.ar_variances()[0] > MAX_VARIANCE / 100:
         return True
     own = poles(pacf_to_ar(pacf))
     slowest = own.real[own.imag == 0].max(initial=0)

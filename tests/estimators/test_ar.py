@@ -79,7 +79,6 @@ def test_exact_fits_tie_at_the_smallest_order(criterion, x, following):
     ],
     ids=repr,
 )
-@pytest.mark.filterwarnings("ignore:In .* cannot be told apart")
 def test_units_and_offset_do_not_matter(model, scale, shift):
     coef, forecast = model.fit(A).coef_, model.forecast(3)
     moved = model.fit(A * scale + shift).forecast(3)

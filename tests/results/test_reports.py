@@ -45,7 +45,6 @@ def test_the_summary_holds_the_models_numbers():
         (ARFIMARegressor(1), "ARFIMA(1, d, 0) by whittle", "ar[1] d mean"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:In .* cannot be told apart")
 def test_titles_and_rows(model, title, names):
     summary = model.fit(A).summary()
     assert summary.title == f"{title}, 500 rows"

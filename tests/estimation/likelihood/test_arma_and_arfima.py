@@ -14,7 +14,6 @@ from tests import brute_force
 from tests.series import A, noise, simulate, walk, with_holes
 
 ARMA11 = simulate([0.7], 400, ma=[0.5], mean=4)
-confounded = pytest.mark.filterwarnings("ignore:In .* cannot be told apart")
 
 
 def test_a_pure_moving_average():
@@ -123,7 +122,6 @@ def test_d_with_a_tenth_missing(diff):
     assert holed[0].forecast(1).se[0] == pytest.approx(np.sqrt(holed[0].sigma2_), rel=0.1)
 
 
-@confounded
 def test_the_likelihood_with_holes_is_near_the_exact_one():
     x = with_holes(LONG, slice(5, None, 9))
     model = ARFIMARegressor(1).fit(x)
@@ -140,7 +138,6 @@ def test_a_fixed_d_and_a_criterion():
     assert_allclose(ARFIMARegressor(1, d=0).fit(A).coef_, ARRegressor(1).fit(A).coef_, atol=0.01)
 
 
-@confounded
 def test_long_memory_forecasts_are_near_the_exact_conditional_ones():
     model = ARFIMARegressor(1).fit(LONG[:200])
     acov, forecast = model.process_.acovf(209), model.forecast(10)
@@ -153,7 +150,6 @@ def test_long_memory_forecasts_are_near_the_exact_conditional_ones():
     assert model.log_likelihood_ == pytest.approx(expected)
 
 
-@confounded
 def test_the_likelihood_of_the_fit_stands_in_on_a_long_series(monkeypatch):
     exact = ARFIMARegressor(1).fit(LONG).log_likelihood_
     monkeypatch.setattr(log_likelihood, "EXACT_ARFIMA_ROWS", 100)

@@ -143,11 +143,12 @@ def test_arfima_sees_regressors_at_either_end_of_the_spectrum(column, given):
 
 def test_arfima_says_when_d_and_phi_cannot_be_told_apart():
     for x in ARFIMAProcess([0.5], 0.3).simulate(100, n_paths=10, random_state=0).T:
-        with pytest.warns(ConvergenceWarning):
+        with pytest.warns(ConvergenceWarning, match="told apart|edge|boundary"):
             model = ARFIMARegressor(1).fit(x)
         assert np.isfinite(model.log_likelihood_)
         assert len(model.summary().rows) == 3
-    ARFIMARegressor(1).fit(ARFIMAProcess([-0.4], 0.2).simulate(300, random_state=0))
+    with warnings.catch_warnings(action="error"):
+        ARFIMARegressor(1).fit(ARFIMAProcess([-0.4], 0.2).simulate(300, random_state=0))
 
 
 @pytest.mark.parametrize("order", [1, 2, 3])
