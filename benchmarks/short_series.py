@@ -146,7 +146,7 @@ def hard_fits() -> Iterator[Row]:
     yield Row(f"{work}: absurd or not finite", str(absurd), "", absurd, "", at_most=0)
     error = float(np.max([verdict.error for verdict in verdicts]))
     peer = "a dense Cholesky factor, in extended precision"
-    yield Row(f"{work}: largest error of log L", f"{error:.1e}", peer, error, "", at_most=1e-3)
+    yield Row(f"{work}: largest error of log L", f"{error:.1e}", peer, error, "", at_most=1e-5)
 
 
 BENCHMARKS = [one_model, order_search, long_order_search, optima_of_r, hard_fits]

@@ -17,15 +17,12 @@ _STEP = 1e-4
 def curvature_variances(
     estimates: Estimates, regression: Regression, series: WorkingSeries
 ) -> tuple[Array, Array]:
-    """Variances of the AR, MA and d estimates, and the covariance of the linear terms.
-
-    They are NaN under a ridge penalty, whose bias no curvature can show.
-    """
+    """Variances of the AR, MA and d estimates, and the covariance of the linear terms."""
     model = estimates.model
     p, q = len(model.coef), len(model.ma_coef)
     k, width = p + q + estimates.d_is_estimated, regression.rank + estimates.fit_intercept
     fitted = parameters_of(model)
-    if fitted is None or model.sigma2 == 0 or (estimates.alpha and p):
+    if fitted is None or model.sigma2 == 0:
         return full_nan(k), full_nan(width, width)
     likelihood = likelihood_of(estimates, regression, series)
     if estimates.d_is_estimated:

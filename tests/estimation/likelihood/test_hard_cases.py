@@ -41,7 +41,7 @@ def test_an_over_fitted_model_of_white_noise_does_not_collapse():
 def test_a_slice_of_the_sweep_of_hard_fits():
     verdicts = [judge_hard_fit(seed) for seed in range(42)]
     assert all(verdict.is_sensible for verdict in verdicts)
-    assert max(verdict.error for verdict in verdicts) < 1e-4
+    assert max(verdict.error for verdict in verdicts) < 1e-6
 
 
 def test_a_slice_of_the_optima_of_r():
