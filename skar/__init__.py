@@ -18,6 +18,7 @@ from skar.estimators.arfima import ARFIMARegressor
 from skar.estimators.arma import ARMARegressor
 from skar.estimators.lag_features import LagFeatures
 from skar.estimators.multi import MultiSeriesARRegressor
+from skar.exceptions import InputWarning
 from skar.model_selection.backtest import backtest
 from skar.model_selection.selector import TimeSeriesOrderSelector
 from skar.plots.correlogram import CorrelogramDisplay
@@ -50,6 +51,7 @@ __all__ = [
     "Forecast",
     "ForecastDisplay",
     "ImpulseResponseDisplay",
+    "InputWarning",
     "LagFeatures",
     "MultiSeriesARRegressor",
     "OrderSelectionDisplay",

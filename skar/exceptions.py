@@ -1,12 +1,102 @@
-"""The warnings that skar gives."""
+"""The warnings that skar gives. Each points at the user's own line, and fires once per call."""
 
+import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from functools import wraps
+from typing import ParamSpec, TypeVar
 
 from sklearn.exceptions import ConvergenceWarning
+
+Parameters = ParamSpec("Parameters")
+Result = TypeVar("Result")
+
+# Frames of these packages lie between the user's line and a warning.
+_LIBRARIES = ("skar", "sklearn", "joblib", "contextlib")
+
+
+class InputWarning(UserWarning):
+    """skar was in doubt about where rows lie in time, or about what a column is.
+
+    The message says what was assumed, and how to state it outright. To make every doubt an error,
+    call ``warnings.simplefilter("error", skar.InputWarning)``.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import pandas as pd
+    >>> from skar import ARRegressor, InputWarning
+    >>> with warnings.catch_warnings(action="error", category=InputWarning):
+    ...     ARRegressor().fit(pd.Series([1.0, 4, 2, 3], index=[2024, 2023, 2022, 2021]))
+    Traceback (most recent call last):
+    skar.exceptions.InputWarning: The index descends...
+    """
+
+
+@dataclass
+class _Call:
+    """The doubts that one public call has met, by topic."""
+
+    is_silent: bool
+    doubts: dict[str, str] = field(default_factory=dict)
+
+
+_current_call: ContextVar[_Call | None] = ContextVar("current_call", default=None)
+
+
+def warns_once(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
+    """Mark a public call, within which each doubt is reported only the first time."""
+
+    @wraps(function)
+    def call(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Result:
+        if _current_call.get() is not None:
+            return function(*args, **kwargs)
+        token = _current_call.set(_Call(is_silent=False))
+        try:
+            return function(*args, **kwargs)
+        finally:
+            _current_call.reset(token)
+
+    return call
+
+
+@contextmanager
+def collected_doubts() -> Iterator[dict[str, str]]:
+    """Gather doubts by topic without reporting them, so that a worker can send them back."""
+    call = _Call(is_silent=True)
+    token = _current_call.set(call)
+    try:
+        yield call.doubts
+    finally:
+        _current_call.reset(token)
+
+
+def warn_of_input(topic: str, message: str) -> None:
+    """Report a doubt, unless this call has already reported one on the same topic."""
+    call = _current_call.get()
+    if call is not None:
+        if topic in call.doubts:
+            return
+        call.doubts[topic] = message
+        if call.is_silent:
+            return
+    warn(message, InputWarning)
 
 
 def warn_of_convergence(notes: Iterable[str]) -> None:
     """Pass on what the estimation layer noticed, each thing once."""
     for note in dict.fromkeys(notes):
-        warnings.warn(note, ConvergenceWarning, stacklevel=4)
+        warn(note, ConvergenceWarning)
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the nearest line that is the user's own."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_back is not None:
+        if frame.f_globals.get("__name__", "").partition(".")[0] not in _LIBRARIES:
+            break
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -20,7 +20,7 @@ from skar.estimation.lagged_products import lagged_products, pairwise_acovf
 from skar.estimation.order_limits import default_max_order, default_nlags, largest_order_to_fit
 from skar.estimation.settings import ARSettings
 from skar.estimation.working_series import MAX_CONDITION, RESOLUTION, WorkingSeries
-from skar.inputs.containers.table import observed_values
+from skar.inputs.containers.reading import observed_values
 from skar.process.levinson import levinson
 
 

@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from skar.arguments import fractional_order
 from skar.arrays import Array
-from skar.inputs.containers.table import read_series
+from skar.inputs.containers.reading import read_series
 from skar.process.fractional import causal_convolve, fractional_weights
 
 

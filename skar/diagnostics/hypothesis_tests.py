@@ -17,7 +17,7 @@ from skar.estimation.differencing import KPSS_TABLE, bartlett_variance, partial_
 from skar.estimation.lag_regression import lag_r_factor
 from skar.estimation.lagged_products import lagged_products, pairwise_acovf
 from skar.estimation.working_series import WorkingSeries
-from skar.inputs.containers.table import observed_values
+from skar.inputs.containers.reading import observed_values
 from skar.storage.state import stored_as
 
 

@@ -11,7 +11,8 @@ from skar.arrays import Array
 from skar.diagnostics.correlograms import acf, pacf, white_noise_band
 from skar.diagnostics.hypothesis_tests import with_known_lags
 from skar.estimation.lagged_products import pairwise_acovf
-from skar.inputs.containers.table import observed_values
+from skar.exceptions import warns_once
+from skar.inputs.containers.reading import observed_values
 from skar.plots.correlogram import CorrelogramDisplay
 from skar.plots.process import ImpulseResponseDisplay, RootsDisplay, SpectrumDisplay
 from skar.plots.residuals import ResidualDisplay
@@ -19,6 +20,7 @@ from skar.process.linear import LinearProcess
 from skar.process.polynomials import ar_polynomial
 
 
+@warns_once
 def plot_acf(
     x: ArrayLike, nlags: int | None = None, *, level: float = 0.95, ax: Any = None
 ) -> CorrelogramDisplay:
@@ -33,6 +35,7 @@ def plot_acf(
     return _correlogram(x, acf(x, nlags), level, "Autocorrelation").plot(ax)
 
 
+@warns_once
 def plot_pacf(
     x: ArrayLike,
     nlags: int | None = None,

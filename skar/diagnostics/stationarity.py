@@ -18,7 +18,7 @@ from skar.estimation.ar.fit import fit_working_series
 from skar.estimation.lagged_products import pairwise_acf
 from skar.estimation.settings import ARSettings
 from skar.estimation.working_series import WorkingSeries
-from skar.inputs.containers.table import observed_values
+from skar.inputs.containers.reading import observed_values
 from skar.plots.stationarity import StationarityDisplay
 from skar.storage.state import Stored, stored_as
 

@@ -1,7 +1,7 @@
 """What the AR, ARMA and ARFIMA regressors share: everything but how they estimate."""
 
 from abc import ABCMeta, abstractmethod
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,10 +20,12 @@ from skar.arguments import (
 )
 from skar.arrays import Array
 from skar.estimation.estimates import Estimates
-from skar.exceptions import warn_of_convergence
+from skar.exceptions import warn_of_convergence, warns_once
 from skar.filtering.model import intercept_of, mean_of
-from skar.inputs.containers.table import read_series
-from skar.inputs.training import History, read_history, read_labelled, read_training
+from skar.inputs.containers.reading import read_weights
+from skar.inputs.known_rows import KnownRows
+from skar.inputs.placement import place_update
+from skar.inputs.training import as_rows, read_history, read_observations, read_training
 from skar.process.linear import LinearProcess
 from skar.results.extrapolation import forecast
 from skar.results.fitted_model import FittedModel
@@ -39,6 +41,8 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, metaclass=ABCMeta):
     observed: Any
     _fitted: FittedModel
     _can_bootstrap = False
+    # With metadata routing on, a pipeline passes these on without being asked to.
+    __metadata_request__predict: ClassVar = {"history": True, "return_std": True}
 
     @abstractmethod
     def _settings(self) -> Any:
@@ -53,6 +57,7 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, metaclass=ABCMeta):
     def process_(self) -> LinearProcess:
         """The fitted process: that of y less the regressors, after differencing."""
 
+    @warns_once
     def fit(self, X: ArrayLike | None, y: ArrayLike | None = None) -> Self:
         """Estimate the model. Rows are consecutive time steps, and NaN is a missing value.
 
@@ -69,10 +74,11 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, metaclass=ABCMeta):
         self
         """
         settings = self._settings()
-        columns, record = read_training(X, y, self.observed)
-        estimates = self._estimate(settings, record.y, record.regressors)
-        return self._adopt(FittedModel(estimates, columns, record, self._max_history()))
+        roles, known = read_training(X, y, self.observed)
+        estimates = self._estimate(settings, *known.series())
+        return self._adopt(FittedModel(estimates, roles, known, self._max_history()))
 
+    @warns_once
     def predict(
         self, X: ArrayLike, *, history: Any = None, return_std: bool = False
     ) -> Array | tuple[Array, Array]:
@@ -86,8 +92,9 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, metaclass=ABCMeta):
             Rows like those of training. Their index places them in time. Failing that, rows that
             begin with the whole training X are the training rows, and others follow them directly.
         history : array-like, optional
-            The values of y just before the rows, in place of all that. With regressors: earlier
-            rows of X, or a pair ``(X, y)``.
+            The values of y before the rows, in place of the training data. With regressors:
+            earlier rows of X, or a pair ``(X, y)``. The rows follow it directly, unless the labels
+            of both say otherwise.
         return_std : bool, default=False
             Also return the standard deviation of each prediction's error.
 
@@ -96,30 +103,29 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, metaclass=ABCMeta):
         ndarray of shape (m,), or a pair of them
         """
         fitted = self._require_fit()
-        rows = fitted.columns.read(X, type(self).__name__)
+        rows = fitted.roles.read(X, type(self).__name__)
         mean, variance = predict(
             fitted, rows, self._history(history), flag("return_std", return_std)
         )
         return (mean, np.sqrt(variance)) if return_std else mean
 
+    @warns_once
     def score(
         self, X: ArrayLike, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None
     ) -> float:
         """R² of ``predict(X)`` against y, or against the series in X. Missing rows are left out."""
         fitted = self._require_fit()
-        rows, actual = read_labelled(fitted.columns, X, y, type(self).__name__)
+        rows, actual = read_observations(fitted.roles, X, y, type(self).__name__)
         predicted = predict(fitted, rows, None, False).mean
         scored = ~np.isnan(actual) & ~np.isnan(rows.regressors).any(axis=1)
         if not scored.any():
             raise ValueError("Every row has a missing value, so there is nothing to score.")
-        weights = None
-        if sample_weight is not None:
-            weights = read_series(sample_weight, "sample_weight").values[:, 0]
-            if len(weights) != len(actual):
-                raise ValueError(f"sample_weight needs {len(actual)} values; got {len(weights)}.")
-            weights = weights[scored]
+        weights = (
+            None if sample_weight is None else read_weights(sample_weight, len(actual))[scored]
+        )
         return float(r2_score(actual[scored], predicted[scored], sample_weight=weights))
 
+    @warns_once
     def forecast(
         self,
         steps: int,
@@ -163,11 +169,13 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, metaclass=ABCMeta):
             rng = generator(random_state)
         return forecast(fitted, steps, X, self._history(history), level, rng, type(self).__name__)
 
+    @warns_once
     def update(self, X: ArrayLike | None, y: ArrayLike | None = None) -> Self:
-        """Append observations, given as for `fit`, and keep the coefficients."""
+        """Append observations, given as for `fit` or as one number, and keep the coefficients."""
         fitted = self._require_fit()
-        rows, values = read_labelled(fitted.columns, X, y, type(self).__name__)
-        self._fitted = fitted.with_record(fitted.record.appended(rows, values))
+        rows, values = read_observations(fitted.roles, *as_rows(X, y), type(self).__name__)
+        known = fitted.known.appended(rows, values, *place_update(fitted.known, rows))
+        self._fitted = fitted.with_known_rows(known)
         return self
 
     def summary(self) -> Summary:
@@ -177,7 +185,9 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, metaclass=ABCMeta):
     @property
     def resid_(self) -> Array:
         """The one-step error of each known row; NaN for the first order + diff, and at holes."""
-        return self._require_fit().residuals
+        fitted = self._require_fit()
+        breaks, residuals = fitted.known.breaks, fitted.residuals
+        return residuals if breaks is None else residuals[breaks.positions(len(fitted.known.y))]
 
     @property
     def coef_se_(self) -> Array:
@@ -215,19 +225,21 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, metaclass=ABCMeta):
             check_is_fitted(self)
         return self._fitted
 
-    def _history(self, history: Any) -> History | None:
+    def _history(self, history: Any) -> KnownRows | None:
         if history is None:
             return None
         fitted = self._fitted
-        return read_history(fitted.columns, history, fitted.needs_regressors, type(self).__name__)
+        return read_history(
+            fitted.roles, fitted.known, history, fitted.needs_regressors, type(self).__name__
+        )
 
     def _adopt(self, fitted: FittedModel) -> Self:
-        estimates, model, columns = fitted.estimates, fitted.estimates.model, fitted.columns
+        estimates, model, roles = fitted.estimates, fitted.estimates.model, fitted.roles
         warn_of_convergence(estimates.notes)
         self._store(
-            columns.n_features,
-            columns.names,
-            _fitted=fitted.with_record(fitted.record),
+            roles.n_features,
+            roles.names,
+            _fitted=fitted.with_known_rows(fitted.known),
             coef_=model.coef,
             intercept_=float(intercept_of(model.coef, model.centre, model.constant)),
             mean_=float(mean_of(model.coef, model.centre, model.constant)),
@@ -236,7 +248,7 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, metaclass=ABCMeta):
             diff_=model.diff,
             method_=estimates.method,
             exog_coef_=estimates.exog_coef,
-            observed_=columns.lags,
+            observed_=roles.lags,
             criterion_=estimates.criterion,
             **self._extra_attributes(estimates),
         )

@@ -1,8 +1,7 @@
 """AR models for many series at once."""
 
-import warnings
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.metrics import r2_score
@@ -15,17 +14,19 @@ from skar.estimation.estimates import Estimates
 from skar.estimation.settings import ARSettings
 from skar.estimators.ar import ARRegressor
 from skar.estimators.parameters import ar_settings
-from skar.exceptions import warn_of_convergence
+from skar.exceptions import warn, warn_of_convergence, warns_once
 from skar.filtering.many_series import ARModels, forecast_columns, predict_columns
 from skar.filtering.model import intercept_of, mean_of
 from skar.inputs.containers.chunked import is_dask_array
 from skar.inputs.containers.frames import like_input
 from skar.inputs.containers.many import read_many
-from skar.inputs.containers.table import Table
+from skar.inputs.containers.reading import LabelledArray, read_weights
 from skar.inputs.known_rows import KnownRows
-from skar.inputs.roles.columns import Columns, Rows, check_columns
-from skar.inputs.roles.recognition import Observation
-from skar.inputs.time.timeline import Timeline
+from skar.inputs.placement import align, place, place_after
+from skar.inputs.roles.columns import ColumnRoles, Predictors, check_columns
+from skar.inputs.roles.recognition import SeriesColumn
+from skar.inputs.time.clock import Clock
+from skar.inputs.training import history_rows
 from skar.parallel.series_blocks import blank_columns, fit_in_memory, fit_on_dask, size_faults
 from skar.parallel.tasks import check_parallel
 from skar.results.fitted_model import FittedModel
@@ -74,9 +75,10 @@ class MultiSeriesARRegressor(StoredEstimator):
     """
 
     _models: ARModels
-    _record: KnownRows
+    _known: KnownRows
     _names: list[Any] | None
     _fitted_with: dict[str, Any]
+    __metadata_request__predict: ClassVar = {"history": True}
 
     def __init__(
         self,
@@ -97,6 +99,7 @@ class MultiSeriesARRegressor(StoredEstimator):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
+    @warns_once
     def fit(self, X: Any, y: Any = None) -> Self:
         """Estimate the models.
 
@@ -124,20 +127,28 @@ class MultiSeriesARRegressor(StoredEstimator):
             if pooled:
                 raise ValueError("pooled=True needs the series in memory. Pass X.compute().")
             result, values = fit_on_dask(settings, X, self.verbose)
-            table, timeline, n_rows = Table(values), None, len(X)
+            array, clock, n_rows = LabelledArray(values), None, len(X)
         else:
-            table = read_many(X)
-            timeline, values, n_rows = Timeline.of(table.stamps), table.values, len(table.values)
+            array = read_many(X)
+            clock, values, n_rows = Clock.of(array.labels), array.values, len(array.values)
             if pooled:
                 result = _fit_pooled(settings, values)
             else:
                 result = fit_in_memory(settings, values, self.n_jobs, self.verbose)
         kept = np.array(values)
         kept[:, list(result.failures)] = np.nan
-        regressors, n_dropped = np.empty((len(kept), 0)), n_rows - len(kept)
-        record = KnownRows(kept, regressors, kept, timeline, table.library, n_rows, n_dropped)
-        return self._adopt(settings, result, table, record)
+        known = KnownRows(
+            y=kept,
+            regressors=np.empty((len(kept), 0)),
+            series_in_x=kept,
+            clock=clock,
+            library=array.library,
+            n_fitted=n_rows,
+            n_dropped=n_rows - len(kept),
+        )
+        return self._adopt(settings, result, array, known)
 
+    @warns_once
     def predict(self, X: Any, *, history: Any = None) -> Any:
         """Predict each row of each series from the observations before it.
 
@@ -152,21 +163,29 @@ class MultiSeriesARRegressor(StoredEstimator):
         -------
         ndarray of shape (m, n_series); for a frame, a frame with the same columns and dates
         """
-        table = self._read(X, "X")
-        return like_input(self._predict(table, history), X, table)
+        array = self._read(X, "X")
+        return like_input(self._predict(array, history), X, array)
 
-    def score(self, X: Any, y: Any = None) -> float:
+    @warns_once
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The mean over the series of the R² of ``predict(X)``. Missing values are left out."""
-        table = self._read(X, "X")
-        actual, scores = table.values if y is None else self._read(y, "y").values, []
-        for truth, predicted in zip(actual.T, self._predict(table, None).T, strict=True):
-            known = ~np.isnan(truth + predicted)
-            if known.sum() > 1:
-                scores.append(r2_score(truth[known], predicted[known]))
+        array = self._read(X, "X")
+        target = array if y is None else self._read(y, "y")
+        if len(target.values) != len(array.values):
+            raise ValueError(
+                f"X has {len(array.values)} rows and y has {len(target.values)}. They must be as "
+                "many."
+            )
+        weights, scores = read_weights(sample_weight, len(array.values)), []
+        for actual, predicted in zip(target.values.T, self._predict(array, None).T, strict=True):
+            rows = ~np.isnan(actual + predicted)
+            if rows.sum() > 1:
+                scores.append(r2_score(actual[rows], predicted[rows], sample_weight=weights[rows]))
         if not scores:
             raise ValueError("No series has two values with predictions, so none can be scored.")
         return float(np.mean(scores))
 
+    @warns_once
     def forecast(self, steps: int, *, history: Any = None, level: float = 0.95) -> Forecast:
         """Forecast the steps after the last row, or after ``history``, with normal intervals.
 
@@ -178,13 +197,9 @@ class MultiSeriesARRegressor(StoredEstimator):
         check_is_fitted(self)
         steps, level = whole_number("steps", steps, low=1, high=MAX_STEPS), confidence_level(level)
         whole_number("steps * n_series", steps * len(self._labels), high=MAX_SIMULATED)
-        record = self._record
-        past, n_rows, timeline = record.y, record.n_rows, record.timeline
-        if history is not None:
-            table = self._read(history, "history", min_rows=0)
-            past, n_rows, timeline = table.values, len(table.values), Timeline.of(table.stamps)
-        mean, variance = forecast_columns(self._models, past, steps, self.method_ == "mle")
-        index, context = forecast_labels(past, n_rows, timeline, steps, record.library)
+        known = self._known if history is None else self._history(history)
+        mean, variance = forecast_columns(self._models, known.y, steps, self.method_ == "mle")
+        index, context = forecast_labels(known, np.arange(steps))
         with np.errstate(invalid="ignore"):
             se = np.sqrt(variance)
             lower, upper = normal_bounds(mean, se, level)
@@ -203,10 +218,10 @@ class MultiSeriesARRegressor(StoredEstimator):
         if criterion is not None and not is_pooled:
             criterion = criterion[i][~np.isnan(criterion[i])]
         model = self._models.single(i, self.method_ == "mle")
-        y = self._record.y[:, i].copy()
+        y = self._known.y[:, i].copy()
         # A pooled model's likelihood and standard errors are not those of this one series.
-        record = replace(
-            self._record, y=y, shown=y, n_fitted=0 if is_pooled else self._record.n_fitted
+        known = replace(
+            self._known, y=y, series_in_x=y, n_fitted=0 if is_pooled else self._known.n_fitted
         )
         estimates = Estimates(
             model,
@@ -215,39 +230,49 @@ class MultiSeriesARRegressor(StoredEstimator):
             fit_intercept=True,
             criterion=criterion,
         )
-        columns = Columns({0: Observation(0)}, ())
-        return ARRegressor(**self._fitted_with)._adopt(FittedModel(estimates, columns, record))
+        roles = ColumnRoles({0: SeriesColumn(0)}, (), date_format=self._date_format)
+        return ARRegressor(**self._fitted_with)._adopt(FittedModel(estimates, roles, known))
 
     @property
     def _labels(self) -> list[Any]:
         return self._names or list(range(len(self._models.order)))
 
-    def _read(self, X: Any, name: str, min_rows: int = 1) -> Table:
+    @property
+    def _date_format(self) -> str | None:
+        return None if self._known.clock is None else self._known.clock.labels.date_format
+
+    def _read(self, X: Any, name: str, min_rows: int = 1) -> LabelledArray:
         check_is_fitted(self)
-        table, width = read_many(X, name, min_rows=min_rows), len(self._models.order)
-        if len(table.values) == 0:
-            return Table(np.empty((0, width)))
-        check_columns(table, self._names, width, type(self).__name__, name)
-        values = table.values
+        array, width = (
+            read_many(X, name, min_rows=min_rows, date_format=self._date_format),
+            len(self._models.order),
+        )
+        if len(array.values) == 0:
+            return LabelledArray(np.empty((0, width)))
+        check_columns(array, self._names, width, type(self).__name__, name)
+        values = array.values
         if self.failures_:
             values = np.where(self._models.order < 0, np.nan, values)
         if np.isinf(values).any():
             column = self._labels[int(np.isinf(values).any(axis=0).argmax())]
             raise ValueError(f"Series {column!r} of {name} holds infinity. Mark it as NaN instead.")
-        return table._replace(values=values)
+        return array._replace(values=values)
 
-    def _predict(self, table: Table, history: Any) -> Array:
-        if history is None:
-            rows = Rows({0: table.values}, np.empty((len(table.values), 0)), table.stamps)
-            past, _ = self._record.before(self._record.place(rows))
-        else:
-            past = self._read(history, "history", min_rows=0).values
-        return predict_columns(self._models, past, table.values, self.method_ == "mle")
+    def _history(self, history: Any) -> KnownRows:
+        array = self._read(history, "history", min_rows=0)
+        return history_rows(self._known, _as_predictors(array), array.values)
+
+    def _predict(self, array: LabelledArray, history: Any) -> Array:
+        X = _as_predictors(array)
+        known = self._known if history is None else self._history(history)
+        aligned = align(known, X, place(known, X) if history is None else place_after(known, X))
+        mean = predict_columns(self._models, aligned.past_y, aligned.y, self.method_ == "mle")
+        return mean[aligned.rows]
 
     def _adopt(
-        self, settings: ARSettings, result: BlockEstimates, table: Table, record: KnownRows
+        self, settings: ARSettings, result: BlockEstimates, array: LabelledArray, known: KnownRows
     ) -> Self:
-        names = None if table.is_flat else table.value_names
+        names = None if array.is_flat else array.value_names
         labels, models = names or range(len(result.models.order)), result.models
         failures = {labels[i]: reason for i, reason in sorted(result.failures.items())}
         _report_failures(
@@ -267,10 +292,10 @@ class MultiSeriesARRegressor(StoredEstimator):
             i = int(np.argmin(failed))
             attributes = {name: _of_series(value, i) for name, value in attributes.items()}
         self._store(
-            table.n_columns,
-            None if table.is_flat else table.names,
+            array.n_columns,
+            None if array.is_flat else array.names,
             _models=models,
-            _record=record,
+            _known=known,
             _names=names,
             _fitted_with={
                 name: getattr(self, name) for name in ("order", "method", "diff", "max_order")
@@ -280,6 +305,10 @@ class MultiSeriesARRegressor(StoredEstimator):
             **attributes,
         )
         return self
+
+
+def _as_predictors(array: LabelledArray) -> Predictors:
+    return Predictors({0: array.values}, np.empty((len(array.values), 0)), array.labels)
 
 
 def _of_series(values: Array | None, i: int) -> Any:
@@ -311,11 +340,10 @@ def _report_failures(
         first, reason = next(iter(failures.items()))
         if len(failures) == n_series:
             raise ValueError(f"None of the {n_series} series could be fitted. The first: {reason}")
-        warnings.warn(
+        warn(
             f"{len(failures)} of {n_series} series could not be fitted, and get NaN; failures_ has "
             f"the reasons. The first is {first!r}: {reason}",
             UserWarning,
-            stacklevel=4,
         )
     by_note: dict[str, list[Any]] = {}
     for label, each in notes.items():

@@ -1,1 +1,1 @@
-"""Whatever users pass becomes plain records: values, regressors and a timeline."""
+"""What users pass becomes plain arrays, with a role for each column and a clock for the rows."""

@@ -1,156 +1,99 @@
-"""The rows that a fitted estimator knows, and where new rows sit among them."""
+"""The rows that a fitted estimator has seen."""
 
-import math
-import warnings
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
-from skar.arrays import Array, full_nan
-from skar.inputs.roles.columns import Rows
-from skar.inputs.time.timeline import Place, Timeline
+from skar.arrays import Array
+from skar.inputs.lag_table import Breaks, scatter
+from skar.inputs.roles.columns import Predictors
+from skar.inputs.time.clock import Clock
+from skar.inputs.time.index import TimeIndex
 from skar.storage.state import stored_as
 
 # Of rows that are dropped, this many stay, to recognise the training data by.
 OPENING_ROWS = 8
 
-_AMBIGUOUS = (
-    "These rows begin with the whole training X, so they get the training rows' fitted values. "
-    "But that X is constant or repeats itself, so the rows after it would look the same. To "
-    "predict those, call forecast(), give X a pandas index, or add the series to X."
-)
 
-
-@stored_as("record")
+@stored_as("known_rows")
 @dataclass(frozen=True)
 class KnownRows:
     """The training rows and any later ones, less the ``n_dropped`` oldest. It owns its arrays."""
 
     y: Array  # 2-D where there are many series
     regressors: Array
-    shown: Array | None  # X's own view of the series; `y` itself if they are the same
-    timeline: Timeline | None
+    series_in_x: Array | None  # X's column of the series; `y` itself if they are the same
+    clock: Clock | None
     library: str | None
     n_fitted: int
     n_dropped: int = 0
-    opening: tuple[Array | None, Array] | None = None
+    opening: tuple[Array | None, Array] | None = None  # the first `series_in_x` and `regressors`
+    breaks: Breaks | None = None
+    label_shift: int = 0  # how many steps the labels of y lie after those of X
 
     @property
     def n_rows(self) -> int:
         """How many rows there have been."""
         return self.n_dropped + len(self.y)
 
-    def place(self, rows: Rows) -> Place:
-        """By the index; else at the start, if they begin with the training X; else right after."""
-        located = None if self.timeline is None else self.timeline.locate(rows.stamps)
-        if located is not None:
-            return located
-        for n in dict.fromkeys((self.n_rows, self.n_fitted)):
-            if self._begins(rows, n):
-                if self.shown is None and _repeats(rows.regressors[:n]):
-                    warnings.warn(_AMBIGUOUS, UserWarning, stacklevel=4)
-                return Place(-self.n_rows, n)
-        return Place(0)
+    @property
+    def starts_at_zero(self) -> bool:
+        """Whether the labels count from 0, as they do where nobody has set them."""
+        first = (
+            self.clock and self.clock.labels.is_numeric and self.clock.labels_before(self.n_rows)
+        )
+        return bool(first and first.may_be_default)
 
-    def before(self, place: Place) -> tuple[Array, Array]:
-        """y and the regressors up to ``place``; NaN in a gap."""
-        if place.offset <= 0:
-            stop = max(len(self.y) + place.offset, 0)
-            return self.y[:stop], self.regressors[:stop]
-        return _with_gap(self.y, place.offset), _with_gap(self.regressors, place.offset)
+    def series(self, stop: int | None = None) -> tuple[Array, Array]:
+        """y and the regressors of the kept rows up to ``stop``, as consecutive time steps."""
+        y, regressors = self.y[:stop], self.regressors[:stop]
+        return (y, regressors) if self.breaks is None else self.breaks.spread(y, regressors)
 
-    def at(self, place: Place, n: int) -> Array:
-        """What is known of y for n rows at ``place``."""
-        values, start = full_nan(n), len(self.y) + place.offset
-        first, stop = max(-start, 0), min(place.n_known, n)
-        if first < stop:
-            values[first:stop] = self.y[start + first : start + stop]
-        return values
-
-    def appended(self, rows: Rows, y: Array) -> Self:
-        """The record with more rows, after whatever gap their index shows."""
-        place = (self.timeline and self.timeline.locate(rows.stamps)) or Place(0)
-        if place.offset < 0:
-            raise ValueError(
-                "update appends observations, but by their dates these rows start "
-                f"{-place.offset} steps before the end of the known ones. Pass only the new rows."
-            )
+    def appended(self, X: Predictors, y: Array, offsets: Array, labels: TimeIndex | None) -> Self:
+        """The known rows with more at ``offsets`` from their end. ``labels`` must fit the clock."""
 
         def joined(old: Array, new: Array) -> Array:
-            return np.concatenate([_with_gap(old, place.offset), new])
+            return np.concatenate([old, scatter(new, offsets)])
 
-        series, shown = joined(self.y, y), None
-        if self.shown is not None:
-            new = y if rows.shown is None else rows.shown
-            same = self.shown is self.y and np.array_equal(new, y, equal_nan=True)
-            shown = series if same else joined(self.shown, new)
+        series, series_in_x = joined(self.y, y), None
+        for lag, column in X.lagged.items():
+            # The lags of a table fill in what they can of a gap.
+            rows = len(self.y) + offsets - lag
+            is_gap = (rows >= len(self.y)) & np.isnan(series[np.maximum(rows, 0)]) & (lag > 0)
+            series[rows[is_gap]] = column[is_gap]
+        if self.series_in_x is not None:
+            new = y if X.latest is None else X.latest
+            is_same = self.series_in_x is self.y and np.array_equal(new, y, equal_nan=True)
+            series_in_x = series if is_same else joined(self.series_in_x, new)
         return replace(
             self,
             y=series,
-            regressors=joined(self.regressors, rows.regressors),
-            shown=shown,
-            timeline=self.timeline and self.timeline.extended(place.offset + len(y), rows.stamps),
+            regressors=joined(self.regressors, X.regressors),
+            series_in_x=series_in_x,
+            clock=self.clock and self.clock.extended(len(self.y), offsets, labels),
         )
 
     def last(self, n: int) -> Self:
-        """The record with only its last n rows."""
+        """Only the last n rows."""
         start = len(self.y) - n
         if start <= 0:
             return self
+        in_x = self.series_in_x
         opening = self.opening or (
-            None if self.shown is None else self.shown[:OPENING_ROWS].copy(),
+            None if in_x is None else in_x[:OPENING_ROWS].copy(),
             self.regressors[:OPENING_ROWS].copy(),
         )
-        y, shown = self.y[start:].copy(), None
-        if self.shown is not None:
-            shown = y if self.shown is self.y else self.shown[start:].copy()
+        y = self.y[start:].copy()
+        if in_x is not None:
+            in_x = y if in_x is self.y else in_x[start:].copy()
         return replace(
             self,
             y=y,
             regressors=self.regressors[start:].copy(),
-            shown=shown,
-            timeline=self.timeline and self.timeline.last(n),
+            series_in_x=in_x,
+            clock=self.clock and self.clock.last(n),
             n_dropped=self.n_dropped + start,
             opening=opening,
+            breaks=self.breaks and self.breaks.from_row(start),
         )
-
-    def _begins(self, rows: Rows, n: int) -> bool:
-        """Whether the first n of ``rows`` are the first n ever known."""
-        if len(rows.regressors) < n or (self.shown is None and rows.regressors.shape[1] == 0):
-            return False
-        kept = max(n - self.n_dropped, 0)
-        parts = zip(
-            (rows.shown, rows.regressors),
-            (self.shown, self.regressors),
-            self.opening or (None, None),
-            strict=True,
-        )
-        return all(
-            _same(new[self.n_dropped : n], old[:kept])
-            and (opening is None or _same(new[: min(n, len(opening))], opening[:n]))
-            for new, old, opening in parts
-            if new is not None and old is not None
-        )
-
-
-def _with_gap(values: Array, gap: int) -> Array:
-    return np.concatenate([values, full_nan(gap, *values.shape[1:])])
-
-
-def _repeats(values: Array) -> bool:
-    """Whether ``values`` are whole copies of a shorter stretch."""
-    n = len(values)
-    divisors = {d for k in range(1, math.isqrt(n) + 1) if n % k == 0 for d in (k, n // k)} - {n}
-    return any(
-        np.allclose(values[d], values[0]) and _same(values[d:], values[:-d]) for d in divisors
-    )
-
-
-def _same(new: Array, old: Array) -> bool:
-    """Equal but for rounding, by which a transformer's `transform` and `fit_transform` differ."""
-    if old.size == 0 or np.array_equal(new, old, equal_nan=True):
-        return True
-    low, high = np.fmin.reduce(old, axis=0), np.fmax.reduce(old, axis=0)
-    tolerance = 1e-6 * (high - low) + 1e-14 * np.abs(high)
-    return bool(((np.abs(new - old) <= tolerance) | (np.isnan(new) & np.isnan(old))).all())

@@ -1,120 +1,219 @@
-"""The arguments of `fit`, `update` and `history=`, read into records."""
+"""The arguments of `fit`, `score`, `update` and `history=`, read into records."""
 
-import warnings
-from typing import Any, NamedTuple
+from numbers import Real
+from typing import Any
 
 import numpy as np
 from sklearn.exceptions import DataConversionWarning
 
-from skar.arrays import Array, full_nan
-from skar.inputs.containers.table import Table, check_series, read_series, read_table
+from skar.arrays import Array
+from skar.exceptions import warn, warn_of_input
+from skar.inputs.containers.reading import LabelledArray, check_series, is_from, read_array
 from skar.inputs.known_rows import KnownRows
-from skar.inputs.roles.columns import Columns, Rows
-from skar.inputs.time.stamps import Stamps
-from skar.inputs.time.timeline import Timeline
+from skar.inputs.lag_table import Breaks
+from skar.inputs.roles.columns import ColumnRoles, Predictors
+from skar.inputs.roles.resampling import warn_if_resampled
+from skar.inputs.time.clock import Clock
+from skar.inputs.time.index import TimeIndex
+from skar.inputs.time.multi_index import PANEL_ADVICE
 
 
-class History(NamedTuple):
-    """The rows just before those to predict."""
-
-    y: Array
-    regressors: Array
-    stamps: Stamps | None
-
-
-def read_training(X: Any, y: Any, observed: Any) -> tuple[Columns, KnownRows]:
-    """What the columns of X are, and a record of the rows."""
+def read_training(X: Any, y: Any, observed: Any) -> tuple[ColumnRoles, KnownRows]:
+    """What the columns of X are, and the rows."""
     if X is None:
         X, y = y, None
-    table = read_table(X)
-    target = None if y is None or y is X else read_target(y, table)
-    if target is None and table.values.shape[1] != 1 and isinstance(observed, str):
+    array = read_array(X)
+    target = None if y is None or y is X else read_target(y, array)
+    if target is None and array.values.shape[1] != 1 and isinstance(observed, str):
         raise ValueError(
-            f"X has {table.values.shape[1]} numeric columns, so which is the series? That "
+            f"X has {array.values.shape[1]} numeric columns, so which is the series? That "
             "requires y to be passed, but the target y is None. Call fit(X, y), or pass a single "
-            "column. For a model per column, use MultiSeriesARRegressor."
+            f"column. For a model per column, use MultiSeriesARRegressor. {PANEL_ADVICE}"
         )
     values = None if target is None else target.values[:, 0]
     if values is not None:
         check_series(values, "y")
-    columns = Columns.learn(table, values, observed)
-    rows = columns.split(table)
-    series = np.array(rows.lagged[0] if values is None else values)
+    roles = ColumnRoles.learn(array, values, observed)
+    predictors = roles.split(array)
+    series = np.array(predictors.lagged[0] if values is None else values)
     if values is None:
         check_series(series, "The series")
-    shown = rows.shown
-    if shown is not None:
-        is_series = values is None or np.array_equal(shown, series, equal_nan=True)
-        shown = series if is_series else shown.copy()
-    timeline = Timeline.of(_stamps(table, target, 0 in rows.lagged or not rows.lagged))
-    library = table.library or (target and target.library)
-    return columns, KnownRows(series, rows.regressors, shown, timeline, library, len(series))
+    elif array.labels is None and not array.is_flat:
+        warn_if_resampled(series)
+    series_in_x = predictors.latest
+    if series_in_x is not None:
+        is_series = values is None or np.array_equal(series_in_x, series, equal_nan=True)
+        series_in_x = series if is_series else series_in_x.copy()
+    labels, shift = _joint_labels(predictors, None if target is None else target.labels)
+    breaks = Breaks.find(predictors.lagged, series)
+    return roles, KnownRows(
+        y=series,
+        regressors=predictors.regressors,
+        series_in_x=series_in_x,
+        clock=Clock.of(labels, warn=breaks is None),
+        library=array.library or (target and target.library),
+        n_fitted=len(series),
+        breaks=breaks,
+        label_shift=shift,
+    )
 
 
-def read_target(y: Any, table: Table | None = None) -> Table:
-    """Read y, which must go with the rows of ``table``."""
-    target = read_table(y, "y")
+def read_target(
+    y: Any, X: LabelledArray | None = None, date_format: str | None = None
+) -> LabelledArray:
+    """Read y, which must go with the rows of X."""
+    target = read_array(y, "y", date_format=date_format)
+    swapped = "The arguments are fit(X, y): were they swapped?"
     if target.values.shape[1] != 1:
         raise ValueError(
-            f"y must be one series, but has {target.values.shape[1]} columns. The arguments are "
-            "fit(X, y): were they swapped? For many series, use MultiSeriesARRegressor."
+            f"y must be one series, but has {target.values.shape[1]} columns. {swapped} For many "
+            "series, use MultiSeriesARRegressor."
         )
-    if table is not None and len(target.values) != len(table.values):
-        raise ValueError(
-            f"X has {len(table.values)} rows and y has {len(target.values)}. They must have the "
-            "same number of samples, a row per time step."
-        )
-    is_column = not target.is_flat and target.date_column is None
-    if table is not None and is_column and not table.is_flat and table.values.shape[1] > 1:
-        warnings.warn(
-            "A column-vector y was passed when a 1d array was expected. Pass y.ravel().",
-            DataConversionWarning,
-            stacklevel=4,
-        )
+    if X is None:
+        return target
+    _check_lengths(len(X.values), target)
+    if not target.is_flat and target.date_column is None:
+        if (
+            X.is_flat
+            and X.library
+            and target.library
+            and X.names != target.names
+            and not _is_same(X, target)
+        ):
+            raise ValueError(
+                f"X is a Series and y is a frame. {swapped} If not, pass y as a Series."
+            )
+        if not X.is_flat and X.values.shape[1] > 1:
+            message = "A column-vector y was passed when a 1d array was expected. Pass y.ravel()."
+            warn(message, DataConversionWarning)
     return target
 
 
-def read_labelled(
-    columns: Columns, X: Any, y: Any, owner: str, name: str = "X"
-) -> tuple[Rows, Array]:
+def as_rows(X: Any, y: Any) -> tuple[Any, Any]:
+    """A single observation as one row. Anything else stays as it is."""
+    if isinstance(y, Real):
+        y = [y]
+        if is_from(X, "pandas", "Series") and len(X) > 1:  # a row of a frame
+            X = X.to_frame().T.infer_objects()
+        elif X is not None and np.ndim(X) == 1 and len(X) > 1:
+            X = [list(X)]
+    return [X] if isinstance(X, Real) else X, y
+
+
+def read_observations(
+    roles: ColumnRoles, X: Any, y: Any, owner: str, name: str = "X"
+) -> tuple[Predictors, Array]:
     """New rows with the value of the series at each: from y, or else from X's own column."""
     if X is None:
-        target = read_target(y)
-        if columns.regressors:
+        target = read_target(y, date_format=roles.date_format)
+        if roles.regressors:
             raise ValueError(f"This model has regressors, so it needs {name} beside y.")
         values = target.values[:, 0]
-        lagged = {0: values} if any(each.lag == 0 for each in columns.observed.values()) else {}
-        return Rows(lagged, np.empty((len(values), 0)), target.stamps), values
-    rows = columns.read(X, owner, name)
+        lagged = {0: values} if 0 in roles.lags.values() else {}
+        regressors = np.empty((len(values), 0))
+        return Predictors(lagged, regressors, target.labels, is_labelled_as_y=True), values
+    predictors = roles.read(X, owner, name)
     if y is None:
-        if 0 not in rows.lagged:
+        if 0 not in predictors.lagged:
             raise ValueError(f"{name} does not hold the series itself, so y is needed too.")
-        return rows, rows.lagged[0]
-    target = read_target(y, Table(rows.regressors, True))
-    return rows._replace(stamps=rows.stamps or target.stamps), target.values[:, 0]
+        return predictors, predictors.lagged[0]
+    target = read_target(y, date_format=roles.date_format)
+    _check_lengths(len(predictors.regressors), target)
+    values = target.values[:, 0]
+    is_proven = 0 in predictors.lagged and np.allclose(predictors.lagged[0], values, equal_nan=True)
+    labels, _ = _joint_labels(predictors, target.labels, is_proven)
+    return predictors._replace(labels=labels, is_labelled_as_y=labels is target.labels), values
 
 
-def read_history(columns: Columns, history: Any, needs_regressors: bool, owner: str) -> History:
+def read_history(
+    roles: ColumnRoles, known: KnownRows, history: Any, needs_regressors: bool, owner: str
+) -> KnownRows:
     """``history`` is values of y; rows like those of X; or a pair (X, y)."""
-    is_pair = isinstance(history, tuple) and len(history) == 2 and np.ndim(history[1]) > 0
-    if not is_pair:
-        table = read_table(history, "history", min_rows=0)
-        n, k = table.values.shape
+    if is_pair(history):
+        X, y = history
+    else:
+        array = read_array(history, "history", min_rows=0, date_format=roles.date_format)
+        n, k = array.values.shape
         if n == 0 or (k == 1 and not needs_regressors):
-            values = read_series(history, "history", min_rows=0).values[:, 0] if n else full_nan(0)
-            return History(values, np.zeros((n, len(columns.regressors))), table.stamps)
+            values = array.values[:, 0] if n else np.empty(0)
+            predictors = Predictors({0: values}, np.zeros((n, len(roles.regressors))), array.labels)
+            return history_rows(known, predictors, values)
         if k == 1:
             raise ValueError(
                 "This model has regressors, so the history needs their values too. Pass "
                 "history=(X_before, y_before), or rows with all the columns of X."
             )
-    X, y = history if is_pair else (history, None)
-    rows, values = read_labelled(columns, X, y, owner, "history")
-    return History(values, rows.regressors, rows.stamps)
+        X, y = history, None
+    return history_rows(known, *read_observations(roles, X, y, owner, "history"))
 
 
-def _stamps(table: Table, target: Table | None, is_aligned: bool) -> Stamps | None:
-    """Dates before integers; X's before y's, unless X holds earlier values, labelled as such."""
-    of_x, of_y = table.stamps, target and target.stamps
-    candidates = [each for each in ((of_x, of_y) if is_aligned else (of_y, of_x)) if each]
-    return min(candidates, key=lambda each: each.kind == "integer", default=None)
+def is_pair(history: Any) -> bool:
+    """Whether ``history`` is (X, y), and not two values."""
+    return isinstance(history, tuple) and len(history) == 2 and max(map(np.ndim, history)) > 0
+
+
+def history_rows(known: KnownRows, X: Predictors, y: Array) -> KnownRows:
+    """Rows that stand in for the ``known`` ones, on the same grid where they fit it."""
+    clock = known.clock.regridded(X.labels) if known.clock else Clock.of(X.labels)
+    return KnownRows(
+        y=y,
+        regressors=X.regressors,
+        series_in_x=X.latest,
+        clock=clock,
+        library=known.library,
+        n_fitted=0,
+        label_shift=known.label_shift,
+    )
+
+
+def _check_lengths(n: int, target: LabelledArray) -> None:
+    if len(target.values) != n:
+        raise ValueError(
+            f"X has {n} rows and y has {len(target.values)}. They must have the same number of "
+            "samples, a row per time step."
+        )
+
+
+def _is_same(one: LabelledArray, other: LabelledArray) -> bool:
+    return np.array_equal(one.values, other.values, equal_nan=True)
+
+
+def _joint_labels(
+    X: Predictors, of_y: TimeIndex | None, is_proven: bool | None = None
+) -> tuple[TimeIndex | None, int]:
+    """The labels of the rows, and how many steps those of y lie after those of X.
+
+    ``is_proven`` says that equal values pair X with y. By default, a column of the series does.
+    """
+    of_x = X.labels
+    if of_x is None or of_y is None or of_x.is_numeric != of_y.is_numeric:
+        # Dates say more than numbers.
+        return of_y if of_x is None or (of_y and of_x.is_numeric) else of_x, 0
+    is_lag_table = bool(X.lagged) and 0 not in X.lagged
+    are_comparable = of_x.kind == of_y.kind or of_x.is_numeric
+    if not are_comparable or np.array_equal(of_x.values, of_y.values):
+        return of_y if is_lag_table else of_x, 0
+    shift = _shift(of_x.values, of_y.values)
+    if is_lag_table:
+        return of_y, shift
+    if is_proven is None:
+        is_proven = 0 in X.lagged
+    if is_proven and of_x.is_numeric:
+        return of_x, 0
+    warn_of_input(
+        "pairing",
+        f"X and y have different labels: X runs from {of_x.text(0)} to {of_x.text(-1)}, and y from "
+        f"{of_y.text(0)} to {of_y.text(-1)}. Their rows are paired by position all the same. To "
+        "pair them by label, use X.align(y, join='inner', axis=0). If they are meant to differ, as "
+        "for a lagged regressor, say so with X.set_axis(y.index).",
+    )
+    return (of_y, shift) if shift and not X.lagged else (of_x, 0)
+
+
+def _shift(of_x: Array, of_y: Array) -> int:
+    """k, if the labels of y are those of X from k rows later; else 0."""
+    for sign, earlier, later in ((1, of_x, of_y), (-1, of_y, of_x)):
+        k = int(np.searchsorted(earlier, later[0]))
+        if 0 < k < len(earlier) and np.array_equal(earlier[k:], later[:-k]):
+            return sign * k
+    return 0

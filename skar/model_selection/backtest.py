@@ -4,11 +4,13 @@ from typing import Any
 
 from skar.arguments import whole_number
 from skar.arrays import Array, full_nan
-from skar.exceptions import warn_of_convergence
-from skar.model_selection.held_out import MAX_HORIZON, Dataset, hold_out
+from skar.exceptions import warn_of_convergence, warns_once
+from skar.model_selection.dataset import Dataset
+from skar.model_selection.held_out import MAX_HORIZON, hold_out
 from skar.model_selection.splits import make_folds
 
 
+@warns_once
 def backtest(estimator: Any, X: Any, y: Any = None, *, cv: Any = 5, horizon: int = 1) -> Array:
     """Predict each held-out row with the model of its fold, from the row's true past.
 
@@ -39,6 +41,7 @@ def backtest(estimator: Any, X: Any, y: Any = None, *, cv: Any = 5, horizon: int
     """
     horizon = whole_number("horizon", horizon, low=1, high=MAX_HORIZON)
     dataset = Dataset.read(estimator, X, y)
+    dataset.warn_of_horizon(estimator, horizon)
     predictions = full_nan(len(dataset.values))
     notes: list[str] = []
     for fold in make_folds(cv, dataset.X, dataset.values):

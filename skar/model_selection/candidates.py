@@ -14,14 +14,19 @@ from skar.estimation.working_series import WorkingSeries
 from skar.estimators.ar import ARRegressor
 from skar.estimators.base import SeriesRegressor
 from skar.inputs.containers.frames import as_slice
-from skar.model_selection.held_out import last_step
+from skar.model_selection.pipelines import last_step
 from skar.model_selection.splits import Fold
+from skar.storage.estimator import StoredEstimator
 
 
 def order_parameter(estimator: Any) -> str:
     """The name of the estimator's ``order`` or, in a pipeline, of the last step's that has one."""
     parameters = estimator.get_params() if hasattr(estimator, "get_params") else {}
     names = [name for name in parameters if name.rpartition("__")[2] == "order"]
+    # Other estimators have an order too, such as the memory layout of PolynomialFeatures.
+    owners = {name: parameters.get(name.rpartition("__")[0], estimator) for name in names}
+    own = [name for name in names if isinstance(owners[name], StoredEstimator)]
+    names = own or [name for name in names if isinstance(parameters[name], int | np.integer)]
     if not names:
         raise ValueError(
             f"{type(estimator).__name__} has no parameter named order. Pass an estimator or a "
@@ -47,7 +52,7 @@ def checked_orders(orders: Any) -> Array:
 
 def default_orders(estimator: Any, y: Array, folds: list[Fold]) -> Array:
     """The orders that a criterion would try, as far as every fold has the rows for them."""
-    last, _ = last_step(estimator)
+    last = last_step(estimator)
     settings = last._settings() if isinstance(last, ARRegressor) else ARSettings("aic", "ols")
     diff = 1 if isinstance(settings.diff, str) else settings.diff
     # Without holes the shortest fold is the weakest.

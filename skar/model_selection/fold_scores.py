@@ -16,9 +16,12 @@ from skar.estimation.order_limits import has_enough_rows, too_few_rows_error
 from skar.estimation.regression import Regression
 from skar.estimation.working_series import WorkingSeries
 from skar.estimators.ar import ARRegressor
+from skar.exceptions import collected_doubts
 from skar.filtering.model import intercept_of
 from skar.inputs.containers.frames import as_slice
-from skar.model_selection.held_out import Dataset, hold_out, predict_fold
+from skar.inputs.lag_table import Breaks
+from skar.model_selection.dataset import Dataset
+from skar.model_selection.held_out import hold_out, predict_fold
 from skar.model_selection.scoring import COMMON_METRICS, score_one, score_together
 from skar.model_selection.splits import Fold
 from skar.process.polynomials import ar_polynomial
@@ -44,10 +47,9 @@ class OrderSearch:
     @property
     def has_fast_path(self) -> bool:
         """Whether all orders of a fold can come from one family."""
-        columns = self.dataset.columns
-        return (
-            type(self.estimator) is ARRegressor and columns is not None and not columns.regressors
-        )
+        roles = self.dataset.roles
+        is_bare = roles is not None and not roles.regressors and roles.horizon == 1
+        return type(self.estimator) is ARRegressor and is_bare
 
 
 @dataclass
@@ -60,6 +62,7 @@ class FoldScores:
     score_time: Array
     failures: dict[int, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    doubts: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def empty(cls, n: int) -> "FoldScores":
@@ -67,6 +70,22 @@ class FoldScores:
         return cls(
             score=full_nan(n), sigma2=full_nan(n), fit_time=np.zeros(n), score_time=np.zeros(n)
         )
+
+
+def score_fold(search: OrderSearch, fold: Fold, orders: Array) -> FoldScores:
+    """One task of a search. It may run in another process, so it hands back its doubts."""
+    dataset = search.dataset
+    is_fast = search.has_fast_path
+    if is_fast and dataset.predictors is not None and dataset.predictors.lagged:
+        parts = (fold.train, fold.past_and_test)
+        is_fast = not any(
+            Breaks.find(dataset.predictors.take(rows).lagged, dataset.values[rows])
+            for rows in parts
+        )
+    with collected_doubts() as doubts:
+        scores = (score_order_family if is_fast else score_each_order)(search, fold, orders)
+    scores.doubts = doubts
+    return scores
 
 
 def score_each_order(search: OrderSearch, fold: Fold, orders: Array) -> FoldScores:
@@ -77,7 +96,9 @@ def score_each_order(search: OrderSearch, fold: Fold, orders: Array) -> FoldScor
         try:
             result = hold_out(search.dataset, estimator, fold, search.horizon)
             fitted = time.perf_counter()
-            scores.score[i] = score_one(search.scorer, search.dataset, estimator, fold, result)
+            scores.score[i] = score_one(
+                search.scorer, search.dataset, estimator, fold, result, search.horizon
+            )
         except ValueError as error:
             scores.failures[order] = str(error)
             continue
@@ -124,15 +145,19 @@ def _score_family(
         with np.errstate(over="ignore", invalid="ignore"):
             chunks = _error_chunks(series, solution, needed, len(actual), search.horizon)
             return score_together(name, actual, chunks)
-    assert dataset.columns is not None
-    y, method, scores = dataset.values[fold.start : fold.test[-1] + 1], search.estimator.method, []
+    assert dataset.roles is not None
+    assert dataset.predictors is not None
+    rows, method, scores = as_slice(fold.past_and_test), search.estimator.method, []
+    X, y = dataset.predictors.take(rows), dataset.values[rows]
     for i, order in enumerate(orders.tolist()):
         model = model_from_solution(series, solution, i, order, exact=method == "mle")
         estimates = Estimates(model, np.empty(0), method, series.fit_intercept)
         result = predict_fold(
-            estimates, y, np.empty((len(y), 0)), dataset.columns, fold, search.horizon
+            estimates, dataset.roles, X, y, fold.test - fold.start, search.horizon
         )
-        scores.append(score_one(search.scorer, dataset, search.at(order), fold, result))
+        scores.append(
+            score_one(search.scorer, dataset, search.at(order), fold, result, search.horizon)
+        )
     return np.array(scores)
 
 

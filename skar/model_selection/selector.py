@@ -1,7 +1,6 @@
 """Choose the order by held-out error."""
 
-import warnings
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy.stats import rankdata
@@ -14,17 +13,18 @@ from skar.arguments import flag, one_of, whole_number
 from skar.arrays import Array
 from skar.estimators.ar import ARRegressor
 from skar.estimators.base import SeriesRegressor
-from skar.exceptions import warn_of_convergence
+from skar.exceptions import warn, warn_of_convergence, warn_of_input, warns_once
 from skar.inputs.containers.frames import as_columns
-from skar.inputs.containers.table import as_frame_or_series
+from skar.inputs.containers.reading import as_frame_or_series, read_series
 from skar.model_selection.candidates import checked_orders, default_orders, order_parameter
+from skar.model_selection.dataset import Dataset
 from skar.model_selection.fold_scores import (
     FoldScores,
     OrderSearch,
-    score_each_order,
-    score_order_family,
+    score_fold,
 )
-from skar.model_selection.held_out import MAX_HORIZON, Dataset, last_step
+from skar.model_selection.held_out import MAX_HORIZON
+from skar.model_selection.pipelines import last_step, transformed, transformed_history
 from skar.model_selection.splits import Fold, make_folds
 from skar.parallel.tasks import check_parallel, run_tasks
 from skar.plots.order_selection import OrderSelectionDisplay
@@ -83,6 +83,10 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
     (3,)
     """
 
+    # With metadata routing on, these are passed on without being asked for.
+    __metadata_request__fit: ClassVar = {"groups": True}
+    __metadata_request__predict: ClassVar = {"history": True, "return_std": True}
+
     def __init__(
         self,
         estimator: Any = None,
@@ -106,14 +110,18 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
         self.n_jobs = n_jobs
         self.verbose = verbose
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Score every order on every fold, and choose. X and y are as for `ARRegressor.fit`."""
+    @warns_once
+    def fit(self, X: Any, y: Any = None, *, groups: Any = None) -> Self:
+        """Score every order on every fold, and choose.
+
+        X and y are as for `ARRegressor.fit`. ``groups``, of shape (n,), goes to the splitter.
+        """
         one_of("selection", self.selection, ("best", "one-se"))
         check_parallel(self.n_jobs, self.verbose)
         orders = None if self.orders is None else checked_orders(self.orders)
         refit, search = flag("refit", self.refit), self._search(X, y)
         dataset = search.dataset
-        folds = make_folds(self.cv, dataset.X, dataset.values)
+        folds = make_folds(self.cv, dataset.X, dataset.values, groups)
         if self.selection == "one-se" and len(folds) < 2:
             raise ValueError("selection='one-se' needs the spread across folds. Use 2 or more.")
         if orders is None:
@@ -122,10 +130,10 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
         best = self._choose(results, orders, len(folds))
         model = {}
         if refit:
-            model["best_estimator_"] = _refit(search, int(orders[best]))
+            model["best_estimator_"] = search.at(int(orders[best])).fit(dataset.X, dataset.y)
         frame = as_frame_or_series(dataset.X)
         self._store(
-            _n_columns(dataset.X) if dataset.columns is None else dataset.columns.n_features,
+            _n_columns(dataset.X) if dataset.roles is None else dataset.roles.n_features,
             getattr(frame, "columns", None),
             cv_results_=results,
             orders_=orders,
@@ -142,24 +150,30 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
     @available_if(_refits)  # type: ignore[untyped-decorator]
     def predict(self, X: Any, **options: Any) -> Any:
         """``predict`` of the refitted model, with its options, such as ``history``."""
-        return self._best().predict(self._shaped(X), **options)
+        best = self._best()
+        if not isinstance(last_step(best), SeriesRegressor):
+            return best.predict(as_columns(X), **options)
+        return last_step(best).predict(transformed(best, X), **_for_last_step(best, options))
 
     @available_if(_refits)  # type: ignore[untyped-decorator]
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """``score`` of the refitted model: R², whatever ``scoring`` is."""
         best = self._best()
-        if y is None and not isinstance(best, SeriesRegressor):
-            y = Dataset.read(best, X, None).values
+        if isinstance(last_step(best), SeriesRegressor):
+            return float(last_step(best).score(transformed(best, X), y, sample_weight))
         weights = {} if sample_weight is None else {"sample_weight": sample_weight}
-        return float(best.score(self._shaped(X), y, **weights))
+        y = read_series(X, "X, without y,").values[:, 0] if y is None else y
+        return float(best.score(as_columns(X), y, **weights))
 
     @available_if(_refits)  # type: ignore[untyped-decorator]
     def forecast(self, steps: int, *, X: Any = None, **options: Any) -> Forecast:
-        """``forecast`` of the refitted model. In a pipeline, X passes through the earlier steps."""
-        last, X = last_step(self._best(), None if X is None else self._shaped(X))
+        """``forecast`` of the refitted model. Rows of X pass through a pipeline's earlier steps."""
+        best = self._best()
+        last = last_step(best)
         if not hasattr(last, "forecast"):
             raise TypeError(f"{type(last).__name__} has no forecast method. Use predict.")
-        result: Forecast = last.forecast(steps, **options, **({} if X is None else {"X": X}))
+        future = {} if X is None else {"X": transformed(best, X)}
+        result: Forecast = last.forecast(steps, **future, **_for_last_step(best, options))
         return result
 
     def plot(self, ax: Any = None) -> OrderSelectionDisplay:
@@ -187,33 +201,36 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
         check_is_fitted(self)
         return self.best_estimator_
 
-    def _shaped(self, X: Any) -> Any:
-        return X if isinstance(self.best_estimator_, SeriesRegressor) else as_columns(X)
-
     def _search(self, X: Any, y: Any) -> OrderSearch:
         estimator = ARRegressor() if self.estimator is None else self.estimator
-        parameter, scoring = (
-            order_parameter(estimator),
-            "r2" if self.scoring is None else self.scoring,
-        )
+        parameter = order_parameter(estimator)
+        scoring = "r2" if self.scoring is None else self.scoring
         if not (isinstance(scoring, str) or callable(scoring)):
             raise TypeError(
                 f"scoring must be one scorer, by name or as a callable; got {scoring!r}. For "
                 "several at once, use GridSearchCV."
             )
         horizon = whole_number("horizon", self.horizon, low=1, high=MAX_HORIZON)
-        scorer = get_scorer(scoring)
+        scorer, dataset = get_scorer(scoring), Dataset.read(estimator, X, y)
+        dataset.warn_of_horizon(estimator, horizon)
         return OrderSearch(
-            Dataset.read(estimator, X, y), estimator, parameter, scoring, scorer, horizon
+            dataset=dataset,
+            estimator=estimator,
+            parameter=parameter,
+            scoring=scoring,
+            scorer=scorer,
+            horizon=horizon,
         )
 
     def _score(self, search: OrderSearch, folds: list[Fold], orders: Array) -> dict[str, Any]:
-        if search.has_fast_path:
-            function, groups, label = score_order_family, [orders], "Folds"
-        else:
-            function, groups, label = score_each_order, list(orders[:, None]), "Fits"
-        tasks = [(search, fold, group) for fold in folds for group in groups]
-        parts = run_tasks(function, tasks, self.n_jobs, label if self.verbose else None)
+        batches, label = (
+            ([orders], "Folds") if search.has_fast_path else (list(orders[:, None]), "Fits")
+        )
+        tasks = [(search, fold, batch) for fold in folds for batch in batches]
+        parts = run_tasks(score_fold, tasks, self.n_jobs, label if self.verbose else None)
+        for part in parts:
+            for topic, message in part.doubts.items():
+                warn_of_input(topic, message)
         _report(parts, orders)
         warn_of_convergence(note for part in parts for note in part.notes)
 
@@ -252,14 +269,10 @@ def _n_columns(X: Any) -> int:
     return 1 if np.ndim(X) == 1 else int(np.shape(X)[1])
 
 
-def _refit(search: OrderSearch, order: int) -> Any:
-    dataset = search.dataset
-    with warnings.catch_warnings():
-        if dataset.record is not None:
-            # Reading the data has already raised what it had to.
-            warnings.filterwarnings("ignore", "The dates are not evenly|A column-vector y")
-        is_series = dataset.y is dataset.values and dataset.record is not None
-        return search.at(order).fit(dataset.X, None if is_series else dataset.y)
+def _for_last_step(pipeline: Any, options: dict[str, Any]) -> dict[str, Any]:
+    if options.get("history") is None:
+        return options
+    return options | {"history": transformed_history(pipeline, options["history"])}
 
 
 def _report(parts: list[FoldScores], orders: Array) -> None:
@@ -270,9 +283,8 @@ def _report(parts: list[FoldScores], orders: Array) -> None:
     reason = f"A fold has only part of the rows, and one reported: {failures[min(failures)]}"
     if len(failures) == len(orders):
         raise ValueError(f"No order could be scored on every fold. {reason}")
-    warnings.warn(
+    warn(
         f"Orders {sorted(failures)} could not be scored on every fold, so they score NaN and "
         f"cannot be chosen. {reason}",
         UserWarning,
-        stacklevel=4,
     )

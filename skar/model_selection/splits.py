@@ -1,7 +1,6 @@
 """The `cv` argument as folds."""
 
 import math
-import warnings
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -10,6 +9,7 @@ from sklearn.model_selection import TimeSeriesSplit
 
 from skar.arguments import whole_number
 from skar.arrays import Array
+from skar.exceptions import warn_of_input
 
 
 class Fold(NamedTuple):
@@ -29,23 +29,22 @@ class Fold(NamedTuple):
         return np.arange(self.start, self.test[-1] + 1)
 
 
-def make_folds(cv: Any, X: Any, y: Array) -> list[Fold]:
+def make_folds(cv: Any, X: Any, y: Array, groups: Any = None) -> list[Fold]:
     """The folds of a number of splits, a share to hold out, a splitter, or pairs of rows."""
     n = len(y)
-    folds = [Fold(_rows(train, n), _rows(test, n)) for train, test in _pairs(cv, X, y)]
+    folds = [Fold(_rows(train, n), _rows(test, n)) for train, test in _pairs(cv, X, y, groups)]
     if not folds:
         raise ValueError("cv gave no splits. If it is a generator, it is used up: pass a list.")
     if any(fold.train[-1] >= fold.test[0] for fold in folds):
-        warnings.warn(
+        warn_of_input(
+            "future",
             "cv trains on rows from the future of those that it tests, so the errors will look "
             "smaller than they are. Use an integer or a TimeSeriesSplit.",
-            UserWarning,
-            stacklevel=3,
         )
     return folds
 
 
-def _pairs(cv: Any, X: Any, y: Array) -> Any:
+def _pairs(cv: Any, X: Any, y: Array, groups: Any) -> Any:
     n = len(y)
     if isinstance(cv, float | np.floating):
         n_test = math.ceil(n * cv - 1e-9) if 0 < cv < 1 else 0
@@ -67,7 +66,10 @@ def _pairs(cv: Any, X: Any, y: Array) -> Any:
             "cv must be a number of splits, a share to hold out, a splitter or a list of "
             f"(train, test) pairs; got {cv!r}."
         )
-    return cv.split(X, y) if hasattr(cv, "split") else cv
+    if not hasattr(cv, "split"):
+        return cv
+    has_no_use = groups is None or isinstance(cv, TimeSeriesSplit)
+    return cv.split(X, y) if has_no_use else cv.split(X, y, groups)
 
 
 def _rows(given: Any, n: int) -> Array:

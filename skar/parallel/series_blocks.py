@@ -89,11 +89,12 @@ def _compute(tasks: list[Any], verbose: int) -> Any:
         return dask.compute(*tasks)
     from tqdm import tqdm
 
-    if dask.base.get_scheduler(collections=tasks).__module__.startswith("distributed"):
-        from dask.distributed import as_completed, get_client
+    client: Any = getattr(dask.base.get_scheduler(collections=tasks), "__self__", None)
+    if type(client).__module__.startswith("distributed"):
+        from dask.distributed import as_completed
 
-        futures = get_client().compute(tasks)
-        for _ in tqdm(as_completed(futures), "Chunks of series", len(futures)):
+        futures = client.compute(tasks)
+        for _ in tqdm(as_completed(futures, loop=client.loop), "Chunks of series", len(futures)):
             pass
         return [future.result() for future in futures]
     from tqdm.dask import TqdmCallback

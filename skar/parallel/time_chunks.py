@@ -48,12 +48,12 @@ def _fit(settings: ARSettings, chunks: Chunked, observed: Any, max_history: int)
         largest_order_to_fit(series, settings)
     )  # one pass serves all that follows
     estimates = fit_working_series(settings, series)
-    columns, record = read_training(tail, None, observed)
+    roles, known = read_training(tail, None, observed)
     opening = np.array(chunks.read(0, OPENING_ROWS)), np.empty((OPENING_ROWS, 0))
-    record = replace(record, n_fitted=n, n_dropped=n - n_kept, opening=opening)
-    fitted = FittedModel(estimates, columns, record, max_history)
+    known = replace(known, n_fitted=n, n_dropped=n - n_kept, opening=opening)
+    fitted = FittedModel(estimates, roles, known, max_history)
     # The data are at hand only now. Yule-Walker can fit a series too ill-conditioned for these.
-    regression = Regression(record.y, record.regressors, settings.diff, settings.fit_intercept)
+    regression = Regression(known.y, known.regressors, settings.diff, settings.fit_intercept)
     with suppress(NeedsMemoryError):
         fitted.statistics["standard_errors"] = standard_errors(estimates, regression, series)
         fitted.statistics["log_likelihood"] = log_likelihood(estimates, regression, series)

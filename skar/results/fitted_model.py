@@ -13,7 +13,8 @@ from skar.estimation.regression import Regression, regression_errors
 from skar.estimation.working_series import WorkingSeries
 from skar.filtering.predict import first_relevant_row, predict_rows
 from skar.inputs.known_rows import KnownRows
-from skar.inputs.roles.columns import Columns
+from skar.inputs.roles.columns import ColumnRoles
+from skar.inputs.roles.evidence import lags_of_regressors, warn_of_horizon
 from skar.storage.state import stored_as
 
 
@@ -23,15 +24,15 @@ class FittedModel:
     """The estimates, how to read X, and the known rows."""
 
     estimates: Estimates
-    columns: Columns
-    record: KnownRows
+    roles: ColumnRoles
+    known: KnownRows
     max_history: int | None = None
     statistics: dict[str, Any] = field(default_factory=dict)  # filled on first use
 
     @property
     def errors(self) -> Array:
         """The kept rows of the series, less the regressors' effect."""
-        return regression_errors(self.record.y, self.record.regressors, self.estimates.exog_coef)
+        return regression_errors(*self.known.series(), self.estimates.exog_coef)
 
     @property
     def needs_regressors(self) -> bool:
@@ -62,29 +63,48 @@ class FittedModel:
         found: StandardErrors = self.statistics["standard_errors"]
         return found
 
+    def describe_input(self) -> str:
+        """How the columns and the labels of X were read, in words."""
+        clock = self.known.clock
+        step = "one row" if clock is None else clock.describe()
+        return f"{self.roles.describe()}. The time step is {step}."
+
+    def warn_of_horizon(self, horizon: int) -> None:
+        """Warn if a regressor is made from values of y that are unknown so many steps ahead."""
+        if horizon > 1 and self.roles.regressors:
+            warn_of_horizon(self._lags_of_regressors(), self.roles.regressor_names, horizon)
+
+    def _lags_of_regressors(self) -> dict[int, int]:
+        if "lags_of_regressors" not in self.statistics:
+            y, regressors = self.known.series()
+            self.statistics["lags_of_regressors"] = lags_of_regressors(regressors, y)
+        found: dict[int, int] = self.statistics["lags_of_regressors"]
+        return found
+
     def training_data(self, wanted: str) -> tuple[Regression, WorkingSeries]:
         """The data that the estimates came from. ``wanted`` names what needs them."""
-        record, estimates = self.record, self.estimates
-        if record.n_dropped or not record.n_fitted:
+        known, estimates = self.known, self.estimates
+        if known.n_dropped or not known.n_fitted:
             raise ValueError(
                 f"{wanted} needs the whole training series, which this model does not hold. Fit "
                 "an ARRegressor to the series in memory, without max_history."
             )
-        rows = slice(record.n_fitted)
-        regression = Regression(
-            record.y[rows], record.regressors[rows], estimates.model.diff, estimates.fit_intercept
-        )
+        y, regressors = known.series(known.n_fitted)
+        regression = Regression(y, regressors, estimates.model.diff, estimates.fit_intercept)
         return regression, regression.working_series(estimates.exog_coef)
 
-    def with_record(self, record: KnownRows) -> Self:
+    def with_known_rows(self, known: KnownRows) -> Self:
         """The model with other known rows, less those beyond ``max_history``."""
-        fitted = replace(self, record=record)
-        if self.max_history is None or len(record.y) <= self.max_history:
+        fitted = replace(self, known=known)
+        if self.max_history is None or len(known.y) <= self.max_history:
             return fitted
-        if not record.n_dropped and record.n_fitted:
+        if not known.n_dropped and known.n_fitted:
             # These need the training rows, so work them out before any are dropped.
             fitted.log_likelihood()
             fitted.standard_errors()
-        n = len(record.y)
-        needed = n - first_relevant_row(self.estimates.model, fitted.errors, n)
-        return replace(self, record=record.last(max(self.max_history, needed, 1)))
+            if self.roles.regressors:
+                fitted._lags_of_regressors()
+        errors = fitted.errors
+        origin = max(len(errors) + 1 - self.roles.horizon, 0)
+        needed = len(errors) - first_relevant_row(self.estimates.model, errors, origin)
+        return replace(self, known=known.last(max(self.max_history, needed, 1)))

@@ -3,12 +3,14 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 from scipy.special import ndtri
 
 from skar.arrays import Array
 from skar.inputs.containers.frames import make_frame
-from skar.inputs.time.timeline import Timeline
+from skar.inputs.known_rows import KnownRows
+from skar.inputs.time.index import TimeIndex
 from skar.plots.forecast import ForecastDisplay
 from skar.storage.state import Stored, stored_as
 
@@ -37,8 +39,8 @@ class Forecast(Stored):
     mean, se, lower, upper : ndarray of shape (steps,), or (steps, n_series)
         The forecast, its standard error and the bounds of its interval, in y's units.
     index : array-like of shape (steps,)
-        The future dates, periods or integers that continue the training index. Where there is
-        none to continue, the row numbers n, n + 1... after n known rows.
+        The future dates, periods, durations or numbers that continue the training index. Where
+        there is none to continue, the row numbers n, n + 1... after n known rows.
     level : float
         The probability that the interval is meant to cover.
     columns : list or None
@@ -119,16 +121,24 @@ def normal_bounds(mean: Array, se: Array, level: float) -> tuple[Array, Array]:
 
 
 def forecast_labels(
-    history: Array, n_rows: int, timeline: Timeline | None, steps: int, library: str | None
+    known: KnownRows, offsets: Array, own: TimeIndex | None = None
 ) -> tuple[Any, ForecastContext]:
-    """The index of a forecast after ``n_rows`` rows that end in ``history``, and its context."""
-    n_recent = min(len(history), max(4 * steps, 30), _RECENT_ROWS)  # as many as a plot shows
-    labels = None if timeline is None else timeline.labels(n_recent, steps)
-    before, after = labels or (
-        np.arange(n_rows - n_recent, n_rows),
-        np.arange(n_rows, n_rows + steps),
-    )
-    return after, ForecastContext(history[len(history) - len(before) :].copy(), before, library)
+    """The index of a forecast at ``offsets`` after the known rows, and its context.
+
+    It is the clock's next labels, or else the rows' ``own``, or else row numbers.
+    """
+    steps, clock = len(offsets), known.clock
+    n_recent = min(len(known.y), max(4 * steps, 30), _RECENT_ROWS)  # as many as a plot shows
+    before = None if clock is None else clock.labels_before(n_recent)
+    after = clock.labels_after(steps) if clock and offsets[-1] == steps - 1 else None
+    if clock and own and not (after and np.array_equal(after.values, own.values)):
+        after = clock.labels.with_values(own.values)
+    if before is None or after is None:
+        index, history_index = known.n_rows + offsets, np.arange(-n_recent, 0) + known.n_rows
+    else:
+        index, history_index = after.native(), before.native()
+    history = known.y[len(known.y) - len(history_index) :].copy()
+    return index, ForecastContext(history, history_index, known.library)
 
 
 def find_series(columns: list[Any], series: Any) -> int:
@@ -144,11 +154,14 @@ def find_series(columns: list[Any], series: Any) -> int:
 
 
 def _plot_positions(index: Any) -> Array:
-    """Numbers, or datetime64 on the local clock."""
+    """Numbers, seconds, or datetime64 on the local clock."""
+    if type(index).__module__.startswith("pyarrow"):
+        index = nw.from_native(index, series_only=True)
     if hasattr(index, "to_timestamp"):
         index = index.to_timestamp()
     if getattr(index, "tz", None) is not None:
         index = index.tz_localize(None)
     elif getattr(index.dtype, "time_zone", None) is not None:
         index = index.dt.replace_time_zone(None)
-    return np.asarray(index)
+    positions = np.asarray(index)
+    return positions / np.timedelta64(1, "s") if positions.dtype.kind == "m" else positions

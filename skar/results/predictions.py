@@ -2,51 +2,62 @@
 
 import numpy as np
 
-from skar.arrays import Array
+from skar.arrays import Array, full_nan, observed_span
 from skar.estimation.regression import regression_effect, regression_errors
-from skar.filtering.model import ARIMAModel, intercept_of
-from skar.filtering.predict import Prediction, first_relevant_row, predict_rows
-from skar.inputs.roles.columns import Rows
-from skar.inputs.surroundings import surroundings
-from skar.inputs.training import History
+from skar.filtering.model import ARIMAModel
+from skar.filtering.predict import Prediction, first_relevant_row, predict_ahead, predict_rows
+from skar.inputs.known_rows import KnownRows
+from skar.inputs.placement import align, place, place_after
+from skar.inputs.roles.columns import Predictors
 from skar.results.fitted_model import FittedModel
 
 
 def predict(
-    fitted: FittedModel, rows: Rows, history: History | None, with_variance: bool
+    fitted: FittedModel, X: Predictors, history: KnownRows | None, with_variance: bool
 ) -> Prediction:
     """A prediction per row, in y's units."""
     model, exog_coef = fitted.estimates.model, fitted.estimates.exog_coef
-    past, past_regressors, y = surroundings(fitted.record, rows, history)
-    before = regression_errors(past, past_regressors, exog_coef)
-    effect = regression_effect(rows.regressors, exog_coef)
-    mean, variance = predict_after(model, before, y - effect, with_variance)
-    if model.is_autoregression and not fitted.needs_regressors:
-        _use_own_lags(model, rows, mean, variance)
+    if history is None:
+        aligned = align(fitted.known, X, place(fitted.known, X))
+    else:
+        aligned = align(history, X, place_after(history, X), trust_known=True)
+    if 0 in X.lagged and fitted.needs_regressors:
+        # Rows without a value of the series ask for a forecast.
+        future = X.regressors[observed_span(X.lagged[0]).stop :]
+        fitted.warn_of_horizon(int((~np.isnan(future).any(axis=1)).sum()))
+    before = regression_errors(aligned.past_y, aligned.past_regressors, exog_coef)
+    errors = regression_errors(aligned.y, aligned.regressors, exog_coef)
+    mean, variance = predict_after(model, before, errors, with_variance, fitted.roles.horizon)
+    effect = regression_effect(X.regressors, exog_coef)
     if with_variance:
-        variance[np.isnan(effect)] = np.nan
-    return Prediction(mean + effect, variance)
+        variance = np.where(np.isnan(effect), np.nan, variance[aligned.rows])
+    return Prediction(mean[aligned.rows] + effect, variance)
 
 
 def predict_after(
-    model: ARIMAModel, before: Array, values: Array, with_variance: bool
+    model: ARIMAModel, before: Array, values: Array, with_variance: bool, horizon: int = 1
 ) -> Prediction:
     """Predictions for ``values``, without copying more of a long history than matters."""
-    before = before[first_relevant_row(model, before, len(before)) :]
-    joined = np.concatenate([before, values])
-    return predict_rows(model, joined, len(before), with_variance=with_variance)
+    origin = max(len(before) + 1 - horizon, 0)
+    before = before[first_relevant_row(model, before, origin) :]
+    joined, first = np.concatenate([before, values]), len(before)
+    if horizon == 1:
+        return predict_rows(model, joined, first, with_variance=with_variance)
+    variance = _variance_ahead(model, joined, first, horizon) if with_variance else np.empty(0)
+    return Prediction(predict_ahead(model, joined, first, horizon), variance)
 
 
-def _use_own_lags(model: ARIMAModel, rows: Rows, mean: Array, variance: Array) -> None:
-    """Predict the rows of a lag table that hold all they need, whatever rows are beside them."""
-    lags = range(1, model.n_lags + 1)
-    if not lags or not all(lag in rows.lagged for lag in lags):
-        return
-    base = model.marginal_mean if model.diff else model.centre
-    own = intercept_of(model.coef, model.centre if model.diff else 0.0, model.constant)
-    for lag, weight in zip(lags, -model.polynomial[1:], strict=True):
-        own = own + weight * (rows.lagged[lag] - base)
-    complete = ~np.isnan(own)
-    mean[complete] = own[complete] + base
-    if len(variance):
-        variance[complete] = model.sigma2
+def _variance_ahead(model: ARIMAModel, values: Array, first: int, horizon: int) -> Array:
+    """The error variances of predictions for ``values[first:]``, made ``horizon`` steps before."""
+    one_step = predict_rows(model, values, with_variance=True).variance
+    # Once the filter has settled, the error is that of the innovations in between.
+    variance = np.full(len(values), model.sigma2 * np.sum(model.impulse_response(horizon) ** 2))
+    origins = np.maximum(np.arange(len(values)) + 1 - horizon, 0)
+    is_settled = np.isclose(one_step[origins], model.sigma2, rtol=1e-10, atol=0)
+    for t in first + np.flatnonzero(~is_settled[first:]):
+        if np.isnan(values[origins[t] : t]).all():
+            variance[t] = one_step[t]
+        else:
+            hidden = np.concatenate([values[: origins[t]], full_nan(t + 1 - origins[t])])
+            variance[t] = predict_rows(model, hidden, int(t), with_variance=True).variance[0]
+    return variance[first:]

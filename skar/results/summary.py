@@ -73,6 +73,7 @@ def summarise(fitted: FittedModel, process: LinearProcess) -> Summary:
     notes = [
         f"sigma2 {estimates.model.sigma2:.5g}, log-likelihood {likelihood.value:.2f}, "
         f"AIC {aic:.2f}, BIC {bic:.2f}",
+        fitted.describe_input(),
         *_roots("AR", process.roots),
         *_roots("MA", process.ma_roots),
         _residual_test(fitted),
@@ -106,7 +107,7 @@ def _title(fitted: FittedModel) -> str:
     title += f" by {estimates.method}"
     if estimates.alpha:
         title += f", alpha={estimates.alpha:g}"
-    return f"{title}, {fitted.record.n_fitted} rows"
+    return f"{title}, {fitted.known.n_fitted} rows"
 
 
 def _row(name: str, estimate: Any, se: Any) -> tuple[str, float, float, float, float]:
@@ -124,8 +125,8 @@ def _parameters(fitted: FittedModel) -> tuple[tuple[str, float, float, float, fl
     if estimates.fit_intercept:
         mean = mean_of(model.coef, model.centre, model.constant)
         rows.append(_row("drift" if model.diff else "mean", mean, se.mean))
-    for i, column in enumerate(fitted.columns.regressors):
-        rows.append(_row(fitted.columns.label(column), estimates.exog_coef[i], se.exog_coef[i]))
+    for i, column in enumerate(fitted.roles.regressors):
+        rows.append(_row(fitted.roles.label(column), estimates.exog_coef[i], se.exog_coef[i]))
     return tuple(rows)
 
 

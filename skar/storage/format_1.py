@@ -23,14 +23,17 @@ _RECORDS: dict[str, tuple[str, dict[str, str]]] = {
     ),
     "skar.estimation.inference.Evidence": ("log_likelihood", {"log_likelihood": "value"}),
     "skar.estimation.inference.Uncertainty": ("standard_errors", _MODEL_FIELDS),
-    "skar.estimators.fitted.Fitted": ("fitted_model", {"fit": "estimates"}),
+    "skar.estimators.fitted.Fitted": (
+        "fitted_model",
+        {"fit": "estimates", "columns": "roles", "record": "known"},
+    ),
     "skar.estimators.forecast.Context": ("forecast_context", {}),
-    "skar.inputs.calendar.GridStep": ("grid_step", {}),
-    "skar.inputs.calendar.OffsetStep": ("offset_step", {}),
-    "skar.inputs.columns.Columns": ("columns", {}),
-    "skar.inputs.record.Record": ("record", {}),
-    "skar.inputs.stamps.Stamps": ("stamps", {}),
-    "skar.inputs.timeline.Timeline": ("timeline", {}),
+    "skar.inputs.calendar.GridStep": ("calendar_grid", {"grid": "unit"}),
+    "skar.inputs.calendar.OffsetStep": ("offset_grid", {}),
+    "skar.inputs.columns.Columns": ("column_roles", {}),
+    "skar.inputs.record.Record": ("known_rows", {"shown": "series_in_x", "timeline": "clock"}),
+    "skar.inputs.stamps.Stamps": ("time_index", {}),
+    "skar.inputs.timeline.Timeline": ("clock", {"stamps": "labels", "step": "grid"}),
     "skar.process.dynamics.Dynamics": ("arima_model", _MODEL_FIELDS),
     "skar.process.panel.PanelDynamics": ("ar_models", _MODEL_FIELDS),
 }
@@ -64,14 +67,25 @@ def install_paths(moved: dict[str, type]) -> None:
 def describe(value: Any) -> tuple[str, dict[str, Any]] | None:
     """The kind and the fields, in format 2, of a stand-in. None for anything else."""
     if isinstance(value, _Observation):
-        return "observation", value._asdict()
+        return "series_column", value._asdict()
     if not isinstance(value, _StandIn):
         return None
     kind, new_names = _RECORDS[value.path]
     fields = _renamed(vars(value), new_names)
     if kind == "fitted_model":
         fields["statistics"] = _renamed(fields["statistics"], _STATISTICS)
+    if kind == "calendar_grid":
+        if fields["unit"] == "plain":
+            return "uniform_grid", {"size": fields["size"]}
+        unit = "business day" if fields["unit"] == "weekday" else fields["unit"]
+        days = (fields["day"],) if unit == "month" else ()
+        return kind, {"unit": unit, "size": int(fields["size"]), "days": days}
     return kind, fields
+
+
+def attributes(state: dict[str, Any]) -> dict[str, Any]:
+    """An object's attributes under their names in format 2."""
+    return _renamed(state, {"_record": "_known", "_columns": "_roles"})
 
 
 def _renamed(fields: dict[str, Any], new_names: dict[str, str]) -> dict[str, Any]:

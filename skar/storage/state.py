@@ -113,7 +113,7 @@ def _describe(value: Any) -> tuple[str, dict[str, Any]] | None:
 
 def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
     """Format 1 held objects where format 2 holds their data."""
-    return {name: to_data(value) for name, value in state.items()}
+    return {name: to_data(value) for name, value in format_1.attributes(state).items()}
 
 
 # For each format, the step that takes its state to the next format.

@@ -2,6 +2,7 @@
 
 import os
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -42,6 +43,13 @@ def test_joblib_spreads_the_work(client):
     assert selector.best_score_ == pytest.approx(TimeSeriesOrderSelector().fit(A).best_score_)
     assert many.data
     assert folds.data
+
+
+def test_progress_on_a_client_that_is_not_the_default(client, monkeypatch):
+    monkeypatch.setattr("distributed.client._global_clients", {})
+    with dask.config.set(scheduler=client):
+        model = MultiSeriesARRegressor("aic", verbose=1).fit(da.from_array(X, chunks=(-1, 30)))
+    assert_equals_local(model)
 
 
 def test_chunks_of_series_are_fitted_where_they_lie(client):

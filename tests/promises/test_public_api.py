@@ -27,7 +27,8 @@ def members(cls):
 
 
 def public_api():
-    results = (skar.Forecast, skar.Summary, skar.StationarityReport)  # users do not build these
+    # Users do not build these.
+    results = (skar.Forecast, skar.Summary, skar.StationarityReport, skar.InputWarning)
     for module, prefix in ((skar, ""), (skar.datasets, "datasets.")):
         for name in module.__all__:
             item = getattr(module, name)

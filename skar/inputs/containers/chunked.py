@@ -28,12 +28,21 @@ def is_dask_array(data: Any) -> bool:
 def as_chunked(X: Any, y: Any) -> Chunked | None:
     """The series in the arguments of ``fit``, if it is one to read in chunks."""
     data = y if X is None else X
-    if not (y is None or y is data) or not (isinstance(data, np.memmap) or is_dask_array(data)):
+    if not (y is None or y is data) or not (_is_own_file(data) or is_dask_array(data)):
         return None
     if data.ndim == 0 or data.shape[1:] not in ((), (1,)) or len(data) < SHORTEST_STREAMED:
         return None
     series = data if data.ndim == 1 else data[:, 0]
     return _Mapped(series) if isinstance(data, np.memmap) else _Distributed(series)
+
+
+def _is_own_file(data: Any) -> bool:
+    """joblib also sends large arrays to its workers as memory maps, but those were in memory."""
+    return (
+        isinstance(data, np.memmap)
+        and data.filename is not None
+        and "joblib_memmapping_folder" not in str(data.filename)
+    )
 
 
 class _Mapped:

@@ -7,7 +7,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from skar.arrays import Array
-from skar.inputs.containers.table import Table, as_frame_or_series
+from skar.inputs.containers.reading import LabelledArray, as_frame_or_series, in_memory, is_from
 
 
 def make_frame(values: Array, columns: list[Any], index: Any, library: str | None) -> Any:
@@ -29,22 +29,26 @@ def make_frame(values: Array, columns: list[Any], index: Any, library: str | Non
     return nw.from_dict(data, backend=library).to_native()  # type: ignore[arg-type]
 
 
-def like_input(values: Array, data: Any, table: Table) -> Any:
+def like_input(values: Array, data: Any, array: LabelledArray) -> Any:
     """``values`` with the column names and dates of ``data``, if that is a frame."""
     frame = as_frame_or_series(data)
     if not isinstance(frame, nw.DataFrame):
         return values
-    result = make_frame(values, table.value_names or [], nw.maybe_get_index(frame), table.library)
-    if table.date_column is None:
+    result = make_frame(values, array.value_names or [], nw.maybe_get_index(frame), array.library)
+    if array.date_column is None:
         return result
-    dates = frame[:, table.date_column]
+    dates = frame[:, array.date_column]
     return nw.from_native(result).with_columns(dates)[:, frame.columns].to_native()
 
 
 def take_rows(data: Any, rows: Array) -> Any:
     """The given rows of an array, Series or frame, in the same kind of container."""
-    wrapped = as_frame_or_series(data)
     picked = as_slice(rows)
+    if is_from(data, "pandas", "DataFrame", "Series"):
+        return data.iloc[picked]
+    if is_from(data, "xarray", "DataArray"):
+        return data[picked]
+    wrapped = as_frame_or_series(data)
     if wrapped is None:
         return np.asanyarray(data)[picked]
     return wrapped[picked].to_native()
@@ -58,17 +62,28 @@ def as_slice(rows: Array) -> Any:
 
 def as_columns(data: Any) -> Any:
     """1-D input as a single column, which is what other estimators expect."""
+    data = in_memory(data)
+    if is_from(data, "xarray", "DataArray"):
+        data = data.to_pandas()
     wrapped = as_frame_or_series(data)
     if wrapped is None:
-        return np.asanyarray(data).reshape(-1, 1) if np.ndim(data) == 1 else data
-    return data.to_frame() if isinstance(wrapped, nw.Series) else data
+        values = np.asanyarray(data)
+        return values.reshape(-1, 1) if values.ndim == 1 else values
+    if is_from(data, "pandas", "Series"):
+        return data.to_frame()
+    return wrapped.to_frame().to_native() if isinstance(wrapped, nw.Series) else data
 
 
 def with_column(data: Any, position: int, values: Array) -> Any:
     """A copy of a 2-D array or a frame with one column replaced."""
+    if is_from(data, "pandas", "DataFrame"):
+        changed = data.copy()
+        changed.isetitem(position, values)
+        return changed
     frame = as_frame_or_series(data)
     if frame is None:
-        copy = np.array(data, dtype=np.float64)
+        copy = np.array(data)
+        copy = copy.astype(np.float64) if copy.dtype.kind in "fiub" else copy
         copy[:, position] = values
         return copy
     column = nw.new_series(frame.columns[position], values, backend=frame.implementation)

@@ -13,6 +13,11 @@ def as_floats(data: Any, name: str) -> Array:
     """``data`` as float64. The result may share memory with it, and must not be written to."""
     if sparse.issparse(data):
         raise TypeError(f"{name} is sparse, and sparse input is not supported. Call .toarray().")
+    library = type(data).__module__.partition(".")[0]
+    if library == "dask":
+        data = data.compute()  # NumPy's own conversion would drop a mask
+    elif library == "pyarrow" and hasattr(data, "to_pylist") and data.null_count:
+        data = np.array(data.to_pylist(), object)  # and it fills the nulls of a dictionary array
     if isinstance(data, np.ma.MaskedArray):
         mask = np.ma.getmaskarray(data)
         return np.where(mask, np.nan, as_floats(data.filled(0), name))

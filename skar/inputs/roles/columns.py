@@ -1,4 +1,4 @@
-"""What each column of X is: an observation of the series, a regressor or the dates."""
+"""What each column of X is: the series, one of its lags, a regressor or the dates."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -7,69 +7,80 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from skar.arguments import MAX_ORDER, whole_number
-from skar.arrays import Array, full_nan
-from skar.inputs.containers.table import Table, read_table
-from skar.inputs.roles.leaks import find_leak
-from skar.inputs.roles.recognition import Observation, match_column, recognise
-from skar.inputs.time.stamps import Stamps
+from skar.arrays import Array
+from skar.inputs.containers.reading import LabelledArray, read_array
+from skar.inputs.roles.evidence import check_regressors
+from skar.inputs.roles.functions_of_y import partial_copies
+from skar.inputs.roles.recognition import SeriesColumn, match_column, recognise
+from skar.inputs.time.index import TimeIndex
 from skar.storage.state import stored_as
 
 
-class Rows(NamedTuple):
-    """Rows of X, split by what they hold. Observations are in y's units."""
+class Predictors(NamedTuple):
+    """Rows of X, split by what they hold."""
 
-    lagged: dict[int, Array]  # by lag, rising
+    lagged: dict[int, Array]  # the series in y's units, by lag, rising
     regressors: Array
-    stamps: Stamps | None
+    labels: TimeIndex | None
+    is_labelled_as_y: bool = False  # whether the labels came from y, whose own may differ from X's
+
+    def take(self, rows: Array | slice) -> "Predictors":
+        """Some of the rows, without their labels."""
+        lagged = {lag: column[rows] for lag, column in self.lagged.items()}
+        return Predictors(lagged, self.regressors[rows], None)
 
     @property
-    def shown(self) -> Array | None:
-        """The column of observations that is nearest in time."""
+    def latest(self) -> Array | None:
+        """The column of the series that is nearest in time."""
         return next(iter(self.lagged.values()), None)
 
-    def series(self) -> tuple[Array, Array]:
-        """The values that the columns show of the series: before the rows, and at them."""
-        n, depth = len(self.regressors), max(self.lagged, default=0)
-        values = full_nan(depth + n)
-        for lag, column in self.lagged.items():
-            target = values[depth - lag : depth - lag + n]
-            np.copyto(target, column, where=np.isnan(target))
-        return values[:depth], values[depth:]
 
-
-@stored_as("columns")
+@stored_as("column_roles")
 @dataclass(frozen=True)
-class Columns:
+class ColumnRoles:
     """How to read X. ``observed`` and ``regressors`` count columns without the date column."""
 
-    observed: dict[int, Observation]
+    observed: dict[int, SeriesColumn]
     regressors: tuple[int, ...]
     names: tuple[Any, ...] | None = None  # of a frame's columns, all of them
     date_column: int | None = None
+    date_format: str | None = None  # how the training dates were spelled, if not as ISO dates
 
     @classmethod
-    def learn(cls, table: Table, y: Array | None, observed: Any) -> Self:
-        """Work out the columns of training data. Without ``y``, the table is the series."""
-        k = table.values.shape[1]
+    def learn(cls, X: LabelledArray, y: Array | None, observed: Any) -> Self:
+        """Work out the columns of training data. Without ``y``, X is the series."""
         if isinstance(observed, Mapping):
-            found = _stated(table, y, observed)
+            found = _stated(X, y, observed)
         elif not (isinstance(observed, str) and observed == "auto"):
             raise ValueError(
                 f"observed must be 'auto' or a dict of {{column: lag}}; got {observed!r}."
             )
         else:
-            found = {0: Observation(0)} if y is None else recognise(table.values, y)
-        names = None if table.is_flat else table.names
-        columns = cls(found, tuple(i for i in range(k) if i not in found), names, table.date_column)
-        if table.is_flat and columns.lags != {0: 0}:
+            found = {0: SeriesColumn(0)} if y is None else recognise(X.values, y)
+        is_lone_regressor = X.is_flat and not found
+        if is_lone_regressor and X.library is None and isinstance(observed, str):
             raise ValueError(
                 "X is 1-D but is not the series y. The arguments are fit(X, y): were they "
                 "swapped? Call fit(series) for the series alone. Reshape your data with "
-                "X.reshape(-1, 1) if X is a regressor or holds earlier values of y."
+                "X.reshape(-1, 1) if X is a regressor."
             )
-        if isinstance(observed, str) and y is not None:
-            columns._refuse_leak(table, y)
-        return columns
+        is_named = not X.is_flat or (is_lone_regressor and X.names is not None and X.names[0])
+        roles = cls(
+            observed=found,
+            regressors=tuple(i for i in range(X.values.shape[1]) if i not in found),
+            names=X.names if is_named else None,
+            date_column=X.date_column,
+            date_format=None if X.labels is None else X.labels.date_format,
+        )
+        if roles.regressors and isinstance(observed, str) and y is not None:
+            check_regressors(
+                X.values[:, list(roles.regressors)] if found else X.values,
+                y,
+                names=roles.regressor_names,
+                positions=[roles.position(i) for i in roles.regressors],
+                has_series=bool(found),
+            )
+        return roles
 
     @property
     def n_values(self) -> int:
@@ -86,6 +97,16 @@ class Columns:
         """The lag of each observed column, by its position in X."""
         return {self.position(i): each.lag for i, each in self.observed.items()}
 
+    @property
+    def horizon(self) -> int:
+        """How many steps before a row its latest known value of the series lies."""
+        return max(min((each.lag for each in self.observed.values()), default=1), 1)
+
+    @property
+    def regressor_names(self) -> list[str]:
+        """A name for each regressor."""
+        return [self.label(i) for i in self.regressors]
+
     def position(self, i: int) -> int:
         """The position in X of column ``i``."""
         return i + (self.date_column is not None and i >= self.date_column)
@@ -94,74 +115,90 @@ class Columns:
         """A name for column ``i``."""
         return f"x{self.position(i)}" if self.names is None else str(self.names[self.position(i)])
 
-    def read(self, X: Any, owner: str, name: str = "X") -> Rows:
+    def read(self, X: Any, owner: str, name: str = "X") -> Predictors:
         """Read new rows, which must have the training columns."""
-        table = read_table(X, name)
+        array = read_array(X, name, date_format=self.date_format)
         names = self.names and [self.names[self.position(i)] for i in range(self.n_values)]
-        check_columns(table, names or None, self.n_values, owner, name)
-        return self.split(table)
+        check_columns(array, names or None, self.n_values, owner, name)
+        return self.split(array)
 
-    def split(self, table: Table) -> Rows:
-        """Sort the columns of ``table`` by what they hold."""
+    def split(self, X: LabelledArray) -> Predictors:
+        """Sort the columns of X by what they hold."""
         lagged: dict[int, Array] = {}
-        for i, observation in sorted(self.observed.items(), key=lambda item: item[1].lag):
-            lagged.setdefault(observation.lag, observation.in_units_of_y(table.values[:, i]))
-        return Rows(lagged, table.values[:, list(self.regressors)], table.stamps)
+        for i, column in sorted(self.observed.items(), key=lambda item: item[1].lag):
+            lagged.setdefault(column.lag, column.in_units_of_y(X.values[:, i]))
+        return Predictors(lagged, X.values[:, list(self.regressors)], X.labels)
 
-    def future_regressors(self, table: Table, owner: str) -> Array:
-        """The regressors in a table that holds either them alone or all the training columns."""
-        if table.value_names is not None and self.names is not None and not table.is_flat:
+    def future_regressors(self, X: LabelledArray, owner: str) -> Array:
+        """The regressors in rows that hold either them alone or all the training columns."""
+        given = X.value_names
+        if given is not None and self.names is not None and not X.is_flat:
             wanted = [self.names[self.position(i)] for i in self.regressors]
-            if absent := [name for name in wanted if name not in table.value_names]:
+            if absent := [name for name in wanted if name not in given]:
                 raise ValueError(f"X lacks the regressors {absent}. Supply their future values.")
-            return table.values[:, [table.value_names.index(name) for name in wanted]]
-        if table.values.shape[1] == len(self.regressors):
-            return table.values
-        check_columns(table, None, self.n_values, owner, "X")
-        return self.split(table).regressors
+            if all(given.count(name) == 1 == wanted.count(name) for name in wanted):
+                return X.values[:, [given.index(name) for name in wanted]]
+        if X.values.shape[1] == len(self.regressors):
+            return X.values
+        check_columns(X, None, self.n_values, owner, "X")
+        return self.split(X).regressors
 
-    def _refuse_leak(self, table: Table, y: Array) -> None:
-        leak = find_leak(table.values[:, list(self.regressors)], y) if self.regressors else None
-        if leak is not None:
-            raise ValueError(
-                f"Column {self.label(self.regressors[leak])!r} of X is a function of the same "
-                "row's y, so it would leak the answer into each prediction. Drop it, or transform "
-                "y too and pass the transformed series as both X and y. If it is a true "
-                f"regressor, known in advance, say so with observed={self.lags}."
-            )
+    def describe(self) -> str:
+        """What each column was taken for, in words."""
+        if self.names is None and self.lags == {0: 0} and not self.regressors:
+            return "X is the series"
+        parts = [
+            f"{self.label(i)!r} is the series" + (f" at lag {column.lag}" if column.lag else "")
+            for i, column in self.observed.items()
+        ]
+        if len(parts) > 4:
+            lags = sorted(self.lags.values())
+            parts = [f"{len(lags)} columns are the series at lags {lags[0]} to {lags[-1]}"]
+        if not parts:
+            parts = ["no column is the series, so new rows are forecast"]
+        names = [repr(name) for name in self.regressor_names]
+        if len(names) == 1:
+            parts.append(f"{names[0]} is a regressor")
+        elif names:
+            more = f" and {len(names) - 10} more" if len(names) > 10 else ""
+            parts.append(f"{', '.join(names[:10])}{more} are regressors")
+        if self.names is not None and self.date_column is not None:
+            parts.append(f"{str(self.names[self.date_column])!r} tells the time")
+        return f"In X, {'; '.join(parts)}"
 
 
 def check_columns(
-    table: Table, names: list[Any] | None, n_values: int, owner: str, name: str
+    array: LabelledArray, names: list[Any] | None, n_values: int, owner: str, name: str
 ) -> None:
     """Refuse new rows whose numeric columns are not those of training."""
-    given = None if table.is_flat else table.value_names
+    given = None if array.is_flat else array.value_names
     if names is not None and given is not None and given != names:
         raise ValueError(
             "The feature names should match those that were passed during fit, in the same "
             f"order: {name} has {given[:10]}, and {owner} was fitted on {names[:10]}."
         )
-    if table.values.shape[1] != n_values:
-        hint = " Reshape your data to a row per time step." if table.is_flat else ""
+    if array.values.shape[1] != n_values:
+        hint = " Reshape your data to a row per time step." if array.is_flat else ""
         raise ValueError(
-            f"{name} has {table.values.shape[1]} features, but {owner} is expecting {n_values} "
+            f"{name} has {array.values.shape[1]} features, but {owner} is expecting {n_values} "
             f"features as input.{hint}"
         )
 
 
-def _stated(table: Table, y: Array | None, observed: Mapping[Any, Any]) -> dict[int, Observation]:
+def _stated(
+    X: LabelledArray, y: Array | None, observed: Mapping[Any, Any]
+) -> dict[int, SeriesColumn]:
     found = {}
     for key, lag in observed.items():
-        i, lag = _find_column(table, key), whole_number(f"observed[{key!r}]", lag, high=MAX_ORDER)
-        column = table.values[:, i]
-        match = None if y is None else match_column(column, y, lag)
-        if match is None and y is not None and not _has_the_range_of(column, y):
+        i, lag = _find_column(X, key), whole_number(f"observed[{key!r}]", lag, high=MAX_ORDER)
+        reading = SeriesColumn(lag) if y is None else _stated_reading(X.values[:, i], y, lag)
+        if reading is None:
             raise ValueError(
                 f"observed= says that column {key!r} is y at lag {lag}, but it is neither in y's "
-                "units nor a linear rescaling of that. Correct the lag, or leave the column out "
-                "of observed= to use it as a regressor."
+                "units nor a linear rescaling of that. Correct the lag, or give the column the "
+                "same transform as y."
             )
-        found[i] = Observation(lag) if match is None else match[0]
+        found[i] = reading
     if y is None and not any(each.lag == 0 for each in found.values()):
         raise ValueError(
             "Without y, X must hold the series, but observed= names no column at lag 0. Pass y."
@@ -169,21 +206,41 @@ def _stated(table: Table, y: Array | None, observed: Mapping[Any, Any]) -> dict[
     return dict(sorted(found.items()))
 
 
-def _find_column(table: Table, key: Any) -> int:
-    names = table.value_names or []
-    if isinstance(key, int | np.integer) and key in table.positions:
-        return table.positions.index(int(key))
+def _stated_reading(column: Array, y: Array, lag: int) -> SeriesColumn | None:
+    """How a column that is said to be y at ``lag`` converts to y's units, if it can be y at all."""
+    if match := match_column(column, y, lag):
+        return match[0]
+    if np.isnan(column).all():
+        return SeriesColumn(lag)
+    later, earlier = column[lag:], y[: max(len(y) - lag, 0)]
+    if copy := partial_copies(later[:, None], earlier).get(0):
+        return copy._replace(lag=lag)
+    spread = np.nanstd(y)
+    is_centred = abs(np.nanmean(column) - np.nanmean(y)) <= spread
+    is_alike = is_centred and spread / 2 <= np.nanstd(column) <= 2 * spread
+    both = ~np.isnan(later + earlier)
+    later, earlier = later[both], earlier[both]
+    if len(later) > 2 and later.std() and earlier.std():
+        # Such as a rounded copy behind a scaler.
+        scale = float(earlier.std() / later.std())
+        line = SeriesColumn(
+            lag, origin=float(later.mean()), scale=scale, shift=float(earlier.mean())
+        )
+        misfit = np.mean((line.in_units_of_y(later) - earlier) ** 2)
+        if misfit < 0.2 * earlier.var() and np.mean((later - earlier) ** 2) > 2 * misfit:
+            return line
+    return SeriesColumn(lag) if is_alike else None
+
+
+def _find_column(X: LabelledArray, key: Any) -> int:
+    names = X.value_names or []
+    if isinstance(key, int | np.integer) and key in X.positions:
+        return X.positions.index(int(key))
+    if names.count(key) > 1:
+        raise ValueError(f"X has several columns named {key!r}. Use positions in observed=.")
     if key in names:
         return names.index(key)
     raise ValueError(
         f"observed= names the column {key!r}, but the numeric columns of X are "
-        f"{names or table.positions}. Use one of those."
+        f"{names or X.positions}. Use one of those."
     )
-
-
-def _has_the_range_of(column: Array, y: Array) -> bool:
-    if np.isnan(column).all():
-        return True
-    spread = np.nanstd(y)
-    is_centred = abs(np.nanmean(column) - np.nanmean(y)) <= spread
-    return bool(is_centred and spread / 2 <= np.nanstd(column) <= 2 * spread)

@@ -9,12 +9,13 @@ from skar.storage.state import stored_as
 
 _FLOAT32 = float(np.finfo(np.float32).eps)
 _MAX_BREAKS = 5
-_SCREENED_ROWS = 2000
+_FEWEST_MOVES = 20
+_SCREENED_ROWS = 500
 
 
-@stored_as("observation")
-class Observation(NamedTuple):
-    """y[t - lag] = (column[t] - origin) * scale + shift."""
+@stored_as("series_column")
+class SeriesColumn(NamedTuple):
+    """A column that shows the series: y[t - lag] = (column[t] - origin) * scale + shift."""
 
     lag: int
     origin: float = 0.0
@@ -23,28 +24,42 @@ class Observation(NamedTuple):
 
     def in_units_of_y(self, column: Array) -> Array:
         """The values of y that ``column`` shows."""
-        if self == Observation(self.lag):
+        if self == SeriesColumn(self.lag):
             return column
         return (column - self.origin) * self.scale + self.shift
 
 
-def recognise(values: Array, y: Array) -> dict[int, Observation]:
+def recognise(values: Array, y: Array) -> dict[int, SeriesColumn]:
     """The columns at lag 0, and the run of columns at lags 1, 2, 3..., by position."""
-    found: dict[int, Observation] = {}
+    found: dict[int, SeriesColumn] = {}
+    previous = y  # what shows the lag before, in y's units
     for lag in range(len(y) - 1):
         if len(found) == values.shape[1]:
             break
-        for i in _moving_alike(values, y, lag):
-            match = None if i in found else match_column(values[:, i], y, lag)
+        others = [i for i in range(values.shape[1]) if i not in found]
+        for i in _moving_alike(values, others, previous, min(lag, 1)):
+            match = match_column(values[:, i], y, lag)
             if match is not None and not _fits_a_later_lag(values[:, i], y, *match):
                 found[i] = match[0]
-        if lag and not any(each.lag == lag for each in found.values()):
-            break
+            elif (
+                match is None and lag and (chained := _match_across_breaks(values[:, i], previous))
+            ):
+                found[i] = chained._replace(lag=lag)
+        if lag:
+            at_lag = [i for i, each in found.items() if each.lag == lag]
+            if not at_lag:
+                break
+            previous = found[at_lag[0]].in_units_of_y(values[:, at_lag[0]])
     return dict(sorted(found.items()))
 
 
-def match_column(column: Array, y: Array, lag: int) -> tuple[Observation, float] | None:
-    """How ``column`` shows y at ``lag``, and the typical error; None if it does not."""
+def match_column(
+    column: Array, y: Array, lag: int, *, allowed: int | None = None
+) -> tuple[SeriesColumn, float] | None:
+    """How ``column`` shows y at ``lag``, and the typical error; None if it does not.
+
+    Up to ``allowed`` rows may disagree.
+    """
     column, y = column[lag:], y[: max(len(y) - lag, 0)]
     both = ~(np.isnan(column) | np.isnan(y))
     if not both.all():
@@ -52,34 +67,49 @@ def match_column(column: Array, y: Array, lag: int) -> tuple[Observation, float]
     if len(y) < 2:
         return None
     if np.array_equal(column, y):
-        return Observation(lag), 0.0
-    # Each break in the rows, as in a K-fold training set, spoils as many rows as the lag.
-    allowed = min(min(_MAX_BREAKS, len(y) // 10 + (lag > 0)) * max(lag, 1), len(y) // 3)
-    for observation in (Observation(lag), _fit_line(column, y, lag, allowed)):
-        if observation is not None:
-            errors = np.abs(observation.in_units_of_y(column) - y)
-            agrees = errors <= _tolerance(column, y, observation.scale)
+        return SeriesColumn(lag), 0.0
+    if allowed is None:
+        # Each break in the rows, as in a K-fold training set, spoils as many rows as the lag.
+        allowed = min(_MAX_BREAKS, len(y) // 10 + (lag > 0)) * max(lag, 1)
+    allowed = min(allowed, len(y) // 3)
+    for reading in (SeriesColumn(lag), _fit_line(column, y, lag, allowed)):
+        if reading is not None:
+            errors = np.abs(reading.in_units_of_y(column) - y)
+            agrees = errors <= _tolerance(column, y, reading.scale)
             n_spoilt = len(y) - int(agrees.sum())
             # Agreement on one repeated value, such as the zeros of a sparse series, says nothing.
             if n_spoilt <= allowed and _n_unusual(y[agrees]) > 2 * n_spoilt:
-                return observation, float(errors[agrees].mean())
+                return reading, float(errors[agrees].mean())
     return None
 
 
-def _moving_alike(values: Array, y: Array, lag: int) -> list[int]:
-    """The columns whose steps go with, or against, nearly all those of y at ``lag``."""
-    start = int(np.argmax(~np.isnan(y)))
+def _match_across_breaks(column: Array, previous: Array) -> SeriesColumn | None:
+    """How ``column`` shows ``previous`` a row later, in a table that has lost many rows."""
+    # Where the series stands still, its lags all agree, so only its moves count.
+    moves = np.flatnonzero(previous[1:] != previous[:-1])
+    if len(moves) < _FEWEST_MOVES:
+        return None
+    match = match_column(column[moves + 1], previous[moves], 0, allowed=len(moves))
+    return None if match is None else match[0]
+
+
+def _moving_alike(values: Array, candidates: list[int], target: Array, lag: int) -> list[int]:
+    """The candidate columns whose steps go with, or against, nearly all those of ``target``."""
+    start = int(np.argmax(~np.isnan(target)))
     rows = values[start + lag : start + lag + _SCREENED_ROWS]
-    steps = np.sign(np.diff(rows, axis=0)) * np.sign(np.diff(y[start : start + len(rows)]))[:, None]
-    odd = np.minimum((steps > 0).sum(axis=0), (steps < 0).sum(axis=0))
-    alike = odd <= min(_MAX_BREAKS * (lag + 2), len(steps) // 3 + 1)
-    return [int(i) for i in np.flatnonzero(alike)]
+    steps = (rows[1:] - rows[:-1]) * np.sign(np.diff(target[start : start + len(rows)]))[:, None]
+    rises, falls = (steps > 0).sum(axis=0), (steps < 0).sum(axis=0)
+    # A lag table may have lost rows, and each such break upsets a step or two.
+    most = min(2 * _MAX_BREAKS, len(steps) // 3 + 1)
+    most_each = np.maximum(most, lag * (rises + falls) // 4)
+    is_alike = np.minimum(rises, falls) <= most_each
+    return [i for i in candidates if is_alike[i]]
 
 
-def _fits_a_later_lag(column: Array, y: Array, observation: Observation, error: float) -> bool:
+def _fits_a_later_lag(column: Array, y: Array, reading: SeriesColumn, error: float) -> bool:
     """Of a straight line, a geometric decay or a very smooth series, many lags look alike."""
-    lag = observation.lag
-    is_plain = observation == Observation(lag)
+    lag = reading.lag
+    is_plain = reading == SeriesColumn(lag)
     if is_plain and error == 0:
         return False
     rival = match_column(column, y, lag + 1)
@@ -94,7 +124,7 @@ def _fits_a_later_lag(column: Array, y: Array, observation: Observation, error: 
     return bool(2 * rival[1] + rounding < error)
 
 
-def _fit_line(column: Array, y: Array, lag: int, allowed: int) -> Observation | None:
+def _fit_line(column: Array, y: Array, lag: int, allowed: int) -> SeriesColumn | None:
     """The line from ``column`` to y, disregarding the ``allowed`` rows that fit it worst."""
     if len(y) - allowed < 3:
         return None
@@ -104,7 +134,7 @@ def _fit_line(column: Array, y: Array, lag: int, allowed: int) -> Observation | 
         x, target = column[keep] - origin, y[keep] - shift
         if np.ptp(x) == 0 or np.ptp(target) == 0:
             return None
-        line = Observation(lag, float(origin), float(x @ target / (x @ x)), float(shift))
+        line = SeriesColumn(lag, float(origin), float(x @ target / (x @ x)), float(shift))
         errors = np.abs(line.in_units_of_y(column) - y)
         if errors.max() <= _tolerance(column, y, line.scale):
             break

@@ -87,7 +87,7 @@ BAD = [
     (np.array([1.0, "2"], object), "text"),
     (pd.Series(["a", "b", "c"]), "text"),
     (np.zeros((4, 3, 2)), "3-D"),
-    (3.0, "0-D"),
+    (np.array(3.0), "0-D"),
     ([[1, 2], [3]], "equal length"),
     (A + 1j, "Complex"),
     ([{}, {}], "must hold numbers"),

@@ -161,7 +161,7 @@ def test_the_first_rows_do_not_wreck_the_score(x, settings):
     ids=repr,
 )
 @pytest.mark.parametrize("columns", [["sales"], ["sales", "temp"]])
-@pytest.mark.filterwarnings("ignore:The estimate d")
+@pytest.mark.filterwarnings("ignore:The estimate d", "ignore:.*cannot be told apart")
 def test_nothing_leaks(model, columns):
     X = FRAME[columns].to_numpy()
     model.fit(X[:250], X[:250, 0])
@@ -201,7 +201,7 @@ def test_true_regressors_are_no_leak():
     time, rising, step = np.arange(500.0), np.cumsum(np.abs(noise(500))), np.arange(500) % 7 == 0
     for X, y in (
         (np.column_stack([time, time**2, np.log1p(time)]), rising),
-        (noise(500, 1)[:, None], 1000 * noise(500, 1) + A),
+        (noise(500, 1)[:, None], 5 * noise(500, 1) + A),
         (step[:, None], 1000 * step + A),
     ):
         assert ARRegressor().fit(X, y).observed_ == {}

@@ -1,4 +1,5 @@
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -123,10 +124,8 @@ def test_iso_text_with_offsets_across_a_clock_change():
         ([f"row {i}" for i in range(500)], [500, 501]),
         (range(100, 600), [600, 601]),
         (range(1000, 6000, 10), [6000, 6010]),
-        (np.cumsum(np.arange(500)), [500, 501]),
-        (range(500, 0, -1), [500, 501]),
     ],
-    ids=["holidays", "strings", "from 100", "by tens", "uneven", "falling"],
+    ids=["holidays", "strings", "from 100", "by tens"],
 )
 def test_other_labels_give_the_numbers_of_the_array(index, following):
     series, plain = pd.Series(A, index), ARRegressor(2).fit(A)
@@ -138,6 +137,17 @@ def test_other_labels_give_the_numbers_of_the_array(index, following):
     expected = ARRegressor(2).fit(A[:400]).predict(A[400:])
     assert_array_equal(early.predict(series.iloc[400:]), expected)
     assert_allclose(early.update(series.iloc[400:]).resid_[400:], A[400:] - expected)
+
+
+@pytest.mark.parametrize("index", [np.cumsum(np.arange(500)), range(500, 0, -1), [7] * 500])
+def test_numbers_that_tell_no_time_give_the_results_of_the_array_and_a_warning(index):
+    series, plain = pd.Series(A, index), ARRegressor(2).fit(A[:400])
+    with pytest.warns(skar.InputWarning, match="reset_index"):
+        model = ARRegressor(2).fit(series.iloc[:400])
+    assert list(model.forecast(2).index) == [400, 401]
+    with warnings.catch_warnings(action="ignore", category=skar.InputWarning):
+        assert_array_equal(model.predict(series.iloc[400:]), plain.predict(A[400:]))
+        assert_array_equal(model.update(series.iloc[400:]).resid_, plain.update(A[400:]).resid_)
 
 
 def test_absent_rows_count_as_consecutive_with_one_warning():
@@ -160,7 +170,7 @@ def test_absent_rows_count_as_consecutive_with_one_warning():
         (pd.Series(A, DAYS[:250].repeat(2)), "repeat"),
         (polars_frame(DAYS[::-1], A), "'when' has dates that descend"),
         (pd.Series(A, DAYS.where(DAYS[3] != DAYS)), "missing dates"),
-        (pd.DataFrame({"day": DAYS.strftime("%d/%m/%Y"), "y": A}), "'day'.*ISO"),
+        (pd.DataFrame({"day": DAYS.strftime("%d %b"), "y": A}), "'day'.*ISO"),
         (pd.DataFrame({"day": ["2024-01-01", "soon"], "y": A[:2]}), "'day'.*'soon'"),
         (pd.DataFrame({"a": DAYS, "b": DAYS, "y": A}), "several date columns"),
         (pd.Series(A[:2], ["2024-01-01T05:00", "2024-01-01T06:00+00:00"]), "with and without"),

@@ -1,0 +1,225 @@
+"""Where new rows lie among the known ones, and the one series that the two make together."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skar.arrays import Array, full_nan
+from skar.exceptions import warn_of_input
+from skar.inputs.known_rows import KnownRows
+from skar.inputs.lag_table import find_breaks, tolerance_for
+from skar.inputs.roles.columns import Predictors
+from skar.inputs.row_identity import are_known_rows, begins_with_training
+from skar.inputs.time.clock import FUTURE_ADVICE, Located
+from skar.inputs.time.index import TimeIndex
+
+
+class Aligned(NamedTuple):
+    """A series from the first new row to the last, and its past. NaN is an unknown value."""
+
+    past_y: Array
+    past_regressors: Array
+    y: Array
+    regressors: Array
+    rows: Array | slice  # which rows of `y` are the new ones
+
+
+def place(known: KnownRows, X: Predictors) -> Located:
+    """By their labels; else at the start, if they begin with the training X; else right after."""
+    located, n = locate(known, X), len(X.regressors)
+    if located is None:
+        n_known = begins_with_training(known, X)
+        if n_known == 0:
+            return Located(np.arange(n))
+        offsets = np.arange(n) - known.n_rows
+        # The rows after the training X may or may not be those that `update` added.
+        return Located(
+            offsets,
+            None if n_known == known.n_rows else np.where(np.arange(n) < n_known, offsets, 0),
+        )
+    offsets, matches = located
+    are_unseen = (
+        offsets[-1] < -known.n_rows if matches is None else offsets[-1] < 0 and not matches.any()
+    )
+    if are_unseen and not known.n_dropped:
+        _warn_of_earlier_rows("They are predicted from what lies before them.")
+    return located
+
+
+def place_after(history: KnownRows, X: Predictors) -> Located:
+    """The same for rows with ``history=``, which they follow unless labels say otherwise."""
+    located, following = locate(history, X), Located(np.arange(len(X.regressors)))
+    if located is None or history.clock is None or X.labels is None:
+        return following
+    gap = int(located.offsets[0])
+    if gap > 0 and history.starts_at_zero:
+        warn_of_input(
+            "gap",
+            f"By their index the rows start {gap} steps after history ends, but the index of "
+            "history may be a default one, so they are taken to follow it directly. If steps lie "
+            "between them, give history a NaN for each. If not, pass its bare values.",
+        )
+        return following
+    if gap > 0:
+        warn_of_input(
+            "gap",
+            f"By their labels the rows start {gap} steps after history ends, and those steps are "
+            "taken as missing. To have the rows follow history directly, pass its bare values.",
+        )
+    elif located.offsets[-1] < -history.n_rows:
+        warn_of_input(
+            "future",
+            "By their labels the rows come before history, so they are predicted without it. Pass "
+            "the values that precede them.",
+        )
+    return located
+
+
+def place_update(known: KnownRows, X: Predictors) -> tuple[Array, TimeIndex | None]:
+    """The offsets of rows to append, and their labels if the clock is to take them."""
+    located = locate(known, X, warn=False)
+    if located is not None and located.offsets[0] >= 0:
+        is_shifted = known.label_shift and not X.is_labelled_as_y
+        return located.offsets, None if is_shifted else X.labels
+    if located is not None and X.labels is not None:
+        if not X.labels.is_numeric:
+            raise ValueError(
+                "update appends observations, but by their dates these rows start "
+                f"{-located.offsets[0]} steps before the end of the known ones. Pass only the new "
+                "rows."
+            )
+        warn_of_input(
+            "identity",
+            "By their index and their values, some of these rows are known already. They are "
+            "appended as new observations all the same. Pass only the new rows, or their bare "
+            "values if they are all new.",
+        )
+    return np.arange(len(X.regressors)), None
+
+
+def locate(
+    known: KnownRows, X: Predictors, *, warn: bool = True, allow_holidays: bool = False
+) -> Located | None:
+    """Where the labels put the rows, or None if they do not say."""
+    clock, labels = known.clock, X.labels
+    if clock is None or labels is None or not clock.understands(labels):
+        return None
+    located = clock.locate(labels, allow_holidays=allow_holidays)
+    if located is not None and known.label_shift and not X.is_labelled_as_y:
+        located = Located(located.offsets + known.label_shift)
+    if not labels.is_numeric:
+        return located
+    is_later = not labels.may_be_default and labels.values[0] > clock.labels.values[-1]
+    if located is None:
+        if is_later:
+            warn_of_input(
+                "spacing",
+                f"The index of the new rows, from {labels.text(0)}, does not keep to the step of "
+                "the earlier rows, so they are taken to follow directly. To say so, pass bare "
+                "values. To place them by their index, give both the same step.",
+            )
+        return None
+    if is_later or (located.offsets[0] >= 0 and not labels.may_be_default):
+        return located
+    offsets = located.offsets if located.matches is None else located.matches
+    new_rows = np.flatnonzero((offsets < 0) & (offsets >= -len(known.y)))
+    if len(new_rows):
+        rows = offsets[new_rows] + len(known.y)
+        return located if are_known_rows(known, X, new_rows, rows, warn) else None
+    if warn and not labels.may_be_default and not known.n_dropped:
+        _warn_of_earlier_rows(
+            "An integer index may be a leftover, so they are taken to follow the training data. If "
+            "they do, say so with reset_index(drop=True)."
+        )
+    return None
+
+
+def align(
+    known: KnownRows, X: Predictors, located: Located, *, trust_known: bool = False
+) -> Aligned:
+    """Join the known rows and the new ones. Where X shows a value, that counts.
+
+    A table of lags brings its own past. If the known rows disagree with it they are set aside,
+    unless ``trust_known``.
+    """
+    offsets, n_kept, depth = located.offsets, len(known.y), max(X.lagged, default=0)
+    start, rows = n_kept + int(offsets[0]), offsets - offsets[0]
+    past_y, past_regressors = known.series(max(start, 0))
+    if start > n_kept:
+        past_y, past_regressors = (
+            _with_gap(each, start - n_kept) for each in (past_y, past_regressors)
+        )
+    sources = np.arange(rows[-1] + 1) + start
+    if located.matches is not None:
+        sources[:] = -1
+        sources[rows] = np.where(located.matches < 0, located.matches + n_kept, -1)
+    if depth:
+        tolerance = tolerance_for(known.y)
+        is_break = find_breaks(X.lagged, tolerance)
+        is_break[1:] &= np.diff(rows) == 1  # the labels have made room for the others
+        if is_break.any():
+            rows = rows + np.cumsum(is_break) * (depth + 1)
+            sources = np.full(rows[-1] + 1, -1)
+    if rows[-1] + 1 == len(rows):
+        y = X.lagged[0] if 0 in X.lagged else full_nan(len(rows))
+        y = y if X.lagged else _take(known.y, sources)
+        regressors = X.regressors
+    else:
+        y, regressors = _take(known.y, sources), _take(known.regressors, sources)
+        regressors[rows] = X.regressors
+        if X.lagged:
+            y[rows] = X.lagged.get(0, np.nan)
+    aligned = Aligned(
+        past_y, past_regressors, y, regressors, slice(None) if len(y) == len(rows) else rows
+    )
+    return _with_own_lags(aligned, X.lagged, rows, tolerance, trust_known) if depth else aligned
+
+
+def _with_own_lags(
+    aligned: Aligned, lagged: dict[int, Array], rows: Array, tolerance: float, trust_known: bool
+) -> Aligned:
+    depth = max(lagged)
+    own = full_nan(depth + len(aligned.y))
+    for lag, column in reversed(lagged.items()):
+        is_present = ~np.isnan(column)
+        own[rows[is_present] + depth - lag] = column[is_present]
+    y, own_past = np.where(np.isnan(own[depth:]), aligned.y, own[depth:]), own[:depth]
+    if np.isnan(own_past).all():
+        return aligned._replace(y=y)
+    past_y, past_regressors = (
+        _at_least(aligned.past_y, depth),
+        _at_least(aligned.past_regressors, depth),
+    )
+    recent = past_y[-depth:]
+    differs = np.abs(own_past - recent) > tolerance
+    # Only the first row decides, as the later ones must not bear on its prediction.
+    if not differs[: depth - max(min(lagged), 1) + 1].any():
+        is_own = np.isnan(recent) | (differs & (not trust_known))
+        past_y = np.append(past_y[:-depth], np.where(is_own, own_past, recent))
+    elif not trust_known:
+        past_y, past_regressors = own_past, full_nan(depth, past_regressors.shape[1])
+    return aligned._replace(past_y=past_y, past_regressors=past_regressors, y=y)
+
+
+def _take(values: Array, rows: Array) -> Array:
+    """Those rows of ``values``, with NaN for any that it does not have."""
+    result = full_nan(len(rows), *values.shape[1:])
+    exists = (rows >= 0) & (rows < len(values))
+    result[exists] = values[rows[exists]]
+    return result
+
+
+def _with_gap(values: Array, gap: int) -> Array:
+    return np.concatenate([values, full_nan(gap, *values.shape[1:])])
+
+
+def _at_least(values: Array, n: int) -> Array:
+    return np.concatenate([full_nan(max(n - len(values), 0), *values.shape[1:]), values])
+
+
+def _warn_of_earlier_rows(assumption: str) -> None:
+    warn_of_input(
+        "future",
+        f"By their labels these rows come before rows that the model was trained on. {assumption} "
+        f"{FUTURE_ADVICE}",
+    )

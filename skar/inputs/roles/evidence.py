@@ -1,0 +1,187 @@
+"""Judge the regressors by what they do, and say what is wrong with any that is made from y."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from skar.arrays import Array, observed_span
+from skar.exceptions import warn_of_input
+from skar.inputs.roles.functions_of_y import curves_and_staircases, group_means, partial_copies
+from skar.inputs.roles.linear_evidence import linear_evidence, nearest_lag
+from skar.inputs.roles.own_past import follows_own_past
+
+# A relation that gives the answer away shows in a few hundred rows, so only the last are examined.
+_ROWS = 300
+_ROWS_FOR_DISTANT_LAGS = 1200
+# A staircase with more steps than this is a rounded copy of y.
+_MOST_BINS = 20
+
+_EXPLICIT = (
+    "Passing observed= yourself skips this check. It asserts that every column which it does not "
+    "name is known before its row's y is, and the scores are worthless if that is untrue."
+)
+
+
+def check_regressors(
+    regressors: Array, y: Array, names: Sequence[str], positions: Sequence[int], has_series: bool
+) -> None:
+    """Refuse a regressor that is a function of the same row's y, and warn of one that may be."""
+    long_regressors, long_y, usable = _last_rows(regressors, y, _ROWS_FOR_DISTANT_LAGS)
+    if len(usable) == 0:
+        return
+    recent, y = long_regressors[-_ROWS:], long_y[-_ROWS:]
+
+    def name(i: int) -> str:
+        return repr(names[usable[i]])
+
+    curves, cut_from_y = curves_and_staircases(recent, y)
+    copies = partial_copies(recent, y)
+    # A copy with a few values changed, by clipping or by an imputer, may be meant as the series.
+    if exact := [i for i in curves if i not in copies or has_series]:
+        raise ValueError(
+            f"Column {name(exact[0])} of X is a function of the same row's y, so it would leak the "
+            "answer into each prediction. Drop it, or give it the same transform as y. For a model "
+            "of log(y), that is make_pipeline(FunctionTransformer(np.log), model), which also "
+            "works inside a TransformedTargetRegressor. No observed= makes such a column safe as a "
+            "regressor."
+        )
+    evidence = linear_evidence(recent, y, (long_regressors, long_y))
+    rounded = [i for i in cut_from_y if len(np.unique(recent[:, i])) > _MOST_BINS]
+    if near := [*copies, *evidence.noisy_copies, *rounded]:
+        _warn_of_copy(name(near[0]), positions[usable[near[0]]], has_series)
+        return
+    derived = [*cut_from_y, *group_means(recent, y), *_of_changes(recent, y)]
+    if not evidence.carriers:
+        derived += evidence.filters
+    if derived:
+        warn_of_input(
+            "leak",
+            f"Column {name(derived[0])} of X seems to be computed from y in its own row or a later "
+            "one. It is used as a regressor all the same, so it leaks the answer into each "
+            "prediction. Compute it from earlier rows only, as with y.shift(1), or drop it. "
+            f"{_EXPLICIT}",
+        )
+    elif evidence.carriers:
+        _warn_of_carriers([name(i) for i in evidence.carriers], has_series)
+    elif not has_series:
+        lags = evidence.lag_copies or _distant_copies(long_regressors, long_y)
+        if lags:
+            i = min(lags, key=lags.__getitem__)
+            _warn_of_lag(name(i), positions[usable[i]], lags[i])
+
+
+def lags_of_regressors(regressors: Array, y: Array) -> dict[int, int]:
+    """For each regressor that is computed from y's past, the smallest lag that it uses."""
+    regressors, y, usable = _last_rows(regressors, y, _ROWS_FOR_DISTANT_LAGS)
+    found: dict[int, int] = {}
+    if len(y) < 12:
+        return found
+    for i, column in zip(usable.tolist(), regressors.T, strict=True):
+        lag = nearest_lag(column, y)
+        if lag is None or follows_own_past(column):
+            lag = _lag_of_picks(column, y)
+        if lag is not None:
+            found[i] = lag
+    return found
+
+
+def warn_of_horizon(lags: dict[int, int], names: Sequence[str], horizon: int) -> None:
+    """Warn if a prediction ``horizon`` steps ahead would use values of y that are not yet known."""
+    for i, lag in lags.items():
+        if lag < horizon:
+            warn_of_input(
+                "horizon",
+                f"Column {names[i]!r} of X is computed from y up to {lag} rows before its own. It "
+                f"is taken as known all the same, so predictions more than {lag} steps ahead use "
+                f"values of y that would not be known yet, and leak. For {horizon} steps, compute "
+                f"it from y.shift({horizon}), or drop it and raise the order.",
+            )
+
+
+def _last_rows(regressors: Array, y: Array, n: int) -> tuple[Array, Array, Array]:
+    """Up to n rows that end with y's last value, without the columns that are mostly missing."""
+    stop = observed_span(y).stop
+    regressors, y = regressors[max(stop - n, 0) : stop], y[max(stop - n, 0) : stop]
+    usable = np.flatnonzero(np.isnan(regressors[-_ROWS:]).sum(axis=0) <= 0.7 * min(len(y), _ROWS))
+    return regressors if len(usable) == regressors.shape[1] else regressors[:, usable], y, usable
+
+
+def _of_changes(regressors: Array, y: Array) -> list[int]:
+    """The columns that are functions of y's change from the row before, or of its growth."""
+    keys = [y[1:] - y[:-1]]
+    if np.fmin.reduce(y) > 0:
+        keys.append(y[1:] / y[:-1])
+    found = []
+    for key in keys:
+        curves, staircases = curves_and_staircases(regressors[1:], key)
+        found += [*staircases, *(i for i in curves if not follows_own_past(regressors[:, i]))]
+    return found
+
+
+def _distant_copies(regressors: Array, y: Array) -> dict[int, int]:
+    """The columns that are exactly y at some lag."""
+    found: dict[int, int] = {}
+    rows, columns = np.nonzero(y[:-1, None] == regressors[-1])
+    for i in np.unique(columns).tolist():
+        for lag in (len(y) - 1 - rows[columns == i])[::-1][:20].tolist():
+            differences = np.abs(regressors[lag:, i] - y[:-lag])
+            n_equal = np.count_nonzero(differences == 0)
+            if n_equal >= 12 and not (differences > 0).any() and not follows_own_past(y):
+                found.setdefault(i, lag)
+    return found
+
+
+def _lag_of_picks(column: Array, y: Array) -> int | None:
+    """A rolling maximum, minimum or median takes its values from among y's earlier ones."""
+    if len(np.unique(y)) < len(y) / 4:
+        return None  # so few values would agree by chance
+    changes = np.flatnonzero(np.abs(np.diff(column)) > 0) + 1
+    lags = np.arange(1, min(len(y) // 3, 400))
+    rows = changes[:, None] - lags
+    is_picked = (y[np.maximum(rows, 0)] == column[changes, None]) & (rows >= 0)
+    n_picks = is_picked.sum(axis=0)
+    is_usual = n_picks >= max(4, len(changes) / 15, 5 * np.median(n_picks))
+    return int(lags[is_usual.argmax()]) if is_usual.any() else None
+
+
+def _warn_of_copy(name: str, position: int, has_series: bool) -> None:
+    remedy = "Drop it, or compute it from earlier rows only, as with y.shift(1)."
+    if not has_series:
+        remedy = (
+            "If it is the series, give X and y the same values, with NaN left in both, or pass "
+            f"observed={{{position}: 0}}, which uses it for later rows only. Otherwise drop it."
+        )
+    warn_of_input(
+        "leak",
+        f"Column {name} of X is nearly the same row's y, but not exactly, as after rounding, "
+        "clipping or imputing one of them. It is used as a regressor, not as the series, so it "
+        f"leaks the answer into each prediction. {remedy}",
+    )
+
+
+def _warn_of_carriers(names: list[str], has_series: bool) -> None:
+    subject = f"Column {names[0]} of X gives"
+    if len(names) > 1:
+        subject = f"Columns {', '.join(names[:8])} of X together give"
+    remedy = "compute it from earlier rows only, as with y.shift(1), or drop it."
+    if not has_series:
+        remedy = (
+            "give X the series as a column of its own, with the same values as y, and keep that "
+            "column out of steps such as PCA, with a ColumnTransformer."
+        )
+    warn_of_input(
+        "leak",
+        f"{subject} the same row's y almost exactly, and is used as a regressor all the same. If "
+        f"y went into it, it leaks the answer into each prediction: {remedy} {_EXPLICIT}",
+    )
+
+
+def _warn_of_lag(name: str, position: int, lag: int) -> None:
+    warn_of_input(
+        "lag",
+        f"Column {name} of X is y at lag {lag}, but no column is used as the series, so it counts "
+        "as a regressor and the new rows are one long forecast. To predict each row from the "
+        f"values up to {lag} steps before it, pass observed={{{position}: {lag}}}. To score such "
+        f"predictions, you can also fit the series itself and use horizon={lag} in backtest or "
+        "the selector.",
+    )

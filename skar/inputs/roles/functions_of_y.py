@@ -1,0 +1,160 @@
+"""Find columns that were computed from the same row's y, in ways that no line describes.
+
+Sorted by y, such a column is a smooth curve or a staircase, where a true regressor scatters.
+"""
+
+import numpy as np
+
+from skar.arrays import Array
+from skar.inputs.roles.own_past import follows_own_past
+from skar.inputs.roles.recognition import SeriesColumn
+
+_FEWEST_ROWS = 12
+_MOST_TURNS = 8
+
+
+def curves_and_staircases(regressors: Array, key: Array) -> tuple[list[int], list[int]]:
+    """The columns that are exact functions of ``key``, and those that are cut from it in steps."""
+    order = np.argsort(key)[: np.count_nonzero(~np.isnan(key))]
+    if len(order) < _FEWEST_ROWS:
+        return [], []
+    in_order = regressors[order]
+    steps = np.sign(in_order[1:] - in_order[:-1])
+    n_rises, n_falls = (steps > 0).sum(axis=0), (steps < 0).sum(axis=0)
+    n_turns = (steps[1:] == -steps[:-1]).sum(axis=0, where=steps[1:] != 0)
+    # A column of one-hot bins rises once and falls once.
+    is_stepped = ((n_rises > 0) != (n_falls > 0)) | (n_rises * n_falls == 1)
+    n_values = np.count_nonzero(np.diff(key[order]))
+    is_curved = (n_turns <= _MOST_TURNS) & (n_rises + n_falls >= n_values / 8)
+    curves, staircases = [], []
+    for i in np.flatnonzero(is_stepped | is_curved).tolist():
+        both = ~(np.isnan(regressors[:, i]) | np.isnan(key))
+        column, values = regressors[both, i], key[both]
+        if len(values) >= _FEWEST_ROWS and _is_curve(column, values):
+            curves.append(i)
+        elif is_stepped[i] and _is_staircase(column, values):
+            staircases.append(i)
+    return curves, staircases
+
+
+def partial_copies(regressors: Array, y: Array) -> dict[int, SeriesColumn]:
+    """The columns that equal y, up to a rescaling, in far more rows than chance would have it."""
+    steps = np.diff(y)
+    moves = np.flatnonzero(np.abs(steps) > 0)
+    if len(moves) < _FEWEST_ROWS:
+        return {}
+    slopes = np.sort((regressors[moves + 1] - regressors[moves]) / steps[moves, None], axis=0)
+    span = max(len(moves) // 12, 4)
+    is_shared = np.abs(slopes[span:] - slopes[:-span]) < 1e-4 * np.abs(slopes[span:])
+    is_often_equal = (regressors == y[:, None]).sum(axis=0) > span
+    found = {}
+    for i in np.flatnonzero(is_shared.any(axis=0) | is_often_equal).tolist():
+        shared = slopes[span:, i][is_shared[:, i]]
+        for slope in {1.0, *shared[len(shared) // 2 :][:1].tolist()}:
+            offset = _common_offset(regressors[:, i] / slope, y)
+            if offset is not None:
+                found[i] = SeriesColumn(0, scale=1 / slope, shift=-offset)
+    return found
+
+
+def group_means(regressors: Array, y: Array) -> list[int]:
+    """The columns that hold y's own mean or sum over stretches of rows, such as over each month."""
+    changes = regressors[1:] != regressors[:-1]
+    n_changes, found = changes.sum(axis=0), []
+    for i in np.flatnonzero((n_changes >= 7) & (n_changes <= len(y) / 2)).tolist():
+        # The first and last stretches may have been cut short.
+        starts = np.flatnonzero(changes[:, i]) + 1
+        levels = regressors[starts[:-1], i]
+        if np.isnan(levels).any() or len(set(levels.tolist())) < 5:
+            continue
+        sums = np.add.reduceat(np.nan_to_num(y), starts)[:-1]
+        counts = np.maximum(np.add.reduceat(~np.isnan(y), starts)[:-1], 1)
+        for summary in (sums / counts, sums):
+            if summary.std() and 1 - np.corrcoef(levels, summary)[0, 1] ** 2 < 1e-9:
+                found.append(i)
+    return found
+
+
+def _common_offset(column: Array, y: Array) -> float | None:
+    """The one value that column - y takes far more often than any other, if there is one."""
+    both = ~(np.isnan(column) | np.isnan(y))
+    if both.sum() < _FEWEST_ROWS:
+        return None
+    values, counts = np.unique(y[both], return_counts=True)
+    # Agreement on y's commonest value, such as the zeros of a sparse series, says nothing.
+    telling = both & (y != values[counts.argmax()])
+    differences = (column - y)[telling]
+    by_size = np.argsort(differences)
+    is_new = np.diff(differences[by_size], prepend=-np.inf) > 1e-4 * values.std()
+    groups = np.cumsum(is_new)
+    sizes = np.bincount(groups, minlength=2)
+    second, most = np.sort(sizes)[-2:]
+    members = by_size[groups == sizes.argmax()]
+    if most < max(8, 0.12 * len(differences), 4 * second) or len(set(y[telling][members])) < 5:
+        return None
+    return float(differences[members].mean())
+
+
+def _n_turns(values: Array, tolerance: float = 0.0) -> int:
+    """How often a sequence changes direction."""
+    steps = np.diff(values)
+    signs = np.sign(steps[np.abs(steps) > tolerance])
+    return int(np.count_nonzero(signs[1:] != signs[:-1]))
+
+
+def _is_curve(column: Array, y: Array) -> bool:
+    by_y = np.argsort(y, kind="stable")
+    sorted_column, sorted_y = column[by_y], y[by_y]
+    rounding = 1e-6 * float(column.std())
+    most_turns, n_turns = min(_MOST_TURNS, len(y) // 10), _n_turns(sorted_column, rounding)
+    y_rises = np.diff(sorted_y) > 0
+    changes = np.abs(np.diff(sorted_column)) > 1e-6 * rounding
+    # A function is the same wherever y is. A dummy with a large effect also sorts neatly.
+    if (
+        n_turns > most_turns
+        or (changes & ~y_rises).any()
+        or changes.sum() < max(y_rises.sum() / 4, 2)
+    ):
+        return False
+    if _n_turns(column, rounding) <= most_turns:
+        # Where y mostly rises, any smooth function of time is a function of y too. Only a function
+        # of y shares its uneven steps, and so has a slope against y that changes smoothly.
+        moves = np.diff(y) != 0
+        steps = np.diff(column)[moves]
+        return _is_jagged(steps) and not _is_jagged(steps / np.diff(y)[moves])
+    is_rounded_copy = n_turns == 0 and changes.sum() < y_rises.sum()
+    return is_rounded_copy or not _is_line_plus_noise(sorted_column, sorted_y)
+
+
+def _is_jagged(values: Array) -> bool:
+    return _n_turns(values, 1e-6 * float(np.abs(values).max())) > len(values) / 4
+
+
+def _is_line_plus_noise(column: Array, y: Array) -> bool:
+    """A very strong regressor sorts almost perfectly, but strays from its line at random."""
+    column, y = column - column.mean(), y - y.mean()
+    residuals = column - y * (column @ y) / (y @ y)
+    squares = residuals @ residuals
+    is_noise = _n_turns(residuals) > len(y) / 3 and residuals[1:] @ residuals[:-1] < squares / 2
+    return bool(is_noise and squares < 0.02 * (column @ column))
+
+
+def _is_staircase(column: Array, y: Array) -> bool:
+    """A dummy with a large effect also splits y in two, but it leaves a wide gap between them."""
+    n_switches = np.count_nonzero(np.diff(column))
+    if n_switches < 8:
+        return False
+    values, first = np.unique(y, return_index=True)
+    levels = column[first]
+    if (levels[np.searchsorted(values, y)] != column).any():
+        return False
+    cuts = np.flatnonzero(np.diff(levels))
+    if len(cuts) == 0 or n_switches < 2 * len(cuts):
+        return False
+    n_below = np.searchsorted(np.sort(y), values[cuts], side="right")
+    cuts = cuts[np.minimum(n_below, len(y) - n_below) >= 8]
+    reach = min(3, len(values) // 8)
+    widths = values[np.minimum(np.arange(len(values) - 1) + 1 + reach, len(values) - 1)]
+    widths = widths - values[np.maximum(np.arange(len(values) - 1) - reach, 0)]
+    is_dense = len(cuts) > 0 and np.median(widths[cuts]) <= 2.5 * np.median(widths)
+    return bool(is_dense and (len(set(levels)) == 2 or not follows_own_past(column)))

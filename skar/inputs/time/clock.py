@@ -1,0 +1,342 @@
+"""The one clock on which every call places its rows.
+
+A row's offset is its distance from the end of the known rows: 0 for the row right after them, -1
+for the last of them, and above 0 after a gap.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from skar.arguments import MAX_STEPS
+from skar.arrays import Array
+from skar.exceptions import warn_of_input
+from skar.inputs.time.grids import FLOAT_TOLERANCE, CalendarGrid, Grid, UniformGrid
+from skar.inputs.time.index import TimeIndex
+from skar.inputs.time.infer_grid import LONGEST_CLOSURE, GridFit, infer_grid
+from skar.storage.state import stored_as
+
+# So many absent working days between the known rows and new ones are holidays, and no gap.
+HOLIDAYS_IN_A_ROW = 2
+FUTURE_ADVICE = (
+    "K-fold cross-validation, which is scikit-learn's default, trains on the future of the rows "
+    "that it tests, so its errors are too small. Pass cv=TimeSeriesSplit()."
+)
+
+
+class Located(NamedTuple):
+    """Where new rows lie."""
+
+    offsets: Array
+    # Where some new rows fall between known ones, the offsets merely count the new rows. This is
+    # then the offset of the known row that has each one's label, or 0 if there is none.
+    matches: Array | None = None
+
+
+@stored_as("clock")
+@dataclass(frozen=True)
+class Clock:
+    """The labels of the known rows, and their grid. Where they are even, the last tells all."""
+
+    labels: TimeIndex
+    grid: Grid | None
+    is_even: bool
+
+    @classmethod
+    def of(cls, labels: TimeIndex | None, *, warn: bool = True) -> Self | None:
+        """The clock of rows with these labels. They count as consecutive, whatever is absent."""
+        if labels is None or len(labels) == 0:
+            return None
+        fit = infer_grid(labels)
+        if warn and _lacks_one_fold(fit):
+            warn_of_input(
+                "future",
+                "One long stretch of rows is absent, as from a training set of K-fold, and the "
+                f"rows on its two sides are joined. {FUTURE_ADVICE} If the stretch is simply "
+                "missing, give it rows of NaN.",
+            )
+        elif warn and len(labels) > 1 and not fit.is_regular:
+            warn_of_absent_rows(labels)
+        if labels.utc_offsets is not None and isinstance(fit.grid, CalendarGrid):
+            local = labels.local_times()
+            if (local == local.astype("M8[D]")).all():  # plain dates, written with offsets
+                labels = replace(labels.with_values(local), zone=None)
+        return cls(labels[-1:] if fit.is_even else labels[:], fit.grid, fit.is_even)
+
+    def regridded(self, labels: TimeIndex | None) -> Self | None:
+        """The clock of other rows of the same series. A few rows cannot show its grid."""
+        if labels is None or len(labels) == 0:
+            return None
+        is_alike = (labels.kind, labels.zone) == (self.labels.kind, self.labels.zone)
+        if (
+            self.grid is not None
+            and is_alike
+            and (labels.kind != "period" or labels.freq == self.labels.freq)
+        ):
+            steps = self.grid.count(labels[-1:], labels)
+            if steps is not None and steps[0] == 1 - len(labels):
+                return replace(self, labels=labels[-1:], is_even=True)
+        return self.of(labels)
+
+    def understands(self, new: TimeIndex | None) -> bool:
+        """Whether ``new`` can be compared with the known labels. Mismatched dates are refused."""
+        old = self.labels
+        if new is None or len(new) == 0:
+            return False
+        if {old.kind, new.kind} - {"date", "period"}:
+            return old.kind == new.kind or (old.is_numeric and new.is_numeric)
+        same_zoning = (new.zone is None) == (old.zone is None) or new.utc_offsets is not None
+        if (
+            new.kind != old.kind
+            or not same_zoning
+            or (old.kind == "period" and new.freq != old.freq)
+        ):
+            raise ValueError(
+                f"The earlier rows had {old.describe()}, and the new rows have {new.describe()}. "
+                "Convert them to the same kind."
+            )
+        return True
+
+    def locate(self, new: TimeIndex, *, allow_holidays: bool = False) -> Located | None:
+        """The offset of each new row. None for plain numbers that lie off the grid."""
+        new = self._in_own_terms(new)
+        if not self.is_even:
+            return self._locate_among_uneven(new)
+        assert self.grid is not None
+        steps = self.grid.count(self.labels, new)
+        if steps is None:
+            return None if new.is_numeric else self._locate_off_grid(new)
+        n_inside = int(np.searchsorted(steps, 0, side="right"))
+        jumps = np.diff(steps[n_inside:], prepend=0)
+        if self.grid.is_business and len(jumps):
+            # An index that declares its frequency says that it has no unnamed holidays.
+            is_declared = new.freq is not None and not allow_holidays
+            jumps = _without_holidays(jumps, 0 if is_declared else HOLIDAYS_IN_A_ROW)
+        if (jumps[1:] > 1).any():
+            warn_of_input(
+                "spacing",
+                "Some steps are absent among the new rows, and are taken as missing values. To "
+                "say so, give them rows of NaN, as asfreq does. If the rows are consecutive, pass "
+                "bare values.",
+            )
+        return Located(_within_limit(np.concatenate([steps[:n_inside], np.cumsum(jumps)]) - 1))
+
+    def extended(self, n_known: int, offsets: Array, new: TimeIndex | None) -> Self | None:
+        """The clock after ``n_known`` rows and more at ``offsets``, with or without labels."""
+        n_rows, last = int(offsets[-1]) + 1, self.labels[-1:]
+        if new is None:
+            steps = np.arange(n_rows if self.is_even else 1, n_rows + 1)
+            added = self._advance(steps)
+            return None if added is None else self._with(added)
+        new = self._in_own_terms(new)
+        if self.is_even:
+            assert self.grid is not None
+            steps_to_end = self.grid.count(last, new[-1:])
+            if steps_to_end is None:
+                return self.of(new, warn=False)
+            if steps_to_end[0] == n_rows:
+                return self._with(new)
+        if self.grid is None and len(self.labels) == 1:  # a single row showed no step
+            return self.of(last.with_values(np.append(last.values, new.values)), warn=False)
+        return self._uneven(n_known)._with_rows_at(offsets, new)
+
+    def _uneven(self, n_rows: int) -> Self:
+        """The same clock with a label for each of the last ``n_rows`` rows."""
+        labels = self._advance(np.arange(1 - n_rows, 1)) if self.is_even else self.labels
+        return replace(self, labels=labels or self.labels, is_even=False)
+
+    def last(self, n_rows: int) -> Self:
+        """The clock of the last rows alone."""
+        return replace(self, labels=self.labels[-max(n_rows, 1) :])
+
+    def labels_before(self, n: int) -> TimeIndex | None:
+        """The labels of up to n of the last known rows."""
+        if self.is_even:
+            return self._advance(np.arange(1 - n, 1))
+        return self.labels[max(len(self.labels) - n, 0) :]
+
+    def labels_after(self, n: int) -> TimeIndex | None:
+        """The next n labels, if they can be told. Nothing tells when the next holiday is."""
+        if self.grid is None or (self.grid.is_business and not self.is_even):
+            return None
+        after = self._advance(np.arange(1, n + 1))
+        if (
+            after is None
+            or not (after.values > np.append(self.labels.values[-1], after.values[:-1])).all()
+        ):
+            return None  # the dates ran past what their type can hold
+        return after
+
+    def describe(self) -> str:
+        """The time step, in words."""
+        if self.grid is None:
+            return f"one row, as the {self.labels.describe()} are not evenly spaced"
+        step = self.grid.describe(self.labels)
+        return step if self.is_even else f"{step}, with absent rows closed up"
+
+    def _advance(self, steps: Array) -> TimeIndex | None:
+        try:
+            return None if self.grid is None else self.grid.advance(self.labels[-1:], steps)
+        except (OverflowError, ValueError):
+            return None
+
+    def _in_own_terms(self, new: TimeIndex) -> TimeIndex:
+        if self.labels.zone is None and new.utc_offsets is not None:
+            return replace(new.with_values(new.local_times()), zone=None)
+        return new
+
+    def _with(self, added: TimeIndex) -> Self:
+        """The clock after rows with the labels ``added``."""
+        values = (
+            added.values[-1:].copy()
+            if self.is_even
+            else np.append(self.labels.values, added.values)
+        )
+        labels = self.labels.with_values(values)
+        if added.utc_offsets is not None:
+            labels = replace(labels, zone=added.zone)
+        return replace(self, labels=labels)
+
+    def _with_rows_at(self, offsets: Array, new: TimeIndex) -> Self | None:
+        """Rows of a gap take the labels of the grid that follow the row before them."""
+        clock, start = self, 0
+        jumps = np.diff(offsets, prepend=-1)
+        for row in np.flatnonzero(jumps > 1).tolist():
+            clock = clock._with(new[start:row]) if row > start else clock
+            gap = clock._advance(np.arange(1, jumps[row]))
+            if gap is None:
+                return self.of(new[row:], warn=False)
+            clock, start = clock._with(gap), row
+        return clock._with(new[start:])
+
+    def _locate_off_grid(self, new: TimeIndex) -> Located:
+        assert self.grid is not None
+        start = self.grid.count(self.labels, new[:1])
+        if start is None:
+            raise ValueError(
+                f"The new rows start at {new.text(0)}, which is no whole number of steps from the "
+                f"end of the earlier rows, {self.labels.text(-1)}. Use the same frequency, or pass "
+                "bare values to have them follow directly."
+            )
+        warn_of_input(
+            "spacing",
+            f"The new rows do not keep to the time step of {self.grid.describe(self.labels)}, and "
+            "are taken as consecutive steps all the same. Resample them to that step, or mark "
+            "absent rows with asfreq.",
+        )
+        offsets = _within_limit(start[0] - 1 + np.arange(len(new)))
+        return Located(offsets, matches=np.zeros(len(new), np.int64))
+
+    def _locate_among_uneven(self, new: TimeIndex) -> Located:
+        known, n = self.labels.values, len(self.labels)
+        slack = known[0] - known[0]  # a zero of the right type
+        if known.dtype.kind == "f" and isinstance(self.grid, UniformGrid):
+            slack = FLOAT_TOLERANCE * self.grid.size
+        rows = np.searchsorted(known, new.values - slack)
+        n_before = int(np.searchsorted(new.values, known[0] - slack))
+        n_inside = int(np.count_nonzero(rows < n))
+        is_known = np.abs(known[rows[n_before:n_inside]] - new.values[n_before:n_inside]) <= slack
+        jumps = self._jumps_beyond(new[n_inside:])
+        if is_known.all():
+            inside = np.concatenate([np.arange(-n_before, 0), rows[n_before:n_inside]]) - n
+            return Located(_within_limit(np.concatenate([inside, np.cumsum(jumps) - 1])))
+        matches = np.zeros(len(new), np.int64)
+        matches[n_before:n_inside] = np.where(is_known, rows[n_before:n_inside] - n, 0)
+        steps = np.concatenate([np.ones(n_inside, np.int64), jumps])
+        return Located(_within_limit(rows[0] - n_before - n - 1 + np.cumsum(steps)), matches)
+
+    def _jumps_beyond(self, new: TimeIndex) -> Array:
+        """The steps that each row moves on, for rows that come after uneven ones."""
+        consecutive = np.ones(len(new), np.int64)
+        if len(new) == 0:
+            return consecutive
+        last = self.labels[-1:]
+        steps = None if self.grid is None else self.grid.count(last, new)
+        if self.grid is None or steps is None:
+            self._warn_of_uncounted_gap(new)
+            return consecutive
+        jumps = np.diff(steps, prepend=0)
+        if jumps.max() == 1:
+            return jumps
+        known_steps = self.grid.count(last, self.labels)
+        known = GridFit(self.grid, np.ones(1, np.int64))
+        if known_steps is not None and len(known_steps) > 1:
+            known = GridFit(self.grid, np.diff(known_steps))
+        if self.grid.is_business and known.is_regular:
+            return _without_holidays(jumps, max(HOLIDAYS_IN_A_ROW, int(known.jumps.max()) - 1))
+        # The known rows were closed up, so the new ones are too. Only the gap between them counts.
+        if not _is_usual_break(int(jumps[0]), known):
+            consecutive[0] = jumps[0]
+        if (jumps[1:] > 1).any() and not GridFit(self.grid, jumps[1:]).is_regular:
+            warn_of_absent_rows(new)
+        return consecutive
+
+    def _warn_of_uncounted_gap(self, new: TimeIndex) -> None:
+        known = self.labels.values
+        if len(known) > 1 and new.values[0] - known[-1] > 3 * np.diff(known).max():
+            warn_of_input(
+                "gap",
+                f"The new rows start at {new.text(0)}, long after the earlier rows end at "
+                f"{self.labels.text(-1)}. Uneven labels cannot count the steps between, so the "
+                "rows are taken to follow directly. Pass the rows before them as history=, or "
+                "give the series a regular index.",
+            )
+
+
+def _without_holidays(jumps: Array, most_at_start: int) -> Array:
+    """Jumps between working days, in which a few absent days count for nothing."""
+    most = np.full(len(jumps), LONGEST_CLOSURE)
+    most[0] = most_at_start
+    return np.where(jumps <= most + 1, 1, jumps)
+
+
+def _is_usual_break(jump: int, known: GridFit) -> bool:
+    """Whether the known rows break off like this as a rule, as opening hours do each night."""
+    if known.grid is not None and known.grid.is_business and jump <= HOLIDAYS_IN_A_ROW + 1:
+        return True
+    n_alike = int(np.count_nonzero(known.jumps == jump))
+    return jump > 2 and n_alike >= 3 and n_alike > int(np.count_nonzero(known.jumps > 1)) / 2
+
+
+def _within_limit(offsets: Array) -> Array:
+    n_missing = int(offsets[-1]) + 1 - len(offsets) - min(int(offsets[0]), 0)
+    if n_missing > MAX_STEPS:
+        raise ValueError(
+            f"By their index the new rows leave a gap of {n_missing:,} steps, above the limit of "
+            f"{MAX_STEPS:,}. Check the index, or pass history=."
+        )
+    return offsets
+
+
+def warn_of_absent_rows(labels: TimeIndex) -> None:
+    """Say that rows with these labels were closed up."""
+    if labels.is_numeric:
+        warn_of_input(
+            "spacing",
+            "The index has gaps, as after dropna(), and the rows are taken as consecutive time "
+            "steps all the same. If steps are missing, keep their rows, with NaN as the value. If "
+            "the index does not tell the time, drop it with reset_index(drop=True).",
+        )
+    else:
+        warn_of_input(
+            "spacing",
+            "The dates are not evenly spaced, and the rows are taken as consecutive time steps "
+            "all the same. If rows are absent, mark the holes with NaN, such as by "
+            "series.asfreq('D') in pandas or frame.upsample(...) in polars. If they are "
+            "consecutive, pass bare values.",
+        )
+
+
+def _lacks_one_fold(fit: GridFit) -> bool:
+    """Whether the one long gap has the size and the place of an inner fold among 3 to 20."""
+    if len(fit.jumps) == 0:
+        return False
+    n, row = len(fit.jumps) + 1, int(fit.jumps.argmax())
+    gap, others = int(fit.jumps[row]) - 1, np.delete(fit.jumps, row)
+    n_folds = round(n / gap)  # those that are present
+    if gap < 5 or not 2 <= n_folds < 20 or others.sum() - len(others) > 0.1 * n:
+        return False
+    size = n / n_folds
+    is_at_an_edge = abs(row + 1 - size * round((row + 1) / size)) <= n_folds / 2
+    return bool(is_at_an_edge and abs(gap - size) <= 1 + 2 * size * (others.mean() - 1))

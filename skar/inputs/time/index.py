@@ -1,0 +1,119 @@
+"""Row labels that tell the time, in one form whatever library they came from."""
+
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime, timedelta, tzinfo
+from typing import Any, Self
+
+import narwhals.stable.v2 as nw
+import numpy as np
+
+from skar.arrays import Array
+from skar.storage.state import stored_as
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+
+
+@stored_as("time_index")
+@dataclass(frozen=True)
+class TimeIndex:
+    """Rising labels. Dates are datetime64, in UTC if there is a zone. Periods are ordinals."""
+
+    values: Array
+    kind: str  # "date", "period", "duration", "integer" or "float"
+    library: str = "pandas"
+    name: Any = None
+    zone: tzinfo | None = None
+    freq: Any = None  # what a pandas index declared: an offset, or the step of a range
+    utc_offsets: Array | None = None  # of each label, for text that has them but names no zone
+    date_format: str | None = None  # for text that is not ISO
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, rows: slice) -> Self:
+        offsets = None if self.utc_offsets is None else self.utc_offsets[rows].copy()
+        return replace(self, values=self.values[rows].copy(), utc_offsets=offsets)
+
+    @property
+    def is_numeric(self) -> bool:
+        """Whether the labels are plain numbers, which may be times or may be left over."""
+        return self.kind in ("integer", "float")
+
+    @property
+    def may_be_default(self) -> bool:
+        """Whether the labels start at 0, as they do where nobody has set them."""
+        return self.is_numeric and bool(self.values[0] == 0)
+
+    def with_values(self, values: Array) -> Self:
+        """Other labels of the same kind."""
+        return replace(self, values=values, utc_offsets=None)
+
+    def local_times(self) -> Array:
+        """What the local clock shows at each date."""
+        if self.utc_offsets is not None:
+            return np.asarray(self.values + self.utc_offsets)
+        if self.zone is None:
+            return self.values
+        seconds = self.values.astype("M8[s]").astype(np.int64).tolist()
+        moments = ((_EPOCH + timedelta(seconds=each)).astimezone(self.zone) for each in seconds)
+        return np.asarray(self.values + np.array([each.utcoffset() for each in moments], "m8[s]"))
+
+    def at_local_times(self, local: Array) -> Self:
+        """Dates in this zone. A skipped time moves on, and a repeated time is the earlier one."""
+        if self.zone is not None:
+            day = np.timedelta64(1, "D")
+            before, after = (self._utc_offsets_at(local + shift) for shift in (-day, day))
+            fits_before = self._utc_offsets_at(local - before) == before
+            fits_after = self._utc_offsets_at(local - after) == after
+            local = local - np.where(fits_after & ~fits_before, after, before)
+        return self.with_values(local.astype(self.values.dtype))
+
+    def _utc_offsets_at(self, instants: Array) -> Array:
+        return np.asarray(self.with_values(instants).local_times() - instants)
+
+    def native(self) -> Any:
+        """The labels as the user's library holds them; plain numbers as an array."""
+        if self.is_numeric:
+            return self.values
+        if self.library != "pandas":
+            series = nw.new_series(self.name or "", self.values, backend=self.library)  # type: ignore[arg-type]
+            if self.zone is not None:
+                series = series.dt.replace_time_zone("UTC").dt.convert_time_zone(self._zone_name())
+            return series.to_native()
+        import pandas as pd
+
+        if self.kind == "period":
+            return pd.PeriodIndex.from_ordinals(self.values, freq=self.freq, name=self.name)
+        index = pd.Index(self.values, name=self.name)
+        if self.zone is not None:
+            index = index.tz_localize("UTC").tz_convert(self.zone)
+        try:
+            return type(index)(index, freq="infer")
+        except (ValueError, OverflowError):  # pandas infers only within the years 1678..2261
+            return index
+
+    def _zone_name(self) -> str:
+        assert self.zone is not None
+        name = getattr(self.zone, "key", None) or getattr(self.zone, "zone", None)
+        offset = self.zone.utcoffset(None)
+        if name or not offset:
+            return str(name or "UTC")
+        hours, minutes = divmod(abs(offset) // timedelta(minutes=1), 60)
+        is_east = offset > timedelta(0)
+        if self.library == "pyarrow":
+            return f"{'+' if is_east else '-'}{hours:02}:{minutes:02}"
+        # polars takes named zones only. Those of fixed offsets count hours westwards.
+        return "UTC" if minutes else f"Etc/GMT{'-' if is_east else '+'}{hours}"
+
+    def describe(self) -> str:
+        """The kind of label, in words."""
+        if self.kind == "period":
+            return f"periods of {self.native().freqstr}"
+        if self.kind == "date":
+            return f"dates {'without' if self.zone is None else 'with'} a time zone"
+        return f"{self.kind}s"
+
+    def text(self, row: int) -> str:
+        """One label, for a message."""
+        label = self.with_values(self.values[[row]]).native()[0]
+        return str(label).removesuffix(" 00:00:00")
