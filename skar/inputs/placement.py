@@ -46,6 +46,17 @@ def place(known: KnownRows, X: Predictors) -> Located:
     return located
 
 
+def warn_of_dropped_past(known: KnownRows, located: Located, n_past: int, n_needed: int) -> None:
+    """Warn if new rows get ``n_past`` earlier rows, and no more only because they were dropped."""
+    if known.n_dropped and located.offsets[0] > -known.n_rows and n_past < n_needed:
+        warn_of_input(
+            "dropped",
+            "By their labels these rows lie among the older ones, which the model has not kept, so "
+            "the first of them are predicted without their past. Pass that as history=, or raise "
+            "max_history.",
+        )
+
+
 def place_after(history: KnownRows, X: Predictors) -> Located:
     """The same for rows with ``history=``, which they follow unless labels say otherwise."""
     located, following = locate(history, X), Located(np.arange(len(X.regressors)))
@@ -124,8 +135,20 @@ def locate(
     offsets = located.offsets if located.matches is None else located.matches
     new_rows = np.flatnonzero((offsets < 0) & (offsets >= -len(known.y)))
     if len(new_rows):
-        rows = offsets[new_rows] + len(known.y)
-        return located if are_known_rows(known, X, new_rows, rows, warn) else None
+        if are_known_rows(known, X, new_rows, offsets[new_rows] + len(known.y), warn):
+            return located
+        # Labels that are left over from a default index say nothing, but these were set.
+        if not labels.may_be_default and (offsets[-1] >= 0 or not known.starts_at_zero):
+            warn_of_input(
+                "identity",
+                f"These rows bear the labels of known rows, from {labels.text(0)}, but other "
+                "values, so they are taken to follow the known rows. If they do, say so with "
+                "reset_index(drop=True). If they are revised values, give both an index of dates "
+                "or periods, or pass the values before them as history=.",
+            )
+        return None
+    if known.n_dropped and not labels.may_be_default and offsets[0] >= -known.n_rows:
+        return located  # the values that could tell otherwise have been dropped
     if warn and not labels.may_be_default and not known.n_dropped:
         _warn_of_earlier_rows(
             "An integer index may be a leftover, so they are taken to follow the training data. If "

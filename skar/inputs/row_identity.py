@@ -46,11 +46,11 @@ def are_known_rows(
     if given.shape[1] != stored.shape[1] or given.shape[1] == 0:
         return False
     new, old = given[new_rows], stored[rows]
+    if np.isnan(new).all():
+        return not X.labels.may_be_default  # hidden rows, or else a forecast
     agrees = _agrees(new, old, stored)
     is_whole, is_default = len(rows) == len(stored), X.labels.may_be_default
     if agrees.all():
-        if np.isnan(new).all():
-            return not is_default
         if is_whole and is_default:
             begins_with_training(known, X)  # which warns if later rows would look the same
         if is_whole or not is_default or not _recurs(old, stored):

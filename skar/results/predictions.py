@@ -7,7 +7,7 @@ from skar.estimation.regression import regression_effect, regression_errors
 from skar.filtering.model import ARIMAModel
 from skar.filtering.predict import Prediction, first_relevant_row, predict_ahead, predict_rows
 from skar.inputs.known_rows import KnownRows
-from skar.inputs.placement import align, place, place_after
+from skar.inputs.placement import align, place, place_after, warn_of_dropped_past
 from skar.inputs.roles.columns import Predictors
 from skar.results.fitted_model import FittedModel
 
@@ -18,7 +18,9 @@ def predict(
     """A prediction per row, in y's units."""
     model, exog_coef = fitted.estimates.model, fitted.estimates.exog_coef
     if history is None:
-        aligned = align(fitted.known, X, place(fitted.known, X))
+        located = place(fitted.known, X)
+        aligned = align(fitted.known, X, located)
+        warn_of_dropped_past(fitted.known, located, len(aligned.past_y), model.n_lags)
     else:
         aligned = align(history, X, place_after(history, X), trust_known=True)
     if 0 in X.lagged and fitted.needs_regressors:

@@ -19,6 +19,8 @@ from skar.storage.state import Stored
 
 _HEADER = ("", "estimate", "se", "95% lower", "95% upper")
 _SHOWN_ROOTS = 6
+# Fewer of a long series' last rows say too little of whether the whole is stationary.
+_FEWEST_KEPT_ROWS = 500
 _FEWEST_PAIRS = 25
 
 
@@ -193,6 +195,8 @@ def _is_plainly_non_stationary(fitted: FittedModel, process: LinearProcess) -> b
     model = fitted.estimates.model
     if not process.is_stationary:
         return True
+    if fitted.known.n_dropped and len(fitted.known.y) < _FEWEST_KEPT_ROWS:
+        return False
     values = np.diff(fitted.errors, model.diff)
     if model.d or not choose_diff(values):
         return False

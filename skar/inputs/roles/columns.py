@@ -138,6 +138,10 @@ class ColumnRoles:
                 raise ValueError(f"X lacks the regressors {absent}. Supply their future values.")
             if all(given.count(name) == 1 == wanted.count(name) for name in wanted):
                 return X.values[:, [given.index(name) for name in wanted]]
+        if given is not None and self.names is not None and X.is_flat and given[0] in self.names:
+            wanted = [self.names[self.position(i)] for i in self.regressors]
+            if given[0] not in wanted:
+                raise ValueError(f"X is {given[0]!r}, and the regressors are {wanted}. Pass those.")
         if X.values.shape[1] == len(self.regressors):
             return X.values
         check_columns(X, None, self.n_values, owner, "X")
@@ -209,7 +213,7 @@ def _stated(
 def _stated_reading(column: Array, y: Array, lag: int) -> SeriesColumn | None:
     """How a column that is said to be y at ``lag`` converts to y's units, if it can be y at all."""
     if match := match_column(column, y, lag):
-        return match[0]
+        return match.reading
     if np.isnan(column).all():
         return SeriesColumn(lag)
     later, earlier = column[lag:], y[: max(len(y) - lag, 0)]

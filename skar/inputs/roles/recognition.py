@@ -29,6 +29,14 @@ class SeriesColumn(NamedTuple):
         return (column - self.origin) * self.scale + self.shift
 
 
+class Match(NamedTuple):
+    """How well a column shows y."""
+
+    reading: SeriesColumn
+    error: float  # the typical one, among the rows that agree
+    n_spoilt: int  # the rows that do not
+
+
 def recognise(values: Array, y: Array) -> dict[int, SeriesColumn]:
     """The columns at lag 0, and the run of columns at lags 1, 2, 3..., by position."""
     found: dict[int, SeriesColumn] = {}
@@ -39,8 +47,8 @@ def recognise(values: Array, y: Array) -> dict[int, SeriesColumn]:
         others = [i for i in range(values.shape[1]) if i not in found]
         for i in _moving_alike(values, others, previous, min(lag, 1)):
             match = match_column(values[:, i], y, lag)
-            if match is not None and not _fits_a_later_lag(values[:, i], y, *match):
-                found[i] = match[0]
+            if match is not None and not _fits_a_later_lag(values[:, i], y, match):
+                found[i] = match.reading
             elif (
                 match is None and lag and (chained := _match_across_breaks(values[:, i], previous))
             ):
@@ -53,10 +61,8 @@ def recognise(values: Array, y: Array) -> dict[int, SeriesColumn]:
     return dict(sorted(found.items()))
 
 
-def match_column(
-    column: Array, y: Array, lag: int, *, allowed: int | None = None
-) -> tuple[SeriesColumn, float] | None:
-    """How ``column`` shows y at ``lag``, and the typical error; None if it does not.
+def match_column(column: Array, y: Array, lag: int, *, allowed: int | None = None) -> Match | None:
+    """How ``column`` shows y at ``lag``; None if it does not.
 
     Up to ``allowed`` rows may disagree.
     """
@@ -67,7 +73,7 @@ def match_column(
     if len(y) < 2:
         return None
     if np.array_equal(column, y):
-        return SeriesColumn(lag), 0.0
+        return Match(SeriesColumn(lag), 0.0, 0)
     if allowed is None:
         # Each break in the rows, as in a K-fold training set, spoils as many rows as the lag.
         allowed = min(_MAX_BREAKS, len(y) // 10 + (lag > 0)) * max(lag, 1)
@@ -79,18 +85,21 @@ def match_column(
             n_spoilt = len(y) - int(agrees.sum())
             # Agreement on one repeated value, such as the zeros of a sparse series, says nothing.
             if n_spoilt <= allowed and _n_unusual(y[agrees]) > 2 * n_spoilt:
-                return reading, float(errors[agrees].mean())
+                return Match(reading, float(errors[agrees].mean()), n_spoilt)
     return None
 
 
 def _match_across_breaks(column: Array, previous: Array) -> SeriesColumn | None:
     """How ``column`` shows ``previous`` a row later, in a table that has lost many rows."""
     # Where the series stands still, its lags all agree, so only its moves count.
-    moves = np.flatnonzero(previous[1:] != previous[:-1])
+    moves = np.flatnonzero(previous[1:-1] != previous[:-2])
     if len(moves) < _FEWEST_MOVES:
         return None
-    match = match_column(column[moves + 1], previous[moves], 0, allowed=len(moves))
-    return None if match is None else match[0]
+    before, after = (
+        match_column(column[rows + 1], previous[rows], 0, allowed=len(rows))
+        for rows in (moves, moves + 1)
+    )
+    return before.reading if before and after else None
 
 
 def _moving_alike(values: Array, candidates: list[int], target: Array, lag: int) -> list[int]:
@@ -101,27 +110,31 @@ def _moving_alike(values: Array, candidates: list[int], target: Array, lag: int)
     rises, falls = (steps > 0).sum(axis=0), (steps < 0).sum(axis=0)
     # A lag table may have lost rows, and each such break upsets a step or two.
     most = min(2 * _MAX_BREAKS, len(steps) // 3 + 1)
-    most_each = np.maximum(most, lag * (rises + falls) // 4)
+    most_each = np.maximum(most, (rises + falls) // 4 if lag else 0)
     is_alike = np.minimum(rises, falls) <= most_each
     return [i for i in candidates if is_alike[i]]
 
 
-def _fits_a_later_lag(column: Array, y: Array, reading: SeriesColumn, error: float) -> bool:
-    """Of a straight line, a geometric decay or a very smooth series, many lags look alike."""
-    lag = reading.lag
-    is_plain = reading == SeriesColumn(lag)
-    if is_plain and error == 0:
+def _fits_a_later_lag(column: Array, y: Array, match: Match) -> bool:
+    """Of a straight line, a very smooth series or one that seldom moves, many lags look alike."""
+    lag, error = match.reading.lag, match.error
+    is_plain = match.reading == SeriesColumn(lag)
+    if is_plain and error == 0 and match.n_spoilt == 0:
+        return False
+    if match.n_spoilt == 0 and not _moving_alike(column[:, None], [0], y, lag + 1):
         return False
     rival = match_column(column, y, lag + 1)
     if rival is None:
         return False
+    if rival.n_spoilt < match.n_spoilt:
+        return True
     if not is_plain:
         # A rescaled copy at this lag may be a plain copy at a later one, further along the run.
         later = lag + 1 + np.flatnonzero(y[: -lag - 1][::-1] == column[-1])[:1]
         if any(np.array_equal(column[k:], y[:-k], equal_nan=True) for k in later):
             return True
     rounding = 1e-13 * float(np.nanmax(np.abs(y)))
-    return bool(2 * rival[1] + rounding < error)
+    return bool(2 * rival.error + rounding < error)
 
 
 def _fit_line(column: Array, y: Array, lag: int, allowed: int) -> SeriesColumn | None:

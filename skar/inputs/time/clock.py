@@ -113,13 +113,7 @@ class Clock:
             # An index that declares its frequency says that it has no unnamed holidays.
             is_declared = new.freq is not None and not allow_holidays
             jumps = _without_holidays(jumps, 0 if is_declared else HOLIDAYS_IN_A_ROW)
-        if (jumps[1:] > 1).any():
-            warn_of_input(
-                "spacing",
-                "Some steps are absent among the new rows, and are taken as missing values. To "
-                "say so, give them rows of NaN, as asfreq does. If the rows are consecutive, pass "
-                "bare values.",
-            )
+        _warn_of_missing_steps(jumps)
         return Located(_within_limit(np.concatenate([steps[:n_inside], np.cumsum(jumps)]) - 1))
 
     def extended(self, n_known: int, offsets: Array, new: TimeIndex | None) -> Self | None:
@@ -264,7 +258,9 @@ class Clock:
         if known_steps is not None and len(known_steps) > 1:
             known = GridFit(self.grid, np.diff(known_steps))
         if self.grid.is_business and known.is_regular:
-            return _without_holidays(jumps, max(HOLIDAYS_IN_A_ROW, int(known.jumps.max()) - 1))
+            jumps = _without_holidays(jumps, max(HOLIDAYS_IN_A_ROW, int(known.jumps.max()) - 1))
+            _warn_of_missing_steps(jumps)
+            return jumps
         # The known rows were closed up, so the new ones are too. Only the gap between them counts.
         if not _is_usual_break(int(jumps[0]), known):
             consecutive[0] = jumps[0]
@@ -289,6 +285,15 @@ def _without_holidays(jumps: Array, most_at_start: int) -> Array:
     most = np.full(len(jumps), LONGEST_CLOSURE)
     most[0] = most_at_start
     return np.where(jumps <= most + 1, 1, jumps)
+
+
+def _warn_of_missing_steps(jumps: Array) -> None:
+    if (jumps[1:] > 1).any():
+        warn_of_input(
+            "spacing",
+            "Some steps are absent among the new rows, and are taken as missing values. To say so, "
+            "give them rows of NaN, as asfreq does. If the rows are consecutive, pass bare values.",
+        )
 
 
 def _is_usual_break(jump: int, known: GridFit) -> bool:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from skar.exceptions import warn_of_input
+from skar.inputs.time.text import looks_like_a_date
 
 PANEL_ADVICE = (
     "If the rows belong to several series, give each series a column, with pivot or unstack, and "
@@ -46,6 +47,8 @@ def time_level(index: Any) -> Any:
 
 
 def _holds_times(level: Any) -> bool:
+    if level.inferred_type == "string":
+        return len(level) > 0 and looks_like_a_date(str(level[0]))
     return level.inferred_type in ("datetime64", "datetime", "date", "period", "timedelta64")
 
 
@@ -65,7 +68,9 @@ def _is_calendar_part(level: Any, outer: Any) -> bool:
 
 
 def _is_an_id(level: Any) -> bool:
-    if _holds_times(level) or level.name is None:
+    if _holds_times(level):
+        return False
+    if level.name is None:
         return bool(level.inferred_type == "string")
     return not (
         _PART_NAMES.fullmatch(str(level.name)) or re.search("(?i)y(ea)?r|date", str(level.name))

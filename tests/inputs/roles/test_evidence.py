@@ -21,7 +21,7 @@ from sklearn.preprocessing import FunctionTransformer, StandardScaler
 import skar
 from skar import ARMARegressor, ARRegressor, LagFeatures, TimeSeriesOrderSelector, backtest
 from tests.inputs.cases import X, s, says, x, z
-from tests.series import noise, with_holes
+from tests.series import lag_matrix, noise, with_holes
 
 HOLED = s.mask(np.isin(np.arange(600), np.random.default_rng(0).choice(600, 20, replace=False)))
 
@@ -166,6 +166,20 @@ def test_a_lag_table_with_breaks_gives_the_lag_regression(holed, scaler):
         )
         scores = cross_val_score(expected, lags, y, cv=TimeSeriesSplit(2))
         assert selector.fit(lags, y).best_score_ == pytest.approx(scores.mean())
+
+
+@pytest.mark.parametrize("n_moves", [3, 5, 25, 100])
+def test_the_lags_of_a_series_that_seldom_moves(n_moves):
+    y = np.repeat(x[: n_moves + 1], 12)
+    for depth in (1, 3):
+        model = ARRegressor().fit(lag_matrix(y, depth), y[depth:])
+        assert model.observed_ == {i: i + 1 for i in range(depth)}
+
+
+def test_the_series_is_not_taken_for_its_future_regressor():
+    frame = X.assign(z=z)
+    with pytest.raises(ValueError, match="the regressors are"):
+        ARRegressor().fit(frame[:400], s[:400]).forecast(2, X=frame["y"][400:402])
 
 
 def test_two_columns_of_one_name():

@@ -1,6 +1,7 @@
 """Labels that once put rows in the wrong place, each with its right result."""
 
 import copy
+from contextlib import nullcontext
 
 import dask.dataframe as dd
 import numpy as np
@@ -68,7 +69,20 @@ def test_a_slice_of_the_training_rows_is_those_rows(index):
     for rows in (slice(50, 53), slice(1), slice(4), slice(99, None), slice(3, None, 5)):
         assert_allclose(model.predict(series.iloc[rows]), model.predict(series)[rows])
     others = pd.Series(x[100:103], series.index[50:53])
-    assert_allclose(model.predict(others), model.predict(x[100:103]))
+    with says("but other values") if series.index[0] else nullcontext():
+        assert_allclose(model.predict(others), model.predict(x[100:103]))
+    expected = model.forecast(3, history=x[:50]).mean
+    assert_allclose(model.predict(others * np.nan), expected)
+
+
+@pytest.mark.parametrize("series", [s, pd.Series(x, range(1400, 2000))], ids=["days", "years"])
+def test_rows_whose_past_was_dropped(series):
+    model = ARRegressor(2, max_history=10).fit(series)
+    with says("not kept"):
+        found = model.predict(series.iloc[50:55])
+    assert_allclose(found, model.predict(x[50:55], history=[]))
+    assert_allclose(model.predict(series.iloc[-5:]), model.predict(series)[-5:])
+    assert "non-stationary" not in model.summary()
 
 
 def test_first_rows_that_recur_may_be_later_ones():
@@ -372,6 +386,8 @@ def test_integer_labels_that_contradict_the_call():
     series, features = pd.Series(x), pd.DataFrame({"z": z})
     with says("known already"):
         ARRegressor().fit(series[:400]).update(series[390:410])
+    with says("but other values"):
+        ARRegressor().fit(series[:400]).update(series[390:410] + 1)
     with says("starts at step 6"):
         ARRegressor().fit(features[:400], series[:400]).forecast(2, X=features[405:407])
     with says("does not keep to the step"):
