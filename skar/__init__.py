@@ -17,6 +17,7 @@ from skar.estimators.ar import ARRegressor
 from skar.estimators.arfima import ARFIMARegressor
 from skar.estimators.arma import ARMARegressor
 from skar.estimators.lag_features import LagFeatures
+from skar.estimators.lag_regressor import LagRegressor
 from skar.estimators.multi import MultiSeriesARRegressor
 from skar.exceptions import InputWarning
 from skar.model_selection.backtest import backtest
@@ -53,6 +54,7 @@ __all__ = [
     "ImpulseResponseDisplay",
     "InputWarning",
     "LagFeatures",
+    "LagRegressor",
     "MultiSeriesARRegressor",
     "OrderSelectionDisplay",
     "ResidualDisplay",

@@ -1,6 +1,7 @@
 """The autoregressive regressor."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -20,14 +21,18 @@ from skar.estimation.inference.posterior import (
     effective_sample_size,
 )
 from skar.estimation.settings import ARSettings
-from skar.estimators.base import SeriesRegressor
+from skar.estimators.linear import LinearSeriesRegressor
 from skar.estimators.parameters import ar_settings, optional_count
+from skar.exceptions import warn_of_convergence, warns_once
 from skar.inputs.containers.chunked import as_chunked
+from skar.inputs.training import as_rows, read_training
 from skar.parallel.time_chunks import fit_chunked
 from skar.process.ar import ARProcess
+from skar.results.fitted_arima import FittedARIMA
+from skar.results.partial_fit import refitted, with_summary
 
 
-class ARRegressor(SeriesRegressor):
+class ARRegressor(LinearSeriesRegressor):
     """An autoregression, or a regression with autoregressive errors.
 
     ::
@@ -132,6 +137,42 @@ class ARRegressor(SeriesRegressor):
                 return self._adopt(fitted)
         return super().fit(X, y)
 
+    @warns_once
+    def partial_fit(self, X: ArrayLike | None, y: ArrayLike | None = None) -> Self:
+        """Append observations, and update the estimates to those of a fit on all rows so far.
+
+        For Yule-Walker, Burg and OLS on the series alone, the cost does not grow with the earlier
+        rows, and with ``max_history`` neither does the memory. Other settings refit from all rows,
+        so they need a model without ``max_history``. The first call needs enough rows for a fit.
+
+        Parameters
+        ----------
+        X : array-like of shape (m,) or (m, n_features), a number, or None
+            The new rows, given as for `fit`.
+        y : array-like of shape (m,), optional
+            The series, where X is not simply that.
+
+        Returns
+        -------
+        self
+
+        Examples
+        --------
+        >>> from skar import ARRegressor, datasets
+        >>> x = datasets.load_sunspots().data
+        >>> ARRegressor(2).partial_fit(x[:50]).partial_fit(x[50:]).coef_.round(2)
+        array([ 1.39, -0.69])
+        """
+        settings = self._settings()
+        if self.__sklearn_is_fitted__():
+            previous = replace(self._fitted, max_history=self._max_history())
+            fitted = refitted(previous, settings, self._appended(X, y))
+        else:
+            fitted = self._fit_rows(*read_training(*as_rows(X, y), self.observed))
+            fitted = with_summary(fitted, settings, for_stream=True)
+        warn_of_convergence(fitted.notes)
+        return self._adopt(fitted)
+
     @property
     def process_(self) -> ARProcess:
         """The fitted process: that of y less the regressors, after differencing."""
@@ -202,6 +243,11 @@ class ARRegressor(SeriesRegressor):
 
     def _estimate(self, settings: ARSettings, y: Array, regressors: Array) -> Estimates:
         return fit_autoregression(settings, y, regressors)
+
+    def _adopt(self, fitted: FittedARIMA) -> Self:
+        if fitted.max_history is not None and fitted.running is None:
+            fitted = with_summary(fitted, self._settings(), for_stream=False)
+        return super()._adopt(fitted)
 
     def _max_history(self) -> int | None:
         return optional_count("max_history", self.max_history)

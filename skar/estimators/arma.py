@@ -8,12 +8,12 @@ from skar.arrays import Array
 from skar.estimation.estimates import Estimates
 from skar.estimation.likelihood.arma import fit_arma
 from skar.estimation.settings import ARMASettings
-from skar.estimators.base import SeriesRegressor
+from skar.estimators.linear import LinearSeriesRegressor
 from skar.estimators.parameters import arma_settings
 from skar.process.arma import ARMAProcess
 
 
-class MovingAverageRegressor(SeriesRegressor):
+class MovingAverageRegressor(LinearSeriesRegressor):
     """What the ARMA and ARFIMA regressors share."""
 
     @property

@@ -1,7 +1,8 @@
-"""What the AR, ARMA and ARFIMA regressors share: everything but how they estimate."""
+"""What every regressor of one series shares: how it reads X and y, predicts and scores."""
 
 from abc import ABCMeta, abstractmethod
-from typing import Any, ClassVar, Self
+from collections.abc import Sequence
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,37 +11,27 @@ from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
 from skar.arguments import (
-    MAX_STEPS,
-    Seed,
-    confidence_level,
     flag,
-    generator,
-    one_of,
-    whole_number,
 )
 from skar.arrays import Array
-from skar.estimation.estimates import Estimates
 from skar.exceptions import warn_of_convergence, warns_once
-from skar.filtering.model import intercept_of, mean_of
 from skar.inputs.containers.reading import read_weights
 from skar.inputs.known_rows import KnownRows
 from skar.inputs.placement import place_update
+from skar.inputs.roles.columns import ColumnRoles
 from skar.inputs.training import as_rows, read_history, read_observations, read_training
-from skar.process.linear import LinearProcess
-from skar.results.extrapolation import forecast
-from skar.results.fitted_model import FittedModel
-from skar.results.forecast import Forecast
+from skar.results.fitted_regressor import FittedRegressor
 from skar.results.predictions import predict
-from skar.results.summary import Summary, summarise
 from skar.storage.estimator import StoredEstimator
 
+Fitted = TypeVar("Fitted", bound=FittedRegressor)
 
-class SeriesRegressor(RegressorMixin, StoredEstimator, metaclass=ABCMeta):
-    """A regression whose errors follow a linear time-series model."""
+
+class SeriesRegressor(RegressorMixin, StoredEstimator, Generic[Fitted], metaclass=ABCMeta):
+    """A regressor whose rows are time steps, and which predicts each from those before it."""
 
     observed: Any
-    _fitted: FittedModel
-    _can_bootstrap = False
+    _fitted: Fitted
     # With metadata routing on, a pipeline passes these on without being asked to.
     __metadata_request__predict: ClassVar = {"history": True, "return_std": True}
 
@@ -49,13 +40,24 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, metaclass=ABCMeta):
         """The checked parameters."""
 
     @abstractmethod
-    def _estimate(self, settings: Any, y: Array, regressors: Array) -> Estimates:
-        """The estimates for these arrays."""
+    def _fit_rows(self, roles: ColumnRoles, known: KnownRows) -> Fitted:
+        """The model of these rows. It changes nothing, so it serves for the folds of a search."""
 
-    @property
     @abstractmethod
-    def process_(self) -> LinearProcess:
-        """The fitted process: that of y less the regressors, after differencing."""
+    def _adopt(self, fitted: Fitted) -> Self:
+        """Store ``fitted``, and set the public attributes."""
+
+    def _fit_each(
+        self, problems: Sequence[tuple[ColumnRoles, KnownRows]]
+    ) -> list[Fitted | ValueError]:
+        """`_fit_rows` for each of many series or folds, or the error that it raises."""
+        results: list[Fitted | ValueError] = []
+        for roles, known in problems:
+            try:
+                results.append(self._fit_rows(roles, known))
+            except ValueError as error:
+                results.append(error)
+        return results
 
     @warns_once
     def fit(self, X: ArrayLike | None, y: ArrayLike | None = None) -> Self:
@@ -73,10 +75,10 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, metaclass=ABCMeta):
         -------
         self
         """
-        settings = self._settings()
-        roles, known = read_training(X, y, self.observed)
-        estimates = self._estimate(settings, *known.series())
-        return self._adopt(FittedModel(estimates, roles, known, self._max_history()))
+        self._settings()  # a bad parameter is reported before any fault of the data
+        fitted = self._fit_rows(*read_training(X, y, self.observed))
+        warn_of_convergence(fitted.notes)
+        return self._adopt(fitted)
 
     @warns_once
     def predict(
@@ -126,101 +128,17 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, metaclass=ABCMeta):
         return float(r2_score(actual[scored], predicted[scored], sample_weight=weights))
 
     @warns_once
-    def forecast(
-        self,
-        steps: int,
-        *,
-        X: ArrayLike | None = None,
-        history: Any = None,
-        level: float = 0.95,
-        interval: str = "normal",
-        random_state: Seed = None,
-    ) -> Forecast:
-        """Forecast the steps after the last known row.
-
-        Parameters
-        ----------
-        steps : int
-            How many.
-        X : array-like of shape (steps, n_regressors) or (steps, n_features), optional
-            The future regressors, if the model has any.
-        history : array-like, optional
-            Forecast after these values instead; see `predict`.
-        level : float, default=0.95
-            The probability that the interval is to cover.
-        interval : {"normal", "bootstrap"}, default="normal"
-            "normal" takes the estimates as true and the noise as Gaussian. "bootstrap", for
-            `ARRegressor`, assumes neither, and covers better on short series.
-        random_state : int, Generator or RandomState, optional
-            For the bootstrap.
-
-        Returns
-        -------
-        Forecast
-        """
-        fitted, rng = self._require_fit(), None
-        steps, level = whole_number("steps", steps, low=1, high=MAX_STEPS), confidence_level(level)
-        if one_of("interval", interval, ("normal", "bootstrap")) == "bootstrap":
-            if not self._can_bootstrap:
-                raise ValueError(
-                    f"interval='bootstrap' refits the model thousands of times, which is too slow "
-                    f"for {type(self).__name__}. Use interval='normal', or an ARRegressor."
-                )
-            rng = generator(random_state)
-        return forecast(fitted, steps, X, self._history(history), level, rng, type(self).__name__)
-
-    @warns_once
     def update(self, X: ArrayLike | None, y: ArrayLike | None = None) -> Self:
         """Append observations, given as for `fit` or as one number, and keep the coefficients."""
-        fitted = self._require_fit()
-        rows, values = read_observations(fitted.roles, *as_rows(X, y), type(self).__name__)
-        known = fitted.known.appended(rows, values, *place_update(fitted.known, rows))
-        self._fitted = fitted.with_known_rows(known)
+        self._fitted = self._require_fit().with_known_rows(self._appended(X, y))
         return self
 
-    def summary(self) -> Summary:
-        """The coefficients with their standard errors, the roots, and a test of the residuals."""
-        return summarise(self._require_fit(), self.process_)
+    def _appended(self, X: Any, y: Any) -> KnownRows:
+        fitted = self._fitted
+        rows, values = read_observations(fitted.roles, *as_rows(X, y), type(self).__name__)
+        return fitted.known.appended(rows, values, *place_update(fitted.known, rows))
 
-    @property
-    def resid_(self) -> Array:
-        """The one-step error of each known row; NaN for the first order + diff, and at holes."""
-        fitted = self._require_fit()
-        breaks, residuals = fitted.known.breaks, fitted.residuals
-        return residuals if breaks is None else residuals[breaks.positions(len(fitted.known.y))]
-
-    @property
-    def coef_se_(self) -> Array:
-        """The standard errors of ``coef_``."""
-        return self._require_fit().standard_errors().coef.copy()
-
-    @property
-    def log_likelihood_(self) -> float:
-        """The Gaussian log-likelihood: exact, but conditional on the first rows for OLS and CSS."""
-        return self._require_fit().log_likelihood().value
-
-    @property
-    def aic_(self) -> float:
-        """Akaike's information criterion. The noise variance counts as a parameter."""
-        return self._require_fit().log_likelihood().criterion("aic")
-
-    @property
-    def aicc_(self) -> float:
-        """AIC with its small-sample correction."""
-        return self._require_fit().log_likelihood().criterion("aicc")
-
-    @property
-    def bic_(self) -> float:
-        """The Bayesian information criterion."""
-        return self._require_fit().log_likelihood().criterion("bic")
-
-    def _max_history(self) -> int | None:
-        return None
-
-    def _extra_attributes(self, estimates: Estimates) -> dict[str, Any]:
-        return {}
-
-    def _require_fit(self) -> FittedModel:
+    def _require_fit(self) -> Fitted:
         if not self.__sklearn_is_fitted__():
             check_is_fitted(self)
         return self._fitted
@@ -232,24 +150,3 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, metaclass=ABCMeta):
         return read_history(
             fitted.roles, fitted.known, history, fitted.needs_regressors, type(self).__name__
         )
-
-    def _adopt(self, fitted: FittedModel) -> Self:
-        estimates, model, roles = fitted.estimates, fitted.estimates.model, fitted.roles
-        warn_of_convergence(estimates.notes)
-        self._store(
-            roles.n_features,
-            roles.names,
-            _fitted=fitted.with_known_rows(fitted.known),
-            coef_=model.coef,
-            intercept_=float(intercept_of(model.coef, model.centre, model.constant)),
-            mean_=float(mean_of(model.coef, model.centre, model.constant)),
-            sigma2_=model.sigma2,
-            order_=len(model.coef),
-            diff_=model.diff,
-            method_=estimates.method,
-            exog_coef_=estimates.exog_coef,
-            observed_=roles.lags,
-            criterion_=estimates.criterion,
-            **self._extra_attributes(estimates),
-        )
-        return self

@@ -29,7 +29,7 @@ from skar.inputs.time.clock import Clock
 from skar.inputs.training import history_rows
 from skar.parallel.series_blocks import blank_columns, fit_in_memory, fit_on_dask, size_faults
 from skar.parallel.tasks import check_parallel
-from skar.results.fitted_model import FittedModel
+from skar.results.fitted_arima import FittedARIMA
 from skar.results.forecast import Forecast, find_series, forecast_labels, normal_bounds
 from skar.storage.estimator import StoredEstimator
 
@@ -231,7 +231,7 @@ class MultiSeriesARRegressor(StoredEstimator):
             criterion=criterion,
         )
         roles = ColumnRoles({0: SeriesColumn(0)}, (), date_format=self._date_format)
-        return ARRegressor(**self._fitted_with)._adopt(FittedModel(estimates, roles, known))
+        return ARRegressor(**self._fitted_with)._adopt(FittedARIMA(estimates, roles, known))
 
     @property
     def _labels(self) -> list[Any]:

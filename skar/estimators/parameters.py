@@ -7,6 +7,7 @@ from skar.arguments import MAX_ORDER, flag, one_of, real_number, whole_number
 from skar.estimation.ar.fit import METHODS
 from skar.estimation.criteria import CRITERIA
 from skar.estimation.settings import ARMASettings, ARSettings
+from skar.filtering.lag_terms import LagTerms
 
 # An ARMA search costs a likelihood evaluation per coefficient and step.
 MAX_ARMA_ORDER = 100
@@ -38,7 +39,7 @@ def ar_settings(
         method=method,
         max_order=optional_count("max_order", max_order, high=MAX_ORDER),
         fit_intercept=flag("fit_intercept", fit_intercept),
-        diff=_diff(diff),
+        diff=checked_diff(diff),
         lags=lags,
         alpha=alpha,
     )
@@ -58,11 +59,22 @@ def arma_settings(estimator: Any, method: str, d: float | None) -> ARMASettings:
         ma_order=ma_order,
         method=method,
         fit_intercept=flag("fit_intercept", estimator.fit_intercept),
-        diff=_diff(estimator.diff),
+        diff=checked_diff(estimator.diff),
         max_order=optional_count("max_order", estimator.max_order, high=MAX_ARMA_ORDER),
         max_ma_order=optional_count("max_ma_order", estimator.max_ma_order, high=MAX_ARMA_ORDER),
         d=d,
     )
+
+
+def lag_terms(order: Any, lags: Any, windows: Any) -> LagTerms:
+    """The lags and the windows of `LagFeatures` or `LagRegressor`."""
+    sizes = () if windows is None else _distinct("windows", windows, "sizes, such as [7, 28]")
+    if lags is None:
+        lags = range(1, whole_number("order", order, low=0 if sizes else 1, high=MAX_ORDER) + 1)
+    terms = LagTerms(_lags(lags), sizes)
+    if not (terms.lags or sizes):
+        raise ValueError("lags and windows are both empty. Name at least one lag or window.")
+    return terms
 
 
 def optional_count(name: str, value: Any, *, high: int | None = None) -> int | None:
@@ -81,19 +93,21 @@ def _order(name: str, value: Any, limit: int) -> int | str:
     return whole_number(name, value, high=limit)
 
 
-def _diff(value: Any) -> int | str:
+def checked_diff(value: Any) -> int | str:
+    """0, 1, 2 or "auto"."""
     if isinstance(value, str):
         return one_of("diff, if it is not 0, 1 or 2,", value, ("auto",))
     return whole_number("diff", value, high=2)
 
 
 def _lags(value: Any) -> tuple[int, ...]:
+    return _distinct("lags", value, "lags, such as [1, 7] (for all lags up to p, use order=p)")
+
+
+def _distinct(name: str, value: Any, example: str) -> tuple[int, ...]:
     if isinstance(value, str) or not isinstance(value, Iterable):
-        raise TypeError(
-            f"lags must be a list of lags, such as [1, 7]; got {value!r}. For all lags up to "
-            "some p, use order=p."
-        )
-    lags = sorted(whole_number("each of lags", lag, low=1, high=MAX_ORDER) for lag in value)
-    if len(set(lags)) < len(lags):
-        raise ValueError(f"lags names a lag twice: {lags}. Name each once.")
-    return tuple(lags)
+        raise TypeError(f"{name} must be a list of {example}; got {value!r}.")
+    counts = sorted(whole_number(f"each of {name}", each, low=1, high=MAX_ORDER) for each in value)
+    if len(set(counts)) < len(counts):
+        raise ValueError(f"{name} names a value twice: {counts}. Name each once.")
+    return tuple(counts)

@@ -38,8 +38,9 @@ def ar_predictions(model: ARIMAModel, values: Array, first: int) -> Array:
         else:
             forcing = padded(presample_terms(polynomial, filled[:start]), stop - start)
             filled[start:stop] = lfilter([1.0], polynomial, forcing + model.constant)
-    if 0 < n_lags < n:
-        mean[n_lags:] = np.correlate(filled[:-1], weights)
+    start = max(first, n_lags)
+    if n_lags and start < n:
+        mean[start:] = np.correlate(filled[start - n_lags : -1], weights)
     mean[n_lags:] += model.constant
     return mean
 

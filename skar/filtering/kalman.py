@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.signal import lfilter
 
-from skar.arrays import Array, observed_span, run_lengths
+from skar.arrays import Array, observed_span, run_lengths, runs
 from skar.filtering.model import ARIMAModel
 from skar.process.levinson import ar_to_pacf, innovation_variance_ratios
 from skar.process.polynomials import (
@@ -67,18 +67,27 @@ class _KalmanFilter:
 
     def run(self, first: int) -> FilterOutput:
         n, end = len(self.values), observed_span(self.values).stop
-        holes = np.append(np.flatnonzero(self.run_length == 0), n)
+        hole_runs = runs(self.run_length == 0)
+        starts, stops = np.append(hole_runs[:, 0], n), hole_runs[:, 1]
         t = self._start(first)
         while t < end:
             if self.covariance is None and self.run_length[t]:
-                stop = int(holes[np.searchsorted(holes, t)])
+                stop = int(starts[np.searchsorted(starts, t)])
                 self._run_steady_state(t, stop)
-                t = stop
+            elif (
+                not self.run_length[t]
+                and (stop := int(stops[np.searchsorted(stops, t, "right")])) - t
+                > 32 + 4 * self.size
+            ):
+                if stop > first:
+                    self._forecast(t, stop)
+                self._jump(stop - t)
             else:
+                stop = t + 1
                 self._step(t)
-                t += 1
+            t = stop
         if t < n:
-            self._forecast(t)
+            self._forecast(t, n)
         self.out.gain_excess = self.out.gain_excess[:n]
         return self.out
 
@@ -153,10 +162,24 @@ class _KalmanFilter:
         if self.model.is_autoregression and self._has_all_lags(t):
             self._set_state_from_lags(t + 1)
 
-    def _forecast(self, start: int) -> None:
-        steps = len(self.values) - start
-        self.out.mean[start:] = divide(self.state, self.ar, steps)
-        self.out.variance[start:] = np.cumsum(self.model.impulse_response(steps) ** 2)
+    def _jump(self, steps: int) -> None:
+        """Move the state and its covariance across many missing values, by repeated squaring."""
+        transition = self._advance(np.eye(self.size))
+        noise = np.outer(self.steady_gain, self.steady_gain)
+        covariance = np.zeros_like(noise) if self.covariance is None else self.covariance
+        while steps:
+            steps, is_odd = divmod(steps, 2)
+            if is_odd:
+                self.state = transition @ self.state
+                covariance = transition @ covariance @ transition.T + noise
+            noise = transition @ noise @ transition.T + noise
+            transition = transition @ transition
+        self.covariance = covariance
+
+    def _forecast(self, start: int, stop: int) -> None:
+        steps = stop - start
+        self.out.mean[start:stop] = divide(self.state, self.ar, steps)
+        self.out.variance[start:stop] = np.cumsum(self.model.impulse_response(steps) ** 2)
         if self.covariance is not None:
             for direction in matrix_square_root(self.covariance).T:
-                self.out.variance[start:] += divide(direction, self.ar, steps) ** 2
+                self.out.variance[start:stop] += divide(direction, self.ar, steps) ** 2

@@ -4,12 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skar.arrays import Array, full_nan, observed_span, run_lengths
+from skar.arrays import EPS, Array, full_nan, observed_span, run_lengths
 from skar.filtering.ar_recursion import ar_predictions
+from skar.filtering.hole_variances import plug_in_variances
 from skar.filtering.kalman import kalman_filter
 from skar.filtering.long_memory import arfima_predictions, arfima_variances
 from skar.filtering.model import ARIMAModel
 from skar.process.fractional import causal_convolve
+from skar.process.polynomials import divide, ma_polynomial
+
+# A history up to this long is filtered whole.
+_SHORT_HISTORY = 200
 
 
 class Prediction(NamedTuple):
@@ -21,12 +26,30 @@ class Prediction(NamedTuple):
 
 def first_relevant_row(model: ARIMAModel, values: Array, first: int) -> int:
     """The earliest row of ``values`` that bears on the predictions from row ``first`` on."""
-    if not model.is_autoregression or first <= model.n_lags:
+    if model.d:
         return 0
-    if not np.isnan(values[first - model.n_lags : first]).any():
-        return first - model.n_lags
-    complete = np.flatnonzero(run_lengths(~np.isnan(values[:first])) >= model.n_lags)
-    return int(complete[-1]) + 1 - model.n_lags if len(complete) else 0
+    memory = model.n_lags
+    if len(model.ma_coef):
+        if first < _SHORT_HISTORY:
+            return 0
+        memory = _memory(model, first)
+    if first <= memory:
+        return 0
+    if not np.isnan(values[first - memory : first]).any():
+        return first - memory
+    complete = np.flatnonzero(run_lengths(~np.isnan(values[:first])) >= memory)
+    return int(complete[-1]) + 1 - memory if len(complete) else 0
+
+
+def _memory(model: ARIMAModel, longest: int) -> int:
+    """How many values in a row leave no trace of what came before them, beyond rounding."""
+    # A wrong start dies away as the weights of 1 / ma(B) do.
+    polynomial, n = ma_polynomial(model.ma_coef), 64 + 4 * len(model.ma_coef)
+    while n < longest:
+        if np.abs(divide(np.ones(1), polynomial, n)[-len(polynomial) :]).max() < EPS / 100:
+            return n + model.n_lags
+        n *= 2
+    return longest
 
 
 def predict_rows(
@@ -96,7 +119,7 @@ def _filter(
         else:
             mean[begin:] = ar_predictions(model, detrended, offset)
             if with_variance:
-                variance[begin:] = kalman_filter(model, detrended, offset).variance
+                variance[begin:] = plug_in_variances(model, detrended, offset)
         mean[begin:] += trend
         variance[begin:] *= model.sigma2
     n_unpredictable = min(begin + max(model.diff, 1), n)

@@ -4,11 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skar.arrays import Array
+from skar.arrays import Array, full_nan
 from skar.exceptions import warn_of_input
 from skar.inputs.containers.reading import read_array
 from skar.inputs.known_rows import KnownRows
-from skar.inputs.placement import locate
+from skar.inputs.lag_table import scatter
+from skar.inputs.placement import Aligned, locate
 from skar.inputs.roles.columns import ColumnRoles, Predictors
 from skar.inputs.time.index import TimeIndex
 
@@ -19,6 +20,12 @@ class Future(NamedTuple):
     regressors: Array
     offsets: Array  # from the end of the known rows
     labels: TimeIndex | None = None  # their own, where they have some that the clock accepts
+
+    def after(self, known: KnownRows) -> Aligned:
+        """The series in which these rows follow ``known``."""
+        past_y, past_regressors = known.series()
+        regressors = scatter(self.regressors, self.offsets)
+        return Aligned(past_y, past_regressors, full_nan(len(regressors)), regressors, self.offsets)
 
 
 def read_future(

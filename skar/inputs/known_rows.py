@@ -1,6 +1,6 @@
 """The rows that a fitted estimator has seen."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -8,9 +8,10 @@ import numpy as np
 from skar.arrays import Array
 from skar.inputs.lag_table import Breaks, scatter
 from skar.inputs.roles.columns import Predictors
+from skar.inputs.spare_room import SpareRoom
 from skar.inputs.time.clock import Clock
 from skar.inputs.time.index import TimeIndex
-from skar.storage.state import stored_as
+from skar.storage.state import NOT_STORED, stored_as
 
 # Of rows that are dropped, this many stay, to recognise the training data by.
 OPENING_ROWS = 8
@@ -31,6 +32,7 @@ class KnownRows:
     opening: tuple[Array | None, Array] | None = None  # the first `series_in_x` and `regressors`
     breaks: Breaks | None = None
     label_shift: int = 0  # how many steps the labels of y lie after those of X
+    room: SpareRoom | None = field(default=None, metadata=NOT_STORED)
 
     @property
     def n_rows(self) -> int:
@@ -52,26 +54,26 @@ class KnownRows:
 
     def appended(self, X: Predictors, y: Array, offsets: Array, labels: TimeIndex | None) -> Self:
         """The known rows with more at ``offsets`` from their end. ``labels`` must fit the clock."""
-
-        def joined(old: Array, new: Array) -> Array:
-            return np.concatenate([old, scatter(new, offsets)])
-
-        series, series_in_x = joined(self.y, y), None
+        clock = self.clock and self.clock.extended(len(self.y), offsets, labels)
+        series = scatter(y, offsets)
         for lag, column in X.lagged.items():
             # The lags of a table fill in what they can of a gap.
-            rows = len(self.y) + offsets - lag
-            is_gap = (rows >= len(self.y)) & np.isnan(series[np.maximum(rows, 0)]) & (lag > 0)
+            rows = offsets - lag
+            is_gap = (rows >= 0) & np.isnan(series[np.maximum(rows, 0)]) & (lag > 0)
             series[rows[is_gap]] = column[is_gap]
+        old, new = [self.y, self.regressors], [series, scatter(X.regressors, offsets)]
         if self.series_in_x is not None:
-            new = y if X.latest is None else X.latest
-            is_same = self.series_in_x is self.y and np.array_equal(new, y, equal_nan=True)
-            series_in_x = series if is_same else joined(self.series_in_x, new)
+            in_x = y if X.latest is None else X.latest
+            if self.series_in_x is not self.y or not np.array_equal(in_x, y, equal_nan=True):
+                old.append(self.series_in_x)
+                new.append(scatter(in_x, offsets))
+        room, n_rows = self.room, len(self.y) + len(series)
+        if room is None or not room.can_extend(old, n_rows):
+            room = SpareRoom(old, n_rows)
+        y, regressors, *separate = room.extend(new)
+        series_in_x = None if self.series_in_x is None else next(iter(separate), y)
         return replace(
-            self,
-            y=series,
-            regressors=joined(self.regressors, X.regressors),
-            series_in_x=series_in_x,
-            clock=self.clock and self.clock.extended(len(self.y), offsets, labels),
+            self, y=y, regressors=regressors, series_in_x=series_in_x, clock=clock, room=room
         )
 
     def last(self, n: int) -> Self:
@@ -95,5 +97,6 @@ class KnownRows:
             clock=self.clock and self.clock.last(n),
             n_dropped=self.n_dropped + start,
             opening=opening,
+            room=None,
             breaks=self.breaks and self.breaks.from_row(start),
         )

@@ -42,13 +42,19 @@ def are_known_rows(
 ) -> bool:
     """Whether ``new_rows`` of X are the kept ``rows``, whose numbers they bear as labels."""
     assert X.labels is not None
-    given, stored = _columns(X.latest, X.regressors), _columns(known.series_in_x, known.regressors)
-    if given.shape[1] != stored.shape[1] or given.shape[1] == 0:
+    in_x = known.series_in_x
+    new = _columns(None if X.latest is None else X.latest[new_rows], X.regressors[new_rows])
+    old = _columns(None if in_x is None else in_x[rows], known.regressors[rows])
+    if new.shape[1] != old.shape[1] or new.shape[1] == 0:
         return False
-    new, old = given[new_rows], stored[rows]
     if np.isnan(new).all():
         return not X.labels.may_be_default  # hidden rows, or else a forecast
-    agrees = _agrees(new, old, stored)
+    agrees = _agrees(
+        new, old, _columns(None if in_x is None else in_x[-1000:], known.regressors[-1000:])
+    )
+    if not agrees.any() and len(rows) < len(known.y):
+        return False
+    stored = _columns(in_x, known.regressors)
     is_whole, is_default = len(rows) == len(stored), X.labels.may_be_default
     if agrees.all():
         if is_whole and is_default:
@@ -64,7 +70,7 @@ def are_known_rows(
                 "history=.",
             )
         return False
-    n_series = given.shape[1] - X.regressors.shape[1]
+    n_series = new.shape[1] - X.regressors.shape[1]
     if any(_beats_chance(agrees[:, i], old[:, i], stored[:, i]) for i in range(min(n_series, 5))):
         return True
     # Tools that inspect a model change one column of the training rows, and keep the others.

@@ -1,13 +1,18 @@
 """Out-of-fold predictions in time order."""
 
+from collections.abc import Iterator
 from typing import Any
 
 from skar.arguments import whole_number
 from skar.arrays import Array, full_nan
 from skar.exceptions import warn_of_convergence, warns_once
+from skar.model_selection.closed_forms import rolling_predictions
 from skar.model_selection.dataset import Dataset
-from skar.model_selection.held_out import MAX_HORIZON, hold_out
-from skar.model_selection.splits import make_folds
+from skar.model_selection.held_out import MAX_HORIZON, HeldOut, hold_out, predict_fold
+from skar.model_selection.pipelines import last_step
+from skar.model_selection.splits import Fold, make_folds
+
+_FOLDS_AT_ONCE = 32
 
 
 @warns_once
@@ -42,11 +47,35 @@ def backtest(estimator: Any, X: Any, y: Any = None, *, cv: Any = 5, horizon: int
     horizon = whole_number("horizon", horizon, low=1, high=MAX_HORIZON)
     dataset = Dataset.read(estimator, X, y)
     dataset.warn_of_horizon(estimator, horizon)
-    predictions = full_nan(len(dataset.values))
+    folds = make_folds(cv, dataset.X, dataset.values)
+    results = rolling_predictions(dataset, estimator, folds, horizon)
+    remaining = [i for i, result in enumerate(results) if result is None]
     notes: list[str] = []
-    for fold in make_folds(cv, dataset.X, dataset.values):
-        result = hold_out(dataset, estimator, fold, horizon)
-        predictions[fold.test] = result.predictions
-        notes += result.notes
+    for start in range(0, len(remaining), _FOLDS_AT_ONCE):
+        batch = remaining[start : start + _FOLDS_AT_ONCE]
+        for i, result in zip(
+            batch,
+            _hold_out_each(dataset, estimator, [folds[i] for i in batch], horizon),
+            strict=True,
+        ):
+            results[i] = result.predictions
+            notes += result.notes
     warn_of_convergence(notes)
+    predictions = full_nan(len(dataset.values))
+    for fold, values in zip(folds, results, strict=True):
+        predictions[fold.test] = values
     return predictions
+
+
+def _hold_out_each(
+    dataset: Dataset, estimator: Any, folds: list[Fold], horizon: int
+) -> Iterator[HeldOut]:
+    fold_rows = [rows for fold in folds if (rows := dataset.fold_rows(estimator, fold)) is not None]
+    if not fold_rows:
+        yield from (hold_out(dataset, estimator, fold, horizon) for fold in folds)
+        return
+    models = last_step(estimator)._fit_each([(rows.roles, rows.known) for rows in fold_rows])
+    for rows, fitted in zip(fold_rows, models, strict=True):
+        if isinstance(fitted, ValueError):
+            raise fitted
+        yield predict_fold(fitted, rows, horizon)

@@ -12,7 +12,7 @@ from skar.estimation.order_limits import default_arma_order, default_max_order
 from skar.estimation.settings import ARSettings
 from skar.estimation.working_series import WorkingSeries
 from skar.estimators.ar import ARRegressor
-from skar.estimators.base import SeriesRegressor
+from skar.estimators.linear import LinearSeriesRegressor
 from skar.inputs.containers.frames import as_slice
 from skar.model_selection.pipelines import last_step
 from skar.model_selection.splits import Fold
@@ -59,7 +59,7 @@ def default_orders(estimator: Any, y: Array, folds: list[Fold]) -> Array:
     weakest = folds if np.isnan(y.sum()) else [min(folds, key=lambda fold: len(fold.train))]
     fold_series = [WorkingSeries(y[as_slice(fold.train)], diff) for fold in weakest]
     max_order = min(default_max_order(series, settings) for series in fold_series)
-    if not isinstance(last, SeriesRegressor):
+    if not isinstance(last, LinearSeriesRegressor):
         return np.arange(1, max(max_order, 1) + 1)
     if not isinstance(last, ARRegressor):
         max_order = min(map(default_arma_order, fold_series))

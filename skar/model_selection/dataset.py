@@ -1,26 +1,44 @@
 """The X and y of a search or a backtest, read once for all the folds."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from sklearn.base import clone
 
 from skar.arrays import Array
 from skar.estimators.base import SeriesRegressor
-from skar.inputs.containers.frames import as_columns, take_rows
+from skar.inputs.containers.frames import as_columns, as_slice, take_rows
 from skar.inputs.containers.reading import (
     as_frame_or_series,
     in_memory,
     numeric_columns,
     read_series,
 )
+from skar.inputs.known_rows import KnownRows
+from skar.inputs.lag_table import Breaks
 from skar.inputs.roles.columns import ColumnRoles, Predictors
 from skar.inputs.roles.evidence import lags_of_regressors, warn_of_horizon
 from skar.inputs.roles.recognition import SeriesColumn, match_column, recognise
 from skar.inputs.time.clock import Clock
 from skar.inputs.training import read_target, read_training
-from skar.model_selection.pipelines import earlier_steps, last_step
+from skar.model_selection.pipelines import (
+    earlier_steps,
+    ends_in_own_regressor,
+    fit_transform,
+    last_step,
+)
+from skar.model_selection.splits import Fold
+
+
+class FoldRows(NamedTuple):
+    """A fold, as arrays."""
+
+    roles: ColumnRoles
+    known: KnownRows  # the training rows
+    X: Predictors  # from the first row that the test rows may be predicted from, to the last
+    y: Array
+    test: Array  # which of those are tested
 
 
 @dataclass(frozen=True)
@@ -33,6 +51,7 @@ class Dataset:
     # These are known beforehand only for one of skar's own regressors.
     roles: ColumnRoles | None = None
     predictors: Predictors | None = None
+    clock: Clock | None = None
 
     @classmethod
     def read(cls, estimator: Any, X: Any, y: Any) -> Self:
@@ -44,7 +63,9 @@ class Dataset:
             estimator._settings()
             roles, known = read_training(X, y, estimator.observed)
             lagged = roles.read(X, "").lagged if 1 in roles.lags.values() else {}
-            return cls(X, y, known.y, roles, Predictors(lagged, known.regressors, None))
+            return cls(
+                X, y, known.y, roles, Predictors(lagged, known.regressors, None), known.clock
+            )
         target = read_series(X, "X, without y,") if y is None else read_target(y)
         Clock.of(target.labels)  # which warns if rows are absent
         values = target.values[:, 0]
@@ -60,6 +81,40 @@ class Dataset:
         """A clone of ``estimator``, fitted to ``rows``."""
         y = None if self.y is None else take_rows(self.y, rows)
         return clone(estimator).fit(take_rows(self.X, rows), y)
+
+    def fold_rows(self, estimator: Any, fold: Fold) -> FoldRows | None:
+        """The fold as one of skar's regressors gets it. A pipeline's earlier steps are fitted here.
+
+        None if the estimator does not end in such a regressor.
+        """
+        train, rows = as_slice(fold.train), fold.past_and_test
+        y, test = self.values[rows], fold.test - fold.start
+        if self.roles is not None and self.predictors is not None:
+            X, values = self.predictors.take(train), self.values[train]
+            known = KnownRows(
+                y=values,
+                regressors=X.regressors,
+                series_in_x=None,
+                clock=self.clock,
+                library=None,
+                n_fitted=len(values),
+                breaks=Breaks.find(X.lagged, values),
+            )
+            return FoldRows(self.roles, known, self.predictors.take(rows), y, test)
+        last = last_step(estimator)
+        if not ends_in_own_regressor(estimator):
+            return None
+        last._settings()
+        X_train, y_train, X = (
+            take_rows(self.X, train),
+            take_rows(self.y, train),
+            take_rows(self.X, rows),
+        )
+        for step in earlier_steps(estimator):
+            step = clone(step)
+            X_train, X = fit_transform(step, X_train, y_train), step.transform(X)
+        roles, known = read_training(X_train, y_train, last.observed)
+        return FoldRows(roles, known, roles.read(X, type(last).__name__), y, test)
 
     def target(self, rows: Array) -> Any:
         """y at ``rows`` for a scorer, which can take numbers only."""
@@ -98,8 +153,8 @@ def series_columns(X: Any, y: Array) -> dict[int, SeriesColumn]:
 
 
 def _fit_transform(estimator: Any, X: Any, y: Any) -> Any:
-    for stage in earlier_steps(estimator):
-        X = clone(stage).fit_transform(X, y)
+    for step in earlier_steps(estimator):
+        X = fit_transform(clone(step), X, y)
     return X
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from sklearn.pipeline import Pipeline
 
+from skar.estimators.base import SeriesRegressor
 from skar.inputs.containers.frames import as_columns
 from skar.inputs.training import is_pair
 
@@ -17,19 +18,40 @@ def last_step(estimator: Any) -> Any:
 
 
 def earlier_steps(estimator: Any) -> list[Any]:
-    """What comes before the last step, as pipelines to be applied in turn."""
-    stages = []
-    while isinstance(estimator, Pipeline):
-        if len(estimator) > 1:
-            stages.append(estimator[:-1])
+    """The transformers before the last step, in their order."""
+    if not isinstance(estimator, Pipeline):
+        return []
+    found = []
+    for _, step in estimator.steps[:-1]:
+        if isinstance(step, Pipeline):
+            found += [*earlier_steps(step), last_step(step)]
+        else:
+            found.append(step)
+    return [
+        step for step in found + earlier_steps(estimator[-1]) if step not in (None, "passthrough")
+    ]
+
+
+def ends_in_own_regressor(estimator: Any) -> bool:
+    """Whether a plain pipeline ends in one of skar's own regressors, and not in a subclass."""
+    while type(estimator) is Pipeline:
         estimator = estimator[-1]
-    return stages
+    return isinstance(estimator, SeriesRegressor) and type(estimator).__module__.startswith("skar.")
+
+
+def fit_transform(step: Any, X: Any, y: Any) -> Any:
+    """As a pipeline does it."""
+    return (
+        step.fit_transform(X, y) if hasattr(step, "fit_transform") else step.fit(X, y).transform(X)
+    )
 
 
 def transformed(estimator: Any, X: Any) -> Any:
     """X as the last step of a fitted pipeline gets it."""
-    for stage in earlier_steps(estimator):
-        X = stage.transform(as_columns(X))
+    steps = earlier_steps(estimator)
+    X = as_columns(X) if steps else X
+    for step in steps:
+        X = step.transform(X)
     return X
 
 

@@ -18,11 +18,7 @@ from skar.inputs.containers.frames import as_columns
 from skar.inputs.containers.reading import as_frame_or_series, read_series
 from skar.model_selection.candidates import checked_orders, default_orders, order_parameter
 from skar.model_selection.dataset import Dataset
-from skar.model_selection.fold_scores import (
-    FoldScores,
-    OrderSearch,
-    score_fold,
-)
+from skar.model_selection.fold_scores import FoldScores, OrderSearch, score_folds
 from skar.model_selection.held_out import MAX_HORIZON
 from skar.model_selection.pipelines import last_step, transformed, transformed_history
 from skar.model_selection.splits import Fold, make_folds
@@ -41,8 +37,9 @@ def _refits(selector: "TimeSeriesOrderSelector") -> bool:
 class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimator):
     """A grid search over ``order``, with the scores of ``GridSearchCV`` in far less time.
 
-    For an `ARRegressor` without regressors, all the orders of a fold are fitted and scored at
-    once. Held-out rows are predicted from their true past, also across a splitter's ``gap``.
+    For an `ARRegressor`, all the orders of a fold are fitted and scored at once, and the earlier
+    steps of a pipeline are fitted once per fold. Held-out rows are predicted from their true past,
+    also across a splitter's ``gap``.
 
     Parameters
     ----------
@@ -223,11 +220,18 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
         )
 
     def _score(self, search: OrderSearch, folds: list[Fold], orders: Array) -> dict[str, Any]:
-        batches, label = (
-            ([orders], "Folds") if search.has_fast_path else (list(orders[:, None]), "Fits")
-        )
-        tasks = [(search, fold, batch) for fold in folds for batch in batches]
-        parts = run_tasks(score_fold, tasks, self.n_jobs, label if self.verbose else None)
+        each_fold = [(fold, search.fold_rows(fold)) for fold in folds]
+        if not all(search.shares_work(rows) for _, rows in each_fold):
+            tasks = [
+                (search, [each], orders[[i]]) for each in each_fold for i in range(len(orders))
+            ]
+        elif _share_regressors(search.dataset, folds):
+            tasks = [(search, each_fold, orders)]
+        else:
+            tasks = [(search, [each], orders) for each in each_fold]
+        label = "Fits" if len(tasks) > len(folds) else "Folds"
+        done = run_tasks(score_folds, tasks, self.n_jobs, label if self.verbose else None)
+        parts = [part for task in done for part in task]
         for part in parts:
             for topic, message in part.doubts.items():
                 warn_of_input(topic, message)
@@ -263,6 +267,15 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
             threshold -= results["std_test_score"][np.nanargmax(means)] / np.sqrt(n_folds - 1)
         good = np.flatnonzero(means >= threshold)
         return int(good[orders[good].argmin()])
+
+
+def _share_regressors(dataset: Dataset, folds: list[Fold]) -> bool:
+    """Whether the folds are ranges of the same regressors, with nothing missing between them."""
+    if dataset.predictors is None or dataset.roles is None or not dataset.roles.regressors:
+        return False
+    rows = slice(min(fold.train[0] for fold in folds), max(fold.train[-1] for fold in folds))
+    total = dataset.values[rows].sum() + dataset.predictors.regressors[rows].sum()
+    return all(fold.is_range for fold in folds) and not np.isnan(total)
 
 
 def _n_columns(X: Any) -> int:

@@ -24,15 +24,26 @@ class Fold(NamedTuple):
         return int(self.train[0]) if self.train[0] < self.test[0] else 0
 
     @property
-    def past_and_test(self) -> Array:
+    def past_and_test(self) -> slice:
         """All rows from there to the last test row."""
-        return np.arange(self.start, self.test[-1] + 1)
+        return slice(self.start, int(self.test[-1]) + 1)
+
+    @property
+    def is_range(self) -> bool:
+        """Whether the training rows are consecutive, and come before the test rows."""
+        return bool(
+            self.train[-1] - self.train[0] + 1 == len(self.train) and self.train[-1] < self.test[0]
+        )
 
 
 def make_folds(cv: Any, X: Any, y: Array, groups: Any = None) -> list[Fold]:
     """The folds of a number of splits, a share to hold out, a splitter, or pairs of rows."""
     n = len(y)
-    folds = [Fold(_rows(train, n), _rows(test, n)) for train, test in _pairs(cv, X, y, groups)]
+    pairs = _pairs(cv, X, y, groups)
+    if type(cv) is TimeSeriesSplit or isinstance(cv, int | float):  # whose rows need no check
+        folds = [Fold(train, test) for train, test in pairs]
+    else:
+        folds = [Fold(_rows(train, n), _rows(test, n)) for train, test in pairs]
     if not folds:
         raise ValueError("cv gave no splits. If it is a generator, it is used up: pass a list.")
     if any(fold.train[-1] >= fold.test[0] for fold in folds):
@@ -76,12 +87,9 @@ def _rows(given: Any, n: int) -> Array:
     rows = np.asarray(given)
     if rows.dtype == bool and rows.shape == (n,):
         rows = np.flatnonzero(rows)
-    if (
-        rows.ndim != 1
-        or len(rows) == 0
-        or rows.dtype.kind not in "iu"
-        or rows.min() < 0
-        or rows.max() >= n
-    ):
+    is_valid = rows.ndim == 1 and len(rows) > 0 and rows.dtype.kind in "iu"
+    if is_valid and not (rows[1:] > rows[:-1]).all():
+        rows = np.unique(rows)
+    if not is_valid or rows[0] < 0 or rows[-1] >= n:
         raise ValueError(f"Each part of a split must hold some row numbers from 0 to {n - 1}.")
-    return rows if (rows[1:] > rows[:-1]).all() else np.unique(rows)
+    return rows

@@ -65,7 +65,7 @@ def _block_width(values: Array) -> int:
 
 def _fit_block(settings: ARSettings, values: Array) -> BlockEstimates:
     faults = size_faults(values)
-    result = fit_columns(settings, blank_columns(values, faults))
+    result = fit_columns(settings, blank_columns(values, faults), warns=True)
     result.failures.update(faults)
     return result
 

@@ -15,7 +15,7 @@ from skar.estimation.settings import ARSettings
 from skar.estimation.streaming import Chunked, NeedsMemoryError, StreamedSeries
 from skar.inputs.known_rows import OPENING_ROWS
 from skar.inputs.training import read_training
-from skar.results.fitted_model import FittedModel
+from skar.results.fitted_arima import FittedARIMA
 
 KEPT_ROWS = 10_000
 # A series up to this long is loaded if it cannot be fitted in chunks.
@@ -24,7 +24,7 @@ LONGEST_LOADED = 1 << 24
 
 def fit_chunked(
     settings: ARSettings, chunks: Chunked, observed: Any, max_history: int | None
-) -> FittedModel | None:
+) -> FittedARIMA | None:
     """The fitted model, or None if the series is to be loaded and fitted as usual."""
     try:
         return _fit(settings, chunks, observed, KEPT_ROWS if max_history is None else max_history)
@@ -37,7 +37,7 @@ def fit_chunked(
         ) from None
 
 
-def _fit(settings: ARSettings, chunks: Chunked, observed: Any, max_history: int) -> FittedModel:
+def _fit(settings: ARSettings, chunks: Chunked, observed: Any, max_history: int) -> FittedARIMA:
     if isinstance(settings.diff, str) or settings.lags is not None or settings.alpha:
         raise NeedsMemoryError("diff='auto', lags= and alpha= need all the values at once")
     n = len(chunks)
@@ -51,7 +51,7 @@ def _fit(settings: ARSettings, chunks: Chunked, observed: Any, max_history: int)
     roles, known = read_training(tail, None, observed)
     opening = np.array(chunks.read(0, OPENING_ROWS)), np.empty((OPENING_ROWS, 0))
     known = replace(known, n_fitted=n, n_dropped=n - n_kept, opening=opening)
-    fitted = FittedModel(estimates, roles, known, max_history)
+    fitted = FittedARIMA(estimates, roles, known, max_history)
     # The data are at hand only now. Yule-Walker can fit a series too ill-conditioned for these.
     regression = Regression(known.y, known.regressors, settings.diff, settings.fit_intercept)
     with suppress(NeedsMemoryError):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from skar.arguments import whole_number
-from skar.arrays import Array, full_nan
+from skar.arrays import Array
 from skar.estimation.inference.bootstrap import (
     MAX_BOOTSTRAP_STEPS,
     ExogUncertainty,
@@ -16,13 +16,13 @@ from skar.estimation.regression import regression_effect, regression_errors
 from skar.inputs.future import Future, read_future
 from skar.inputs.known_rows import KnownRows
 from skar.inputs.lag_table import scatter
-from skar.results.fitted_model import FittedModel
+from skar.results.fitted_arima import FittedARIMA
+from skar.results.fitted_regressor import FittedRegressor
 from skar.results.forecast import FAN_LEVELS, Forecast, forecast_labels, normal_bounds
-from skar.results.predictions import predict_after
 
 
 def forecast(
-    fitted: FittedModel,
+    fitted: FittedARIMA,
     steps: int,
     X: Any,
     history: KnownRows | None,
@@ -31,21 +31,33 @@ def forecast(
     owner: str,
 ) -> Forecast:
     """The intervals are normal, or from the bootstrap if there is a generator for it."""
-    known, exog_coef = history or fitted.known, fitted.estimates.exog_coef
+    known = history or fitted.known
+    future = read_steps(fitted, known, X, steps, owner)
+    ahead = fitted.predict_series(future.after(known), with_variance=True, horizon=1)
+    mean, se = ahead.mean[future.offsets], np.sqrt(ahead.variance[future.offsets])
+    is_missing = np.isnan(future.regressors).any(axis=1)
+    refuse_overflow(np.where(is_missing, 0, mean), se)
+    if rng is not None:
+        return from_paths(mean, _bootstrap(fitted, known, future, rng), level, known, future)
+    se[is_missing] = np.nan
+    index, context = forecast_labels(known, future.offsets, future.labels)
+    lower, upper = normal_bounds(mean, se, level)
+    return Forecast(mean, se, lower, upper, index=index, level=level, _context=context)
+
+
+def read_steps(fitted: FittedRegressor, known: KnownRows, X: Any, steps: int, owner: str) -> Future:
+    """The rows to forecast after ``known``."""
     future = read_future(fitted.roles, known, X, steps, fitted.needs_regressors, owner)
     if fitted.needs_regressors:
         fitted.warn_of_horizon(steps)
-    before = regression_errors(*known.series(), exog_coef)
-    effect = regression_effect(future.regressors, exog_coef)
-    ahead = predict_after(fitted.estimates.model, before, full_nan(future.offsets[-1] + 1), True)
-    refuse_overflow(ahead.mean, ahead.variance)
-    mean = ahead.mean[future.offsets] + effect
-    se = np.where(np.isnan(effect), np.nan, np.sqrt(ahead.variance[future.offsets]))
+    return future
+
+
+def from_paths(
+    mean: Array, paths: Array, level: float, known: KnownRows, future: Future
+) -> Forecast:
+    """A forecast whose intervals are the quantiles of simulated (steps, paths) futures."""
     index, context = forecast_labels(known, future.offsets, future.labels)
-    if rng is None:
-        lower, upper = normal_bounds(mean, se, level)
-        return Forecast(mean, se, lower, upper, index=index, level=level, _context=context)
-    paths = _bootstrap(fitted, known, before, future, rng) + effect[:, None]
     levels = np.array([level, *FAN_LEVELS])
     bounds = np.quantile(paths, np.array([1 - levels, 1 + levels]).T / 2, axis=1)
     context = replace(context, inner_bounds=dict(zip(FAN_LEVELS, bounds[1:], strict=True)))
@@ -65,7 +77,7 @@ def refuse_overflow(mean: Array, variance: Array) -> None:
 
 
 def _bootstrap(
-    fitted: FittedModel, history: KnownRows, before: Array, future: Future, rng: np.random.Generator
+    fitted: FittedARIMA, history: KnownRows, future: Future, rng: np.random.Generator
 ) -> Array:
     estimates, known = fitted.estimates, fitted.known
     steps = int(future.offsets[-1]) + 1
@@ -82,5 +94,7 @@ def _bootstrap(
     n_training = known.n_fitted or known.n_rows
     n_training += len(errors) - len(known.y)  # the rows that the breaks of a lag table add
     n_training -= int(np.isnan(errors[: max(n_training - known.n_dropped, 0)]).sum())
+    before = regression_errors(*history.series(), estimates.exog_coef)
     paths = bootstrap_paths(estimates, errors, n_training, before, steps, regressors, rng)
-    return paths[future.offsets]
+    effect = regression_effect(future.regressors, estimates.exog_coef)
+    return np.asarray(paths[future.offsets] + effect[:, None])

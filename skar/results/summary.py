@@ -13,7 +13,7 @@ from skar.estimation.differencing import choose_diff
 from skar.filtering.model import mean_of
 from skar.filtering.predict import predict_rows
 from skar.process.linear import LinearProcess
-from skar.results.fitted_model import FittedModel
+from skar.results.fitted_arima import FittedARIMA
 from skar.results.forecast import normal_bounds
 from skar.storage.state import Stored
 
@@ -68,7 +68,7 @@ class Summary(Stored):
         return [_HEADER, *((row[0], *(f"{value:.5g}" for value in row[1:])) for row in self.rows)]
 
 
-def summarise(fitted: FittedModel, process: LinearProcess) -> Summary:
+def summarise(fitted: FittedARIMA, process: LinearProcess) -> Summary:
     """The summary of a fitted regressor whose differenced errors follow ``process``."""
     estimates, likelihood = fitted.estimates, fitted.log_likelihood()
     aic, bic = likelihood.criterion("aic"), likelihood.criterion("bic")
@@ -95,7 +95,7 @@ def _html_row(cells: tuple[str, ...], tag: str) -> str:
     return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
 
-def _title(fitted: FittedModel) -> str:
+def _title(fitted: FittedARIMA) -> str:
     estimates, model = fitted.estimates, fitted.estimates.model
     p, q = len(model.coef), len(model.ma_coef)
     if estimates.method == "whittle":
@@ -117,7 +117,7 @@ def _row(name: str, estimate: Any, se: Any) -> tuple[str, float, float, float, f
     return name, float(estimate), float(se), float(lower), float(upper)
 
 
-def _parameters(fitted: FittedModel) -> tuple[tuple[str, float, float, float, float], ...]:
+def _parameters(fitted: FittedARIMA) -> tuple[tuple[str, float, float, float, float], ...]:
     estimates, model, se = fitted.estimates, fitted.estimates.model, fitted.standard_errors()
     rows = [_row(f"ar[{k}]", model.coef[k - 1], se.coef[k - 1]) for k in estimates.fitted_lags]
     if estimates.method == "whittle":
@@ -132,7 +132,7 @@ def _parameters(fitted: FittedModel) -> tuple[tuple[str, float, float, float, fl
     return tuple(rows)
 
 
-def _why_errors_are_missing(fitted: FittedModel) -> list[str]:
+def _why_errors_are_missing(fitted: FittedARIMA) -> list[str]:
     estimates, errors = fitted.estimates, fitted.standard_errors()
     if errors.notes:
         return list(errors.notes)
@@ -163,7 +163,7 @@ def _roots(kind: str, roots: Array) -> list[str]:
     return [f"Moduli of the {kind} roots, which should exceed 1: {', '.join(moduli)}"]
 
 
-def _residual_test(fitted: FittedModel) -> str:
+def _residual_test(fitted: FittedARIMA) -> str:
     estimates, residuals = fitted.estimates, fitted.residuals
     n_params = len(estimates.fitted_lags) + len(estimates.model.ma_coef) + estimates.d_is_estimated
     lags = max(10, n_params + 5)
@@ -191,7 +191,7 @@ def _residual_test(fitted: FittedModel) -> str:
     )
 
 
-def _is_plainly_non_stationary(fitted: FittedModel, process: LinearProcess) -> bool:
+def _is_plainly_non_stationary(fitted: FittedARIMA, process: LinearProcess) -> bool:
     model = fitted.estimates.model
     if not process.is_stationary:
         return True

@@ -17,6 +17,8 @@ from skar.storage import format_1, labels
 FORMAT_VERSION = 2
 FORMAT = "__format__"
 KIND = "__kind__"
+# The metadata of a dataclass field that only speeds things up.
+NOT_STORED = {"stored": False}
 
 _PLAIN = frozenset({type(None), bool, int, float, str, np.ndarray})
 _CLASSES: dict[str, type] = {}
@@ -104,7 +106,9 @@ def _describe(value: Any) -> tuple[str, dict[str, Any]] | None:
         return "range", {"start": value.start, "stop": value.stop, "step": value.step}
     if type(value) in _KINDS:
         if dataclasses.is_dataclass(value):
-            names = [field.name for field in dataclasses.fields(value)]
+            names = [
+                field.name for field in dataclasses.fields(value) if field.metadata != NOT_STORED
+            ]
         else:
             names = value._fields
         return _KINDS[type(value)], {name: getattr(value, name) for name in names}

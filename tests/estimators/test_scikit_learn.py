@@ -30,6 +30,7 @@ ESTIMATORS = [
     *(ARRegressor(order, method=method) for order in (0, 1) for method in METHODS),
     skar.ARMARegressor(),
     skar.ARFIMARegressor(),
+    skar.LagRegressor(),
     TimeSeriesOrderSelector(orders=[1, 2], cv=2),
 ]
 

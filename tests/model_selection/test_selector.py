@@ -106,7 +106,7 @@ def test_holes_are_predicted_across_and_not_scored(method):
 
 
 def test_the_bare_series_takes_the_fast_path(monkeypatch):
-    monkeypatch.delattr(fold_scores, "score_each_order")
+    monkeypatch.delattr(fold_scores, "score_alone")
     x = skar.datasets.load_sunspots().data
     assert_equals_grid_search(ARRegressor(), x, x, TimeSeriesSplit(5), orders=range(18))
     assert list(TimeSeriesOrderSelector().fit(x).orders_) == list(range(18))

@@ -4,6 +4,7 @@ To add the pickles that the current format lacks, run: python -m tests.promises.
 Run that on the oldest dependencies that pyproject.toml admits, so that all can read them.
 """
 
+import copy
 import json
 import pickle
 from datetime import timedelta, timezone
@@ -72,6 +73,9 @@ def fit_all():
         "multi_pooled": skar.MultiSeriesARRegressor(2, pooled=True).fit(wide),
         "multi_by_date": skar.MultiSeriesARRegressor().fit(pd.DataFrame(wide, days, days[:2])),
         "lag_features": skar.LagFeatures(3).fit(SERIES),
+        "lag_features_with_windows": skar.LagFeatures(lags=[1, 3], windows=[4]).fit(SERIES),
+        "lag_regressor": skar.LagRegressor(Ridge(), 2, windows=[4], diff=1).fit(frame, frame["y"]),
+        "ar_partly_fitted": skar.ARRegressor(2, max_history=9).partial_fit(SERIES),
         "selector": skar.TimeSeriesOrderSelector(orders=range(4), cv=3).fit(SERIES),
         "unfitted": skar.ARRegressor(3, method="ols", observed={0: 0}),
         "unfitted_selector": skar.TimeSeriesOrderSelector(skar.ARMARegressor(), orders=[0, 1]),
@@ -135,13 +139,15 @@ def _estimator_answers(model, name):
     del found["format_version_"]
     if isinstance(model, skar.LagFeatures):
         return found | {"transform": model.transform(NEW_SERIES)}, []
-    future = {"X": REGRESSOR[60:]} if len(fitted.get("exog_coef_", ())) else {}
+    future = {"X": REGRESSOR[60:]} if name in ("ar_with_regressor", "lag_regressor") else {}
     forecast = model.forecast(6, **future)
     found |= {
         "mean": forecast.mean,
         "se": forecast.se,
         "predict": model.predict(_new_rows(model, name)),
     }
+    if name == "ar_partly_fitted":
+        found["refitted"] = copy.deepcopy(model).partial_fit(NEW_SERIES).coef_
     if name in INDEXES:
         found["after_a_gap"] = model.predict(pd.Series(NEW_SERIES[3:], INDEXES[name][63:]))
     if hasattr(model, "summary"):

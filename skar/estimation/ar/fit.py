@@ -23,7 +23,8 @@ from skar.estimation.working_series import WorkingSeries
 from skar.filtering.model import ARIMAModel
 from skar.process.levinson import ar_to_pacf, innovation_variance_ratios
 
-METHODS: dict[str, Callable[[WorkingSeries, int, float], OrderFamily]] = {
+Method = Callable[[WorkingSeries, int, float], OrderFamily]
+METHODS: dict[str, Method] = {
     "yule-walker": yule_walker,
     "burg": burg,
     "ols": ols,
@@ -54,11 +55,15 @@ def fit_autoregression(settings: ARSettings, y: Array, regressors: Array) -> Est
 
 
 def fit_working_series(
-    settings: ARSettings, series: WorkingSeries, n_regressors: int = 0
+    settings: ARSettings,
+    series: WorkingSeries,
+    n_regressors: int = 0,
+    *,
+    method: Method | None = None,
 ) -> Estimates:
-    """The AR model of one series."""
+    """The AR model of one series, by the method that the settings name unless one is given."""
     if settings.lags is None:
-        solution, orders, criterion = solve_orders(settings, series, n_regressors)
+        solution, orders, criterion = solve_orders(settings, series, n_regressors, method=method)
         order = int(orders[0])
     else:
         solution, criterion = _solve_subset(settings, series), None
@@ -80,11 +85,15 @@ def fit_working_series(
 
 
 def solve_orders(
-    settings: ARSettings, series: WorkingSeries, n_regressors: int = 0
+    settings: ARSettings,
+    series: WorkingSeries,
+    n_regressors: int = 0,
+    *,
+    method: Method | None = None,
 ) -> tuple[Solution, Array, Array | None]:
     """The model of each series of the batch, its order, and the criterion that chose it."""
     max_order = largest_order_to_fit(series, settings)
-    family = METHODS[settings.method](series, max_order, settings.alpha)
+    family = (method or METHODS[settings.method])(series, max_order, settings.alpha)
     if not isinstance(settings.order, str):
         orders = np.full(np.size(series.mean), max_order)
         return family.solve(orders), orders, None

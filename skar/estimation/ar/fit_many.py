@@ -56,8 +56,11 @@ class BlockEstimates:
         self.store(columns, ARModels.of(estimates.model), criterion)
 
 
-def fit_columns(settings: ARSettings, values: Array) -> BlockEstimates:
-    """Fit each column of ``values``. One that cannot be fitted is recorded in ``failures``."""
+def fit_columns(settings: ARSettings, values: Array, *, warns: bool = False) -> BlockEstimates:
+    """Fit each column of ``values``. One that cannot be fitted is recorded in ``failures``.
+
+    With ``warns``, the notes are as complete as those of separate fits.
+    """
     result = BlockEstimates(values.shape[1])
     if settings.method != "mle" and settings.lags is None and not settings.alpha:
         for columns, block in _complete_blocks(values):
@@ -66,7 +69,7 @@ def fit_columns(settings: ARSettings, values: Array) -> BlockEstimates:
             for diff in np.unique(diffs).tolist():
                 part = block if (diffs == diff).all() else block[:, diffs == diff]
                 series = WorkingSeries(part, diff, settings.fit_intercept)
-                _fit_together(settings, series, columns[diffs == diff], result)
+                _fit_together(settings, series, columns[diffs == diff], result, warns)
     # What is left has holes, needs a search, or is too ill-conditioned for the shortcuts.
     for i in np.flatnonzero(np.isnan(result.models.sigma2)).tolist():
         if i not in result.failures:
@@ -105,7 +108,7 @@ def _complete_blocks(values: Array) -> Iterator[tuple[Array, Array]]:
 
 
 def _fit_together(
-    settings: ARSettings, series: WorkingSeries, columns: Array, result: BlockEstimates
+    settings: ARSettings, series: WorkingSeries, columns: Array, result: BlockEstimates, warns: bool
 ) -> None:
     try:
         solution, orders, criterion = solve_orders(settings, series)
@@ -123,6 +126,11 @@ def _fit_together(
         marginal_mean=marginal_mean,
         marginal_variance=marginal_variance,
     )
+    if settings.method == "ols":
+        # A series that ends in a spike is left to be fitted alone, which warns if it explodes.
+        last = ((series.values[-3:] - series.centre) ** 2).sum(axis=0)
+        is_spike = (last > series.n * series.variance / 3) & (np.abs(solution.coef).sum(axis=0) > 1)
+        models.sigma2 = np.where(is_spike & warns, np.nan, models.sigma2)
     result.store(columns, models, criterion)
 
 

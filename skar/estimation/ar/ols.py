@@ -74,6 +74,19 @@ def ols_by_qr(series: WorkingSeries, order: int, alpha: float = 0.0) -> OrderFam
     )
 
 
+def ols_from_r_factors(
+    series: WorkingSeries, order: int, r_factor_of: Callable[[int], Array]
+) -> OrderFamily:
+    """The same from the R factor of each order, for a series whose values are not at hand."""
+
+    def solve(orders: Array) -> Solution:
+        (k,) = orders.tolist()
+        found = _solve_r_factor(series, r_factor_of(k), series.n_complete_rows(k), 0.0)
+        return Solution(found.coef[:, None], np.array([found.constant]), np.array([found.sigma2]))
+
+    return OrderFamily(solve, lambda: _comparison(series, order, r_factor_of(order))())
+
+
 def subset_ols(series: WorkingSeries, lags: Array, alpha: float = 0.0) -> Solution:
     """The model with the given lags alone."""
     rows = complete_rows(series, lags)

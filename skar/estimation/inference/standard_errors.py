@@ -85,7 +85,7 @@ def _nominal_errors(
     model = estimates.model
     p, q = len(model.coef), len(model.ma_coef)
     if model.exact:
-        variances, linear = curvature_variances(replace(estimates, alpha=0.0), regression, series)
+        variances, linear = curvature_variances(estimates, regression, series)
     else:
         variances, linear = closed_form_variances(estimates, regression, series)
     errors = np.sqrt(np.where(variances >= 0, variances, np.nan))

@@ -41,9 +41,9 @@ def like_input(values: Array, data: Any, array: LabelledArray) -> Any:
     return nw.from_native(result).with_columns(dates)[:, frame.columns].to_native()
 
 
-def take_rows(data: Any, rows: Array) -> Any:
+def take_rows(data: Any, rows: Array | slice) -> Any:
     """The given rows of an array, Series or frame, in the same kind of container."""
-    picked = as_slice(rows)
+    picked = rows if isinstance(rows, slice) else as_slice(rows)
     if is_from(data, "pandas", "DataFrame", "Series"):
         return data.iloc[picked]
     if is_from(data, "xarray", "DataArray"):

@@ -28,6 +28,10 @@ class SeriesColumn(NamedTuple):
             return column
         return (column - self.origin) * self.scale + self.shift
 
+    def in_own_units(self, y: Array) -> Array:
+        """What the column holds where it shows ``y``."""
+        return (y - self.shift) / self.scale + self.origin
+
 
 class Match(NamedTuple):
     """How well a column shows y."""

@@ -15,6 +15,7 @@ from skar.exceptions import warn_of_input
 from skar.inputs.time.grids import FLOAT_TOLERANCE, CalendarGrid, Grid, UniformGrid
 from skar.inputs.time.index import TimeIndex
 from skar.inputs.time.infer_grid import LONGEST_CLOSURE, GridFit, infer_grid
+from skar.inputs.time.seasons import seasonal_period
 from skar.storage.state import stored_as
 
 # So many absent working days between the known rows and new ones are holidays, and no gap.
@@ -161,6 +162,11 @@ class Clock:
         ):
             return None  # the dates ran past what their type can hold
         return after
+
+    @property
+    def seasonal_period(self) -> int | None:
+        """The steps in the shortest usual cycle of the calendar; 1 for years; None if unknown."""
+        return None if self.grid is None else seasonal_period(self.grid, self.labels)
 
     def describe(self) -> str:
         """The time step, in words."""

@@ -17,6 +17,8 @@ from sklearn.model_selection import cross_val_score, train_test_split
 
 import skar
 from skar import ARRegressor, LagFeatures, MultiSeriesARRegressor, TimeSeriesOrderSelector
+from skar.inputs.time.clock import Clock
+from skar.inputs.time.labels import from_pandas_index
 from tests.inputs.cases import X, after_gap, b, doubts, s, says, x, z
 
 PLAIN = ARRegressor().fit(x[:400])
@@ -394,3 +396,19 @@ def test_integer_labels_that_contradict_the_call():
         ARRegressor().fit(series[:400:10]).predict(series[403:404])
     with says("may be a default one"):
         PLAIN.predict(series[460:], history=series[:400])
+
+
+PERIODS = {"YS": 1, "QE": 4, "MS": 12, "BME": 12, "SMS": 24, "W": 52, "D": 7, "3D": 1, "B": 5}
+PERIODS |= {"h": 24, "bh": 8, "30min": 48, "min": 60, "s": 60}
+
+
+@pytest.mark.parametrize(("freq", "period"), PERIODS.items())
+def test_the_seasonal_period_of_each_step(freq, period):
+    dates = pd.date_range("2024", periods=40, freq=freq)
+    indexes = [dates, pd.DatetimeIndex(dates.tolist())]
+    if freq in ("YS", "QE", "MS", "W", "D", "h"):
+        indexes.append(dates.to_period())
+    for index in indexes:
+        assert Clock.of(from_pandas_index(index)).seasonal_period == period
+    assert Clock.of(from_pandas_index(pd.Index(1949 + np.arange(9) / 12))).seasonal_period == 12
+    assert Clock.of(from_pandas_index(pd.RangeIndex(9))).seasonal_period is None

@@ -1,33 +1,32 @@
-"""Everything that a fitted regressor knows, and the statistics that it works out on request."""
+"""A fitted AR, ARMA or ARFIMA regressor, and the statistics that it works out on request."""
 
-from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from skar.arrays import Array, observed_span
+from skar.estimation.ar.running import RunningSummary
 from skar.estimation.estimates import Estimates
 from skar.estimation.inference.log_likelihood import LogLikelihood, log_likelihood
 from skar.estimation.inference.standard_errors import StandardErrors, standard_errors
-from skar.estimation.regression import Regression, regression_errors
+from skar.estimation.regression import Regression, regression_effect, regression_errors
 from skar.estimation.working_series import WorkingSeries
-from skar.filtering.predict import first_relevant_row, predict_rows
+from skar.filtering.ahead import predict_after
+from skar.filtering.predict import Prediction, first_relevant_row, predict_rows
 from skar.inputs.known_rows import KnownRows
-from skar.inputs.roles.columns import ColumnRoles
-from skar.inputs.roles.evidence import lags_of_regressors, warn_of_horizon
+from skar.inputs.placement import Aligned
+from skar.results.fitted_regressor import FittedRegressor
 from skar.storage.state import stored_as
 
 
 @stored_as("fitted_model")
 @dataclass(frozen=True)
-class FittedModel:
-    """The estimates, how to read X, and the known rows."""
+class FittedARIMA(FittedRegressor):
+    """A regression with AR, ARMA or ARFIMA errors."""
 
     estimates: Estimates
-    roles: ColumnRoles
-    known: KnownRows
-    max_history: int | None = None
-    statistics: dict[str, Any] = field(default_factory=dict)  # filled on first use
+    running: RunningSummary | None = None  # of all rows so far, for `partial_fit`
 
     @property
     def errors(self) -> Array:
@@ -38,6 +37,38 @@ class FittedModel:
     def needs_regressors(self) -> bool:
         """Whether predictions depend on any regressor."""
         return bool(self.estimates.exog_coef.any())
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self.estimates.notes
+
+    @property
+    def sigma2(self) -> float:
+        return self.estimates.model.sigma2
+
+    @property
+    def n_lags(self) -> int:
+        return self.estimates.model.n_lags
+
+    def predict_series(self, series: Aligned, with_variance: bool, horizon: int) -> Prediction:
+        model, exog_coef = self.estimates.model, self.estimates.exog_coef
+        before = self.recent_errors(series.past_y, series.past_regressors, horizon)
+        errors = regression_errors(series.y, series.regressors, exog_coef)
+        mean, variance = predict_after(model, before, errors, with_variance, horizon)
+        if len(exog_coef):
+            mean = mean + regression_effect(series.regressors, exog_coef)
+        return Prediction(mean, variance)
+
+    def recent_errors(self, y: Array, regressors: Array, horizon: int = 1) -> Array:
+        """The last rows less the regressors' effect, as far back as bears on later rows."""
+        n = 256
+        while True:
+            errors = regression_errors(y[-n:], regressors[-n:], self.estimates.exog_coef)
+            origin = max(len(errors) + 1 - horizon, 0)
+            start = first_relevant_row(self.estimates.model, errors, origin)
+            if start or n >= len(y):
+                return errors[start:]
+            n *= 8
 
     @property
     def residuals(self) -> Array:
@@ -63,24 +94,6 @@ class FittedModel:
         found: StandardErrors = self.statistics["standard_errors"]
         return found
 
-    def describe_input(self) -> str:
-        """How the columns and the labels of X were read, in words."""
-        clock = self.known.clock
-        step = "one row" if clock is None else clock.describe()
-        return f"{self.roles.describe()}. The time step is {step}."
-
-    def warn_of_horizon(self, horizon: int) -> None:
-        """Warn if a regressor is made from values of y that are unknown so many steps ahead."""
-        if horizon > 1 and self.roles.regressors:
-            warn_of_horizon(self._lags_of_regressors(), self.roles.regressor_names, horizon)
-
-    def _lags_of_regressors(self) -> dict[int, int]:
-        if "lags_of_regressors" not in self.statistics:
-            y, regressors = self.known.series()
-            self.statistics["lags_of_regressors"] = lags_of_regressors(regressors, y)
-        found: dict[int, int] = self.statistics["lags_of_regressors"]
-        return found
-
     def training_data(self, wanted: str) -> tuple[Regression, WorkingSeries]:
         """The data that the estimates came from. ``wanted`` names what needs them."""
         known, estimates = self.known, self.estimates
@@ -96,6 +109,9 @@ class FittedModel:
     def with_known_rows(self, known: KnownRows) -> Self:
         """The model with other known rows, less those beyond ``max_history``."""
         fitted = replace(self, known=known)
+        if self.running is not None and self.running.n_rows < known.n_rows:
+            running = self.running.extended(known.y[self.running.n_rows - known.n_dropped :])
+            fitted = replace(fitted, running=running)
         if self.max_history is None or len(known.y) <= self.max_history:
             return fitted
         if not known.n_dropped and known.n_fitted:
@@ -104,7 +120,5 @@ class FittedModel:
             fitted.standard_errors()
             if self.roles.regressors:
                 fitted._lags_of_regressors()
-        errors = fitted.errors
-        origin = max(len(errors) + 1 - self.roles.horizon, 0)
-        needed = len(errors) - first_relevant_row(self.estimates.model, errors, origin)
-        return replace(self, known=known.last(max(self.max_history, needed, 1)))
+        needed = len(self.recent_errors(*known.series(), self.roles.horizon))
+        return replace(fitted, known=known.last(max(self.max_history, needed, 1)))

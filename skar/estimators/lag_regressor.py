@@ -1,0 +1,166 @@
+"""Any scikit-learn regressor, made autoregressive."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import MetaEstimatorMixin
+from sklearn.linear_model import LinearRegression
+
+from skar.arguments import Seed, confidence_level, generator, whole_number
+from skar.estimation.regression import Regression
+from skar.estimators.base import SeriesRegressor
+from skar.estimators.parameters import checked_diff, lag_terms
+from skar.exceptions import warns_once
+from skar.filtering.lag_terms import LagTerms
+from skar.inputs.known_rows import KnownRows
+from skar.inputs.roles.columns import ColumnRoles
+from skar.results.extrapolation import from_paths, read_steps
+from skar.results.fitted_lags import MAX_SIMULATED_STEPS, FittedLags, LagEstimates
+from skar.results.forecast import Forecast
+
+
+class LagRegressor(MetaEstimatorMixin, SeriesRegressor[FittedLags]):
+    """Any regressor, fitted to the earlier values of the series and to the regressors.
+
+    X and y are as in `ARRegressor`. Where a value is unknown, the model's own prediction stands in
+    for it, so it forecasts by recursion. Rows that lack a lag or a regressor are left out of the
+    fit.
+
+    Parameters
+    ----------
+    estimator : regressor, optional
+        It is cloned, and gets the lags, then the windows' means, then the regressors. By default
+        ``LinearRegression()``, which with regressors is the ARX model.
+    order : int, default=1
+        Use the lags from 1 to this one.
+    lags : sequence of int, optional
+        Use these lags instead. It overrides ``order``.
+    windows : sequence of int, optional
+        For each size, also use the mean of that many earlier values.
+    diff : {0, 1, 2, "auto"}, default=0
+        How often the series is differenced first. Trees cannot follow a trend without it. The
+        regressors are not differenced, and predictions stay in y's units.
+    observed : "auto" or dict, default="auto"
+        Which columns of X are the series, as ``{name or position: lag}``. Others are regressors.
+
+    Attributes
+    ----------
+    estimator_ : regressor
+        The fitted clone of ``estimator``.
+    diff_ : int
+        The number of differences that was used.
+    observed_ : dict
+        ``{position: lag}`` of the columns of X that are the series.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, where they all are text.
+    format_version_ : int
+        The format in which the model is stored.
+
+    Examples
+    --------
+    >>> from sklearn.ensemble import RandomForestRegressor
+    >>> from skar import LagRegressor, datasets
+    >>> forest = RandomForestRegressor(20, random_state=0)
+    >>> model = LagRegressor(forest, 9).fit(datasets.load_sunspots().data)
+    >>> model.forecast(11).mean.shape
+    (11,)
+    """
+
+    def __init__(
+        self,
+        estimator: Any = None,
+        order: int = 1,
+        *,
+        lags: Sequence[int] | None = None,
+        windows: Sequence[int] | None = None,
+        diff: int | str = 0,
+        observed: str | Mapping[Any, int] = "auto",
+    ) -> None:
+        self.estimator = estimator
+        self.order = order
+        self.lags = lags
+        self.windows = windows
+        self.diff = diff
+        self.observed = observed
+
+    @warns_once
+    def forecast(
+        self,
+        steps: int,
+        *,
+        X: ArrayLike | None = None,
+        history: Any = None,
+        level: float = 0.95,
+        random_state: Seed = None,
+    ) -> Forecast:
+        """Forecast the steps after the last known row, by feeding each prediction back in.
+
+        The intervals come from 1,000 simulated paths. Their errors are drawn from those on held-out
+        rows, for which the first call fits the estimator three more times.
+
+        Parameters
+        ----------
+        steps : int
+            How many, up to 10,000.
+        X : array-like of shape (steps, n_regressors) or (steps, n_features), optional
+            The future regressors, if the model has any.
+        history : array-like, optional
+            Forecast after these values instead; see `predict`.
+        level : float, default=0.95
+            The probability that the interval is to cover.
+        random_state : int, Generator or RandomState, optional
+            For the paths. By default they are the same at every call.
+
+        Returns
+        -------
+        Forecast
+        """
+        fitted, level = self._require_fit(), confidence_level(level)
+        steps = whole_number("steps", steps, low=1, high=MAX_SIMULATED_STEPS)
+        rng = generator(0 if random_state is None else random_state)
+        known = self._history(history) or fitted.known
+        future = read_steps(fitted, known, X, steps, type(self).__name__)
+        mean, paths = fitted.simulate(future.after(known), rng)
+        mean, paths = mean[future.offsets], paths[future.offsets]
+        is_missing = np.isnan(future.regressors).any(axis=1)
+        mean[is_missing] = paths[is_missing] = np.nan
+        return from_paths(mean, paths, level, known, future)
+
+    def _settings(self) -> LagTerms:
+        if not (self.estimator is None or hasattr(self.estimator, "predict")):
+            raise TypeError(
+                f"estimator must be a scikit-learn regressor; got {self.estimator!r}. The order "
+                "comes second: LagRegressor(estimator, order)."
+            )
+        if isinstance(self.estimator, SeriesRegressor):
+            raise TypeError(
+                f"{type(self.estimator).__name__} makes its own lags, so use it directly. "
+                "LagRegressor is for regressors that treat each row by itself."
+            )
+        checked_diff(self.diff)
+        return lag_terms(self.order, self.lags, self.windows)
+
+    def _fit_rows(self, roles: ColumnRoles, known: KnownRows) -> FittedLags:
+        (y, regressors), diff = known.series(), checked_diff(self.diff)
+        if isinstance(diff, str):
+            diff = Regression(y, regressors, diff, fit_intercept=True).diff
+        estimator = LinearRegression() if self.estimator is None else self.estimator
+        estimates = LagEstimates.fit(estimator, replace(self._settings(), diff=diff), y, regressors)
+        return FittedLags(estimates, roles, known)
+
+    def _adopt(self, fitted: FittedLags) -> Self:
+        roles, estimates = fitted.roles, fitted.estimates
+        self._store(
+            roles.n_features,
+            roles.names,
+            _fitted=fitted,
+            estimator_=estimates.estimator,
+            diff_=estimates.terms.diff,
+            observed_=roles.lags,
+        )
+        return self

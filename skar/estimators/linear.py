@@ -1,0 +1,152 @@
+"""What the AR, ARMA and ARFIMA regressors share: everything but how they estimate."""
+
+from abc import abstractmethod
+from typing import Any, Self
+
+from numpy.typing import ArrayLike
+
+from skar.arguments import (
+    MAX_STEPS,
+    Seed,
+    confidence_level,
+    generator,
+    one_of,
+    whole_number,
+)
+from skar.arrays import Array
+from skar.estimation.estimates import Estimates
+from skar.estimators.base import SeriesRegressor
+from skar.exceptions import warns_once
+from skar.filtering.model import intercept_of, mean_of
+from skar.inputs.known_rows import KnownRows
+from skar.inputs.roles.columns import ColumnRoles
+from skar.process.linear import LinearProcess
+from skar.results.extrapolation import forecast
+from skar.results.fitted_arima import FittedARIMA
+from skar.results.forecast import Forecast
+from skar.results.summary import Summary, summarise
+
+
+class LinearSeriesRegressor(SeriesRegressor[FittedARIMA]):
+    """A regression whose errors follow a linear time-series model."""
+
+    _can_bootstrap = False
+
+    @abstractmethod
+    def _estimate(self, settings: Any, y: Array, regressors: Array) -> Estimates:
+        """The estimates for these arrays."""
+
+    @property
+    @abstractmethod
+    def process_(self) -> LinearProcess:
+        """The fitted process: that of y less the regressors, after differencing."""
+
+    @warns_once
+    def forecast(
+        self,
+        steps: int,
+        *,
+        X: ArrayLike | None = None,
+        history: Any = None,
+        level: float = 0.95,
+        interval: str = "normal",
+        random_state: Seed = None,
+    ) -> Forecast:
+        """Forecast the steps after the last known row.
+
+        Parameters
+        ----------
+        steps : int
+            How many.
+        X : array-like of shape (steps, n_regressors) or (steps, n_features), optional
+            The future regressors, if the model has any.
+        history : array-like, optional
+            Forecast after these values instead; see `predict`.
+        level : float, default=0.95
+            The probability that the interval is to cover.
+        interval : {"normal", "bootstrap"}, default="normal"
+            "normal" takes the estimates as true and the noise as Gaussian. "bootstrap", for
+            `ARRegressor`, assumes neither, and covers better on short series.
+        random_state : int, Generator or RandomState, optional
+            For the bootstrap.
+
+        Returns
+        -------
+        Forecast
+        """
+        fitted, rng = self._require_fit(), None
+        steps, level = whole_number("steps", steps, low=1, high=MAX_STEPS), confidence_level(level)
+        if one_of("interval", interval, ("normal", "bootstrap")) == "bootstrap":
+            if not self._can_bootstrap:
+                raise ValueError(
+                    f"interval='bootstrap' refits the model thousands of times, which is too slow "
+                    f"for {type(self).__name__}. Use interval='normal', or an ARRegressor."
+                )
+            rng = generator(random_state)
+        return forecast(fitted, steps, X, self._history(history), level, rng, type(self).__name__)
+
+    def summary(self) -> Summary:
+        """The coefficients with their standard errors, the roots, and a test of the residuals."""
+        return summarise(self._require_fit(), self.process_)
+
+    @property
+    def resid_(self) -> Array:
+        """The one-step error of each known row; NaN for the first order + diff, and at holes."""
+        fitted = self._require_fit()
+        breaks, residuals = fitted.known.breaks, fitted.residuals
+        return residuals if breaks is None else residuals[breaks.positions(len(fitted.known.y))]
+
+    @property
+    def coef_se_(self) -> Array:
+        """The standard errors of ``coef_``."""
+        return self._require_fit().standard_errors().coef.copy()
+
+    @property
+    def log_likelihood_(self) -> float:
+        """The Gaussian log-likelihood: exact, but conditional on the first rows for OLS and CSS."""
+        return self._require_fit().log_likelihood().value
+
+    @property
+    def aic_(self) -> float:
+        """Akaike's information criterion. The noise variance counts as a parameter."""
+        return self._require_fit().log_likelihood().criterion("aic")
+
+    @property
+    def aicc_(self) -> float:
+        """AIC with its small-sample correction."""
+        return self._require_fit().log_likelihood().criterion("aicc")
+
+    @property
+    def bic_(self) -> float:
+        """The Bayesian information criterion."""
+        return self._require_fit().log_likelihood().criterion("bic")
+
+    def _max_history(self) -> int | None:
+        return None
+
+    def _extra_attributes(self, estimates: Estimates) -> dict[str, Any]:
+        return {}
+
+    def _fit_rows(self, roles: ColumnRoles, known: KnownRows) -> FittedARIMA:
+        estimates = self._estimate(self._settings(), *known.series())
+        return FittedARIMA(estimates, roles, known, self._max_history())
+
+    def _adopt(self, fitted: FittedARIMA) -> Self:
+        estimates, model, roles = fitted.estimates, fitted.estimates.model, fitted.roles
+        self._store(
+            roles.n_features,
+            roles.names,
+            _fitted=fitted.with_known_rows(fitted.known),
+            coef_=model.coef,
+            intercept_=float(intercept_of(model.coef, model.centre, model.constant)),
+            mean_=float(mean_of(model.coef, model.centre, model.constant)),
+            sigma2_=model.sigma2,
+            order_=len(model.coef),
+            diff_=model.diff,
+            method_=estimates.method,
+            exog_coef_=estimates.exog_coef,
+            observed_=roles.lags,
+            criterion_=estimates.criterion,
+            **self._extra_attributes(estimates),
+        )
+        return self
