@@ -23,9 +23,17 @@ _CHUNK_VALUES = 1 << 17
 _MANY_FOLDS, _SHORT_TEST = 10, 50
 
 
+def has_order_family(estimator: Any) -> bool:
+    """Whether one family of AR models holds the estimator's fits at all orders."""
+    if type(estimator) is not ARRegressor:
+        return False
+    parameters = estimator.get_params()
+    return parameters.get("box_cox") is None and not parameters.get("seasonal_diff")
+
+
 def range_settings(estimator: Any) -> ARSettings | None:
     """The settings of an estimator whose fits `fit_ranges` can make."""
-    if type(estimator) is not ARRegressor:
+    if not has_order_family(estimator):
         return None
     settings = estimator._settings()
     is_plain = settings.lags is None and not settings.alpha and not isinstance(settings.diff, str)

@@ -15,13 +15,13 @@ from skar.estimation.estimates import Estimates
 from skar.estimation.order_limits import has_enough_rows, too_few_rows_error
 from skar.estimation.regression import Regression
 from skar.estimation.settings import ARSettings
-from skar.estimators.ar import ARRegressor
 from skar.exceptions import collected_doubts
 from skar.filtering.model import ARIMAModel
 from skar.inputs.lag_table import Breaks
 from skar.model_selection.closed_forms import (
     can_fit_range,
     error_chunks,
+    has_order_family,
     range_settings,
     regression_error_chunks,
 )
@@ -60,7 +60,7 @@ class OrderSearch:
     def shares_work(self, rows: FoldRows | None) -> bool:
         """Whether the orders of a fold are best fitted together."""
         last = last_step(self.estimator)
-        if rows is None or type(last) is not ARRegressor:
+        if rows is None or not has_order_family(last):
             return False
         return not rows.roles.regressors or (
             range_settings(last) is not None and _is_unbroken(rows)

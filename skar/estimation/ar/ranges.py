@@ -177,6 +177,8 @@ def _iterated_gls(
     coef, constant, sigma2 = np.zeros((orders.max(), *shape)), np.zeros(shape), full_nan(*shape)
     active = np.flatnonzero(_are_independent(statistics.products[:, 0, free, free]))
     current = np.repeat(_least_squares(statistics.products[active, :1], free), len(orders), axis=1)
+    conditional = settings.method == "ols"
+    ends = _end_rows(statistics.take(active), conditional) if width > 2 else np.empty(0)
     for _ in range(_MAX_ROUNDS):
         if len(active) == 0:
             break
@@ -193,9 +195,7 @@ def _iterated_gls(
         if width == 2:
             sigma2[active] = solution.sigma2
             break
-        gram = _whitened_gram(
-            own, np.nan_to_num(solution.coef), orders, conditional=settings.method == "ols"
-        )
+        gram = _whitened_gram(own, ends, np.nan_to_num(solution.coef), orders, conditional)
         better = _least_squares(gram, free)
         step = (better - current)[..., 1:-1]
         change = (step**2 * np.diagonal(gram, 0, -2, -1)[..., 1:-1]).sum(axis=-1)
@@ -203,6 +203,7 @@ def _iterated_gls(
         sigma2[active] = np.where(is_settled, solution.sigma2, np.nan)
         goes_on = (~is_settled & ~np.isnan(solution.sigma2)).any(axis=1)
         active, current = active[goes_on], better[goes_on]
+        ends = ends if goes_on.all() else ends[goes_on]
     return weights, (coef, constant, sigma2)
 
 
@@ -233,8 +234,8 @@ def _solve(
     products = statistics.products.reshape(n_ranges, n_lags, -1) @ pairs.swapaxes(1, 2)
     head, tail = (rows @ weights.swapaxes(1, 2) for rows in (statistics.head, statistics.tail))
     coef, constant, sigma2 = np.zeros((n_lags - 1, *shape)), np.zeros(shape), np.zeros(shape)
-    # Least squares costs the cube of the largest order in a batch, so keep like orders together.
-    n_groups = min(len(orders), n_lags // 10 + 1) if settings.method == "ols" else 1
+    # A batch costs the square or the cube of its largest order, so keep like orders together.
+    n_groups = min(len(orders), n_lags // (10 if settings.method == "ols" else 30) + 1)
     for group in np.array_split(np.argsort(orders), n_groups):
         parts = (
             part[..., group].swapaxes(0, 1).reshape(part.shape[1], n_ranges * len(group))
@@ -259,12 +260,32 @@ def _solve(
         constant[:, group] = found.constant.reshape(n_ranges, -1)
         sigma2[:, group] = found.sigma2.reshape(n_ranges, -1)
     # Sums that were found as the difference of far larger ones have lost their digits.
-    is_accurate = products[:, 0] > statistics.size[:, None] / 100
+    size = statistics.size[:, None] * (1 + (coef**2).sum(axis=0))
+    is_accurate = size < MAX_CONDITION * statistics.n[:, None] * sigma2
     return Solution(coef, constant, np.where(is_accurate, sigma2, np.nan))
 
 
+def _end_rows(statistics: _CrossProducts, conditional: bool) -> Array:
+    """For each range and each coefficient of a filter, the rows that it meets at the two ends."""
+    n_ranges, order, width = statistics.head.shape
+    # Entry [i, j] picks the row that meets coefficient i in output j, or else a row of zeros.
+    apart = np.arange(order + 1)[:, None] - np.arange(order)
+    late = np.where(apart > 0, order - apart, -1)
+    early = (
+        np.where(apart <= 0, order - apart, -1)
+        if conditional
+        else np.where(apart > 0, order + apart - 1, -1)
+    )
+    ends = np.concatenate(
+        [statistics.tail, statistics.head, np.zeros((n_ranges, 1, width))], axis=1
+    )
+    return ends.take(np.hstack([late, early]), axis=1).reshape(
+        n_ranges, order + 1, 2 * order * width
+    )
+
+
 def _whitened_gram(
-    statistics: _CrossProducts, coef: Array, orders: Array, conditional: bool
+    statistics: _CrossProducts, ends: Array, coef: Array, orders: Array, conditional: bool
 ) -> Array:
     """Inner products of the columns after each AR filter, of shape (ranges, orders, c, c).
 
@@ -281,19 +302,7 @@ def _whitened_gram(
         n_ranges, -1, width, width
     )
     gram = gram + gram.swapaxes(-1, -2)
-    # Entry [i, j] picks the row that meets coefficient i in output j, or else a row of zeros.
-    apart = np.arange(n_lags)[:, None] - np.arange(order)
-    ends = np.concatenate(
-        [statistics.tail, statistics.head, np.zeros((n_ranges, 1, width))], axis=1
-    )
-    late = np.where(apart > 0, order - apart, -1)
-    early = (
-        np.where(apart <= 0, order - apart, -1)
-        if conditional
-        else np.where(apart > 0, order + apart - 1, -1)
-    )
-    rows = ends[:, np.hstack([late, early])].reshape(n_ranges, n_lags, 2 * order * width)
-    outputs = (polynomial @ rows).reshape(n_ranges, len(orders), 2 * order, width)
+    outputs = (polynomial @ ends).reshape(n_ranges, len(orders), 2 * order, width)
     if conditional:
         outputs[:, :, order:] *= (np.arange(order) < orders[:, None])[..., None]
     return np.asarray(gram - outputs.swapaxes(-1, -2) @ outputs)

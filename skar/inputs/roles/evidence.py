@@ -11,7 +11,7 @@ from skar.inputs.roles.linear_evidence import linear_evidence, nearest_lag
 from skar.inputs.roles.own_past import follows_own_past
 
 # A relation that gives the answer away shows in a few hundred rows, so only the last are examined.
-_ROWS = 300
+_ROWS = 240
 _ROWS_FOR_DISTANT_LAGS = 1200
 # A staircase with more steps than this is a rounded copy of y.
 _MOST_BINS = 20
@@ -36,8 +36,12 @@ def check_regressors(
 
     curves, cut_from_y = curves_and_staircases(recent, y)
     copies = partial_copies(recent, y)
-    # A copy with a few values changed, by clipping or by an imputer, may be meant as the series.
-    if exact := [i for i in curves if i not in copies or has_series]:
+    # A copy that was rounded, clipped or imputed may be meant as the series.
+    coarse = [
+        i for i in curves if len(np.unique(long_regressors[:, i])) < len(np.unique(long_y)) / 4
+    ]
+    cut_from_y += coarse
+    if exact := [i for i in curves if i not in coarse and (i not in copies or has_series)]:
         raise ValueError(
             f"Column {name(exact[0])} of X is a function of the same row's y, so it would leak the "
             "answer into each prediction. Drop it, or give it the same transform as y. For a model "

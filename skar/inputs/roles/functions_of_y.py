@@ -19,9 +19,10 @@ def curves_and_staircases(regressors: Array, key: Array) -> tuple[list[int], lis
     if len(order) < _FEWEST_ROWS:
         return [], []
     in_order = regressors[order]
-    steps = np.sign(in_order[1:] - in_order[:-1])
-    n_rises, n_falls = (steps > 0).sum(axis=0), (steps < 0).sum(axis=0)
-    n_turns = (steps[1:] == -steps[:-1]).sum(axis=0, where=steps[1:] != 0)
+    rises, falls = in_order[1:] > in_order[:-1], in_order[1:] < in_order[:-1]
+    ones = np.ones(len(rises))  # a product counts faster than a sum of booleans
+    n_rises, n_falls = ones @ rises, ones @ falls
+    n_turns = ones[1:] @ ((rises[1:] & falls[:-1]) | (falls[1:] & rises[:-1]))
     # A column of one-hot bins rises once and falls once.
     is_stepped = ((n_rises > 0) != (n_falls > 0)) | (n_rises * n_falls == 1)
     n_values = np.count_nonzero(np.diff(key[order]))

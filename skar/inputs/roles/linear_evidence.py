@@ -63,7 +63,7 @@ def linear_evidence(regressors: Array, y: Array, whole: tuple[Array, Array]) -> 
     filters = np.flatnonzero(is_filter).tolist()
     # Half of a long moving average's innovation lies at its window's far end.
     for i in np.flatnonzero(
-        (from_all >= _EXACT) & (from_all < 0.7) & (len(whole[1]) > 60)
+        (from_all >= _EXACT) & (from_all < 0.6) & (len(whole[1]) > 60)
     ).tolist():
         nearest = nearest_lag(whole[0][:, i], whole[1], lags_only=False)
         if nearest is not None and nearest <= 0:
@@ -72,8 +72,11 @@ def linear_evidence(regressors: Array, y: Array, whole: tuple[Array, Array]) -> 
         i for i in np.flatnonzero(from_all < 0.25 * from_past).tolist() if _looks_back(window, i)
     ]
     filters = [i for i in filters if not follows_own_past(regressors[:, i])]
-    carriers = _carriers(window, regressors, LEAST_UNEXPLAINED)
-    if not (carriers or filters) and _share_left(window, window.columns) < 0.2:
+    share_left = _share_left(window, window.columns)
+    carriers = (
+        _carriers(window, regressors, LEAST_UNEXPLAINED) if share_left < LEAST_UNEXPLAINED else []
+    )
+    if not (carriers or filters) and share_left < 0.2:
         carriers = _carriers_in_logs(regressors, y)
     noisy = [
         i
@@ -111,19 +114,18 @@ def nearest_lag(column: Array, y: Array, *, lags_only: bool = True) -> int | Non
 
 def _telling_lags(column: Array, y: Array) -> Array:
     """The few lags, and leads, at which the steps of the column and of y agree most."""
-    size = fft.next_fast_len(2 * len(y), real=True)
-    # Second differences sharpen the peaks of a moving average, and first ones those of a lag.
+    size = 1 << (5 * len(y) // 3).bit_length()
+    # Differences sharpen the two ends of a moving average into peaks.
     steps = np.diff([y, column], 2)
     steps[np.isnan(steps)] = 0
     spectra = fft.rfft(steps, size)
-    power = np.abs(spectra[0]) ** 2
-    response = np.abs(
-        fft.irfft(spectra[1] * spectra[0].conj() / (power + 0.01 * power.mean() + 1e-300), size)
-    )
+    power = spectra[0].real ** 2 + spectra[0].imag ** 2
+    response = fft.irfft(spectra[1] * spectra[0].conj() / (power + 0.01 * power.mean() + 1e-300))
     lags = np.arange(-(len(y) // 4), 2 * len(y) // 3)
-    peaks = lags[np.argsort(response[lags])[-max(min(len(y) // 30, 4), 1) :]]
-    peaks = peaks[response[peaks] > 0.3 * response.max()]
-    return np.unique(peaks[:, None] + np.array([-1, 0, 1]))
+    sizes = np.abs(response[lags])
+    peaks = np.flatnonzero(sizes > 0.3 * sizes.max())
+    peaks = peaks[np.argsort(sizes[peaks])[-max(min(len(y) // 30, 4), 1) :]]
+    return np.ravel(lags[peaks, None] + np.array([-1, 0, 1]))
 
 
 def _window(regressors: Array, y: Array) -> _Window | None:
@@ -197,8 +199,6 @@ def _share_left(window: _Window, suspects: Array, harmless: Array | None = None)
 
 def _carriers(window: _Window, regressors: Array, least: float) -> list[int]:
     """A smallest set of columns that leaves less than ``least`` of y's innovation, if any does."""
-    if _share_left(window, window.columns) >= least:
-        return []
     is_harmless = np.array([follows_own_past(column) for column in regressors.T])
     suspects, harmless = window.columns[~is_harmless], window.columns[is_harmless]
     if len(suspects) == 0 or _share_left(window, suspects, harmless) >= least:

@@ -10,7 +10,7 @@ from skar.storage.state import stored_as
 _FLOAT32 = float(np.finfo(np.float32).eps)
 _MAX_BREAKS = 5
 _FEWEST_MOVES = 20
-_SCREENED_ROWS = 500
+_SCREENED_ROWS = 250
 
 
 @stored_as("series_column")
