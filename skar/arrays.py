@@ -42,3 +42,9 @@ def observed_span(values: Array) -> slice:
 def full_nan(*shape: int) -> Array:
     """An array of missing values."""
     return np.full(shape, np.nan)
+
+
+def interpolate_holes(values: Array) -> Array:
+    """``values`` with straight lines across the holes, and level ones beyond either end."""
+    rows, present = np.arange(len(values)), ~np.isnan(values)
+    return np.asarray(np.interp(rows, rows[present], values[present]))

@@ -1,11 +1,13 @@
-"""Two classic yearly series, bundled with the package."""
+"""Three classic series, bundled with the package."""
 
 from importlib.resources import files
 
 import numpy as np
 from sklearn.utils import Bunch
 
-__all__ = ["load_nile", "load_sunspots"]
+from skar.arrays import Array
+
+__all__ = ["load_airline", "load_nile", "load_sunspots"]
 
 
 def load_sunspots() -> Bunch:
@@ -50,7 +52,41 @@ def load_nile() -> Bunch:
     )
 
 
+def load_airline() -> Bunch:
+    """Monthly international airline passengers, in thousands, 1949 to 1960.
+
+    Returns
+    -------
+    Bunch
+        ``data``, ``month`` (the first day of each, as ``datetime64``) and ``year``, of shape
+        (144,), and ``DESCR``.
+
+    Examples
+    --------
+    >>> from skar.datasets import load_airline
+    >>> airline = load_airline()
+    >>> airline.data[:3], str(airline.month[-1])
+    (array([112., 118., 132.]), '1960-12-01')
+    """
+    labels, data = _read("airline.csv")
+    month = labels.astype("datetime64[D]")
+    return Bunch(
+        data=data,
+        month=month,
+        year=month.astype("datetime64[Y]").astype(np.int64) + 1970,
+        DESCR="Monthly international airline passengers, in thousands, 1949-1960. Source: Box and "
+        "Jenkins (1976), Time Series Analysis: Forecasting and Control, Series G, as distributed "
+        "with R as AirPassengers.",
+    )
+
+
 def _load(name: str, description: str) -> Bunch:
+    year, data = _read(name)
+    return Bunch(data=data, year=year.astype(np.int64), DESCR=description)
+
+
+def _read(name: str) -> tuple[Array, Array]:
+    """The labels of a bundled file, as text, and its values."""
     lines = files(__name__).joinpath(name).read_text(encoding="utf-8").splitlines()
-    year, data = np.loadtxt(lines, delimiter=",", skiprows=1, unpack=True)
-    return Bunch(data=data.copy(), year=year.astype(np.int64), DESCR=description)
+    labels, values = np.array([line.split(",") for line in lines[1:]]).T
+    return labels, values.astype(np.float64)

@@ -1,8 +1,9 @@
-"""The KPSS statistic, and the choice of how often to difference."""
+"""The KPSS statistic, the strength of a season, and the choice of how often to difference."""
 
 import numpy as np
+from scipy.ndimage import convolve1d
 
-from skar.arrays import Array, dot
+from skar.arrays import Array, dot, interpolate_holes, observed_span
 from skar.estimation.lagged_products import lagged_products
 from skar.estimation.working_series import WorkingSeries
 
@@ -15,6 +16,10 @@ _DICKEY_FULLER = 20.7
 # also takes differences whose lag-one autocorrelation is above this; an AR model serves the rest.
 _NEARLY_A_WALK = 0.9
 _SHORTEST = 6
+# A season that explains more than this share of what the trend leaves is differenced away.
+_STRONG_SEASON = 0.5
+# A season may change slowly, so it is averaged over this many cycles to either side.
+_NEAR_CYCLES = 7
 
 
 def partial_sum_energy(centred: Array) -> Array:
@@ -35,6 +40,58 @@ def choose_diff(levels: Array) -> Array:
         return first.astype(int)
     second, lag_one = _needs_difference(WorkingSeries(levels, 1))
     return np.asarray(first.astype(int) + (first & second & (lag_one > _NEARLY_A_WALK)))
+
+
+def choose_seasonal_diff(levels: Array, period: int) -> int:
+    """1 if the season is strong, and otherwise 0."""
+    return int(seasonal_strength(levels, period) > _STRONG_SEASON)
+
+
+def seasonal_strength(levels: Array, period: int) -> float:
+    """The share of the variance around the trend that the season explains, within 0..1.
+
+    The trend is the moving average of a cycle, and the season a weighted mean of nearby cycles.
+    The share is adjusted for the noise that this mean takes up, so it is near 0 without a season
+    however few the cycles. It is 0 unless there are more than two.
+    """
+    levels = levels[observed_span(levels)]
+    n = len(levels)
+    if period < 2 or n <= 2 * period:
+        return 0.0
+    detrended = np.full(n + -n % period, np.nan)
+    detrended[:n] = levels - _moving_average(levels, period)
+    cycles = detrended.reshape(-1, period)
+    present, cycles = ~np.isnan(cycles), np.nan_to_num(cycles)
+    kernel = (1 - np.abs(np.arange(1 - _NEAR_CYCLES, _NEAR_CYCLES) / _NEAR_CYCLES) ** 3) ** 3
+
+    def sums(values: Array, weights: Array) -> Array:
+        return np.asarray(convolve1d(values * 1.0, weights, axis=0, mode="constant")[present])
+
+    total_weight, values = sums(present, kernel), cycles[present]
+    remainder = values - sums(cycles, kernel) / total_weight
+    # What the remainder's sum of squares would be for white noise of variance 1.
+    freedom = (1 - 2 / total_weight + sums(present, kernel**2) / total_weight**2).sum()
+    if freedom < period / 4 or values.std() <= 1e-12 * np.nanmax(np.abs(levels)):
+        return 0.0
+    return max(1 - float(remainder @ remainder / freedom / values.var()), 0.0)
+
+
+def _moving_average(levels: Array, period: int) -> Array:
+    """The centred mean of a cycle, continued along straight lines to both ends."""
+    filled, half = levels - levels[0], period // 2
+    if np.isnan(filled).any():
+        # A hole is bridged within its own season, so that the mean stays free of the season.
+        for season in (filled[first::period] for first in range(period)):
+            if not np.isnan(season).all():
+                season[:] = interpolate_holes(season)
+        filled = interpolate_holes(filled)
+    weights = np.ones(2 * half + 1)
+    weights[[0, -1]] = 1 if period % 2 else 0.5
+    middle, steps = np.convolve(filled, weights / period, "valid"), np.arange(1, half + 1)
+    reach = min(period, len(middle) - 1)
+    before = middle[0] - (middle[reach] - middle[0]) / reach * steps[::-1]
+    after = middle[-1] + (middle[-1] - middle[-1 - reach]) / reach * steps
+    return np.asarray(levels[0] + np.concatenate([before, middle, after]))
 
 
 def _needs_difference(series: WorkingSeries) -> tuple[Array, Array]:

@@ -23,6 +23,14 @@ class Estimates:
     alpha: float = 0.0
     d_is_estimated: bool = False
     notes: tuple[str, ...] = ()  # what the user should be warned of
+    box_cox: float | None = None  # the power of the transform of y that all else describes
+
+    @property
+    def n_coef(self) -> int:
+        """How many AR and MA coefficients were estimated, with d if it was."""
+        model = self.model
+        n_seasonal = len(model.seasonal_coef) + len(model.seasonal_ma_coef)
+        return len(self.fitted_lags) + len(model.ma_coef) + n_seasonal + self.d_is_estimated
 
     @property
     def fitted_lags(self) -> Array:

@@ -17,6 +17,10 @@ AT_THE_BOUNDARY = (
     "The fitted model lies at the boundary of stationarity: it has a root that cannot be "
     "told from the unit circle. If the series trends or wanders, use diff=1 or 'auto'."
 )
+AT_THE_SEASONAL_BOUNDARY = (
+    "The seasonal AR factor has a root that cannot be told from the unit circle, so the season "
+    "does not fade. Use seasonal_diff=1 or 'auto'."
+)
 SIGN_UNKNOWN = (
     "The observed values are all an even number of rows apart, so the sign of the coefficients at "
     "odd lags is unknown: the opposite signs fit as well. Fit the observed rows alone, as a series "
@@ -46,11 +50,18 @@ def search_notes(optimum: Optimum, series: WorkingSeries) -> tuple[str, ...]:
     notes = []
     if optimum.orders.d is None and series.variance > series.noise_floor:
         notes += _long_memory_notes(optimum, series.n_bridged)
+    if np.abs(optimum.parameters.seasonal_ar_pacf).max(initial=0) > 1 - 1e-4:
+        notes.append(AT_THE_SEASONAL_BOUNDARY)
     if not notes and _is_at_the_boundary(optimum, series.n_bridged):
         notes.append(AT_THE_BOUNDARY)
     if not notes and not optimum.converged:
         notes.append(NOT_CONVERGED)
-    if optimum.orders.size and not series.is_complete and not series.diff and not series.pooled:
+    if (
+        optimum.orders.size
+        and not series.is_complete
+        and not series.diff_lags
+        and not series.pooled
+    ):
         observed = np.flatnonzero(series.run_length)
         if not (observed % 2).any():
             notes.append(SIGN_UNKNOWN)

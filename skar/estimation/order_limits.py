@@ -51,12 +51,15 @@ def too_short_error(
     series: WorkingSeries, asked: str, needed: int, *, can_lower: bool
 ) -> ValueError:
     """The error for a model that needs more values, after differencing, than there are."""
-    n = series.n_bridged + series.diff if series.n else len(series.levels)
+    n = series.n_bridged + series.diff_lags if series.n else len(series.levels)
     asked += f" and diff={series.diff}" if series.diff else ""
     remedy = "Lower the order, or supply more data" if can_lower else "Supply more data"
+    if series.seasonal_lag:
+        asked += f" and a seasonal difference at lag {series.seasonal_lag}"
+        remedy += ", or set seasonal_diff=0"
     return ValueError(
         f"The series is too short: it has n={n} usable values (n_samples={n}), and {asked} needs "
-        f"at least {needed + series.diff}. {remedy}."
+        f"at least {needed + series.diff_lags}. {remedy}."
     )
 
 

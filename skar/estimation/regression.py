@@ -3,13 +3,13 @@
 import numpy as np
 
 from skar.arrays import Array
-from skar.estimation.differencing import choose_diff
+from skar.estimation.differencing import choose_diff, choose_seasonal_diff
 from skar.estimation.likelihood.banded import DifferencedData
 from skar.estimation.likelihood.exact import differenced_columns, differenced_data
 from skar.estimation.likelihood.filtered import autoregression_gram
 from skar.estimation.working_series import WorkingSeries, bridged_differences
 from skar.process.levinson import ar_to_pacf
-from skar.process.polynomials import ar_polynomial
+from skar.process.polynomials import difference_polynomial, differenced
 
 # Regressors scaled to length 1 count as collinear below this singular value.
 _COLLINEAR = 1e-9
@@ -33,11 +33,30 @@ class Regression:
 
     ols_exog_coef: Array
 
-    def __init__(self, y: Array, regressors: Array, diff: int | str, fit_intercept: bool) -> None:
-        if isinstance(diff, str):
+    def __init__(
+        self,
+        y: Array,
+        regressors: Array,
+        diff: int | str,
+        fit_intercept: bool,
+        *,
+        seasonal_diff: int | str = 0,
+        period: int = 1,
+    ) -> None:
+        is_automatic = isinstance(diff, str) or isinstance(seasonal_diff, str)
+        if is_automatic:
             levels = Regression(y, regressors, 0, True)
-            diff = int(choose_diff(levels.errors(levels.ols_exog_coef)))
+            errors = levels.errors(levels.ols_exog_coef)
+        if isinstance(seasonal_diff, str):
+            seasonal_diff = choose_seasonal_diff(errors, period)
+        self.seasonal_lag = seasonal_diff * period
+        if isinstance(diff, str):
+            diff = int(choose_diff(differenced(errors, 0, self.seasonal_lag)))
+            diff = min(diff, 2 - seasonal_diff)
+        if is_automatic and seasonal_diff and diff:
+            fit_intercept = False  # it would bend forecasts into a parabola that nobody asked for
         self.y, self.regressors, self.diff, self.fit_intercept = y, regressors, diff, fit_intercept
+        self.is_differenced = bool(diff or seasonal_diff)
         k = regressors.shape[1]
         self.shift, self.ols_exog_coef, self.to_coef = np.zeros(k), np.zeros(k), np.zeros((k, 0))
         self.basis, self.magnitude = regressors[:, :0], 0.0
@@ -57,7 +76,11 @@ class Regression:
     def working_series(self, exog_coef: Array) -> WorkingSeries:
         """The same, ready for estimation."""
         return WorkingSeries(
-            self.errors(exog_coef), self.diff, self.fit_intercept, magnitude=self.magnitude
+            self.errors(exog_coef),
+            self.diff,
+            self.fit_intercept,
+            magnitude=self.magnitude,
+            seasonal_lag=self.seasonal_lag,
         )
 
     def differenced_data(self, exog_coef: Array, centre: float) -> DifferencedData:
@@ -78,7 +101,7 @@ class Regression:
             whitened -= coef[lag - 1] * columns[:, p - lag : -lag]
         is_complete = ~np.isnan(whitened[0])
         whitened = whitened[:, is_complete]
-        if self.rank and self.diff and not is_complete.all():
+        if self.rank and self.is_differenced and not is_complete.all():
             # A regressor that changes only across holes shows in none of the complete rows.
             seen = np.linalg.matrix_rank(whitened[1:], _COLLINEAR) if is_complete.any() else 0
             exact = self._exact_gram(exog_coef, centre, coef) if seen < len(columns) - 1 else None
@@ -92,7 +115,7 @@ class Regression:
         matrix[:-1, : self.rank] = self.to_coef
         if self.fit_intercept:
             matrix[-1, -1] = 1
-            if not self.diff:
+            if not self.is_differenced:
                 matrix[-1, :-1] = -self.shift @ self.to_coef
         return matrix
 
@@ -106,21 +129,26 @@ class Regression:
     def _levels(self, exog_coef: Array, centre: float) -> tuple[Array, Array, float | None]:
         errors = self.errors(exog_coef)
         levels = np.column_stack([errors, self.basis]) if self.rank else errors[:, None]
-        return levels, ar_polynomial(np.empty(0), self.diff), centre if self.fit_intercept else None
+        differences = difference_polynomial(self.diff, self.seasonal_lag)
+        return levels, differences, centre if self.fit_intercept else None
 
     def _orthonormalise(self) -> None:
         levels = np.column_stack([self.y, self.regressors])
-        rows = bridged_differences(levels, self.diff)
+        rows = bridged_differences(levels, self.diff, self.seasonal_lag)
         if len(rows) == 0:
             return
         largest = np.nanmax(np.abs(levels), axis=0)
         self.magnitude = float(largest[0])
-        if self.fit_intercept or self.diff:
+        if self.fit_intercept or self.is_differenced:
             self.shift = np.nanmean(self.regressors, axis=0)
         if self.fit_intercept:
             rows = rows - rows.mean(axis=0)
             rows -= rows.mean(axis=0)  # what the first mean lost to rounding
-        varies = np.abs(rows[:, 1:]).max(axis=0) > 1e-14 * largest[1:]
+        rounding = 1e-14 * largest[1:]
+        if self.seasonal_lag:
+            # A Fourier term repeats only as exactly as its large angle was rounded.
+            rounding += _COLLINEAR * np.nanmax(np.abs(self.regressors - self.shift), axis=0)
+        varies = np.abs(rows[:, 1:]).max(axis=0) > rounding
         lengths = np.where(varies, np.linalg.norm(rows[:, 1:], axis=0), np.inf)
         left, singular, right = np.linalg.svd(rows[:, 1:] / lengths, full_matrices=False)
         keep = singular > _COLLINEAR

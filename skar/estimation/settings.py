@@ -1,6 +1,6 @@
 """What to fit, after the user's parameters have been checked."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 
 class ARSettings(NamedTuple):
@@ -13,6 +13,14 @@ class ARSettings(NamedTuple):
     max_order: int | None = None
     lags: tuple[int, ...] | None = None
     alpha: float = 0.0
+    period: int | str = "auto"  # until `with_period` has settled it
+    seasonal_diff: int | str = 0  # or "auto"
+    box_cox: float | str | None = None  # or "auto"
+
+    @property
+    def seasonal_terms(self) -> dict[str, int | str]:
+        """The seasonal parameters that are set."""
+        return {"seasonal_diff": self.seasonal_diff} if self.seasonal_diff else {}
 
     @property
     def largest_order(self) -> int | None:
@@ -31,3 +39,58 @@ class ARMASettings(NamedTuple):
     max_order: int | None = None
     max_ma_order: int | None = None
     d: float | None = 0.0  # None: estimate it
+    period: int | str = "auto"
+    seasonal_order: int | str = 0
+    seasonal_ma_order: int | str = 0
+    seasonal_diff: int | str = 0
+    box_cox: float | str | None = None
+
+    @property
+    def orders(self) -> dict[str, int | str]:
+        """The four orders, by name."""
+        return {
+            "order": self.order,
+            "ma_order": self.ma_order,
+            "seasonal_order": self.seasonal_order,
+            "seasonal_ma_order": self.seasonal_ma_order,
+        }
+
+    @property
+    def seasonal_terms(self) -> dict[str, int | str]:
+        """The seasonal parameters that are set."""
+        terms = {
+            "seasonal_order": self.seasonal_order,
+            "seasonal_ma_order": self.seasonal_ma_order,
+            "seasonal_diff": self.seasonal_diff,
+        }
+        return {name: value for name, value in terms.items() if value}
+
+
+Settings = TypeVar("Settings", ARSettings, ARMASettings)
+
+
+def needs_period(settings: Settings) -> bool:
+    """Whether the period is left to the dates, and has a bearing on the fit."""
+    is_used = bool(settings.seasonal_terms) or settings.box_cox == "auto"
+    return is_used and settings.period == "auto"
+
+
+def with_period(settings: Settings, from_dates: int | None = None) -> Settings:
+    """The settings with a number for the period, which is 1 where there is no season."""
+    terms = settings.seasonal_terms
+    period = from_dates if isinstance(settings.period, str) else settings.period
+    if period is None and terms:
+        name, value = next(iter(terms.items()))
+        raise ValueError(
+            f"{name}={value!r} needs the length of the season, and the series has no evenly "
+            "spaced dates to tell it from. Pass it as period=, such as period=12 for monthly "
+            "values, or give the series a date index."
+        )
+    fixed = [f"{name}={value}" for name, value in terms.items() if not isinstance(value, str)]
+    if period == 1 and fixed:
+        cause = "the step of these dates has none" if settings.period == "auto" else "period is 1"
+        raise ValueError(
+            f"{fixed[0]} needs a season, and {cause}. Pass the number of rows in a cycle as "
+            "period=, or leave the seasonal terms at 0."
+        )
+    return settings._replace(period=period or 1)

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skar.arrays import EPS, Array, observed_span, run_lengths
+from skar.arrays import EPS, Array, interpolate_holes, observed_span, run_lengths
 from skar.estimation.lagged_products import lagged_products
+from skar.process.polynomials import difference_polynomial, differenced
 
 # A shortcut through lagged products multiplies rounding errors by about the condition number.
 # Up to this one it keeps ten digits.
@@ -30,6 +31,8 @@ class WorkingSeries:
     With ``pooled``, the stretches between holes are independent trials.
     """
 
+    seasonal_lag = 0  # the lag of the seasonal difference, if there is one
+
     def __init__(
         self,
         levels: Array,
@@ -38,11 +41,12 @@ class WorkingSeries:
         *,
         pooled: bool = False,
         magnitude: float = 0.0,
+        seasonal_lag: int = 0,
     ) -> None:
         self.levels = levels[observed_span(levels)] if levels.ndim == 1 else levels
         self.diff, self.fit_intercept, self.pooled = diff, fit_intercept, pooled
-        self.is_batch = levels.ndim > 1
-        self._values = np.diff(self.levels, diff, axis=0) if diff else self.levels
+        self.is_batch, self.seasonal_lag = levels.ndim > 1, seasonal_lag
+        self._values = differenced(self.levels, diff, seasonal_lag)
         self.n = self.n_observed = len(self._values)
         total = self._values.sum(axis=0)
         self.is_complete = bool(self.is_batch or not np.isnan(total))
@@ -51,11 +55,13 @@ class WorkingSeries:
             present = present[~np.isnan(present)]
             self.n_observed = len(present)
             if self.n_observed == 0:
-                present = bridged_differences(self.levels[:, None], diff)[:, 0]
+                present = bridged_differences(self.levels[:, None], diff, seasonal_lag)[:, 0]
             total = present.sum()
         self.mean: Any = _exact_if_constant(total / max(len(present), 1), present)
         self.centre: Any = self.mean if fit_intercept else np.zeros_like(self.mean)[()]
-        largest = np.nanmax(np.abs(self.levels), axis=0) if diff and self.n else abs(self.mean)
+        largest = (
+            np.nanmax(np.abs(self.levels), axis=0) if self.diff_lags and self.n else abs(self.mean)
+        )
         self.rounding: Any = 4 * EPS * (largest + magnitude)
         self._squares: Any = None
 
@@ -63,6 +69,16 @@ class WorkingSeries:
     def values(self) -> Array:
         """The differenced series, not centred."""
         return self._values
+
+    @property
+    def diff_lags(self) -> int:
+        """How many rows the differences use up."""
+        return self.diff + self.seasonal_lag
+
+    @property
+    def differences(self) -> Array:
+        """The polynomial of all the differences."""
+        return difference_polynomial(self.diff, self.seasonal_lag)
 
     @cached_property
     def run_length(self) -> Array:
@@ -72,9 +88,12 @@ class WorkingSeries:
     @property
     def n_bridged(self) -> int:
         """How many values an exact likelihood has, which also counts the changes across holes."""
-        if self.is_complete or self.pooled or not self.diff:
+        if self.is_complete or self.pooled or not self.diff_lags:
             return self.n_observed
         present = ~np.isnan(self.levels)
+        if self.seasonal_lag:
+            n_seasons = len(np.unique(np.flatnonzero(present) % self.seasonal_lag))
+            return max(int(np.count_nonzero(present)) - n_seasons - self.diff, 0)
         # Predictions start from ``diff`` values in a row.
         if run_lengths(present).max() < self.diff:
             return 0
@@ -82,8 +101,10 @@ class WorkingSeries:
 
     def interpolated(self) -> Array:
         """The differenced series, after straight lines have been drawn across the holes."""
-        rows, present = np.arange(len(self.levels)), ~np.isnan(self.levels)
-        return np.diff(np.interp(rows, rows[present], self.levels[present]), self.diff)
+        # After the seasonal difference, as a line would cut through the season.
+        levels = differenced(self.levels, 0, self.seasonal_lag)
+        filled = np.zeros(len(levels)) if np.isnan(levels).all() else interpolate_holes(levels)
+        return differenced(filled, self.diff)
 
     def n_complete_rows(self, order: int) -> int:
         """How many rows are known along with the ``order`` rows before them."""
@@ -111,7 +132,9 @@ class WorkingSeries:
         if self._squares is None:
             present = self.values if self.is_complete else self.values[self.run_length > 0]
             if self.n_observed == 0:
-                present = bridged_differences(self.levels[:, None], self.diff)[:, 0]
+                present = bridged_differences(self.levels[:, None], self.diff, self.seasonal_lag)[
+                    :, 0
+                ]
                 return np.mean((present - self.centre) ** 2)
             self._squares = lagged_products(present, 0, self.centre)[0]
         return self._squares / self.n_observed
@@ -123,19 +146,28 @@ class WorkingSeries:
 
     def marginal_moments(self) -> tuple[Any, Any]:
         """Mean and variance of the undifferenced series."""
-        if self.fit_intercept and not self.diff:
+        if self.fit_intercept and not self.diff_lags:
             return self.centre, self.variance
         plain = WorkingSeries(self.levels)
         return plain.centre, plain.variance
 
 
-def bridged_differences(levels: Array, diff: int) -> Array:
+def bridged_differences(levels: Array, diff: int, seasonal_lag: int = 0) -> Array:
     """Differences per step between the rows of (time, column) ``levels`` that are complete.
 
     Across a hole they are divided differences, so a polynomial trend gives the same value there.
     """
     times = np.flatnonzero(~np.isnan(levels).any(axis=1))
     rows = levels[times]
+    if seasonal_lag:
+        # Each row is compared with the last complete one of its own season.
+        by_season = times[np.argsort(times % seasonal_lag, kind="stable")]
+        earlier = np.full(len(levels), -1)
+        is_pair = np.diff(by_season) % seasonal_lag == 0
+        earlier[by_season[1:][is_pair]] = by_season[:-1][is_pair]
+        times = np.flatnonzero(earlier >= 0)
+        cycles = (times - earlier[times]) / seasonal_lag
+        rows = (levels[times] - levels[earlier[times]]) / cycles[:, None]
     for k in range(1, diff + 1):
         rows = np.diff(rows, axis=0) / ((times[k:] - times[:-k]) / k)[:, None]
     return rows

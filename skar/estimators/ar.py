@@ -104,6 +104,9 @@ class ARRegressor(LinearSeriesRegressor):
         alpha: float = 0.0,
         observed: str | Mapping[Any, int] = "auto",
         max_history: int | None = None,
+        period: int | str = "auto",
+        seasonal_diff: int | str = 0,
+        box_cox: float | str | None = None,
     ) -> None:
         self.order = order
         self.method = method
@@ -114,6 +117,9 @@ class ARRegressor(LinearSeriesRegressor):
         self.alpha = alpha
         self.observed = observed
         self.max_history = max_history
+        self.period = period
+        self.seasonal_diff = seasonal_diff
+        self.box_cox = box_cox
 
     def fit(self, X: ArrayLike | None, y: ArrayLike | None = None) -> Self:
         """Estimate the model. Rows are consecutive time steps, and NaN is a missing value.
@@ -239,6 +245,9 @@ class ARRegressor(LinearSeriesRegressor):
             fit_intercept=self.fit_intercept,
             lags=self.lags,
             alpha=self.alpha,
+            period=self.period,
+            seasonal_diff=self.seasonal_diff,
+            box_cox=self.box_cox,
         )
 
     def _estimate(self, settings: ARSettings, y: Array, regressors: Array) -> Estimates:

@@ -1,16 +1,19 @@
 """The ARMA regressor."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from skar.arguments import one_of
 from skar.arrays import Array
 from skar.estimation.estimates import Estimates
-from skar.estimation.likelihood.arma import fit_arma
+from skar.estimation.likelihood.arma import ARMATask, fit_arma, fit_arma_many
 from skar.estimation.settings import ARMASettings
 from skar.estimators.linear import LinearSeriesRegressor
-from skar.estimators.parameters import arma_settings
+from skar.estimators.parameters import seasonal_arma_settings
+from skar.inputs.known_rows import KnownRows
+from skar.inputs.roles.columns import ColumnRoles
 from skar.process.arma import ARMAProcess
+from skar.results.fitted_arima import FittedARIMA, with_period_of
 
 
 class MovingAverageRegressor(LinearSeriesRegressor):
@@ -23,6 +26,22 @@ class MovingAverageRegressor(LinearSeriesRegressor):
 
     def _estimate(self, settings: ARMASettings, y: Array, regressors: Array) -> Estimates:
         return fit_arma(settings, y, regressors)
+
+    def _fit_each(
+        self, problems: Sequence[tuple[ColumnRoles, KnownRows]]
+    ) -> list[FittedARIMA | ValueError]:
+        settings, tasks = self._settings(), {}
+        results: dict[int, FittedARIMA | ValueError] = {}
+        for i, (_, known) in enumerate(problems):
+            try:
+                tasks[i] = ARMATask(with_period_of(known, settings), *known.series())
+            except ValueError as error:
+                results[i] = error
+        for i, found in zip(tasks, fit_arma_many(list(tasks.values())), strict=True):
+            results[i] = (
+                found if isinstance(found, ValueError) else FittedARIMA(found, *problems[i])
+            )
+        return [results[i] for i in range(len(problems))]
 
     def _extra_attributes(self, estimates: Estimates) -> dict[str, Any]:
         return {"ma_coef_": estimates.model.ma_coef, "ma_order_": len(estimates.model.ma_coef)}
@@ -80,6 +99,11 @@ class ARMARegressor(MovingAverageRegressor):
         max_order: int | None = None,
         max_ma_order: int | None = None,
         observed: str | Mapping[Any, int] = "auto",
+        period: int | str = "auto",
+        seasonal_order: int | str = 0,
+        seasonal_ma_order: int | str = 0,
+        seasonal_diff: int | str = 0,
+        box_cox: float | str | None = None,
     ) -> None:
         self.order = order
         self.ma_order = ma_order
@@ -89,14 +113,52 @@ class ARMARegressor(MovingAverageRegressor):
         self.max_order = max_order
         self.max_ma_order = max_ma_order
         self.observed = observed
+        self.period = period
+        self.seasonal_order = seasonal_order
+        self.seasonal_ma_order = seasonal_ma_order
+        self.seasonal_diff = seasonal_diff
+        self.box_cox = box_cox
+
+    @property
+    def seasonal_coef_(self) -> Array:
+        """The seasonal AR coefficients, at lags ``period_``, 2 ``period_``..."""
+        return self._require_fit().estimates.model.seasonal_coef.copy()
+
+    @property
+    def seasonal_ma_coef_(self) -> Array:
+        """The seasonal MA coefficients, at lags ``period_``, 2 ``period_``..."""
+        return self._require_fit().estimates.model.seasonal_ma_coef.copy()
+
+    @property
+    def seasonal_coef_se_(self) -> Array:
+        """The standard errors of ``seasonal_coef_``."""
+        return self._require_fit().standard_errors().seasonal_coef.copy()
+
+    @property
+    def seasonal_ma_coef_se_(self) -> Array:
+        """The standard errors of ``seasonal_ma_coef_``."""
+        return self._require_fit().standard_errors().seasonal_ma_coef.copy()
+
+    @property
+    def seasonal_order_(self) -> int:
+        """The number of seasonal AR terms."""
+        return len(self.seasonal_coef_)
+
+    @property
+    def seasonal_ma_order_(self) -> int:
+        """The number of seasonal MA terms."""
+        return len(self.seasonal_ma_coef_)
 
     @property
     def process_(self) -> ARMAProcess:
-        """The fitted process: that of y less the regressors, after differencing."""
+        """The fitted process: that of y less the regressors, after differencing.
+
+        Its polynomials are the products of the plain and the seasonal factors.
+        """
         model = self._require_fit().estimates.model
         return ARMAProcess(
-            model.coef, model.ma_coef, intercept=self.intercept_, sigma2=model.sigma2
+            model.full_coef, model.full_ma_coef, intercept=self.intercept_, sigma2=model.sigma2
         )
 
     def _settings(self) -> ARMASettings:
-        return arma_settings(self, one_of("method", self.method, ("mle", "css")), 0.0)
+        return seasonal_arma_settings(self, one_of("method", self.method, ("mle", "css")))

@@ -22,7 +22,7 @@ from skar.inputs.known_rows import KnownRows
 from skar.inputs.roles.columns import ColumnRoles
 from skar.process.linear import LinearProcess
 from skar.results.extrapolation import forecast
-from skar.results.fitted_arima import FittedARIMA
+from skar.results.fitted_arima import FittedARIMA, with_period_of
 from skar.results.forecast import Forecast
 from skar.results.summary import Summary, summarise
 
@@ -91,7 +91,10 @@ class LinearSeriesRegressor(SeriesRegressor[FittedARIMA]):
 
     @property
     def resid_(self) -> Array:
-        """The one-step error of each known row; NaN for the first order + diff, and at holes."""
+        """The one-step error of each known row, on the scale of the Box-Cox transform if any.
+
+        It is NaN at holes, and for the first rows, which ``order`` and the differences use up.
+        """
         fitted = self._require_fit()
         breaks, residuals = fitted.known.breaks, fitted.residuals
         return residuals if breaks is None else residuals[breaks.positions(len(fitted.known.y))]
@@ -121,6 +124,21 @@ class LinearSeriesRegressor(SeriesRegressor[FittedARIMA]):
         """The Bayesian information criterion."""
         return self._require_fit().log_likelihood().criterion("bic")
 
+    @property
+    def period_(self) -> int:
+        """The number of rows in a cycle; 1 if no seasonal term was asked for."""
+        return self._require_fit().estimates.model.period
+
+    @property
+    def seasonal_diff_(self) -> int:
+        """The number of seasonal differences, 0 or 1."""
+        return self._require_fit().estimates.model.seasonal_diff
+
+    @property
+    def box_cox_(self) -> float | None:
+        """The power of the Box-Cox transform, or None if there is none."""
+        return self._require_fit().estimates.box_cox
+
     def _max_history(self) -> int | None:
         return None
 
@@ -128,7 +146,7 @@ class LinearSeriesRegressor(SeriesRegressor[FittedARIMA]):
         return {}
 
     def _fit_rows(self, roles: ColumnRoles, known: KnownRows) -> FittedARIMA:
-        estimates = self._estimate(self._settings(), *known.series())
+        estimates = self._estimate(with_period_of(known, self._settings()), *known.series())
         return FittedARIMA(estimates, roles, known, self._max_history())
 
     def _adopt(self, fitted: FittedARIMA) -> Self:
@@ -138,7 +156,7 @@ class LinearSeriesRegressor(SeriesRegressor[FittedARIMA]):
             roles.names,
             _fitted=fitted.with_known_rows(fitted.known),
             coef_=model.coef,
-            intercept_=float(intercept_of(model.coef, model.centre, model.constant)),
+            intercept_=float(intercept_of(model.full_coef, model.centre, model.constant)),
             mean_=float(mean_of(model.coef, model.centre, model.constant)),
             sigma2_=model.sigma2,
             order_=len(model.coef),

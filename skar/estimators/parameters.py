@@ -11,6 +11,9 @@ from skar.filtering.lag_terms import LagTerms
 
 # An ARMA search costs a likelihood evaluation per coefficient and step.
 MAX_ARMA_ORDER = 100
+# The likelihood and the filter work on square matrices of the longest lag.
+MAX_SEASONAL_ORDER, MAX_PERIOD = 10, 2_000
+_MAX_POWER = 5
 
 
 def ar_settings(
@@ -21,6 +24,9 @@ def ar_settings(
     fit_intercept: Any = True,
     lags: Any = None,
     alpha: Any = 0.0,
+    period: Any = "auto",
+    seasonal_diff: Any = 0,
+    box_cox: Any = None,
 ) -> ARSettings:
     """The settings of an AR model."""
     order, alpha = _order("order", order, MAX_ORDER), real_number("alpha", alpha, low=0)
@@ -42,6 +48,9 @@ def ar_settings(
         diff=checked_diff(diff),
         lags=lags,
         alpha=alpha,
+        period=checked_period(period),
+        seasonal_diff=_seasonal_diff(seasonal_diff),
+        box_cox=checked_box_cox(box_cox),
     )
 
 
@@ -66,6 +75,67 @@ def arma_settings(estimator: Any, method: str, d: float | None) -> ARMASettings:
     )
 
 
+def seasonal_arma_settings(estimator: Any, method: str) -> ARMASettings:
+    """The settings of an ARMA estimator, with its season and its transform."""
+    settings = arma_settings(estimator, method, 0.0)._replace(
+        period=checked_period(estimator.period),
+        seasonal_order=_order("seasonal_order", estimator.seasonal_order, MAX_SEASONAL_ORDER),
+        seasonal_ma_order=_order(
+            "seasonal_ma_order", estimator.seasonal_ma_order, MAX_SEASONAL_ORDER
+        ),
+        seasonal_diff=_seasonal_diff(estimator.seasonal_diff),
+        box_cox=checked_box_cox(estimator.box_cox),
+    )
+    chosen = {name: value for name, value in settings.orders.items() if isinstance(value, str)}
+    if len(set(chosen.values())) > 1:
+        given = ", ".join(f"{name}={value!r}" for name, value in chosen.items())
+        raise ValueError(
+            f"The orders are chosen together, by one criterion; got {given}. Name the same one "
+            "for all."
+        )
+    return settings
+
+
+def checked_period(value: Any) -> int | str:
+    """A number of rows from 1, or "auto"."""
+    if isinstance(value, str):
+        return one_of("period, if it is not an integer,", value, ("auto",))
+    period = whole_number("period", value, low=1)
+    if period > MAX_PERIOD:
+        raise ValueError(
+            f"period={period} is above the limit of {MAX_PERIOD:,}. Model so long a season with a "
+            "few sines and cosines as regressors."
+        )
+    return period
+
+
+def checked_box_cox(value: Any) -> float | str | None:
+    """A power, "auto" or None."""
+    if value is None:
+        return None
+    if isinstance(value, str):
+        return one_of("box_cox, if it is not a power (0 is the logarithm),", value, ("auto",))
+    if isinstance(value, bool):
+        raise TypeError(f"box_cox is a power (0 is the logarithm), 'auto' or None; got {value!r}.")
+    if abs(real_number("box_cox", value)) > _MAX_POWER:
+        raise ValueError(
+            f"box_cox={value} is beyond the limit of -{_MAX_POWER}..{_MAX_POWER}. The usual powers "
+            "lie from 0, the logarithm, to 1."
+        )
+    return float(value)
+
+
+def _seasonal_diff(value: Any) -> int | str:
+    if isinstance(value, str):
+        return one_of("seasonal_diff, if it is not 0 or 1,", value, ("auto",))
+    if whole_number("seasonal_diff", value) > 1:
+        raise ValueError(
+            f"seasonal_diff counts the seasonal differences, and is 0, 1 or 'auto'; got {value}. "
+            f"For a difference at lag {value}, use seasonal_diff=1 with period={value}."
+        )
+    return int(value)
+
+
 def lag_terms(order: Any, lags: Any, windows: Any) -> LagTerms:
     """The lags and the windows of `LagFeatures` or `LagRegressor`."""
     sizes = () if windows is None else _distinct("windows", windows, "sizes, such as [7, 28]")
@@ -85,6 +155,11 @@ def optional_count(name: str, value: Any, *, high: int | None = None) -> int | N
 def _order(name: str, value: Any, limit: int) -> int | str:
     if isinstance(value, str):
         return one_of(f"{name}, if it is not an integer,", value, CRITERIA)
+    if isinstance(value, Iterable) and name.startswith("seasonal"):
+        raise ValueError(
+            f"{name} is one integer or a criterion; got {value!r}. For SARIMA's (P, D, Q, m), use "
+            "seasonal_order=P, seasonal_diff=D, seasonal_ma_order=Q and period=m."
+        )
     if isinstance(value, Iterable):
         raise ValueError(
             f"{name} is one integer or a criterion; got {value!r}. For ARIMA's (p, d, q), use "

@@ -28,7 +28,7 @@ def ar_predictions(model: ARIMAModel, values: Array, first: int) -> Array:
     filled, mean = values.copy(), np.zeros(n)
     missing = np.isnan(values)
     if first < n_lags or missing[:n_lags].any():
-        for t, short in zip(range(model.diff, min(n_lags, n)), _start_up(model), strict=False):
+        for t, short in zip(range(model.diff_lags, min(n_lags, n)), _start_up(model), strict=False):
             mean[t] = short[::-1] @ filled[t - len(short) : t]
             filled[t] = mean[t] if missing[t] else filled[t]
     for start, stop in runs(missing[n_lags:]) + n_lags:
@@ -47,9 +47,11 @@ def ar_predictions(model: ARIMAModel, values: Array, first: int) -> Array:
 
 def _start_up(model: ARIMAModel) -> Iterator[Array]:
     """Lag weights for rows with 0, 1, 2... differences before them, too few for the model."""
-    pacf = ar_to_pacf(model.coef)
-    if pacf is None:
-        yield from (np.ones(min(k + model.diff, 1)) for k in range(len(model.coef)))
-    else:
+    pacf, differences = ar_to_pacf(model.full_coef), model.differences
+    if pacf is not None:
         for coef in nested_coefficients(pacf):
-            yield -ar_polynomial(coef, model.diff)[1:]
+            yield -np.convolve(ar_polynomial(coef), differences)[1:]
+    elif model.seasonal_diff:
+        yield from (-differences[1:] for _ in model.full_coef)
+    else:
+        yield from (np.ones(min(k + model.diff, 1)) for k in range(len(model.full_coef)))

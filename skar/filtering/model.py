@@ -4,9 +4,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from skar.arrays import Array
+from skar.arrays import Array, interpolate_holes
 from skar.process.fractional import causal_convolve, fractional_weights
-from skar.process.polynomials import ar_polynomial, divide, ma_polynomial
+from skar.process.polynomials import (
+    ar_polynomial,
+    difference_polynomial,
+    divide,
+    ma_polynomial,
+    seasonal_product,
+)
 from skar.storage.state import stored_as
 
 
@@ -15,6 +21,7 @@ from skar.storage.state import stored_as
 class ARIMAModel:
     """ar(B) (1 - B)**d (w - centre) = constant + ma(B) e,  with  w = (1 - B)**diff u.
 
+    With a season, ar(B), ma(B) and the differences each have a second factor, in B**period.
     The intercept is kept as ``centre`` and ``constant`` so that a large offset costs no digits.
     """
 
@@ -28,31 +35,90 @@ class ARIMAModel:
     ma_coef: Array = field(default_factory=lambda: np.empty(0))
     d: float = 0.0
     exact: bool = False  # whether later observations revise what stands in for a missing one
+    period: int = 1
+    seasonal_diff: int = 0
+    seasonal_coef: Array = field(default_factory=lambda: np.empty(0))
+    seasonal_ma_coef: Array = field(default_factory=lambda: np.empty(0))
+
+    @property
+    def seasonal_lag(self) -> int:
+        """The lag of the seasonal difference, or 0 if there is none."""
+        return self.period * self.seasonal_diff
+
+    @property
+    def diff_lags(self) -> int:
+        """How many earlier values the differences use."""
+        return self.diff + self.seasonal_lag
 
     @property
     def n_lags(self) -> int:
         """How many earlier values the AR part and the differences use."""
-        return len(self.coef) + self.diff
+        return len(self.coef) + self.period * len(self.seasonal_coef) + self.diff_lags
+
+    @property
+    def n_ma_lags(self) -> int:
+        """How many earlier innovations the MA part uses."""
+        return len(self.ma_coef) + self.period * len(self.seasonal_ma_coef)
+
+    @property
+    def has_seasonal_factor(self) -> bool:
+        """Whether there is a seasonal AR or MA coefficient."""
+        return len(self.seasonal_coef) + len(self.seasonal_ma_coef) > 0
 
     @property
     def is_autoregression(self) -> bool:
         """Whether the last ``n_lags`` values say all that the past can say."""
-        return len(self.ma_coef) == 0 and self.d == 0
+        return self.n_ma_lags == 0 and self.d == 0
+
+    @property
+    def revises_holes(self) -> bool:
+        """Whether the exact filter crosses holes. A stand-in would err for a whole cycle."""
+        return self.exact or self.seasonal_diff > 0
+
+    @property
+    def full_coef(self) -> Array:
+        """The AR coefficients of the product of the plain and the seasonal factor."""
+        if len(self.seasonal_coef) == 0:
+            return self.coef
+        plain, seasonal = ar_polynomial(self.coef), ar_polynomial(self.seasonal_coef)
+        return 0.0 - seasonal_product(plain, seasonal, self.period)[1:]
+
+    @property
+    def full_ma_coef(self) -> Array:
+        """The MA coefficients of the product of the plain and the seasonal factor."""
+        if len(self.seasonal_ma_coef) == 0:
+            return self.ma_coef
+        plain, seasonal = ma_polynomial(self.ma_coef), ma_polynomial(self.seasonal_ma_coef)
+        return seasonal_product(plain, seasonal, self.period)[1:]
+
+    @property
+    def differences(self) -> Array:
+        """The polynomial of all the differences."""
+        return difference_polynomial(self.diff, self.seasonal_lag)
 
     @property
     def polynomial(self) -> Array:
         """The AR polynomial of the undifferenced series."""
-        return ar_polynomial(self.coef, self.diff)
+        if self.seasonal_diff:
+            return np.convolve(ar_polynomial(self.full_coef), self.differences)
+        return ar_polynomial(self.full_coef, self.diff)
 
     def impulse_response(self, n: int) -> Array:
         """The first n MA(inf) weights of the undifferenced series."""
-        weights = divide(ma_polynomial(self.ma_coef), self.polynomial, n)
+        weights = divide(ma_polynomial(self.full_ma_coef), self.polynomial, n)
         if self.d:
             return causal_convolve(fractional_weights(-self.d, n), weights)
         return weights
 
     def trend(self, start: Array, n: int) -> Array | float:
-        """The noiseless path that begins with the ``diff`` values ``start``."""
+        """The noiseless path that begins with the first ``diff_lags`` values of ``start``."""
+        if self.seasonal_diff:
+            opening = interpolate_holes(start[: self.diff_lags])
+            forcing = np.full(n, self.centre)
+            forcing[: len(opening)] = np.convolve(self.differences, opening - opening[0])[
+                : len(opening)
+            ]
+            return np.asarray(opening[0] + divide(forcing, self.differences, n))
         if self.diff == 0:
             return self.centre
         t = np.arange(n, dtype=np.float64)

@@ -29,7 +29,7 @@ def first_relevant_row(model: ARIMAModel, values: Array, first: int) -> int:
     if model.d:
         return 0
     memory = model.n_lags
-    if len(model.ma_coef):
+    if model.n_ma_lags:
         if first < _SHORT_HISTORY:
             return 0
         memory = _memory(model, first)
@@ -44,7 +44,7 @@ def first_relevant_row(model: ARIMAModel, values: Array, first: int) -> int:
 def _memory(model: ARIMAModel, longest: int) -> int:
     """How many values in a row leave no trace of what came before them, beyond rounding."""
     # A wrong start dies away as the weights of 1 / ma(B) do.
-    polynomial, n = ma_polynomial(model.ma_coef), 64 + 4 * len(model.ma_coef)
+    polynomial, n = ma_polynomial(model.full_ma_coef), 64 + 4 * model.n_ma_lags
     while n < longest:
         if np.abs(divide(np.ones(1), polynomial, n)[-len(polynomial) :]).max() < EPS / 100:
             return n + model.n_lags
@@ -85,8 +85,11 @@ def predict_ahead(model: ARIMAModel, values: Array, first: int, horizon: int) ->
 
 
 def _first_usable(model: ARIMAModel, values: Array) -> int:
-    """The first row from which enough values are known in a row to take differences."""
-    needed = max(model.diff, 1)
+    """The first row from which enough values are known in a row to take differences.
+
+    A whole cycle without a hole may never come, so the Kalman filter starts without one.
+    """
+    needed = 1 if model.seasonal_diff else max(model.diff, 1)
     if len(values) >= needed and not np.isnan(values[:needed]).any():
         return 0
     ends = np.flatnonzero(run_lengths(~np.isnan(values)) >= needed)
@@ -106,11 +109,17 @@ def _filter(
         trend = model.trend(values[begin:], n - begin)
         detrended, offset = values[begin:] - trend, max(first - begin, 0)
         has_holes = bool(np.isnan(detrended[observed_span(detrended)]).any())
+        has_holes = has_holes or bool(np.isnan(detrended[: model.diff_lags]).any())
         if model.d:
             mean[begin:] = arfima_predictions(model, detrended)
             if with_variance:
                 variance[begin:] = arfima_variances(model, detrended)
-        elif len(model.ma_coef) or (model.exact and has_holes):
+        elif model.n_ma_lags or (model.revises_holes and has_holes):
+            if model.constant:
+                # The filter knows no constant, so what that builds up joins the trend.
+                forcing = model.constant * (np.arange(n - begin) >= model.n_lags)
+                built_up = divide(forcing, model.polynomial, n - begin)
+                trend, detrended = trend + built_up, detrended - built_up
             filtered = kalman_filter(model, detrended, offset, horizon)
             mean[begin:] = filtered.mean
             gain_excess = np.pad(filtered.gain_excess, (begin, 0))
@@ -122,7 +131,7 @@ def _filter(
                 variance[begin:] = plug_in_variances(model, detrended, offset)
         mean[begin:] += trend
         variance[begin:] *= model.sigma2
-    n_unpredictable = min(begin + max(model.diff, 1), n)
+    n_unpredictable = min(begin + max(model.diff_lags, 1), n)
     mean[:n_unpredictable] = _last_known(values[:n_unpredictable], model.marginal_mean)
     variance[:n_unpredictable] = model.marginal_variance
     return mean, variance, gain_excess

@@ -40,6 +40,8 @@ def fit_chunked(
 def _fit(settings: ARSettings, chunks: Chunked, observed: Any, max_history: int) -> FittedARIMA:
     if isinstance(settings.diff, str) or settings.lags is not None or settings.alpha:
         raise NeedsMemoryError("diff='auto', lags= and alpha= need all the values at once")
+    if settings.seasonal_diff or settings.box_cox is not None:
+        raise NeedsMemoryError("seasonal_diff= and box_cox= need all the values at once")
     n = len(chunks)
     n_kept = min(max(max_history, KEPT_ROWS, (settings.largest_order or 0) + 2), n)
     tail = chunks.read(n - n_kept, n)

@@ -20,6 +20,27 @@ def ma_polynomial(coef: Array) -> Array:
     return np.concatenate([[1.0], coef])
 
 
+def difference_polynomial(diff: int, seasonal_lag: int = 0) -> Array:
+    """Coefficients of (1 - B)**diff, times 1 - B**seasonal_lag unless that lag is 0."""
+    plain = ar_polynomial(np.empty(0), diff)
+    return seasonal_product(plain, np.array([1.0, -1.0]), seasonal_lag) if seasonal_lag else plain
+
+
+def seasonal_product(plain: Array, seasonal: Array, period: int) -> Array:
+    """Coefficients of plain(B) seasonal(B**period). Powers run along the first axis."""
+    product = np.zeros((len(plain) + period * (len(seasonal) - 1), *plain.shape[1:]))
+    for power, coef in enumerate(seasonal):
+        product[power * period : power * period + len(plain)] += coef * plain
+    return product
+
+
+def differenced(levels: Array, diff: int, seasonal_lag: int = 0) -> Array:
+    """``levels`` through `difference_polynomial`, less the rows that this uses up."""
+    if seasonal_lag:
+        levels = levels[seasonal_lag:] - levels[:-seasonal_lag]
+    return np.diff(levels, diff, axis=0) if diff else levels
+
+
 def padded(values: Array, length: int) -> Array:
     """``values`` cut, or filled with zeros, to ``length`` rows."""
     result = np.zeros((length, *values.shape[1:]))
@@ -82,15 +103,21 @@ def filtered_covariance_bands(pacf: Array, ma: Array, n: int) -> Array:
 
     Entry [lag, t] is the covariance of rows t and t + lag, for noise of variance 1.
     """
-    presample, theta = presample_covariance(pacf, ma), ma_polynomial(ma)
-    bands = np.zeros((max(len(presample), len(theta)), n))
-    for lag, band in enumerate(bands):
-        if lag < len(theta):
-            sums = np.cumsum(theta[lag:] * theta[: len(theta) - lag])
-            band += sums[np.minimum(np.arange(n), len(sums) - 1)]
-        early = np.diagonal(presample, lag)[:n]
-        band[: len(early)] += early
-    return bands
+    return covariance_bands(presample_covariance(pacf, ma), ma_polynomial(ma), n)
+
+
+def covariance_bands(presample: Array, theta: Array, n: int) -> Array:
+    """The same from what the past adds to the first rows, and from the MA polynomial."""
+    size = max(len(presample), len(theta))
+    lags, theta = np.arange(size), padded(theta, 2 * size)
+    later = lags[:, None] + lags
+    # Row t of a moving average from a past of zeros has t + 1 terms.
+    sums = np.cumsum(theta[later] * theta[:size, None], axis=0)
+    bands = sums[np.minimum(np.arange(n), size - 1)]
+    wide = np.zeros((size, 2 * size))
+    wide[: len(presample), : len(presample)] = presample
+    bands[:size] += wide[lags[:, None], later][:n]
+    return np.asarray(bands.T)
 
 
 def matrix_square_root(covariance: Array) -> Array:

@@ -7,15 +7,18 @@ import numpy as np
 
 from skar.arguments import whole_number
 from skar.arrays import Array
+from skar.estimation.box_cox import inverse_box_cox
 from skar.estimation.inference.bootstrap import (
     MAX_BOOTSTRAP_STEPS,
     ExogUncertainty,
     bootstrap_paths,
 )
-from skar.estimation.regression import regression_effect, regression_errors
+from skar.estimation.regression import regression_effect
+from skar.filtering.predict import Prediction
 from skar.inputs.future import Future, read_future
 from skar.inputs.known_rows import KnownRows
 from skar.inputs.lag_table import scatter
+from skar.process.polynomials import differenced
 from skar.results.fitted_arima import FittedARIMA
 from skar.results.fitted_regressor import FittedRegressor
 from skar.results.forecast import FAN_LEVELS, Forecast, forecast_labels, normal_bounds
@@ -33,15 +36,30 @@ def forecast(
     """The intervals are normal, or from the bootstrap if there is a generator for it."""
     known = history or fitted.known
     future = read_steps(fitted, known, X, steps, owner)
-    ahead = fitted.predict_series(future.after(known), with_variance=True, horizon=1)
-    mean, se = ahead.mean[future.offsets], np.sqrt(ahead.variance[future.offsets])
+    power = fitted.estimates.box_cox
+    ahead = fitted.predict_transformed(future.after(known), with_variance=True, horizon=1)
+    ahead = Prediction(ahead.mean[future.offsets], ahead.variance[future.offsets])
+    mean, variance = fitted.in_units(ahead, with_variance=True)
     is_missing = np.isnan(future.regressors).any(axis=1)
-    refuse_overflow(np.where(is_missing, 0, mean), se)
+    refuse_overflow(np.where(is_missing, 0, ahead.mean), ahead.variance)
+    if power is not None and np.isinf(mean).any():
+        raise ValueError(
+            f"At step {np.argmax(np.isinf(mean)) + 1} the forecast leaves the range that "
+            f"box_cox={power:g} can take back to y's units. Forecast fewer steps, or refit with a "
+            "higher power."
+        )
     if rng is not None:
-        return from_paths(mean, _bootstrap(fitted, known, future, rng), level, known, future)
-    se[is_missing] = np.nan
+        paths = inverse_box_cox(_bootstrap(fitted, known, future, rng), power)
+        return from_paths(mean, paths, level, known, future)
+
+    def bounds(level: float) -> Array:
+        normal = normal_bounds(ahead.mean, np.sqrt(ahead.variance), level)
+        return inverse_box_cox(np.array(normal), power)
+
     index, context = forecast_labels(known, future.offsets, future.labels)
-    lower, upper = normal_bounds(mean, se, level)
+    if power is not None:
+        context = replace(context, inner_bounds={each: bounds(each) for each in FAN_LEVELS})
+    (lower, upper), se = bounds(level), np.where(is_missing, np.nan, np.sqrt(variance))
     return Forecast(mean, se, lower, upper, index=index, level=level, _context=context)
 
 
@@ -84,7 +102,8 @@ def _bootstrap(
     whole_number("steps, with interval='bootstrap',", steps, high=MAX_BOOTSTRAP_STEPS)
     regressors = None
     if fitted.needs_regressors:
-        mean = np.nanmean(np.diff(known.regressors, estimates.model.diff, axis=0), axis=0)
+        model = estimates.model
+        mean = np.nanmean(differenced(known.regressors, model.diff, model.seasonal_lag), axis=0)
         regressors = ExogUncertainty(
             covariance=np.nan_to_num(fitted.standard_errors().exog_covariance),
             rows=np.vstack([history.series()[1], scatter(future.regressors, future.offsets)]),
@@ -94,7 +113,7 @@ def _bootstrap(
     n_training = known.n_fitted or known.n_rows
     n_training += len(errors) - len(known.y)  # the rows that the breaks of a lag table add
     n_training -= int(np.isnan(errors[: max(n_training - known.n_dropped, 0)]).sum())
-    before = regression_errors(*history.series(), estimates.exog_coef)
+    before = fitted.errors_of(*history.series())
     paths = bootstrap_paths(estimates, errors, n_training, before, steps, regressors, rng)
     effect = regression_effect(future.regressors, estimates.exog_coef)
     return np.asarray(paths[future.offsets] + effect[:, None])

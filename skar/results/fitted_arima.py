@@ -7,10 +7,12 @@ import numpy as np
 
 from skar.arrays import Array, observed_span
 from skar.estimation.ar.running import RunningSummary
+from skar.estimation.box_cox import box_cox, inverse_box_cox, variance_in_units
 from skar.estimation.estimates import Estimates
 from skar.estimation.inference.log_likelihood import LogLikelihood, log_likelihood
 from skar.estimation.inference.standard_errors import StandardErrors, standard_errors
 from skar.estimation.regression import Regression, regression_effect, regression_errors
+from skar.estimation.settings import Settings, needs_period, with_period
 from skar.estimation.working_series import WorkingSeries
 from skar.filtering.ahead import predict_after
 from skar.filtering.predict import Prediction, first_relevant_row, predict_rows
@@ -30,8 +32,13 @@ class FittedARIMA(FittedRegressor):
 
     @property
     def errors(self) -> Array:
-        """The kept rows of the series, less the regressors' effect."""
-        return regression_errors(*self.known.series(), self.estimates.exog_coef)
+        """The kept rows of the series, as `errors_of` gives them."""
+        return self.errors_of(*self.known.series())
+
+    def errors_of(self, y: Array, regressors: Array) -> Array:
+        """What the time-series model describes: y after Box-Cox, less the regressors' effect."""
+        estimates = self.estimates
+        return regression_errors(box_cox(y, estimates.box_cox), regressors, estimates.exog_coef)
 
     @property
     def needs_regressors(self) -> bool:
@@ -51,9 +58,22 @@ class FittedARIMA(FittedRegressor):
         return self.estimates.model.n_lags
 
     def predict_series(self, series: Aligned, with_variance: bool, horizon: int) -> Prediction:
+        return self.in_units(
+            self.predict_transformed(series, with_variance, horizon), with_variance
+        )
+
+    def in_units(self, transformed: Prediction, with_variance: bool) -> Prediction:
+        """The median and the variance of y, from those of its Box-Cox transform."""
+        (mean, variance), power = transformed, self.estimates.box_cox
+        if with_variance:
+            variance = variance_in_units(mean, variance, power)
+        return Prediction(inverse_box_cox(mean, power), variance)
+
+    def predict_transformed(self, series: Aligned, with_variance: bool, horizon: int) -> Prediction:
+        """`predict_series` on the scale of the Box-Cox transform, where the errors are normal."""
         model, exog_coef = self.estimates.model, self.estimates.exog_coef
         before = self.recent_errors(series.past_y, series.past_regressors, horizon)
-        errors = regression_errors(series.y, series.regressors, exog_coef)
+        errors = self.errors_of(series.y, series.regressors)
         mean, variance = predict_after(model, before, errors, with_variance, horizon)
         if len(exog_coef):
             mean = mean + regression_effect(series.regressors, exog_coef)
@@ -63,7 +83,7 @@ class FittedARIMA(FittedRegressor):
         """The last rows less the regressors' effect, as far back as bears on later rows."""
         n = 256
         while True:
-            errors = regression_errors(y[-n:], regressors[-n:], self.estimates.exog_coef)
+            errors = self.errors_of(y[-n:], regressors[-n:])
             origin = max(len(errors) + 1 - horizon, 0)
             start = first_relevant_row(self.estimates.model, errors, origin)
             if start or n >= len(y):
@@ -75,7 +95,7 @@ class FittedARIMA(FittedRegressor):
         """One-step errors of the kept rows; NaN where the model lacks values to start from."""
         errors, model = self.errors, self.estimates.model
         residuals = errors - predict_rows(model, errors).mean
-        residuals[: observed_span(errors).start + model.n_lags] = np.nan
+        residuals[: observed_span(errors).start + len(model.coef) + model.diff_lags] = np.nan
         return np.asarray(residuals)
 
     def log_likelihood(self) -> LogLikelihood:
@@ -103,11 +123,20 @@ class FittedARIMA(FittedRegressor):
                 "an ARRegressor to the series in memory, without max_history."
             )
         y, regressors = known.series(known.n_fitted)
-        regression = Regression(y, regressors, estimates.model.diff, estimates.fit_intercept)
+        regression = Regression(
+            box_cox(y, estimates.box_cox),
+            regressors,
+            estimates.model.diff,
+            estimates.fit_intercept,
+            seasonal_diff=estimates.model.seasonal_diff,
+            period=estimates.model.period,
+        )
         return regression, regression.working_series(estimates.exog_coef)
 
     def with_known_rows(self, known: KnownRows) -> Self:
         """The model with other known rows, less those beyond ``max_history``."""
+        # A new value that the transform cannot take is refused before it is stored.
+        box_cox(known.y[max(self.known.n_rows - known.n_dropped, 0) :], self.estimates.box_cox)
         fitted = replace(self, known=known)
         if self.running is not None and self.running.n_rows < known.n_rows:
             running = self.running.extended(known.y[self.running.n_rows - known.n_dropped :])
@@ -122,3 +151,10 @@ class FittedARIMA(FittedRegressor):
                 fitted._lags_of_regressors()
         needed = len(self.recent_errors(*known.series(), self.roles.horizon))
         return replace(fitted, known=known.last(max(self.max_history, needed, 1)))
+
+
+def with_period_of(known: KnownRows, settings: Settings) -> Settings:
+    """The settings with period="auto" settled by the dates of ``known``, where it matters."""
+    if not needs_period(settings):
+        return settings
+    return with_period(settings, None if known.clock is None else known.clock.seasonal_period)

@@ -7,7 +7,7 @@ from skar.estimation.ar.running import RunningSummary, SummarisedWindows, fit_su
 from skar.estimation.order_limits import default_nlags
 from skar.estimation.settings import ARSettings
 from skar.inputs.known_rows import KnownRows
-from skar.results.fitted_arima import FittedARIMA
+from skar.results.fitted_arima import FittedARIMA, with_period_of
 
 # A summary takes 16 p**2 bytes, so beyond this order only `partial_fit` itself keeps one.
 LARGEST_ORDER_KEPT = 50
@@ -19,6 +19,8 @@ def obstacle(settings: ARSettings, known: KnownRows) -> str | None:
     obstacles = {
         f"method={settings.method!r}": settings.method not in ("yule-walker", "burg", "ols"),
         "diff='auto'": isinstance(settings.diff, str),
+        "seasonal_diff=": settings.seasonal_diff != 0,
+        "box_cox=": settings.box_cox is not None,
         "lags=": settings.lags is not None,
         "alpha=": settings.alpha > 0,
         "a model with regressors": known.regressors.shape[1] > 0,
@@ -62,7 +64,7 @@ def refitted(fitted: FittedARIMA, settings: ARSettings, known: KnownRows) -> Fit
     elif known.n_dropped:
         raise ValueError(_all_rows_needed(reason))
     else:
-        estimates = fit_autoregression(settings, *known.series())
+        estimates = fit_autoregression(with_period_of(known, settings), *known.series())
     return replace(fitted, estimates=estimates, running=running)
 
 

@@ -11,6 +11,7 @@ from skar.estimation.ar.mle import mle
 from skar.estimation.ar.ols import ols, subset_ols
 from skar.estimation.ar.order_family import OrderFamily, Solution
 from skar.estimation.ar.yule_walker import yule_walker
+from skar.estimation.box_cox import fit_box_cox
 from skar.estimation.criteria import criterion_values
 from skar.estimation.estimates import Estimates
 from skar.estimation.lag_regression import complete_rows
@@ -18,7 +19,7 @@ from skar.estimation.likelihood.gaussian import concentrate
 from skar.estimation.notes import largest_pole
 from skar.estimation.order_limits import largest_order_to_fit, too_few_rows_error
 from skar.estimation.regression import Regression
-from skar.estimation.settings import ARSettings
+from skar.estimation.settings import ARSettings, with_period
 from skar.estimation.working_series import WorkingSeries
 from skar.filtering.model import ARIMAModel
 from skar.process.levinson import ar_to_pacf, innovation_variance_ratios
@@ -39,7 +40,25 @@ _SPIKE_ROWS = 3
 
 def fit_autoregression(settings: ARSettings, y: Array, regressors: Array) -> Estimates:
     """Regression with AR errors."""
-    regression = Regression(y, regressors, settings.diff, settings.fit_intercept)
+    period = int(with_period(settings).period)
+    y, power = fit_box_cox(y, settings.box_cox, period)
+    regression = Regression(
+        y,
+        regressors,
+        settings.diff,
+        settings.fit_intercept,
+        seasonal_diff=settings.seasonal_diff,
+        period=period,
+    )
+    estimates = _fit_regression(
+        settings._replace(fit_intercept=regression.fit_intercept), regression
+    )
+    if settings.seasonal_diff:
+        estimates = replace(estimates, model=replace(estimates.model, period=period))
+    return estimates if power is None else replace(estimates, box_cox=power)
+
+
+def _fit_regression(settings: ARSettings, regression: Regression) -> Estimates:
     series = regression.working_series(regression.ols_exog_coef)
     if regression.rank == 0:
         return replace(fit_working_series(settings, series), exog_coef=regression.ols_exog_coef)
@@ -117,6 +136,8 @@ def model_from_solution(
         marginal_variance=float(marginal_variance),
         constant=float(solution.constant[i]),
         diff=series.diff,
+        period=series.seasonal_lag or 1,
+        seasonal_diff=int(series.seasonal_lag > 0),
     )
     if not exact:
         return model
@@ -124,7 +145,7 @@ def model_from_solution(
     shift = model.constant / (1 - model.coef.sum()) if model.constant else 0.0
     model = replace(model, centre=model.centre + shift, constant=0.0, exact=True)
     pacf = ar_to_pacf(model.coef)
-    if series.diff or not series.fit_intercept or pacf is None:
+    if series.diff_lags or not series.fit_intercept or pacf is None:
         return model
     return replace(
         model,

@@ -19,7 +19,7 @@ from skar.estimation.likelihood.search import Optimum, Problem, maximise
 from skar.estimation.notes import search_notes
 from skar.estimation.working_series import WorkingSeries
 from skar.process.levinson import ar_to_pacf, pacf_to_ar
-from skar.process.polynomials import ar_polynomial, padded
+from skar.process.polynomials import padded
 
 # Regressors are settled by turns with this search, so it has to be more precise than they are.
 _TOLERANCE = 1e-14
@@ -30,8 +30,7 @@ def exact_likelihood(series: WorkingSeries, order: int) -> Likelihood:
     if series.is_complete or series.pooled:
         return CompressedLikelihood(series, order)
     centre = series.centre if series.fit_intercept else None
-    differences = ar_polynomial(np.empty(0), series.diff)
-    return ExactLikelihood(differenced_data(series.levels[:, None], differences, centre))
+    return ExactLikelihood(differenced_data(series.levels[:, None], series.differences, centre))
 
 
 def mle(series: WorkingSeries, order: int, alpha: float = 0.0) -> OrderFamily:

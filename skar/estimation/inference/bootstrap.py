@@ -17,7 +17,14 @@ from skar.estimation.settings import ARSettings
 from skar.filtering.many_series import run_recursion
 from skar.filtering.model import ARIMAModel, intercept_of
 from skar.filtering.predict import predict_rows
-from skar.process.polynomials import ar_polynomial, matrix_square_root, presample_terms
+from skar.process.polynomials import (
+    ar_polynomial,
+    difference_polynomial,
+    differenced,
+    matrix_square_root,
+    presample_terms,
+    seasonal_product,
+)
 
 N_PATHS = 2000
 MAX_BOOTSTRAP_STEPS = 10_000
@@ -57,17 +64,20 @@ def bootstrap_paths(
     coef, constant, scale = _replicates(estimates, training, n_training, innovations, rng)
     start = _last_complete(model, history)
     known = np.concatenate([history[start:], full_nan(steps)])[:, None]
-    base = model.marginal_mean if model.diff else model.centre
-    constant = intercept_of(coef, model.centre if model.diff else 0.0, constant)
+    base = model.marginal_mean if model.diff_lags else model.centre
+    constant = intercept_of(coef, model.centre if model.diff_lags else 0.0, constant)
     effect = np.zeros((len(known), 1))
     if regressors is not None:
         root = matrix_square_root(regressors.covariance)
         change = root @ rng.standard_normal((len(root), N_PATHS))
-        rows = regressors.rows[start:] - (0 if model.diff else regressors.mean)
+        rows = regressors.rows[start:] - (0 if model.diff_lags else regressors.mean)
         effect = rows @ change
-        if model.diff:
+        if model.diff_lags:
             constant = constant - (regressors.mean @ change) * (1 - coef.sum(axis=0))
-    weights = -ar_polynomial(coef, model.diff)[1:]
+    polynomials = ar_polynomial(coef, model.diff)
+    if model.seasonal_diff:
+        polynomials = seasonal_product(polynomials, difference_polynomial(1), model.period)
+    weights = -polynomials[1:]
     paths = np.broadcast_to(known - base - effect, (len(known), N_PATHS)).copy()
     n_lags, end = len(weights), len(known) - steps
     for t in np.flatnonzero(np.isnan(paths[:end, 0])):
@@ -118,7 +128,7 @@ def _replicates(
     rng: np.random.Generator,
 ) -> _Replicates:
     model = estimates.model
-    p, n = len(model.coef), n_training - model.diff
+    p, n = len(model.coef), n_training - model.diff_lags
     length = min(n, max(_LONGEST, 20 * p))
     share = length / n
     # Burg's estimate has the likelihood's sampling error, and needs no search.
@@ -126,7 +136,8 @@ def _replicates(
     settings = ARSettings(
         p, method, estimates.fit_intercept, lags=estimates.lags, alpha=estimates.alpha * share
     )
-    centred = np.diff(training[observed_span(training)], model.diff) - model.centre
+    centred = differenced(training[observed_span(training)], model.diff, model.seasonal_lag)
+    centred = centred - model.centre
     first_row = np.flatnonzero(run_lengths(~np.isnan(centred)) >= p)[0] + 1 if p else 0
 
     def refit(coef: Array, n_paths: int) -> _Replicates:

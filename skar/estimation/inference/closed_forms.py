@@ -130,7 +130,7 @@ def _sample_mean_and_gls(
         return covariance_of_sums(weights, pacf, model.sigma2)[:size, :size]
     gram = regression.gram(estimates.exog_coef, series.centre, model.coef, False)
     # The whitened errors of all observed values give a steadier noise variance than the model's.
-    n_values = np.count_nonzero(~np.isnan(series.levels)) - series.diff
+    n_values = np.count_nonzero(~np.isnan(series.levels)) - series.diff_lags
     sigma2 = gram[0, 0] / max(n_values - len(pacf) - len(gram) + 1, 1)
     covariance = sigma2 * symmetric_inverse(gram[1:, 1:])
     if estimates.fit_intercept:

@@ -1,5 +1,7 @@
 """The covariance of maximum-likelihood estimates, from the curvature of the likelihood."""
 
+from itertools import accumulate
+
 import numpy as np
 
 from skar.arrays import Array, full_nan
@@ -9,18 +11,28 @@ from skar.estimation.likelihood.gaussian import RestrictedLikelihood, concentrat
 from skar.estimation.likelihood.parameters import Parameters
 from skar.estimation.regression import Regression
 from skar.estimation.working_series import WorkingSeries
+from skar.filtering.model import ARIMAModel
 from skar.process.levinson import pacf_to_ar
 
 _STEP = 1e-4
 
 
+def factor_ends(model: ARIMAModel) -> list[int]:
+    """Where the coefficients of each factor end, in the order of `curvature_variances`."""
+    factors = (model.coef, model.ma_coef, model.seasonal_coef, model.seasonal_ma_coef)
+    return list(accumulate(map(len, factors)))
+
+
 def curvature_variances(
     estimates: Estimates, regression: Regression, series: WorkingSeries
 ) -> tuple[Array, Array]:
-    """Variances of the AR, MA and d estimates, and the covariance of the linear terms."""
+    """The variances of the AR, MA, seasonal AR, seasonal MA and d estimates, in that order.
+
+    The second result is the covariance of the linear terms.
+    """
     model = estimates.model
-    p, q = len(model.coef), len(model.ma_coef)
-    k, width = p + q + estimates.d_is_estimated, regression.rank + estimates.fit_intercept
+    ends = factor_ends(model)
+    k, width = ends[-1] + estimates.d_is_estimated, regression.rank + estimates.fit_intercept
     fitted = parameters_of(model)
     if fitted is None or model.sigma2 == 0:
         return full_nan(k), full_nan(width, width)
@@ -36,13 +48,14 @@ def curvature_variances(
 
     def moved(moves: Array) -> Parameters:
         # The MA coordinates are not those of the search, whose slope vanishes at the edge.
-        absent = np.empty((0, moves.shape[1]))
+        ar, ma, seasonal_ar, seasonal_ma, d = np.split(moves, ends)
         return Parameters(
-            ar_pacf=np.tanh(np.arctanh(fitted.ar_pacf) + moves[:p]),
-            ma_pacf=fitted.ma_pacf + moves[p : p + q],
-            seasonal_ar_pacf=absent,
-            seasonal_ma_pacf=absent,
-            d=model.d + moves[p + q :].sum(axis=0),
+            ar_pacf=np.tanh(np.arctanh(fitted.ar_pacf) + ar),
+            ma_pacf=fitted.ma_pacf + ma,
+            seasonal_ar_pacf=np.tanh(np.arctanh(fitted.seasonal_ar_pacf) + seasonal_ar),
+            seasonal_ma_pacf=fitted.seasonal_ma_pacf + seasonal_ma,
+            d=model.d + d.sum(axis=0),
+            period=model.period,
         )
 
     def profile(models: Parameters) -> tuple[Array, Array]:
@@ -61,7 +74,15 @@ def curvature_variances(
     if not np.isfinite(hessian).all() or np.linalg.eigvalsh(hessian)[0] <= 0:
         return full_nan(k), inner
     around = moved(np.hstack([steps, -steps]))
-    natural = np.vstack([pacf_to_ar(around.ar_pacf), -pacf_to_ar(around.ma_pacf), around.d])
+    natural = np.vstack(
+        [
+            pacf_to_ar(around.ar_pacf),
+            -pacf_to_ar(around.ma_pacf),
+            pacf_to_ar(around.seasonal_ar_pacf),
+            -pacf_to_ar(around.seasonal_ma_pacf),
+            around.d,
+        ]
+    )
     # The linear terms move with the others, which adds to their variance.
     outputs = np.hstack([natural[:k].T, profile(around)[1]])
     slopes = (outputs[:k] - outputs[k:]) / (2 * _STEP)

@@ -48,20 +48,31 @@ def likelihood_of(
     if (
         regression.rank == 0
         and model.is_autoregression
+        and not model.has_seasonal_factor
         and estimates.method not in ("css", "whittle")
     ):
         return exact_likelihood(series, len(model.coef))
     return arma_likelihood(
-        estimates.method, regression, estimates.exog_coef, series.centre, len(model.coef)
+        estimates.method, regression, estimates.exog_coef, series.centre, len(model.full_coef)
     )
 
 
 def parameters_of(model: ARIMAModel) -> Parameters | None:
     """The model as a likelihood takes it, or None if it is not stationary."""
-    ar = ar_to_pacf(model.coef)
-    if ar is None:
+    ar, seasonal_ar = ar_to_pacf(model.coef), ar_to_pacf(model.seasonal_coef)
+    if ar is None or seasonal_ar is None:
         return None
-    ma_coef = model.ma_coef
+    return Parameters(
+        ar_pacf=ar[:, None],
+        ma_pacf=_ma_pacf(model.ma_coef)[:, None],
+        seasonal_ar_pacf=seasonal_ar[:, None],
+        seasonal_ma_pacf=_ma_pacf(model.seasonal_ma_coef)[:, None],
+        d=np.array([model.d]),
+        period=model.period,
+    )
+
+
+def _ma_pacf(ma_coef: Array) -> Array:
     # Rounding can push several roots that lie together on the edge just across it.
     shrink = 1e-12
     while (ma := ar_to_pacf(-ma_coef)) is None:
@@ -69,7 +80,7 @@ def parameters_of(model: ARIMAModel) -> Parameters | None:
             ma_coef * (1 - shrink) ** np.arange(1, len(ma_coef) + 1),
             min(4 * shrink, 0.5),
         )
-    return Parameters.of_one(ar, ma, model.d)
+    return ma
 
 
 def log_likelihood(
@@ -77,8 +88,7 @@ def log_likelihood(
 ) -> LogLikelihood:
     """Exact at the estimates, but for OLS and CSS, whose likelihood is the conditional one."""
     model = estimates.model
-    n_params = len(estimates.fitted_lags) + len(model.ma_coef) + estimates.d_is_estimated
-    n_params += regression.rank + estimates.fit_intercept + 1
+    n_params = estimates.n_coef + regression.rank + estimates.fit_intercept + 1
     parameters = parameters_of(model)
     if estimates.method == "ols" or parameters is None or model.sigma2 == 0:
         n = (
@@ -107,7 +117,8 @@ def _gram_within_reach(likelihood: Likelihood, parameters: Parameters) -> tuple[
     """A fit can end at the very limit of what can be evaluated, and rounding take it beyond."""
     for shrink in (0, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2):
         pacf = np.tanh((1 - shrink) * np.arctanh(parameters.ar_pacf))
-        gram, logdet = likelihood.gram(parameters._replace(ar_pacf=pacf))
+        seasonal = np.tanh((1 - shrink) * np.arctanh(parameters.seasonal_ar_pacf))
+        gram, logdet = likelihood.gram(parameters._replace(ar_pacf=pacf, seasonal_ar_pacf=seasonal))
         if np.isfinite(logdet):
             break
     return gram, logdet

@@ -1,6 +1,6 @@
 """The standard errors of a fitted model's estimates."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from skar.estimation.ar.fit import fit_working_series
 from skar.estimation.ar.yule_walker import yule_walker
 from skar.estimation.estimates import Estimates
 from skar.estimation.inference.closed_forms import closed_form_variances, covariance_under
-from skar.estimation.inference.curvature import curvature_variances
+from skar.estimation.inference.curvature import curvature_variances, factor_ends
 from skar.estimation.regression import Regression
 from skar.estimation.settings import ARSettings
 from skar.estimation.streaming import NeedsMemoryError
@@ -51,6 +51,8 @@ class StandardErrors:
     notes: tuple[str, ...] = ()
     # A rough covariance still serves the bootstrap better than none, but is not shown.
     exog_is_rough: bool = False
+    seasonal_coef: Array = field(default_factory=lambda: np.empty(0))
+    seasonal_ma_coef: Array = field(default_factory=lambda: np.empty(0))
 
     @property
     def exog_coef(self) -> Array:
@@ -83,16 +85,18 @@ def _nominal_errors(
 ) -> StandardErrors:
     """The standard errors on the assumption that the estimates have no bias."""
     model = estimates.model
-    p, q = len(model.coef), len(model.ma_coef)
     if model.exact:
         variances, linear = curvature_variances(estimates, regression, series)
     else:
         variances, linear = closed_form_variances(estimates, regression, series)
     errors = np.sqrt(np.where(variances >= 0, variances, np.nan))
     mean, exog_covariance = _in_original_terms(linear, estimates, regression)
+    coef, ma_coef, seasonal_coef, seasonal_ma_coef, _ = np.split(errors, factor_ends(model))
     return StandardErrors(
-        coef=errors[:p],
-        ma_coef=errors[p : p + q],
+        coef=coef,
+        ma_coef=ma_coef,
+        seasonal_coef=seasonal_coef,
+        seasonal_ma_coef=seasonal_ma_coef,
         d=float(errors[-1]) if estimates.d_is_estimated else 0.0,
         mean=mean,
         exog_covariance=exog_covariance,

@@ -45,8 +45,21 @@ def differenced_data(levels: Array, differences: Array, centre: float | None) ->
         known, levels = np.flatnonzero(~missing), levels.copy()
         for column in levels.T:
             column[holes] = np.interp(holes, known, column[known])
+        holes = np.setdiff1d(holes, _undetermined(known, differences), assume_unique=True)
     columns = differenced_columns(levels, differences, centre)
     return DifferencedData(columns=columns, holes=holes, differences=differences)
+
+
+def _undetermined(known: Array, differences: Array) -> Array:
+    """The first row of each season that is missing from every cycle.
+
+    A seasonal difference hides the level of such a season. So one of its values may stay as it was
+    filled in, and must, or the unknowns would be collinear.
+    """
+    while len(differences) > 1 and differences.sum() == 0:
+        # Dividing by 1 - B in the end leaves 1 + B + ... + B**(period - 1).
+        differences = np.cumsum(differences)[:-1]
+    return np.setdiff1d(np.arange(len(differences)), known % len(differences))
 
 
 class ExactLikelihood(Likelihood):

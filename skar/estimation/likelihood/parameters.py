@@ -14,6 +14,7 @@ import numpy as np
 
 from skar.arrays import Array
 from skar.process.levinson import pacf_to_ar
+from skar.process.polynomials import seasonal_product
 
 AR_BOUND = 9.0  # atanh of a partial autocorrelation 3e-8 short of 1
 MA_BOUND = 1 - 1e-6
@@ -146,6 +147,13 @@ class Orders(NamedTuple):
             point[-1] = np.arcsin(d / D_BOUND)
         return point
 
+    def seasonal_point(self, ar_pacf: Array, ma_pacf: Array) -> Array:
+        """The coordinates of the seasonal factors, and zeros for the rest."""
+        point, first_ma = np.zeros(self.size), self.p + self.seasonal_p + self.q
+        point[self.p : self.p + self.seasonal_p] = np.arctanh(ar_pacf)
+        point[first_ma : first_ma + self.seasonal_q] = np.arcsin(ma_pacf)
+        return point
+
     def information(self, points: Array) -> Array:
         """The Hessian of -2 log L / n that each of ``points`` would have if it were the truth.
 
@@ -188,11 +196,7 @@ def _product(pacf: Array, seasonal_pacf: Array, period: int) -> Array:
     plain = _polynomials(pacf)
     if len(seasonal_pacf) == 0 or not seasonal_pacf.any():
         return plain
-    seasonal, length = _polynomials(seasonal_pacf), plain.shape[1]
-    product = np.zeros((len(plain), length + period * (seasonal.shape[1] - 1)))
-    for power, coef in enumerate(seasonal.T):
-        product[:, power * period : power * period + length] += coef[:, None] * plain
-    return product
+    return np.ascontiguousarray(seasonal_product(plain.T, _polynomials(seasonal_pacf).T, period).T)
 
 
 def _log_gain(pacf: Array, frequencies: Array) -> Array | float:

@@ -16,7 +16,7 @@ from skar.estimation.likelihood.parameters import Orders
 from skar.estimation.order_limits import default_nlags
 from skar.process.fractional import causal_convolve, fractional_weights
 from skar.process.levinson import ar_to_pacf, pacf_to_ar
-from skar.process.polynomials import ar_polynomial
+from skar.process.polynomials import ar_polynomial, padded
 
 # More rows than this would not bring a start any nearer to the right hill.
 _MAX_ROWS = 100_000
@@ -34,9 +34,39 @@ class StartingPoints:
         self._values = centred if bridged is None else np.nan_to_num(centred)
         self._plain = HannanRissanen(self._values)
         self._bridged = None if bridged is None else HannanRissanen(bridged[:_MAX_ROWS])
+        self._by_season: dict[int, HannanRissanen] = {}
 
     def first(self, orders: Orders) -> list[Array]:
         """The starts that every search takes."""
+        seasonal = self._seasonal(orders)
+        return [start + seasonal for start in self._first_plain(orders)]
+
+    def further(self, orders: Orders) -> list[Array]:
+        """The starts for a model that may have several maxima."""
+        seasonal = self._seasonal(orders)
+        starts = [start + seasonal for start in self._further_plain(orders)]
+        if orders.seasonal_q:
+            # A season that hardly changes puts the seasonal MA root near 1, and an AR root with it.
+            ar, ma = np.zeros(orders.seasonal_p), np.zeros(orders.seasonal_q)
+            ar[:1], ma[:1] = 0.95, 0.8
+            starts.append(self._first_plain(orders)[0] + orders.seasonal_point(ar, ma))
+        return starts
+
+    def _seasonal(self, orders: Orders) -> Array:
+        """The seasonal factors, estimated from the seasons' own series laid end to end."""
+        if not orders.is_seasonal:
+            return np.zeros(orders.size)
+        if orders.period not in self._by_season:
+            values = self._values
+            # A cycle of zeros keeps each season apart from the next.
+            cycles = padded(values, len(values) + -len(values) % orders.period + orders.period)
+            self._by_season[orders.period] = HannanRissanen(
+                cycles.reshape(-1, orders.period).T.ravel()
+            )
+        ar, ma = self._by_season[orders.period].estimate(orders.seasonal_p, orders.seasonal_q)
+        return orders.seasonal_point(np.clip(ar, -0.9, 0.9), np.clip(ma, -0.8, 0.8))
+
+    def _first_plain(self, orders: Orders) -> list[Array]:
         if orders.p + orders.q == 0:
             return [np.zeros(orders.size)]
         starts = [self._after_fractional_difference(orders, orders.d or 0.0)]
@@ -46,8 +76,7 @@ class StartingPoints:
             starts.append(self._after_fractional_difference(orders, 0.4))
         return starts
 
-    def further(self, orders: Orders) -> list[Array]:
-        """The starts for a model that may have several maxima."""
+    def _further_plain(self, orders: Orders) -> list[Array]:
         p, q = orders.p, orders.q
         if q == 0:
             return []
