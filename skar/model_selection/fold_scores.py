@@ -119,7 +119,7 @@ def score_alone(
             fitted = last_step(estimator)._fit_rows(rows.roles, rows.known)
             result = predict_fold(fitted, rows, search.horizon)
         predicted = time.perf_counter()
-        scores.score[i] = _score(search, estimator, fold, result)
+        scores.score[i] = _score(search, order, fold, result)
     except ValueError as error:
         scores.failures[order] = str(error)
         return
@@ -127,8 +127,21 @@ def score_alone(
     scores.fit_time[i], scores.score_time[i] = predicted - start, time.perf_counter() - predicted
 
 
-def _score(search: OrderSearch, estimator: Any, fold: Fold, result: HeldOut) -> float:
-    return score_one(search.scorer, search.dataset, estimator, fold, result, search.horizon)
+def _score(search: OrderSearch, order: int, fold: Fold, result: HeldOut) -> float:
+    actual = search.dataset.values[fold.test[result.usable]]
+    errors = result.predictions[result.usable] - actual
+    # A scorer's checks take longer than a closed-form fit.
+    if len(actual) > 1 and _has_formula(search, actual) and np.isfinite(errors).all():
+        with np.errstate(over="ignore"):
+            return float(
+                score_together(search.scoring, actual, [(slice(None), errors[:, None])])[0]
+            )
+    return score_one(search.scorer, search.dataset, search.at(order), fold, result, search.horizon)
+
+
+def _has_formula(search: OrderSearch, actual: Array) -> bool:
+    name = search.scoring if isinstance(search.scoring, str) else ""
+    return name in COMMON_METRICS and (name != "r2" or bool(np.ptp(actual) > 0))
 
 
 def _is_unbroken(rows: FoldRows) -> bool:
@@ -235,15 +248,15 @@ def _model_of(fits: RangeFits, j: int, order: int, diff: int, rows: FoldRows) ->
 
 def _rows_for_metric(search: OrderSearch, rows: FoldRows, n_lags: int) -> slice | None:
     """The test rows with their past, if a common metric can be had for all orders at once."""
-    test, name = rows.test, search.scoring if isinstance(search.scoring, str) else ""
+    test = rows.test
     first = int(test[0]) - (n_lags + max(search.horizon, rows.roles.horizon) - 1)
     needed = slice(max(first, 0), None)
     is_plain = first >= 0 and test[-1] - test[0] + 1 == len(test) and bool(rows.roles.observed)
-    if not is_plain or name not in COMMON_METRICS or Breaks.find(rows.X.lagged, rows.y):
+    if not is_plain or Breaks.find(rows.X.lagged, rows.y):
         return None
     if np.isnan(rows.y[needed].sum() + rows.X.regressors[needed].sum()):
         return None
-    return needed if name != "r2" or np.ptp(rows.y[test]) > 0 else None
+    return needed if _has_formula(search, rows.y[test]) else None
 
 
 def _score_model(
@@ -256,4 +269,4 @@ def _score_model(
 ) -> float:
     estimates = Estimates(model, exog_coef, settings.method, settings.fit_intercept)
     result = predict_fold(FittedARIMA(estimates, rows.roles, rows.known), rows, search.horizon)
-    return _score(search, search.at(len(model.coef)), fold, result)
+    return _score(search, len(model.coef), fold, result)

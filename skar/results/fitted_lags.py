@@ -134,7 +134,7 @@ class FittedLags(FittedRegressor):
         is_unsure = (run_lengths(~np.isnan(padded))[depth - 1 + rows] < depth) | (horizon > 1)
         if is_unsure.any():
             noise = self._noise(np.random.default_rng(0))
-            n_paths = min(max(20_000_000 // len(padded), 20), N_PATHS // 2)
+            n_paths = min(max(20_000_000 // len(padded), 20), N_PATHS // 4)
             paths = recursion.fill(padded, regressors, n_paths, noise)
             spread = recursion.ahead(paths, first, regressors, rows[is_unsure], horizon, noise)
             variance[is_unsure] += spread.var(axis=0)

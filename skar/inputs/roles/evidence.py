@@ -137,6 +137,8 @@ def _distant_copies(regressors: Array, y: Array) -> dict[int, int]:
 
 def _lag_of_picks(column: Array, y: Array) -> int | None:
     """A rolling maximum, minimum or median takes its values from among y's earlier ones."""
+    if np.isin(column[-50:], y).mean() < 0.3:
+        return None
     if len(np.unique(y)) < len(y) / 4:
         return None  # so few values would agree by chance
     changes = np.flatnonzero(np.abs(np.diff(column)) > 0) + 1

@@ -54,9 +54,28 @@ class TimeIndex:
             return np.asarray(self.values + self.utc_offsets)
         if self.zone is None:
             return self.values
-        seconds = self.values.astype("M8[s]").astype(np.int64).tolist()
-        moments = ((_EPOCH + timedelta(seconds=each)).astimezone(self.zone) for each in seconds)
-        return np.asarray(self.values + np.array([each.utcoffset() for each in moments], "m8[s]"))
+        seconds = self.values.astype("M8[s]").astype(np.int64)
+        # Clocks do not change and change back within a fortnight, so where the first and the last
+        # label of one have the same offset, so do those between.
+        fortnights = seconds // (14 * 86400)
+        firsts = np.flatnonzero(np.diff(fortnights, prepend=fortnights[:1] - 1))
+        sizes = np.diff(firsts, append=len(seconds))
+        at_first = self._offsets(seconds[firsts])
+        offsets, is_long = np.repeat(at_first, sizes), sizes > 1
+        changes = np.zeros(len(firsts), bool)
+        changes[is_long] = (
+            self._offsets(seconds[(firsts + sizes - 1)[is_long]]) != at_first[is_long]
+        )
+        is_unsure = np.repeat(changes, sizes)
+        offsets[is_unsure] = self._offsets(seconds[is_unsure])
+        return np.asarray(self.values + offsets)
+
+    def _offsets(self, seconds: Array) -> Array:
+        moments = (_EPOCH + timedelta(seconds=each) for each in seconds.tolist())
+        offsets = [each.astimezone(self.zone).utcoffset() or timedelta() for each in moments]
+        return np.array([each // timedelta(seconds=1) for each in offsets], np.int64).astype(
+            "m8[s]"
+        )
 
     def at_local_times(self, local: Array) -> Self:
         """Dates in this zone. A skipped time moves on, and a repeated time is the earlier one."""
