@@ -16,6 +16,7 @@ from skar.diagnostics.stationarity import StationarityReport, check_stationarity
 from skar.estimators.ar import ARRegressor
 from skar.estimators.arfima import ARFIMARegressor
 from skar.estimators.arma import ARMARegressor
+from skar.estimators.auto import AutoForecaster
 from skar.estimators.lag_features import LagFeatures
 from skar.estimators.lag_regressor import LagRegressor
 from skar.estimators.multi import MultiSeriesARRegressor
@@ -48,6 +49,7 @@ __all__ = [
     "ARMARegressor",
     "ARProcess",
     "ARRegressor",
+    "AutoForecaster",
     "CorrelogramDisplay",
     "Forecast",
     "ForecastDisplay",

@@ -1,0 +1,226 @@
+"""Choose the members for each series, fit them all together, and weigh them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from skar.arrays import Array
+from skar.estimation.box_cox import fit_box_cox
+from skar.estimation.ensemble import members as forms
+from skar.estimation.ensemble.effect import Effect, fit_effect
+from skar.estimation.ensemble.members import (
+    Form,
+    Member,
+    Sample,
+    fit_autoregression_average,
+    fit_forms,
+)
+from skar.estimation.ensemble.periods import find_period
+from skar.estimation.ensemble.seasons import Season, find_season, latest_rows
+from skar.estimation.likelihood.exact import LONG_SERIES
+from skar.filtering.model import ARIMAModel
+from skar.storage.state import stored_as
+
+# A member's weight falls by a factor of e for each this much of AIC. Akaike's own weights have 2,
+# and so all but choose one model. These stay near equal unless the data are decisive.
+TEMPERATURE = 50.0
+MIN_WEIGHT = 0.01
+MAX_ARIMA_PERIOD = 60
+
+_FEWEST_VALUES, _FEWEST_FOR_MA, _FEWEST_FOR_DAMPING = 3, 6, 10
+_FEWEST_CYCLES_FOR_ARIMA = 3
+_SERIES_AT_ONCE = 512
+# The longer cycle that dates with each period may also have: a year of days, a week of hours.
+_LONGER_PERIOD = {7: 365, 24: 168, 48: 336, 60: 1440, 96: 672, 144: 1008, 288: 2016}
+
+
+class EnsembleTask(NamedTuple):
+    """One series."""
+
+    y: Array
+    regressors: Array
+    period: int | None  # None: look for one
+    box_cox: float | str | None
+    may_have_longer_season: bool = False
+
+
+@stored_as("ensemble")
+@dataclass(frozen=True)
+class Ensemble:
+    """Members that model y after ``box_cox``, less the regressors' ``effect``."""
+
+    members: tuple[Member, ...]
+    weights: Array
+    period: int  # that was tested for a season; 1 if none was
+    seasons: tuple[Season, ...] = ()
+    effect: Effect | None = None
+    box_cox: float | None = None  # only a power that the user gave applies to all members
+    is_skewed: bool = False  # no value is negative, so intervals lean upwards
+    has_floor: bool = False  # and zeros recur, so nothing is predicted below them
+
+
+class _Plan(NamedTuple):
+    """An ensemble before its members have been fitted."""
+
+    ensemble: Ensemble
+    adjusted: Array
+    tasks: list[tuple[Form, Sample]]
+    seasonal_power: float | None = None
+    # The mean logarithm of the slope of y in each scale, which makes their likelihoods comparable.
+    adjusted_log_slope: float = 0.0
+    seasonal_log_slope: float = 0.0
+
+
+def fit_ensembles(tasks: Sequence[EnsembleTask]) -> list[Ensemble | ValueError]:
+    """For each task the ensemble that it would get alone, or the error that it would raise."""
+    results: list[Ensemble | ValueError] = []
+    for start in range(0, len(tasks), _SERIES_AT_ONCE):
+        plans: list[_Plan | ValueError] = []
+        for task in tasks[start : start + _SERIES_AT_ONCE]:
+            try:
+                plans.append(_plan(task))
+            except ValueError as error:
+                plans.append(error)
+        sound = [plan for plan in plans if isinstance(plan, _Plan)]
+        fitted = iter(fit_forms([task for plan in sound for task in plan.tasks]))
+        for plan in plans:
+            if isinstance(plan, _Plan):
+                results.append(_finish(plan, [next(fitted) for _ in plan.tasks]))
+            else:
+                results.append(plan)
+    return results
+
+
+def _plan(task: EnsembleTask) -> _Plan:
+    is_automatic = isinstance(task.box_cox, str)
+    y, power = fit_box_cox(task.y, None if is_automatic else task.box_cox, 1)
+    is_usable = ~np.isnan(y) & ~np.isnan(task.regressors).any(axis=1)
+    observed = y[is_usable]
+    if len(observed) < _FEWEST_VALUES:
+        raise ValueError(
+            f"The series is too short: it has n_samples={len(observed)} rows without a missing "
+            f"value, and an automatic forecast needs {_FEWEST_VALUES}. Supply more data."
+        )
+    is_skewed, effect = is_automatic and bool(observed.min() >= 0), None
+    if task.regressors.shape[1]:
+        effect = fit_effect(y, task.regressors, task.period)
+        y = y - effect.at(task.regressors, 0)
+    is_positive = is_automatic and not (y <= 0).any()
+    period = find_period(y) if task.period is None else task.period
+    longer = _LONGER_PERIOD.get(period, 1) if task.may_have_longer_season else 1
+    seasons, adjusted = [], y
+    for each in (period, longer):
+        if each > 1 and (season := find_season(adjusted, each, is_positive)):
+            seasons.append(season)
+            adjusted = season.removed(adjusted, 0)
+            is_positive = is_positive and not (adjusted <= 0).any()
+    ensemble = Ensemble(
+        members=(),
+        weights=np.empty(0),
+        period=period,
+        seasons=tuple(seasons),
+        effect=effect,
+        box_cox=power,
+        is_skewed=is_skewed,
+        has_floor=is_skewed and bool(np.count_nonzero(observed == 0) > 1),
+    )
+    sample = Sample(adjusted)
+    n = sample.n
+    has_cycles = _FEWEST_CYCLES_FOR_ARIMA * period <= n and period <= MAX_ARIMA_PERIOD
+    if seasons and seasons[0].period == period and has_cycles:
+        return _seasonal_plan(ensemble, y, adjusted, sample, is_automatic)
+    own = (
+        [forms.SMOOTHING, forms.DRIFT] if n >= _FEWEST_FOR_MA else [forms.WALK, forms.DRIFTING_WALK]
+    )
+    if n >= _FEWEST_FOR_DAMPING:
+        own.append(forms.DAMPED)
+    return _Plan(ensemble, adjusted, [(form, sample) for form in own])
+
+
+def _seasonal_plan(
+    ensemble: Ensemble, y: Array, adjusted: Array, sample: Sample, may_transform: bool
+) -> _Plan:
+    """The seasonal ARIMA models take the first season on themselves."""
+    for longer in ensemble.seasons[1:]:
+        y = longer.removed(y, 0)
+    y = y[latest_rows(y, LONG_SERIES)]
+    values, power = fit_box_cox(y, "auto" if may_transform else None, ensemble.period)
+    seasonal, first = Sample(values, ensemble.period), ensemble.seasons[0]
+    log_y = np.log(y[~np.isnan(y)]).mean() if power is not None else 0.0
+    return _Plan(
+        ensemble=ensemble,
+        adjusted=adjusted,
+        tasks=[(forms.DRIFT, sample), (forms.AIRLINE, seasonal), (forms.REVERTING, seasonal)],
+        seasonal_power=power,
+        adjusted_log_slope=float(np.log(first.indices).mean()) if first.is_multiplicative else 0.0,
+        seasonal_log_slope=0.0 if power is None else float((1 - power) * log_y),
+    )
+
+
+def _finish(plan: _Plan, fitted: list[Member | None]) -> Ensemble:
+    seasons, sample = plan.ensemble.seasons, plan.tasks[0][1]
+    has_seasonal_arima = plan.tasks[-1][0].is_seasonal
+    n = sample.n
+    members, criteria = [], []
+    is_constant = sample.variance <= sample.noise_floor
+    for member in [] if is_constant else [fit_autoregression_average(plan.adjusted), *fitted]:
+        if member is None:
+            continue
+        if member.model.seasonal_diff:
+            member = replace(member, seasons=seasons[1:], box_cox=plan.seasonal_power)
+            log_slope = plan.seasonal_log_slope
+        else:
+            member, log_slope = replace(member, seasons=seasons), plan.adjusted_log_slope
+            if has_seasonal_arima and member.model.diff:
+                member = _with_doubted_drift(member)
+        n_params = member.n_params + sum(season.n_params for season in member.seasons)
+        members.append(member)
+        criteria.append(n * (math.log(member.model.sigma2) + 2 * log_slope) + 2 * n_params)
+    if not members:
+        members, criteria = [_mean(sample, seasons)], [0.0]
+    weights = np.exp((min(criteria) - np.array(criteria)) / TEMPERATURE)
+    kept = np.flatnonzero(weights >= MIN_WEIGHT * weights.sum())
+    return replace(
+        plan.ensemble,
+        members=tuple(members[i] for i in kept),
+        weights=weights[kept] / weights[kept].sum(),
+    )
+
+
+def _with_doubted_drift(member: Member) -> Member:
+    """The average of the member with and without its drift, weighted as two members would be."""
+    model, n = member.model, member.n_rows
+    t_squared = model.centre**2 / (member.constant_variance * model.sigma2)
+    gain = min(n, LONG_SERIES) * math.log1p(t_squared / n) - 2
+    share = 1 / (1 + math.exp(-gain / TEMPERATURE))
+    return replace(
+        member,
+        model=replace(model, centre=share * model.centre),
+        withheld_drift=(1 - share) * model.centre,
+    )
+
+
+def _mean(sample: Sample, seasons: tuple[Season, ...]) -> Member:
+    """The member of a constant series, and of last resort."""
+    is_constant = sample.variance <= sample.noise_floor
+    mean, variance = (float(sample.y[-1]), 0.0) if is_constant else (sample.mean, sample.variance)
+    model = ARIMAModel(
+        coef=np.empty(0),
+        sigma2=variance,
+        centre=mean,
+        marginal_mean=mean,
+        marginal_variance=variance,
+    )
+    return Member(
+        name="mean",
+        model=model,
+        has_constant=True,
+        n_rows=sample.n,
+        n_params=1,
+        constant_variance=1 / sample.n,
+        recency=1.0,
+        seasons=seasons,
+    )

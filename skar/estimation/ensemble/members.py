@@ -1,0 +1,212 @@
+"""The small ARIMA models that are averaged, and their estimation in one batch."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from skar.arrays import EPS, Array
+from skar.estimation.ar.burg import burg
+from skar.estimation.criteria import criterion_values
+from skar.estimation.differencing import choose_diff
+from skar.estimation.ensemble.seasons import MAX_ROWS, Season, latest_rows
+from skar.estimation.ensemble.unbroken import differences, factorise
+from skar.estimation.likelihood.exact import LONG_SERIES, ExactLikelihood, differenced_data
+from skar.estimation.likelihood.parameters import Orders
+from skar.estimation.likelihood.search import Optimum, Problem, maximise
+from skar.estimation.order_limits import default_max_order
+from skar.estimation.settings import ARSettings
+from skar.estimation.working_series import WorkingSeries
+from skar.filtering.model import ARIMAModel
+from skar.process.levinson import ar_to_pacf, innovation_variance_ratios, pacf_to_ar
+from skar.process.polynomials import ar_polynomial
+from skar.storage.state import stored_as
+
+# No MA pole is left nearer the unit circle than this, so that every member forgets in the end.
+MAX_POLE = 0.999
+# A search stops once it expects to lower -2 log L by less, which no forecast would show.
+_GAIN, _MAX_STEPS = 0.02, 25
+_NEGLIGIBLE_WEIGHT = 0.01
+
+
+@stored_as("ensemble_member")
+@dataclass(frozen=True)
+class Member:
+    """A model of the series once ``seasons`` are removed and ``box_cox`` is applied."""
+
+    name: str
+    model: ARIMAModel
+    has_constant: bool
+    n_rows: int  # of the differenced series
+    n_params: float
+    constant_variance: float  # of the estimated mean or drift, over the noise variance
+    recency: float  # the variance of the innovations with the later ones weighted, over the plain
+    seasons: tuple[Season, ...] = ()
+    box_cox: float | None = None
+    withheld_drift: float = 0.0  # the part of the estimated drift that the model leaves out
+
+
+class Form(NamedTuple):
+    """ARIMA(p, diff, q), times (0, 1, 1) with a season. ``start`` is where its search begins."""
+
+    name: str
+    p: int
+    diff: int
+    q: int
+    has_constant: bool
+    start: tuple[float, ...]
+    is_seasonal: bool = False
+
+
+WALK = Form("random walk", p=0, diff=1, q=0, has_constant=False, start=())
+DRIFTING_WALK = WALK._replace(name="random walk with drift", has_constant=True)
+SMOOTHING = Form("ARIMA(0,1,1)", p=0, diff=1, q=1, has_constant=False, start=(0.3,))
+DRIFT = SMOOTHING._replace(name="ARIMA(0,1,1) with drift", has_constant=True)
+DAMPED = Form("ARIMA(1,1,2)", p=1, diff=1, q=2, has_constant=False, start=(1.0, 1.0, 0.0))
+AIRLINE = Form(
+    "ARIMA(0,1,1)(0,1,1)", p=0, diff=1, q=1, has_constant=False, start=(0.5, 0.9), is_seasonal=True
+)
+REVERTING = Form(
+    "ARIMA(1,0,1)(0,1,1) with drift",
+    p=1,
+    diff=0,
+    q=1,
+    has_constant=True,
+    start=(1.2, 0.4, 0.9),
+    is_seasonal=True,
+)
+
+
+class Sample:
+    """The latest rows of a series, as the members that share a scale are fitted to them."""
+
+    def __init__(self, y: Array, period: int = 1) -> None:
+        self.y, self.period = y[latest_rows(y, LONG_SERIES)], period
+        observed = self.y[~np.isnan(self.y)]
+        self.n = len(observed)
+        self.mean = float(observed.sum()) / self.n
+        centred = observed - self.mean
+        self.variance = float(centred @ centred) / self.n
+        self.noise_floor = (64 * EPS) ** 2 * (self.mean**2 + self.variance) + 1e-300
+
+
+def fit_forms(tasks: Sequence[tuple[Form, Sample]]) -> list[Member | None]:
+    """The maximum likelihood member for each task, or None where there is none."""
+    problems, centres = {}, {}
+    for i, (form, sample) in enumerate(tasks):
+        period = sample.period if form.is_seasonal else 1
+        polynomial = differences(form.diff, period if form.is_seasonal else 0)
+        data = differenced_data(sample.y[:, None], polynomial, 0.0 if form.has_constant else None)
+        likelihood = ExactLikelihood(data)
+        if likelihood.n <= len(form.start) + form.has_constant:
+            continue
+        centres[i] = float(data.columns[0].sum()) / data.columns.shape[1] * form.has_constant
+        data.columns[0] -= centres[i]
+        problems[i] = Problem(
+            likelihood=likelihood,
+            orders=Orders(p=form.p, q=form.q, seasonal_q=int(form.is_seasonal), period=period),
+            starts=[np.array(form.start)],
+            noise_floor=sample.noise_floor,
+            tolerance=_GAIN / likelihood.n,
+            max_steps=_MAX_STEPS,
+        )
+    members: list[Member | None] = [None] * len(tasks)
+    for (i, problem), optimum in zip(problems.items(), maximise([*problems.values()]), strict=True):
+        if optimum.log_variance < np.inf:
+            members[i] = _member(*tasks[i], problem, optimum, centres[i])
+    return members
+
+
+def fit_autoregression_average(y: Array) -> Member | None:
+    """Burg's AR models of all orders, averaged into one by their Akaike weights."""
+    y = y[latest_rows(y, MAX_ROWS)]
+    series = WorkingSeries(y, int(choose_diff(y)))
+    if series.n_observed < 3:
+        return None
+    top = min(default_max_order(series, ARSettings("aicc", "burg")), series.n_observed // 4)
+    family, orders = burg(series, top), np.arange(top + 1)
+    log_variances, n_compared = family.compare()
+    criteria = criterion_values("aicc", log_variances, orders + 1, n_compared)
+    # The first is infinite only where all are, and then order 0 stands alone.
+    weights = np.exp((criteria.min() - criteria) / 2) if criteria[0] < np.inf else orders == 0
+    weights = weights / weights.sum()
+    pacf = ar_to_pacf(family.solve(orders[-1:]).coef[:, 0])
+    if pacf is None:  # an exact recursion, such as a pure tone
+        return None
+    # A partial autocorrelation counts as far as the models that have it do.
+    shares = 1 - np.cumsum(weights)[:-1]
+    pacf = (pacf * shares)[shares > _NEGLIGIBLE_WEIGHT]
+    coef, order, n = pacf_to_ar(pacf), len(pacf), series.n_observed
+    innovations = np.convolve(series.values - series.centre, ar_polynomial(coef), "valid")
+    innovations = innovations[-LONG_SERIES:][~np.isnan(innovations[-LONG_SERIES:])]
+    sigma2 = float(weights @ np.exp(log_variances))
+    if len(y) > LONG_SERIES and len(innovations):
+        sigma2 = float(np.mean(innovations**2))  # on the rows that the other members have
+    # The information on the mean: a term for each of the first rows, and one for all the rest.
+    ratios, gains = innovation_variance_ratios(pacf), np.cumprod(np.append(1, 1 - pacf)) ** 2
+    information = (gains * ratios[-1] / ratios).sum() + (n - order - 1) * gains[-1]
+    observed = y[~np.isnan(y)]
+    model = ARIMAModel(
+        coef=coef,
+        sigma2=max(sigma2, float(series.noise_floor)),
+        centre=float(series.centre),
+        marginal_mean=float(observed.mean()),
+        marginal_variance=float(observed.var()),
+        diff=series.diff,
+    )
+    return Member(
+        name=("AR", "AR on differences", "AR on second differences")[series.diff],
+        model=model,
+        has_constant=True,
+        n_rows=n,
+        n_params=1 + float(weights @ orders),
+        constant_variance=float(1 / information),
+        recency=_recency(innovations),
+    )
+
+
+def _member(
+    form: Form, sample: Sample, problem: Problem, optimum: Optimum, centre: float
+) -> Member | None:
+    likelihood, period, parameters = problem.likelihood, problem.orders.period, optimum.parameters
+    assert isinstance(likelihood, ExactLikelihood)
+    shift = float(optimum.linear[0]) if form.has_constant else 0.0
+    edge = MAX_POLE**period
+    model = ARIMAModel(
+        coef=parameters.ar_pacf[:, 0],
+        sigma2=max(optimum.sigma2, sample.noise_floor),
+        centre=centre + shift,
+        marginal_mean=sample.mean,
+        marginal_variance=sample.variance,
+        diff=form.diff,
+        ma_coef=-pacf_to_ar(parameters.ma_pacf[:, 0]) * MAX_POLE ** np.arange(1, form.q + 1),
+        exact=True,
+        period=period,
+        seasonal_diff=int(form.is_seasonal),
+        seasonal_ma_coef=-np.minimum(np.maximum(parameters.seasonal_ma_pacf[:, 0], -edge), edge),
+    )
+    if len(likelihood.data.holes):
+        information, recency = likelihood.gram(parameters)[0][-1, -1], 1.0
+    else:
+        factorised = factorise(model, likelihood.data.columns[0] - shift, 0)
+        if factorised is None:
+            return None
+        innovations, of_constant = factorised.innovations.T
+        information, recency = of_constant @ of_constant, _recency(innovations)
+    return Member(
+        name=form.name,
+        model=model,
+        has_constant=form.has_constant,
+        n_rows=likelihood.n,
+        n_params=len(form.start) + form.has_constant,
+        constant_variance=float(1 / information) if form.has_constant else 0.0,
+        recency=recency,
+    )
+
+
+def _recency(innovations: Array) -> float:
+    """Their mean square under weights that grow as the square of time, over the plain one."""
+    squares, weights = innovations**2, np.arange(1.0, len(innovations) + 1) ** 2
+    total = squares.sum()
+    return float(weights @ squares / weights.sum() * len(squares) / total) if total > 0 else 1.0

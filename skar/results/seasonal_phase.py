@@ -1,0 +1,89 @@
+"""Where in its cycles a stretch of a series begins, which seasonal indices must know."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import fft
+
+from skar.arrays import Array, interpolate_holes
+from skar.estimation.ensemble.seasons import MAX_ROWS, Season
+from skar.exceptions import collected_doubts, warn_of_input
+from skar.inputs.known_rows import KnownRows
+
+_MAX_TRIES, _FEWEST_SHARED = 200, 4
+
+
+def time_step_of(known: KnownRows, offset: int) -> int:
+    """The step, counted from the first training row, at ``offset`` from the end of the rows."""
+    row = known.n_rows + offset
+    if known.breaks is None or row <= 0:
+        return row
+    positions, inside = known.breaks.positions(len(known.y)), min(row, len(known.y) - 1)
+    return int(positions[inside]) + row - inside
+
+
+def start_by_labels(known: KnownRows, history: KnownRows) -> int | None:
+    """The step at which ``history`` begins, if its labels tell."""
+    if known.clock is None or history.clock is None:
+        return None
+    if history.clock.labels.is_numeric and history.starts_at_zero:
+        return None  # it may be a default index
+    last = history.clock.labels_before(1)
+    try:
+        with collected_doubts():  # a history may lie anywhere, so a gap before it is no doubt
+            located = known.clock.locate(last) if last and known.clock.understands(last) else None
+    except ValueError:
+        return None
+    if located is None:
+        return None
+    return time_step_of(known, int(located.offsets[0])) + 1 - len(history.y)
+
+
+def start_among(known: Array, past: Array) -> int | None:
+    """The row of ``known`` at which ``past`` begins, if the two agree wherever they overlap."""
+    if _agree(known, past, 0):
+        return 0
+    first = int(np.argmax(~np.isnan(past)))
+    candidates = np.flatnonzero(known[first:] == past[first])[::-1][:_MAX_TRIES]
+    needed = min(len(past), _FEWEST_SHARED)
+    found = [start for start in candidates.tolist() if len(known) - start >= needed]
+    # An overlap that is whole says more than one that runs off the end.
+    found.sort(key=lambda start: start + len(past) > len(known))
+    return next((start for start in found if _agree(known, past, start)), None)
+
+
+def starts_by_shape(seasons: Sequence[Season], past: Array, n_known: int) -> dict[int, int]:
+    """For each period, the phase at which the season's changes best match those of ``past``."""
+    starts = {}
+    n_skipped, past = max(len(past) - MAX_ROWS, 0), past[-MAX_ROWS:]
+    for season in seasons:
+        period, values, pattern = season.period, past, season.indices
+        if season.is_multiplicative:
+            values, pattern = np.log(np.where(past > 0, past, np.nan)), np.log(pattern)
+        if np.count_nonzero(~np.isnan(values)) < period:
+            start = n_known - len(past)
+            warn_of_input(
+                "phase",
+                f"The history has no dates, and is too short to show where in the season of "
+                f"{period} rows it lies. It is taken to end at the same point of the season as "
+                "the known rows. Give it dates, or pass at least a whole cycle.",
+            )
+        else:
+            changes = np.diff(interpolate_holes(values))
+            phases = np.arange(len(changes)) % period
+            sums = np.bincount(phases, changes - changes.mean(), period)
+            steps = np.roll(pattern, -1) - pattern
+            # The squared distance at every shift, up to a constant, by circular correlation.
+            distances = fft.irfft(
+                fft.rfft(steps**2) * fft.rfft(np.bincount(phases, minlength=period)).conj()
+                - 2 * fft.rfft(steps) * fft.rfft(sums).conj(),
+                period,
+            )
+            start = int(np.argmin(distances))
+        starts[period], past = start - n_skipped, season.removed(past, start)
+    return starts
+
+
+def _agree(known: Array, past: Array, start: int) -> bool:
+    n = min(len(past), len(known) - start)
+    return not (np.abs(known[start : start + n] - past[:n]) > 0).any()

@@ -1,0 +1,83 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.linalg import toeplitz
+
+from skar import ARMAProcess, ARMARegressor, ARProcess, AutoForecaster
+from skar.datasets import load_airline
+from skar.estimation.ensemble import members
+from skar.estimation.ensemble.members import Sample, fit_autoregression_average, fit_forms
+from skar.estimation.ensemble.predict import _first_remembered
+from skar.estimation.ensemble.unbroken import forecast_unbroken
+from skar.filtering.ahead import predict_after
+from skar.process.levinson import ar_to_pacf
+from skar.process.polynomials import arma_acovf
+
+LOGS = np.log(load_airline().data)
+FORMS = [each for each in vars(members).values() if isinstance(each, members.Form)]
+STATIONARY = ARProcess([1.2, -0.5]).simulate(80, random_state=0) + 9
+
+
+def all_members():
+    return [
+        *fit_forms([(form, Sample(LOGS, 12)) for form in FORMS]),
+        *(fit_autoregression_average(each) for each in (LOGS, STATIONARY, LOGS.cumsum())),
+    ]
+
+
+@pytest.mark.parametrize(("n", "steps"), [(144, 30), (40, 1), (17, 5)])
+def test_the_banded_forecast_equals_the_kalman_filter(n, steps):
+    for member in all_members():
+        model, future = member.model, np.full(steps, np.nan)
+        if n <= model.n_lags:
+            continue
+        fast, slow = (
+            forecast_unbroken(model, LOGS[:n], steps),
+            predict_after(model, LOGS[:n], future, True),
+        )
+        assert_allclose([fast.mean, fast.variance], slow, rtol=1e-8, err_msg=member.name)
+        moved = predict_after(replace(model, centre=model.centre + 1), LOGS[:n], future, False)
+        assert_allclose(fast.slope, moved.mean - slow.mean, atol=1e-8, err_msg=member.name)
+
+
+def test_the_airline_member_has_the_published_estimates():
+    (member,) = fit_forms([(members.AIRLINE, Sample(LOGS, 12))])
+    assert_allclose(
+        [*member.model.ma_coef, *member.model.seasonal_ma_coef], [-0.402, -0.557], atol=0.01
+    )
+
+
+@pytest.mark.parametrize("holes", [[], [3, 30, 31]])
+def test_the_drift_and_its_error_are_those_of_a_full_fit(holes):
+    y = (ARMAProcess([], [-0.4]).simulate(150, random_state=1) + 0.2).cumsum()
+    y[holes] = np.nan
+    (member,) = fit_forms([(members.DRIFT, Sample(y))])
+    name, drift, se, *_ = ARMARegressor(0, 1, diff=1).fit(y).summary().rows[-1]
+    assert name == "drift"
+    own_se = np.sqrt(member.constant_variance * member.model.sigma2)
+    assert_allclose([member.model.centre, own_se], [drift, se], rtol=0.02)
+
+
+def test_the_error_of_an_autoregression_s_mean_is_that_of_least_squares():
+    member = fit_autoregression_average(STATIONARY)
+    covariance = toeplitz(arma_acovf(ar_to_pacf(member.model.coef), np.empty(0), 79))
+    assert member.constant_variance == pytest.approx(1 / np.linalg.inv(covariance).sum())
+    assert_allclose(member.model.coef[:2], [1.2, -0.5], atol=0.2)
+
+
+def test_what_a_long_history_forgets_makes_no_difference():
+    y = (ARMAProcess([], [-0.9]).simulate(3000, random_state=2)).cumsum()
+    y[::97] = np.nan
+    (member,) = fit_forms([(members.SMOOTHING, Sample(y))])
+    start, future = _first_remembered(member.model, y, len(y), 1), np.full(2, np.nan)
+    assert start > 1000
+    assert_allclose(*(predict_after(member.model, each, future, True) for each in (y, y[start:])))
+
+
+def test_decisive_evidence_outweighs_the_equal_weights():
+    cycle = ARProcess([1.6, -0.9]).simulate(1000, random_state=3)
+    model = AutoForecaster(1).fit(cycle)
+    assert model.weights_[0] > 0.9
+    assert_allclose(model.estimators_[0].coef_[:2], [1.6, -0.9], atol=0.06)
