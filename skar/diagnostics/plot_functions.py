@@ -10,14 +10,16 @@ from skar.arguments import sampling_rate, whole_number
 from skar.arrays import Array
 from skar.diagnostics.correlograms import acf, pacf, white_noise_band
 from skar.diagnostics.hypothesis_tests import with_known_lags
+from skar.estimation.box_cox import box_cox
 from skar.estimation.lagged_products import pairwise_acovf
+from skar.estimation.order_limits import default_nlags
 from skar.exceptions import warns_once
 from skar.inputs.containers.reading import observed_values
 from skar.plots.correlogram import CorrelogramDisplay
 from skar.plots.process import ImpulseResponseDisplay, RootsDisplay, SpectrumDisplay
 from skar.plots.residuals import ResidualDisplay
 from skar.process.linear import LinearProcess
-from skar.process.polynomials import ar_polynomial
+from skar.process.polynomials import ar_polynomial, difference_polynomial, differenced
 
 
 @warns_once
@@ -60,7 +62,8 @@ def plot_spectrum(
 ) -> SpectrumDisplay:
     """Plot the spectrum of a process or a fitted model, over the periodogram of ``x``.
 
-    ``x``, of shape (n,), is differenced as the model was. ``fs`` is the sampling rate.
+    ``x``, of shape (n,), is transformed and differenced as the model's series was. ``fs`` is the
+    sampling rate.
 
     Examples
     --------
@@ -70,10 +73,11 @@ def plot_spectrum(
     (154,)
     """
     process, fs = _process(model), sampling_rate(fs)
-    freqs = np.linspace(0, fs / 2, 1025)[1:]
+    freqs = np.linspace(0, fs / 2, max(1024, 16 * getattr(model, "period_", 1)) + 1)[1:]
     if x is None:
         return SpectrumDisplay(freqs, process.spectrum(freqs, fs=fs)).plot(ax)
-    values = np.diff(observed_values(x), getattr(model, "diff_", 0))
+    values = box_cox(observed_values(x), getattr(model, "box_cox_", None))
+    values = differenced(values, getattr(model, "diff_", 0), _seasonal_lag(model))
     present = ~np.isnan(values)
     if present.sum() < 2:
         raise ValueError("A periodogram needs at least 2 values. Supply more, or leave x out.")
@@ -129,8 +133,13 @@ def plot_residuals(model: Any, *, ax: Any = None) -> ResidualDisplay:
         raise ValueError("The model fits the series exactly, so it has no residuals to plot.")
     tested = residuals
     if getattr(model, "method_", None) in ("yule-walker", "burg", "ols"):
-        tested = with_known_lags(residuals, ar_polynomial(model.coef_, model.diff_))
-    correlogram = _correlogram(tested, acf(tested), 0.95, "Autocorrelation")
+        differences = difference_polynomial(model.diff_, _seasonal_lag(model))
+        tested = with_known_lags(residuals, np.convolve(ar_polynomial(model.coef_), differences))
+    nlags, period = None, getattr(model, "period_", 1)
+    if period > 1:
+        n = len(observed_values(tested))
+        nlags = min(max(default_nlags(n), 2 * period + 1), n - 1)
+    correlogram = _correlogram(tested, acf(tested, nlags), 0.95, "Autocorrelation")
     return ResidualDisplay(residuals, correlogram.values, correlogram.band).plot(ax)
 
 
@@ -142,6 +151,10 @@ def _correlogram(x: ArrayLike, values: Array, level: float, name: str) -> Correl
         _, pairs = pairwise_acovf(series, len(values) - 1, 0.0)
         band = band * np.sqrt((len(series) - np.arange(len(values))) / np.maximum(pairs, 1))
     return CorrelogramDisplay(values, band, name=name, level=level)
+
+
+def _seasonal_lag(model: Any) -> int:
+    return int(getattr(model, "seasonal_diff_", 0) * getattr(model, "period_", 1))
 
 
 def _process(model: Any) -> LinearProcess:

@@ -25,8 +25,8 @@ _REMEDIES = {
         "diff=1."
     ),
     "variance": (
-        "If the spread grows with the level, take square roots or logarithms. Otherwise fit the "
-        "latest segments alone."
+        "If the spread grows with the level, fit with box_cox='auto', or box_cox=0 for "
+        "logarithms. Otherwise fit the latest segments alone."
     ),
     "acf": "Fit the latest segments alone.",
 }
@@ -60,7 +60,7 @@ def verdict(
         reasons = "; ".join(_REASONS[name].format(row=findings.step_row) for name in names)
         conclusion = f"The series is not stationary: {reasons}. {_REMEDIES[names[0]]}"
         if "variance" in names[1:]:
-            conclusion += " If the spread grows with the level, take logarithms first."
+            conclusion += " If the spread grows with the level, also set box_cox='auto'."
         if findings.is_too_short:
             conclusion += " It is too short to tell whether it also has a unit root."
     else:
@@ -72,8 +72,8 @@ def verdict(
             conclusion += " KPSS disagrees, as it often does for a persistent series."
         if variance_pvalue < 0.025:
             conclusion += (
-                " Its variance only just passes. If the spread grows with the level, take square "
-                "roots or logarithms."
+                " Its variance only just passes. If the spread grows with the level, fit with "
+                "box_cox='auto'."
             )
         elif not findings.period:
             conclusion += " Fit it as it is."
@@ -81,7 +81,7 @@ def verdict(
         return conclusion
     period = findings.period
     return (
-        f"The series has a season of {period} rows. Model it with seasonal dummies or Fourier "
-        f"terms as regressors, or with lags that reach {period}. Apart from the season, "
-        f"t{conclusion[1:]}"
+        f"The series has a season of {period} rows. Model it with period={period} and "
+        "seasonal_diff=1 or ARMARegressor's seasonal orders, or with seasonal dummies or Fourier "
+        f"terms as regressors. Apart from the season, t{conclusion[1:]}"
     )

@@ -5,7 +5,7 @@ from scipy.ndimage import convolve1d
 
 from skar.arrays import Array, dot, interpolate_holes, observed_span
 from skar.estimation.lagged_products import lagged_products
-from skar.estimation.working_series import WorkingSeries
+from skar.estimation.working_series import WorkingSeries, bridged_differences
 
 # Upper-tail probabilities and critical values: Kwiatkowski, Phillips, Schmidt and Shin (1992).
 KPSS_TABLE = {0.10: 0.347, 0.05: 0.463, 0.025: 0.574, 0.01: 0.739}
@@ -58,6 +58,11 @@ def seasonal_strength(levels: Array, period: int) -> float:
     n = len(levels)
     if period < 2 or n <= 2 * period:
         return 0.0
+    changes = bridged_differences(levels[:, None], 0, period)
+    if len(changes) == 0:
+        return 0.0
+    # Without its straight trend, a hole in the first or last cycle can be bridged level.
+    size, levels = np.nanmax(np.abs(levels)), levels - changes.mean() / period * np.arange(n)
     detrended = np.full(n + -n % period, np.nan)
     detrended[:n] = levels - _moving_average(levels, period)
     cycles = detrended.reshape(-1, period)
@@ -71,7 +76,7 @@ def seasonal_strength(levels: Array, period: int) -> float:
     remainder = values - sums(cycles, kernel) / total_weight
     # What the remainder's sum of squares would be for white noise of variance 1.
     freedom = (1 - 2 / total_weight + sums(present, kernel**2) / total_weight**2).sum()
-    if freedom < period / 4 or values.std() <= 1e-12 * np.nanmax(np.abs(levels)):
+    if freedom < period / 4 or values.std() <= 1e-12 * size:
         return 0.0
     return max(1 - float(remainder @ remainder / freedom / values.var()), 0.0)
 

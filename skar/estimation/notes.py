@@ -21,6 +21,10 @@ AT_THE_SEASONAL_BOUNDARY = (
     "The seasonal AR factor has a root that cannot be told from the unit circle, so the season "
     "does not fade. Use seasonal_diff=1 or 'auto'."
 )
+TOO_FEW_CYCLES = (
+    "The series has too few cycles for the seasonal orders, so the coefficients at lags that it "
+    "does not reach were left at 0. Supply more data, or lower seasonal_order or seasonal_ma_order."
+)
 SIGN_UNKNOWN = (
     "The observed values are all an even number of rows apart, so the sign of the coefficients at "
     "odd lags is unknown: the opposite signs fit as well. Fit the observed rows alone, as a series "

@@ -87,7 +87,7 @@ class LinearSeriesRegressor(SeriesRegressor[FittedARIMA]):
 
     def summary(self) -> Summary:
         """The coefficients with their standard errors, the roots, and a test of the residuals."""
-        return summarise(self._require_fit(), self.process_)
+        return summarise(self._require_fit())
 
     @property
     def resid_(self) -> Array:

@@ -4,7 +4,7 @@ import numpy as np
 
 from skar.arrays import Array, full_nan
 from skar.filtering.model import ARIMAModel
-from skar.filtering.predict import Prediction, predict_ahead, predict_rows
+from skar.filtering.predict import Prediction, predict_ahead, predict_rows, state_variances
 
 
 def predict_after(
@@ -24,8 +24,13 @@ def _variance_ahead(model: ARIMAModel, values: Array, first: int, horizon: int) 
     # Once the filter has settled, the error is that of the innovations in between.
     variance = np.full(len(values), model.sigma2 * np.sum(model.impulse_response(horizon) ** 2))
     origins = np.maximum(np.arange(len(values)) + 1 - horizon, 0)
-    is_settled = np.isclose(one_step[origins], model.sigma2, rtol=1e-10, atol=0)
-    for t in first + np.flatnonzero(~is_settled[first:]):
+    if model.d:
+        from_state = np.where(np.isclose(one_step, model.sigma2, rtol=1e-10, atol=0), 0.0, np.nan)
+    else:
+        from_state = state_variances(model, values, horizon)
+    from_state = from_state[origins]
+    variance += from_state
+    for t in first + np.flatnonzero(np.isnan(from_state[first:])):
         if np.isnan(values[origins[t] : t]).all():
             variance[t] = one_step[t]
         else:

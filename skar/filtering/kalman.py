@@ -16,7 +16,7 @@ from scipy.linalg.blas import dgemm
 from scipy.linalg.lapack import dpbtrf, dtbtrs
 from scipy.signal import lfilter
 
-from skar.arrays import Array, observed_span, run_lengths, runs
+from skar.arrays import Array, full_nan, observed_span, run_lengths, runs
 from skar.filtering.model import ARIMAModel
 from skar.process.levinson import ar_to_pacf, innovation_variance_ratios
 from skar.process.polynomials import (
@@ -46,6 +46,9 @@ class FilterOutput:
     # Until the filter settles, its gain differs from the steady-state one. This is what that
     # difference, over the last horizon - 1 rows, has added to `mean`.
     gain_excess: Array
+    # What the doubt about the state at this row adds to the variance of a prediction horizon - 1
+    # rows on. It is NaN where the filter has not worked it out.
+    state_variance: Array
 
 
 def kalman_filter(
@@ -66,16 +69,18 @@ class _KalmanFilter:
         self.ar = padded(model.polynomial, self.size + 1)
         self.ma = padded(ma_polynomial(model.full_ma_coef), self.size + 1)
         self.steady_gain = self.ma[1:] - self.ar[1:]
-        self.response = lower_toeplitz(
-            divide(np.ones(1), self.ar, horizon - 1), horizon - 1, self.size
-        )
+        # Row k holds the weights of the state in the forecast k steps on.
+        self.response = lower_toeplitz(divide(np.ones(1), self.ar, horizon), horizon, self.size)
         self.run_length = run_lengths(~np.isnan(values))
         self.state = np.zeros(self.size)
         self.covariance: Array | None = None
         self.unknowns: Array | None = None  # what each diffuse unknown adds to the state
         self.can_factorise = horizon == 1 and model.revises_holes and model.n_ma_lags > 0
         self.out = FilterOutput(
-            mean=np.zeros(n), variance=np.ones(n), gain_excess=np.zeros(n + horizon)
+            mean=np.zeros(n),
+            variance=np.ones(n),
+            gain_excess=np.zeros(n + horizon),
+            state_variance=full_nan(n if horizon > 1 else 0),
         )
 
     def run(self, first: int) -> FilterOutput:
@@ -157,6 +162,7 @@ class _KalmanFilter:
         stretch = self.values[start:stop]
         innovations, state = lfilter(self.ar, self.ma, stretch, zi=-self.state)
         self.out.mean[start:stop] = stretch - innovations
+        self.out.state_variance[start:stop] = 0
         self.state = -state
 
     def _run_banded(self, start: int, stop: int) -> bool:
@@ -195,6 +201,8 @@ class _KalmanFilter:
         before = np.zeros((self.size, self.size)) if self.covariance is None else self.covariance
         mean = self.out.mean[t] = self.state[0]
         variance = self.out.variance[t] = 1 + max(before[0, 0], 0.0)
+        if len(self.response) > 1:
+            self.out.state_variance[t] = self._state_variance(self.response[-1:])[0]
         # The transition is a shift plus a matrix of rank one, so the covariance is shifted and
         # then corrected by a few outer products.
         moved, shifted = self._advance(before[0]), np.append(before[0, 1:], 0.0)
@@ -212,7 +220,7 @@ class _KalmanFilter:
             self.state += gain * innovation
             left += [gain - optimal_gain, optimal_gain]
             right += [variance * (gain - optimal_gain), -variance * optimal_gain]
-            extra = self.response @ (gain - self.steady_gain) * innovation
+            extra = self.response[:-1] @ (gain - self.steady_gain) * innovation
             self.out.gain_excess[t + 1 : t + 1 + len(extra)] += extra
         after = np.zeros_like(before)
         after[:-1, :-1] = before[1:, 1:]
@@ -264,14 +272,18 @@ class _KalmanFilter:
         self.out.variance[start:stop] = np.cumsum(self.model.impulse_response(steps) ** 2)
         if self.covariance is None and self.unknowns is None:
             return
-        # Row k holds the weights of the state in the forecast k steps on.
         response = np.append(np.zeros(self.size - 1), divide(np.ones(1), self.ar, steps))
         rows = sliding_window_view(response, self.size)[:, ::-1]
         variance, block = self.out.variance[start:stop], _BLOCK // self.size + 1
         for part in (slice(first, first + block) for first in range(0, steps, block)):
-            weights = rows[part].copy()
-            if self.covariance is not None:
-                variance[part] += np.maximum((weights @ self.covariance * weights).sum(axis=1), 0)
-            if self.unknowns is not None:
-                is_unknown = np.abs(weights @ self.unknowns).max(axis=1) > _NO_WEIGHT
-                variance[part] += is_unknown * self._unknown_variance
+            variance[part] += self._state_variance(rows[part].copy())
+
+    def _state_variance(self, weights: Array) -> Array:
+        """The variance of the state's error, under each row of ``weights``."""
+        variance = np.zeros(len(weights))
+        if self.covariance is not None:
+            variance += np.maximum((weights @ self.covariance * weights).sum(axis=1), 0)
+        if self.unknowns is not None:
+            is_unknown = np.abs(weights @ self.unknowns).max(axis=1) > _NO_WEIGHT
+            variance += is_unknown * self._unknown_variance
+        return variance

@@ -142,3 +142,17 @@ def _last_known(values: Array, default: float) -> Array:
     earlier = np.concatenate([[default], values])[:-1]
     positions = np.where(np.isnan(earlier), 0, np.arange(len(earlier)))
     return earlier[np.maximum.accumulate(positions)]
+
+
+def state_variances(model: ARIMAModel, values: Array, horizon: int) -> Array:
+    """What an uncertain past adds to the variance of a prediction ``horizon`` steps ahead.
+
+    Entry t is for the prediction that sees the rows before t. It is NaN where one pass of the
+    filter does not tell.
+    """
+    variance, begin = full_nan(len(values)), _first_usable(model, values)
+    if begin + model.diff_lags < len(values):
+        # The variances depend on where the holes are, and not on the values.
+        found = kalman_filter(model, 0 * values[begin:], 0, horizon).state_variance
+        variance[begin + 1 :] = model.sigma2 * found[1:]
+    return variance

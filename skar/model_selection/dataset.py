@@ -172,6 +172,7 @@ def _series_after_steps(estimator: Any, X: Any, values: Array) -> Array:
     if not np.allclose(from_half, columns[0][half], equal_nan=True):
         raise ValueError(
             "The pipeline learns a transform of the series from the data, so each fold would model "
-            "another series. Use a fixed transform, such as FunctionTransformer(np.log)."
+            "another series. Use the regressor's own box_cox='auto', which scores in the series' "
+            "units, or a fixed transform, such as FunctionTransformer(np.log)."
         )
     return columns[0]

@@ -49,8 +49,7 @@ def forecast(
             "higher power."
         )
     if rng is not None:
-        paths = inverse_box_cox(_bootstrap(fitted, known, future, rng), power)
-        return from_paths(mean, paths, level, known, future)
+        return from_paths(mean, _bootstrap(fitted, known, future, rng), level, known, future, power)
 
     def bounds(level: float) -> Array:
         normal = normal_bounds(ahead.mean, np.sqrt(ahead.variance), level)
@@ -72,15 +71,25 @@ def read_steps(fitted: FittedRegressor, known: KnownRows, X: Any, steps: int, ow
 
 
 def from_paths(
-    mean: Array, paths: Array, level: float, known: KnownRows, future: Future
+    mean: Array,
+    paths: Array,
+    level: float,
+    known: KnownRows,
+    future: Future,
+    power: float | None = None,
 ) -> Forecast:
-    """A forecast whose intervals are the quantiles of simulated (steps, paths) futures."""
+    """A forecast whose intervals are the quantiles of simulated (steps, paths) futures.
+
+    The paths are those of the Box-Cox transform with this ``power``, and ``mean`` is in y's units.
+    """
     index, context = forecast_labels(known, future.offsets, future.labels)
     levels = np.array([level, *FAN_LEVELS])
     bounds = np.quantile(paths, np.array([1 - levels, 1 + levels]).T / 2, axis=1)
+    bounds, paths = inverse_box_cox(bounds, power), inverse_box_cox(paths, power)
     context = replace(context, inner_bounds=dict(zip(FAN_LEVELS, bounds[1:], strict=True)))
     lower, upper = bounds[0]
-    se = paths.std(axis=1)
+    with np.errstate(invalid="ignore"):
+        se = np.where(np.isinf(paths).any(axis=1), np.inf, paths.std(axis=1))
     return Forecast(mean, se, lower, upper, index=index, level=level, _context=context)
 
 

@@ -157,4 +157,12 @@ def with_period_of(known: KnownRows, settings: Settings) -> Settings:
     """The settings with period="auto" settled by the dates of ``known``, where it matters."""
     if not needs_period(settings):
         return settings
-    return with_period(settings, None if known.clock is None else known.clock.seasonal_period)
+    clock = known.clock
+    period = None if clock is None else clock.seasonal_period
+    if clock is not None and not clock.is_even and (period or 1) > 1 and settings.seasonal_terms:
+        raise ValueError(
+            f"The dates suggest a season of {period} rows, but some rows are absent, which shifts "
+            "all later ones to another season. Put them back as NaN, as pandas' asfreq does. If "
+            f"the season does repeat every {period} of the rows given, pass period={period}."
+        )
+    return with_period(settings, period)

@@ -12,7 +12,8 @@ from skar.diagnostics.hypothesis_tests import adf, ljung_box, with_known_lags
 from skar.estimation.differencing import choose_diff
 from skar.filtering.model import mean_of
 from skar.filtering.predict import predict_rows
-from skar.process.linear import LinearProcess
+from skar.process.arma import ARMAProcess
+from skar.process.polynomials import differenced
 from skar.results.fitted_arima import FittedARIMA
 from skar.results.forecast import normal_bounds
 from skar.storage.state import Stored
@@ -68,21 +69,27 @@ class Summary(Stored):
         return [_HEADER, *((row[0], *(f"{value:.5g}" for value in row[1:])) for row in self.rows)]
 
 
-def summarise(fitted: FittedARIMA, process: LinearProcess) -> Summary:
-    """The summary of a fitted regressor whose differenced errors follow ``process``."""
+def summarise(fitted: FittedARIMA) -> Summary:
+    """The summary of a fitted regressor."""
     estimates, likelihood = fitted.estimates, fitted.log_likelihood()
     aic, bic = likelihood.criterion("aic"), likelihood.criterion("bic")
+    model = estimates.model
+    plain = ARMAProcess(model.coef, model.ma_coef)
+    seasonal = ARMAProcess(model.seasonal_coef, model.seasonal_ma_coef)
     notes = [
         f"sigma2 {estimates.model.sigma2:.5g}, log-likelihood {likelihood.value:.2f}, "
         f"AIC {aic:.2f}, BIC {bic:.2f}",
         fitted.describe_input(),
-        *_roots("AR", process.roots),
-        *_roots("MA", process.ma_roots),
-        _residual_test(fitted),
+        *_transform(estimates.box_cox),
+        *_roots("AR", plain.roots),
+        *_roots("MA", plain.ma_roots),
+        *_roots("seasonal AR", seasonal.roots),
+        *_roots("seasonal MA", seasonal.ma_roots),
+        *_residual_tests(fitted),
         *estimates.notes,
         *_why_errors_are_missing(fitted),
     ]
-    if _is_plainly_non_stationary(fitted, process):
+    if not plain.is_stationary or _is_plainly_non_stationary(fitted):
         remedy = "diff=1 or diff='auto'" if estimates.model.diff == 0 else "a higher diff"
         notes.append(
             "Warning: the series looks non-stationary, and these figures assume otherwise. "
@@ -98,18 +105,34 @@ def _html_row(cells: tuple[str, ...], tag: str) -> str:
 def _title(fitted: FittedARIMA) -> str:
     estimates, model = fitted.estimates, fitted.estimates.model
     p, q = len(model.coef), len(model.ma_coef)
+    is_seasonal = model.has_seasonal_factor or model.seasonal_diff
     if estimates.method == "whittle":
         title = f"ARFIMA({p}, d, {q})"
+    elif is_seasonal:
+        seasonal = len(model.seasonal_coef), model.seasonal_diff, len(model.seasonal_ma_coef)
+        title = f"ARIMA{(p, model.diff, q)}{seasonal}[{model.period}]"
     elif q:
         title = f"ARMA({p}, {q})"
     else:
         title = f"AR({p})"
-    if model.diff:
+    if model.diff and not is_seasonal:
         title += f" with diff={model.diff}"
     title += f" by {estimates.method}"
     if estimates.alpha:
         title += f", alpha={estimates.alpha:g}"
+    if estimates.box_cox is not None:
+        title += f", box_cox={estimates.box_cox:g}"
     return f"{title}, {fitted.known.n_fitted} rows"
+
+
+def _transform(power: float | None) -> list[str]:
+    if power is None:
+        return []
+    scale = "log(y)" if power == 0 else f"(y**{power:g} - 1) / {power:g}"
+    return [
+        f"These figures describe {scale}, so compare them only with models of the same. "
+        "Predictions are medians, in y's own units."
+    ]
 
 
 def _row(name: str, estimate: Any, se: Any) -> tuple[str, float, float, float, float]:
@@ -122,11 +145,15 @@ def _parameters(fitted: FittedARIMA) -> tuple[tuple[str, float, float, float, fl
     rows = [_row(f"ar[{k}]", model.coef[k - 1], se.coef[k - 1]) for k in estimates.fitted_lags]
     if estimates.method == "whittle":
         rows.append(_row("d", model.d, se.d))
-    for i, estimate in enumerate(model.ma_coef):
-        rows.append(_row(f"ma[{i + 1}]", estimate, se.ma_coef[i]))
+    for name, step, coef, errors in (
+        ("ma", 1, model.ma_coef, se.ma_coef),
+        ("seasonal ar", model.period, model.seasonal_coef, se.seasonal_coef),
+        ("seasonal ma", model.period, model.seasonal_ma_coef, se.seasonal_ma_coef),
+    ):
+        rows += [_row(f"{name}[{step * (i + 1)}]", coef[i], errors[i]) for i in range(len(coef))]
     if estimates.fit_intercept:
         mean = mean_of(model.coef, model.centre, model.constant)
-        rows.append(_row("drift" if model.diff else "mean", mean, se.mean))
+        rows.append(_row("drift" if model.diff_lags else "mean", mean, se.mean))
     for i, column in enumerate(fitted.roles.regressors):
         rows.append(_row(fitted.roles.label(column), estimates.exog_coef[i], se.exog_coef[i]))
     return tuple(rows)
@@ -141,7 +168,7 @@ def _why_errors_are_missing(fitted: FittedARIMA) -> list[str]:
         name = "drift" if estimates.model.diff else "mean"
         missing.remove(name)
         reasons.append(
-            f"The {name} is the sample's, and Whittle's method gives it no standard error."
+            f"The {name} gets no standard error, since under long memory that hangs on d."
         )
     if missing:
         reasons.append(
@@ -163,17 +190,33 @@ def _roots(kind: str, roots: Array) -> list[str]:
     return [f"Moduli of the {kind} roots, which should exceed 1: {', '.join(moduli)}"]
 
 
-def _residual_test(fitted: FittedARIMA) -> str:
-    estimates, residuals = fitted.estimates, fitted.residuals
-    n_params = len(estimates.fitted_lags) + len(estimates.model.ma_coef) + estimates.d_is_estimated
-    lags = max(10, n_params + 5)
-    if np.isnan(residuals[observed_span(residuals)]).any():
-        if not estimates.model.exact:
-            residuals = with_known_lags(residuals, estimates.model.polynomial)
-        elif estimates.model.sigma2:
-            # The exact filter's errors are uncorrelated, but larger after a hole.
-            variances = predict_rows(estimates.model, fitted.errors, with_variance=True).variance
-            residuals = residuals / np.sqrt(variances)
+def _residual_tests(fitted: FittedARIMA) -> list[str]:
+    """Ljung-Box tests that reach the model's season, or else the one that the dates suggest."""
+    residuals, period, clock = fitted.residuals, fitted.estimates.model.period, fitted.known.clock
+    n, lags = int(np.count_nonzero(~np.isnan(residuals))), max(10, fitted.estimates.n_coef + 5)
+
+    def over_cycles(period: int) -> int:
+        return max(lags, min(period * (2 if n >= 4 * period else 1), n - 2))
+
+    if period > 1:
+        return [_residual_test(fitted, residuals, over_cycles(period))]
+    tests = [_residual_test(fitted, residuals, lags)]
+    period = (clock.seasonal_period if clock is not None and clock.is_even else None) or 1
+    if lags < period <= n / 2:
+        tests.append(_residual_test(fitted, residuals, over_cycles(period)))
+    return list(dict.fromkeys(tests))
+
+
+def _residual_test(fitted: FittedARIMA, residuals: Array, lags: int) -> str:
+    model, n_params = fitted.estimates.model, fitted.estimates.n_coef
+    has_holes = np.isnan(residuals[observed_span(residuals)]).any()
+    if has_holes and not model.revises_holes:
+        residuals = with_known_lags(residuals, model.polynomial)
+    elif (has_holes or model.has_seasonal_factor) and model.sigma2:
+        # The exact filter's errors are uncorrelated, but larger after a hole and in early cycles.
+        variances = predict_rows(model, fitted.errors, with_variance=True).variance
+        residuals = residuals / np.sqrt(variances)
+    if has_holes:
         # A coefficient is fitted to every residual, but constrains only those that have a pair.
         present = ~np.isnan(residuals)
         n_pairs = int(np.sum(present[1:] & present[:-1]))
@@ -191,13 +234,11 @@ def _residual_test(fitted: FittedARIMA) -> str:
     )
 
 
-def _is_plainly_non_stationary(fitted: FittedARIMA, process: LinearProcess) -> bool:
+def _is_plainly_non_stationary(fitted: FittedARIMA) -> bool:
     model = fitted.estimates.model
-    if not process.is_stationary:
-        return True
     if fitted.known.n_dropped and len(fitted.known.y) < _FEWEST_KEPT_ROWS:
         return False
-    values = np.diff(fitted.errors, model.diff)
+    values = differenced(fitted.errors, model.diff, model.seasonal_lag)
     if model.d or not choose_diff(values):
         return False
     try:

@@ -99,4 +99,4 @@ def test_holes_do_not_pass_for_autocorrelation_in_the_residuals(method):
 
 
 def test_a_missing_standard_error_has_its_reason():
-    assert "Whittle's method gives it no" in " ".join(ARFIMARegressor().fit(A).summary().notes)
+    assert "mean gets no standard error" in " ".join(ARFIMARegressor().fit(A).summary().notes)

@@ -28,11 +28,12 @@ EVERYTHING["forecast_in_polars"] = MODELS["ar_on_polars"].forecast(3)
 del EVERYTHING["named_tuples"]
 CLASSES = [each for name in skar.__all__ if isinstance(each := getattr(skar, name), type)]
 PUBLIC = {f"{cls.__module__}.{cls.__name__}" for cls in CLASSES}
+USERS_OWN = {"sklearn.linear_model._ridge.Ridge"}  # the estimator that a LagRegressor was given
 
 
 class StrictUnpickler(pickle.Unpickler):
     def find_class(self, module, name):
-        assert module.partition(".")[0] == "numpy" or f"{module}.{name}" in PUBLIC
+        assert module.partition(".")[0] == "numpy" or f"{module}.{name}" in PUBLIC | USERS_OWN
         return super().find_class(module, name)
 
 

@@ -1,1 +1,1 @@
-"""The orders of an ARMA model: which are candidates, and the search among them."""
+"""The search for an ARMA model: its candidate orders, its starts, and the choice among them."""

@@ -85,6 +85,14 @@ def candidate_orders(settings: ARMASettings, series: WorkingSeries, period: int)
             return range(order, order + 1)
         return range((default_arma_order(series) if limit is None else limit) + 1)
 
+    def seasonal_orders(order: int | str) -> range:
+        if isinstance(order, str):
+            return orders(order, seasonal_limit if period > 1 else 0)
+        # A seasonal coefficient shows only in values that lie so many cycles apart. The exact
+        # likelihood can do without it, which keeps the first folds of a backtest alive.
+        reach = max(series.n_bridged - 2, 0) // period
+        return orders(order if settings.method == "css" else min(order, reach), None)
+
     # A criterion tries a seasonal lag for every two cycles that the differences leave.
     seasonal_limit = min(
         1 if period > _LONG_PERIOD else 2, series.n_bridged // max(2 * period - 2, 10)
@@ -92,13 +100,12 @@ def candidate_orders(settings: ARMASettings, series: WorkingSeries, period: int)
     candidates = Candidates(
         p=orders(settings.order, settings.max_order),
         q=orders(settings.ma_order, settings.max_ma_order),
-        seasonal_p=orders(settings.seasonal_order, seasonal_limit if period > 1 else 0),
-        seasonal_q=orders(settings.seasonal_ma_order, seasonal_limit if period > 1 else 0),
+        seasonal_p=seasonal_orders(settings.seasonal_order),
+        seasonal_q=seasonal_orders(settings.seasonal_ma_order),
         period=period,
         d=settings.d,
     )
     p, q, seasonal_p, seasonal_q = _as_tuple(candidates.largest)
-    # A seasonal coefficient shows only in values that lie so many cycles apart.
     needed = max(p + q + seasonal_p + seasonal_q, period * max(seasonal_p, seasonal_q)) + 2
     if settings.method == "css":
         needed += p + period * seasonal_p

@@ -10,11 +10,11 @@ import numpy as np
 
 from skar.arrays import Array
 from skar.estimation.arma.candidates import Candidates
+from skar.estimation.arma.starts import StartingPoints
 from skar.estimation.criteria import criterion_values
 from skar.estimation.likelihood.gaussian import Likelihood
 from skar.estimation.likelihood.parameters import Orders
 from skar.estimation.likelihood.search import Optimum, Problem
-from skar.estimation.likelihood.starts import StartingPoints
 from skar.estimation.notes import ma_poles_at_edge
 from skar.estimation.working_series import WorkingSeries
 

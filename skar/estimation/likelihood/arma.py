@@ -20,13 +20,13 @@ from skar.estimation.likelihood.fractional import fractional_likelihood
 from skar.estimation.likelihood.gaussian import Likelihood, RestrictedLikelihood
 from skar.estimation.likelihood.parameters import Orders
 from skar.estimation.likelihood.search import Optimum, Problem, maximise
-from skar.estimation.notes import edge_notes, search_notes
+from skar.estimation.notes import TOO_FEW_CYCLES, edge_notes, search_notes
 from skar.estimation.regression import Regression
 from skar.estimation.settings import ARMASettings, with_period
 from skar.estimation.working_series import WorkingSeries
 from skar.filtering.model import ARIMAModel
 from skar.process.levinson import ar_to_pacf, pacf_to_ar
-from skar.process.polynomials import arma_acovf
+from skar.process.polynomials import arma_acovf, padded
 
 
 class ARMATask(NamedTuple):
@@ -120,7 +120,7 @@ def _fit(task: ARMATask) -> Generator[list[Problem], list[Optimum], Estimates]:
     change = regression.to_original() @ best.linear
     exog_coef = exog_coef + change[:-1]
     errors = regression.working_series(exog_coef) if regression.rank else series
-    return Estimates(
+    estimates = Estimates(
         model=_model(errors, best, float(series.centre + change[-1])),
         exog_coef=exog_coef,
         method=method,
@@ -130,6 +130,23 @@ def _fit(task: ARMATask) -> Generator[list[Problem], list[Optimum], Estimates]:
         notes=regression.notes or notes,
         box_cox=power,
     )
+    return _with_all_seasonal_lags(estimates, settings)
+
+
+def _with_all_seasonal_lags(estimates: Estimates, settings: ARMASettings) -> Estimates:
+    """Zeros, and a warning, for the seasonal coefficients that the series was too short for."""
+    model = estimates.model
+    ar, ma = (
+        found if isinstance(order, str) or order == len(found) else padded(found, order)
+        for order, found in (
+            (settings.seasonal_order, model.seasonal_coef),
+            (settings.seasonal_ma_order, model.seasonal_ma_coef),
+        )
+    )
+    if ar is model.seasonal_coef and ma is model.seasonal_ma_coef:
+        return estimates
+    model = replace(model, seasonal_coef=ar, seasonal_ma_coef=ma)
+    return replace(estimates, model=model, notes=(*estimates.notes, TOO_FEW_CYCLES))
 
 
 def _model(errors: WorkingSeries, best: Optimum, centre: float) -> ARIMAModel:

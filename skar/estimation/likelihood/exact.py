@@ -9,13 +9,18 @@ from skar.arrays import Array, observed_span
 from skar.estimation.likelihood.banded import BandedStack, DifferencedData
 from skar.estimation.likelihood.filtered import arma_gram, autoregression_gram, convolve_rows
 from skar.estimation.likelihood.gaussian import Likelihood
+from skar.estimation.likelihood.long_periods import seasonal_gram
 from skar.estimation.likelihood.long_series import LaggedProductsSummary
-from skar.estimation.likelihood.parameters import Parameters
+from skar.estimation.likelihood.parameters import Orders, Parameters
 
 # Beyond this many rows, arithmetic outweighs Python's overhead, and shortcuts pay.
 LONG_SERIES = 1000
 _SUMMARY_LAGS = (64, 256, 1024)
 _HIGH_AR_ORDER = 12
+# From this period and this much work on the bands, the seasonal factors are best taken apart.
+_LONG_PERIOD, _MUCH_BANDED_WORK = 20, 3e6
+# That takes a column for each hole. These may hold this many numbers.
+_MAX_HOLE_COLUMNS = 4e6
 
 
 def differenced_columns(levels: Array, differences: Array, centre: float | None) -> Array:
@@ -62,6 +67,17 @@ def _undetermined(known: Array, differences: Array) -> Array:
     return np.setdiff1d(np.arange(len(differences)), known % len(differences))
 
 
+def with_hole_columns(data: DifferencedData) -> Array:
+    """The columns, and after them the effect of each missing level."""
+    width, n_rows = data.columns.shape
+    columns = np.vstack([data.columns, np.zeros((len(data.holes), n_rows))])
+    for lag in np.flatnonzero(data.differences):
+        rows = data.holes + lag - (len(data.differences) - 1)
+        touches = np.flatnonzero((rows >= 0) & (rows < n_rows))
+        columns[width + touches, rows[touches]] = data.differences[lag]
+    return columns
+
+
 class ExactLikelihood(Likelihood):
     """It takes the cheapest route that is exact for each model. All give the banded one's value."""
 
@@ -71,6 +87,35 @@ class ExactLikelihood(Likelihood):
         self.n, self.is_long = n_rows - len(data.holes), n_rows > LONG_SERIES
 
     def grams(self, parameters: Parameters) -> tuple[Array, Array]:
+        seasonal = (parameters.seasonal_ar_pacf, parameters.seasonal_ma_pacf)
+        order = max(np.flatnonzero(each.any(axis=1)).max(initial=-1) + 1 for each in seasonal)
+        if not self._has_long_period(parameters.period, order):
+            return self._product_grams(parameters)
+        models = [parameters.take(slice(i, i + 1)) for i in range(len(parameters.d))]
+        each = [self._seasonal_gram(model) for model in models]
+        return np.array([gram for gram, _ in each]), np.array([logdet for _, logdet in each])
+
+    def _seasonal_gram(self, model: Parameters) -> tuple[Array, float]:
+        found = seasonal_gram(self._with_hole_columns, self.width, model)
+        if found is not None:
+            return found
+        grams, logdets = self._product_grams(model)
+        return grams[0], float(logdets[0])
+
+    def _has_long_period(self, period: int, seasonal_order: int) -> bool:
+        n_rows, n_holes = self.data.columns.shape[1], len(self.data.holes)
+        n_bands = period * seasonal_order
+        # With holes the bands are not definite, and take several times the work.
+        work = n_rows * n_bands**2 * (8 if n_holes else 1)
+        has_few_holes = n_holes < 2 * n_bands and n_rows * n_holes <= _MAX_HOLE_COLUMNS
+        return period >= _LONG_PERIOD and work > _MUCH_BANDED_WORK and has_few_holes
+
+    @cached_property
+    def _with_hole_columns(self) -> Array:
+        return with_hole_columns(self.data)
+
+    def _product_grams(self, parameters: Parameters) -> tuple[Array, Array]:
+        """By the routes that multiply the plain and the seasonal factors out."""
         is_plain_ar = not (
             parameters.ma_pacf.any()
             or parameters.seasonal_ar_pacf.any()
@@ -82,9 +127,11 @@ class ExactLikelihood(Likelihood):
             return self._ar_grams(parameters.ar_pacf)
         return self._stack.grams(np.zeros(len(parameters.d), int), parameters)
 
-    def is_stackable(self, p: int, q: int) -> bool:
+    def is_stackable(self, orders: Orders) -> bool:
         """Whether models of these orders go by the banded route, and so can join other series."""
-        return not self.is_long and (q > 0 or p <= _HIGH_AR_ORDER)
+        if self._has_long_period(orders.period, max(orders.seasonal_p, orders.seasonal_q)):
+            return False
+        return not self.is_long and (orders.q > 0 or orders.p <= _HIGH_AR_ORDER)
 
     @cached_property
     def _stack(self) -> BandedStack:

@@ -7,14 +7,13 @@ first rows are treated, since the two filters commute once they have settled.
 
 import numpy as np
 from scipy import fft
-from scipy.linalg import solve_triangular
 from scipy.special import gammaln
 
 from skar.arguments import MAX_LONG_MEMORY_HOLES
 from skar.arrays import Array
 from skar.estimation.likelihood.banded import DifferencedData, usable_polynomials, whiten
-from skar.estimation.likelihood.exact import differenced_columns
-from skar.estimation.likelihood.gaussian import Likelihood, blocks
+from skar.estimation.likelihood.exact import with_hole_columns
+from skar.estimation.likelihood.gaussian import Likelihood, blocks, integrate_out
 from skar.estimation.likelihood.parameters import Parameters
 
 # Each missing value is one more column to whiten. Beyond this many numbers in those columns,
@@ -42,10 +41,7 @@ class FractionalLikelihood(Likelihood):
     def __init__(self, data: DifferencedData) -> None:
         self.width, n_rows = data.columns.shape
         self.n = n_rows - len(data.holes)
-        unknowns = np.zeros((n_rows + len(data.differences) - 1, len(data.holes)))
-        unknowns[data.holes, np.arange(len(data.holes))] = 1
-        effects = differenced_columns(unknowns, data.differences, None)
-        self.columns = np.vstack([data.columns, effects])
+        self.columns = with_hole_columns(data)
 
     def grams(self, parameters: Parameters) -> tuple[Array, Array]:
         ar, ma, failed = usable_polynomials(parameters)
@@ -64,7 +60,7 @@ class FractionalLikelihood(Likelihood):
             grams[part] = products[:, :width, :width]
             if len(self.columns) > width:
                 for i, own in enumerate(products, part.start):
-                    explained, logdet = _integrate_out(own[width:, width:], own[width:, :width])
+                    explained, logdet = integrate_out(own[width:, width:], own[width:, :width])
                     grams[i] -= explained
                     logdets[i] += logdet
         return grams, logdets
@@ -99,7 +95,7 @@ class WhittleLikelihood(Likelihood):
             precision = np.exp(-log_spectrum)
             first_row = fft.irfft(precision, self.length)
             applied = fft.irfft(self.transforms * precision, self.length)
-            explained, logdet = _integrate_out(
+            explained, logdet = integrate_out(
                 first_row[np.abs(self.holes[:, None] - self.holes)], applied[:, self.holes].T
             )
             grams.append(self.columns @ applied.T - explained)
@@ -129,13 +125,3 @@ def _whiten_fractional_noise(columns: Array, d: Array) -> tuple[Array, Array]:
     spectra = fft.rfft(columns * taper[:, None], size) * fft.rfft(weights, size)[:, None]
     errors = fft.irfft(spectra, size)[:, :, :n]
     return errors * (np.exp(-log_variances / 2) / taper)[:, None], log_variances
-
-
-def _integrate_out(inner: Array, cross: Array) -> tuple[Array | float, float]:
-    """What unknowns with these inner and cross products explain, and log det of ``inner``."""
-    try:
-        root = np.linalg.cholesky(inner)
-    except np.linalg.LinAlgError:
-        return 0.0, np.inf
-    cross = solve_triangular(root, cross, lower=True, check_finite=False)
-    return cross.T @ cross, 2 * float(np.log(np.diagonal(root)).sum())

@@ -9,6 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from skar.arrays import Array
 from skar.estimation.likelihood.parameters import Parameters
@@ -97,3 +98,13 @@ def _solve(inner: Array, cross: Array) -> Array:
     scale = np.sqrt(np.maximum(np.diagonal(inner, 0, -2, -1), 1e-150))
     scaled = inner / (scale[..., :, None] * scale[..., None, :]) + 1e-14 * np.eye(scale.shape[-1])
     return np.asarray(np.linalg.solve(scaled, (cross / scale)[..., None])[..., 0] / scale)
+
+
+def integrate_out(inner: Array, cross: Array) -> tuple[Array | float, float]:
+    """What unknowns with these inner and cross products explain, and log det of ``inner``."""
+    try:
+        root = np.linalg.cholesky(inner)
+    except np.linalg.LinAlgError:
+        return 0.0, np.inf
+    cross = solve_triangular(root, cross, lower=True, check_finite=False)
+    return cross.T @ cross, 2 * float(np.log(np.diagonal(root)).sum())

@@ -284,7 +284,7 @@ def _has_score(problem: Problem) -> bool:
 
 def _is_stackable(problem: Problem) -> bool:
     likelihood, orders = problem.likelihood, problem.orders
-    return isinstance(likelihood, ExactLikelihood) and likelihood.is_stackable(orders.p, orders.q)
+    return isinstance(likelihood, ExactLikelihood) and likelihood.is_stackable(orders)
 
 
 def _kind(problem: Problem) -> Hashable:

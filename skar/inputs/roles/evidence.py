@@ -45,9 +45,10 @@ def check_regressors(
         raise ValueError(
             f"Column {name(exact[0])} of X is a function of the same row's y, so it would leak the "
             "answer into each prediction. Drop it, or give it the same transform as y. For a model "
-            "of log(y), that is make_pipeline(FunctionTransformer(np.log), model), which also "
-            "works inside a TransformedTargetRegressor. No observed= makes such a column safe as a "
-            "regressor."
+            "of log(y), leave X and y as they are and set box_cox=0 in ARRegressor or "
+            "ARMARegressor. Other models take make_pipeline(FunctionTransformer(np.log), model), "
+            "which also works inside a TransformedTargetRegressor. No observed= makes such a "
+            "column safe as a regressor."
         )
     evidence = linear_evidence(recent, y, (long_regressors, long_y))
     rounded = [i for i in cut_from_y if len(np.unique(recent[:, i])) > _MOST_BINS]
