@@ -52,6 +52,10 @@ class ARModels:
         for name in ("order", "diff", *_NUMBERS):
             getattr(self, name)[columns] = getattr(models, name)
 
+    def select(self, columns: Array) -> "ARModels":
+        """The models at ``columns``."""
+        return ARModels(**{name: value[..., columns] for name, value in vars(self).items()})
+
     def trim(self) -> None:
         """Drop the lags that no series uses."""
         self.coef = self.coef[: self.order.max(initial=0)]

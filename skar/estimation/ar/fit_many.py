@@ -1,13 +1,12 @@
 """A separate AR model for each of many series, with the recursions vectorised across them."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from skar.arrays import Array, full_nan
 from skar.estimation.ar.fit import fit_autoregression, fit_working_series, solve_orders
 from skar.estimation.differencing import choose_diff
 from skar.estimation.estimates import Estimates
+from skar.estimation.many.fit import RAGGED_METHODS, fit_ragged
 from skar.estimation.order_limits import default_nlags
 from skar.estimation.settings import ARSettings
 from skar.estimation.working_series import WorkingSeries
@@ -59,18 +58,18 @@ class BlockEstimates:
 def fit_columns(settings: ARSettings, values: Array, *, warns: bool = False) -> BlockEstimates:
     """Fit each column of ``values``. One that cannot be fitted is recorded in ``failures``.
 
-    With ``warns``, the notes are as complete as those of separate fits.
+    NaN is a hole, or padding at either end. With ``warns``, the notes are as complete as those of
+    separate fits.
     """
+    _check_is_plain(settings)
     result = BlockEstimates(values.shape[1])
-    if settings.method != "mle" and settings.lags is None and not settings.alpha:
-        for columns, block in _complete_blocks(values):
-            auto = isinstance(settings.diff, str)
-            diffs = choose_diff(block) if auto else np.full(len(columns), settings.diff)
-            for diff in np.unique(diffs).tolist():
-                part = block if (diffs == diff).all() else block[:, diffs == diff]
-                series = WorkingSeries(part, diff, settings.fit_intercept)
-                _fit_together(settings, series, columns[diffs == diff], result, warns)
-    # What is left has holes, needs a search, or is too ill-conditioned for the shortcuts.
+    if settings.method != "mle" and settings.lags is None and not settings.alpha and values.size:
+        if not np.isnan(values.sum(axis=0)).any():
+            _fit_complete(settings, values, result, warns)
+        elif settings.method in RAGGED_METHODS:
+            for columns, models, criterion in fit_ragged(settings, values):
+                result.store(columns, models, criterion)
+    # What is left needs a search, is due an error or a note, or is too ill-conditioned.
     for i in np.flatnonzero(np.isnan(result.models.sigma2)).tolist():
         if i not in result.failures:
             _fit_alone(settings, values, i, result)
@@ -80,6 +79,7 @@ def fit_columns(settings: ARSettings, values: Array, *, warns: bool = False) -> 
 
 def fit_pooled(settings: ARSettings, values: Array) -> Estimates:
     """One model for all columns. They are joined by gaps that no lag can cross."""
+    _check_is_plain(settings)
     diff = settings.diff
     if isinstance(diff, str):
         votes = fit_columns(ARSettings(0, "burg", diff="auto"), values).models
@@ -92,19 +92,23 @@ def fit_pooled(settings: ARSettings, values: Array) -> Estimates:
     )
 
 
-def _complete_blocks(values: Array) -> Iterator[tuple[Array, Array]]:
-    """Columns without inner holes, grouped by length and without their padding."""
-    n = len(values)
-    if not np.isnan(values.sum(axis=0)).any():
-        yield np.arange(values.shape[1]), values
-        return
-    present = ~np.isnan(values)
-    first, counts = present.argmax(axis=0), present.sum(axis=0)
-    is_whole = counts == n - present[::-1].argmax(axis=0) - first
-    for length in np.unique(counts[is_whole]):
-        columns = np.flatnonzero(is_whole & (counts == length))
-        if len(columns) > 1:
-            yield columns, values[first[columns] + np.arange(length)[:, None], columns]
+def _check_is_plain(settings: ARSettings) -> None:
+    """`ARModels` has no place for a season or a transform, so its forecasts would lack them."""
+    if settings.seasonal_diff or settings.box_cox is not None:
+        raise ValueError(
+            "A block of series cannot be fitted with seasonal_diff or box_cox. Fit an ARRegressor "
+            "to each series."
+        )
+
+
+def _fit_complete(settings: ARSettings, values: Array, result: BlockEstimates, warns: bool) -> None:
+    auto = isinstance(settings.diff, str)
+    diffs = choose_diff(values) if auto else np.full(values.shape[1], settings.diff)
+    for diff in np.unique(diffs).tolist():
+        columns = np.flatnonzero(diffs == diff)
+        part = values if len(columns) == len(diffs) else values[:, columns]
+        series = WorkingSeries(part, diff, settings.fit_intercept)
+        _fit_together(settings, series, columns, result, warns)
 
 
 def _fit_together(
