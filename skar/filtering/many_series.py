@@ -1,15 +1,31 @@
 """Many AR models side by side, and their predictions, vectorised across series."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
-from skar.arrays import Array, dot, full_nan
+from skar.arrays import Array, full_nan
+from skar.filtering.lockstep import (
+    PART_VALUES,
+    fill_holes,
+    forecast_variances,
+    partial_autocorrelations,
+    resume_rows,
+    run_recursion,
+    start_up,
+    variances_after_holes,
+)
 from skar.filtering.model import ARIMAModel, intercept_of
 from skar.filtering.predict import Prediction, predict_rows
 from skar.process.polynomials import ar_polynomial, padded
 from skar.storage.state import stored_as
+
+__all__ = ["ARModels", "forecast_columns", "predict_columns", "run_recursion"]
+
+# Filtering one series on its own takes about as long as this many steps of a group.
+_STEPS_PER_SERIES = 30
 
 _NUMBERS = ("sigma2", "centre", "constant", "marginal_mean", "marginal_variance")
 
@@ -52,9 +68,14 @@ class ARModels:
         for name in ("order", "diff", *_NUMBERS):
             getattr(self, name)[columns] = getattr(models, name)
 
+    @property
+    def n_lags(self) -> Array:
+        """How many earlier values each series uses; 0 if it has no model."""
+        return np.where(self.order < 0, 0, self.order + self.diff)
+
     def select(self, columns: Array) -> "ARModels":
         """The models at ``columns``."""
-        return ARModels(**{name: value[..., columns] for name, value in vars(self).items()})
+        return ARModels(**{name: value.take(columns, -1) for name, value in vars(self).items()})
 
     def trim(self) -> None:
         """Drop the lags that no series uses."""
@@ -80,61 +101,149 @@ class ARModels:
             own = ar_polynomial(self.coef[:, self.diff == diff], diff)
             polynomial[: len(own), self.diff == diff] = own
         centre = self.centre - np.where(self.diff == 0, self.marginal_mean, 0)
-        n_lags = (self.order + self.diff).max(initial=0)
+        n_lags = self.n_lags.max(initial=0)
         return -polynomial[1 : n_lags + 1], intercept_of(self.coef, centre, self.constant)
 
 
-def run_recursion(weights: Array, past: Array, forcing: Array) -> Array:
-    """Continue x[t] = weights . x[t-1..] + forcing[t] after ``past``, with weights per series."""
-    n_lags = len(weights)
-    path = np.concatenate([past, forcing])
-    backwards = weights[::-1]
-    with np.errstate(over="ignore", invalid="ignore"):
-        for t in range(len(forcing)):
-            path[n_lags + t] += dot(backwards, path[t : t + n_lags])
-    return path[n_lags:]
-
-
+@np.errstate(over="ignore", invalid="ignore")
 def forecast_columns(models: ARModels, history: Array, steps: int, exact: bool) -> Prediction:
     """Forecasts of shape (steps, series) after the (time, series) values ``history``."""
     weights, constant = models.recursion()
-    past, is_ready = _recent(models, history, len(weights))
-    forcing = np.zeros((steps, len(constant)))
-    mean = run_recursion(weights, past, forcing + constant) + models.marginal_mean
-    forcing[0] = 1
-    with np.errstate(over="ignore", invalid="ignore"):
-        variance = (
-            np.cumsum(run_recursion(weights, np.zeros_like(past), forcing) ** 2, axis=0)
-            * models.sigma2
-        )
-    for i in np.flatnonzero(~is_ready & (models.order >= 0)).tolist():
+    n, resume = len(history), resume_rows(history, models.n_lags)
+    past = _zero_filled(_last_rows(history, len(weights)) - models.marginal_mean)
+    variance, is_left = forecast_variances(weights, steps), resume < n
+    for group in _groups(np.flatnonzero(is_left & (resume >= 0)), n - resume + steps):
+        own = weights[: models.n_lags[group].max()].take(group, axis=1)
+        length = n - resume[group].min() + len(own)
+        path = _last_rows(history, length).take(group, axis=1) - models.marginal_mean[group]
+        is_hole = np.isnan(path) & (np.arange(n - length, n)[:, None] >= resume[group])
+        fill_holes(own, constant[group], _zero_filled(path), is_hole)
+        past[-len(own) :, group] = path[-len(own) :]
+        variance[:, group] = variances_after_holes(own, is_hole, steps)
+        is_left[group] = exact and _has_inner_hole(is_hole)
+    mean = run_recursion(weights, past, np.tile(constant, (steps, 1))) + models.marginal_mean
+    variance *= models.sigma2
+    for i in np.flatnonzero(is_left).tolist():
         values = np.concatenate([history[:, i], full_nan(steps)])
-        alone = predict_rows(models.single(i, exact), values, len(history), with_variance=True)
+        alone = predict_rows(models.single(i, exact), values, n, with_variance=True)
         mean[:, i], variance[:, i] = alone
     return Prediction(mean, variance)
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def predict_columns(models: ARModels, history: Array, rows: Array, exact: bool) -> Array:
     """One-step predictions for the (time, series) ``rows`` that follow ``history``."""
     weights, constant = models.recursion()
-    n_lags, n = len(weights), len(rows)
-    past, is_ready = _recent(models, history, n_lags)
-    values = np.concatenate([past, rows - models.marginal_mean])
-    has_holes = np.isnan(values[:-1].sum(axis=0))
-    windows = np.lib.stride_tricks.sliding_window_view(values, n_lags + 1, axis=0)[..., :-1]
-    mean: Array = np.einsum("tsk,ks->ts", windows, weights[::-1]) + constant + models.marginal_mean
-    for i in np.flatnonzero((has_holes | ~is_ready) & (models.order >= 0)).tolist():
-        stop = n if has_holes[i] else min(n_lags, n)
-        series = np.concatenate([history[:, i], rows[:stop, i]])
-        mean[:stop, i] = predict_rows(models.single(i, exact), series, len(history)).mean
+    n, resume = len(history), resume_rows(history, models.n_lags)
+    path = np.concatenate([_last_rows(history, len(weights)), rows])
+    path -= models.marginal_mean
+    has_holes = np.isnan(rows[:-1].sum(axis=0)) & (models.n_lags > 0)
+    mean = _one_step(weights, constant, _zero_filled(path))
+    mean += models.marginal_mean
+    is_left = has_holes | (resume < n)
+    # Without holes among the rows, the history bears on the first few alone.
+    for stop, is_own in ((len(rows), has_holes), (min(len(weights), len(rows)), ~has_holes)):
+        for group in _groups(np.flatnonzero(is_left & is_own), n - np.maximum(resume, 0) + stop):
+            own = models.select(group)
+            own.trim()
+            first = max((resume[group] - own.n_lags).min(), 0)
+            values = np.vstack([history[first:, group], rows[:stop, group]])
+            found, is_left[group] = _predict_group(own, values, resume[group] - first, exact)
+            mean[:stop, group] = found[n - first :]
+        for i in np.flatnonzero(is_left & is_own).tolist():
+            series = np.concatenate([history[:, i], rows[:stop, i]])
+            mean[:stop, i] = predict_rows(models.single(i, exact), series, n).mean
     return mean
 
 
-def _recent(models: ARModels, history: Array, n_lags: int) -> tuple[Array, Array]:
-    """The last rows less their means, and whether each series has all of them that it uses."""
-    past = np.concatenate(
-        [full_nan(n_lags, len(models.marginal_mean)), history[max(len(history) - n_lags, 0) :]]
-    )
-    past = past[len(past) - n_lags :] - models.marginal_mean
-    is_used = np.arange(n_lags, 0, -1)[:, None] <= models.order + models.diff
-    return np.nan_to_num(past), ~(np.isnan(past) & is_used).any(axis=0)
+def _groups(columns: Array, n_steps: Array) -> Iterator[Array]:
+    """``columns`` in groups with like ``n_steps``, but for those that are faster on their own."""
+    bands = np.frexp(n_steps[columns])[1]
+    for band in np.unique(bands):
+        own = columns[bands == band]
+        longest = max(n_steps[own].max(), 1)
+        for group in np.array_split(own, -(-len(own) * longest // PART_VALUES)):
+            if _STEPS_PER_SERIES * len(group) >= longest:
+                yield group
+
+
+def _predict_group(
+    models: ARModels, values: Array, resume: Array, exact: bool
+) -> tuple[Array, Array]:
+    """One-step predictions, and which series need a filter of their own instead.
+
+    A series is predicted from its row in ``resume``, or else from its very beginning.
+    """
+    weights, constant = models.recursion()
+    n, n_lags, is_new = len(values), len(weights), resume < 0
+    # Rows before the start stand for unused lags, and those after the end for the start-up.
+    margin = full_nan(n_lags, values.shape[1])
+    path = np.concatenate([margin, values - models.marginal_mean, margin])
+    own, early = path[n_lags:], np.zeros((n + n_lags, values.shape[1]))
+    times, is_missing = np.arange(n)[:, None], np.isnan(values)
+    begin, resume, is_left = resume.copy(), resume.copy(), np.zeros(len(resume), bool)
+    for diff in np.unique(models.diff[is_new]).tolist():
+        which = np.flatnonzero(is_new & (models.diff == diff))
+        begin[which], is_left[which] = _start(models.select(which), own, early, which)
+        resume[which] = begin[which] + models.n_lags[which]
+    is_hole = np.isnan(path)
+    is_hole[:n_lags] = is_hole[n_lags + n :] = False
+    is_hole[n_lags : n_lags + n] &= times >= resume
+    fill_holes(weights, constant, _zero_filled(path), is_hole)
+    mean = np.where(times < resume, early[:n], _one_step(weights, constant, path[: n_lags + n]))
+    if exact:
+        is_left |= _has_inner_hole(is_missing & (times >= begin))
+    return mean + models.marginal_mean, is_left
+
+
+def _start(models: ARModels, path: Array, early: Array, columns: Array) -> tuple[Array, Array]:
+    """Predict, into ``early``, the rows with too few lags before them. ``models`` share a diff.
+
+    Returns the row at which each series begins, and whether it has no ordinary start-up.
+    """
+    diff, order = int(models.diff[0]), int(models.order.max())
+    present = ~np.isnan(path[:, columns])
+    begin = present.argmax(axis=0)
+    rows = begin + np.arange(diff + order)[:, None]
+    opening = path[rows, columns]
+    pacf = partial_autocorrelations(models.coef[:order])
+    is_odd = np.isnan(pacf).any(axis=0) | np.isnan(opening[: max(diff, 1)]).any(axis=0)
+    centre = models.centre - (0 if diff else models.marginal_mean)
+    early[rows[diff:], columns] = start_up(pacf, diff, centre, opening)
+    early[begin, columns] = 0
+    if diff > 1:
+        early[rows[1:diff], columns] = opening[: diff - 1]
+    is_own = rows < begin + models.n_lags
+    path[rows, columns] = np.where(is_own, opening, path[rows, columns])
+    # A series with no value at all is predicted by its mean throughout.
+    is_empty = ~present.any(axis=0)
+    early[:, columns[is_empty]] = 0
+    return np.where(is_empty, len(path), begin), is_odd & ~is_empty
+
+
+def _one_step(weights: Array, constant: Array, path: Array) -> Array:
+    """The predictions for all rows of ``path`` but the first p."""
+    if len(path) == len(weights):
+        return np.empty((0, len(constant)))
+    windows = np.lib.stride_tricks.sliding_window_view(path, len(weights) + 1, axis=0)[..., :-1]
+    mean: Array = np.einsum("tsk,ks->ts", windows, weights[::-1])
+    mean += constant
+    return mean
+
+
+def _has_inner_hole(is_hole: Array) -> Array:
+    """Whether a value follows a hole, in which case an exact filter revises its stand-in."""
+    return np.asarray((is_hole[:-1] & ~is_hole[1:]).any(axis=0))
+
+
+def _last_rows(history: Array, n: int) -> Array:
+    """The last n rows, with NaN before the first."""
+    if n <= len(history):
+        return history[len(history) - n :]
+    return np.concatenate([full_nan(n - len(history), history.shape[1]), history])
+
+
+def _zero_filled(path: Array) -> Array:
+    """``path`` itself, after its NaN have been set to 0."""
+    np.copyto(path, 0.0, where=np.isnan(path))
+    return path

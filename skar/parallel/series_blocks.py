@@ -9,7 +9,7 @@ from joblib import effective_n_jobs
 from skar.arrays import Array, full_nan
 from skar.estimation.ar.fit_many import BLOCK_VALUES, BlockEstimates, fit_columns
 from skar.estimation.settings import ARSettings
-from skar.filtering.predict import first_relevant_row
+from skar.filtering.lockstep import resume_rows
 from skar.inputs.containers.numbers import as_floats, size_fault
 from skar.parallel.tasks import run_tasks
 
@@ -46,6 +46,8 @@ def size_faults(values: Array) -> dict[int, str]:
     """The columns that hold infinity or the like, with what is wrong."""
     with np.errstate(all="ignore"):
         squares = np.einsum("ij,ij->j", values, values)
+    if np.isnan(squares).any():
+        squares = np.fmax(np.fmax.reduce(values), -np.fmin.reduce(values)).clip(0, 1e60) ** 2
     doubtful = np.flatnonzero(~((squares > 1e-100) & (squares < 1e100))).tolist()
     return {i: f"The series {fault}" for i in doubtful if (fault := size_fault(values[:, i]))}
 
@@ -77,8 +79,7 @@ def _fit_chunk(settings: ARSettings, chunk: Any) -> tuple[BlockEstimates, Array]
     result = BlockEstimates.joined([_fit_block(settings, values[:, i : i + width]) for i in blocks])
     models = result.models
     start = max(n - max(len(models.coef) + 2, _KEPT_ROWS), 0)
-    for i in np.flatnonzero(np.isnan(values[start:]).any(axis=0) & (models.order >= 0)).tolist():
-        start = min(start, first_relevant_row(models.single(i, False), values[:, i], n))
+    start = min(start, max((resume_rows(values, models.n_lags) - models.n_lags).min(), 0))
     return result, values[start:].copy()
 
 

@@ -48,7 +48,7 @@ def fit_ragged(settings: ARSettings, values: Array) -> Iterator[Fitted]:
             if diff or not settings.fit_intercept:
                 batch = RaggedBatch.of(rows[columns], diff, settings.fit_intercept)
             max_orders = _largest_orders(batch, settings)
-            max_orders[~batch.varies(own_levels)] = -1
+            max_orders[~(batch.varies(own_levels) & own_levels.varies(own_levels))] = -1
         for part in _parts(batch, max_orders, settings.method):
             own = columns[part]
             models = ARModels.unfitted(len(own))

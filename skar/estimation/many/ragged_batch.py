@@ -10,7 +10,7 @@ from skar.arrays import EPS, Array
 from skar.estimation.ar.order_family import Solution
 
 # Rounding in the mean shows in the eighth digit of a fit if the spread is not this much larger.
-_CLEARANCE = 1e7
+_CLEARANCE = 1e8
 
 
 @dataclass
@@ -100,7 +100,7 @@ class RaggedBatch:
 
     def take(self, series: Array, positions: Array) -> Array:
         """Entries of ``values``. A position outside its row gives an arbitrary finite number."""
-        return self.values.take(series * self.values.shape[1] + positions, mode="clip")
+        return np.asarray(self.values.take(series * self.values.shape[1] + positions, mode="clip"))
 
     def varies(self, levels: "RaggedBatch") -> Array:
         """Whether each series stands well clear of the rounding in its centred ``levels``."""

@@ -43,16 +43,22 @@ def awkward():
     return np.column_stack(columns)
 
 
+def fit_or_failure(settings, column):
+    if np.isnan(column).all():
+        return BlockEstimates.ALL_MISSING
+    try:
+        return fit_autoregression(settings, column.copy(), np.empty((len(column), 0)))
+    except ValueError as error:
+        return str(error)
+
+
 def assert_as_alone(settings, block):
     result = fit_columns(settings, block, warns=True)
     longest = 0
     for i, column in enumerate(block.T):
-        try:
-            if np.isnan(column).all():
-                raise ValueError(BlockEstimates.ALL_MISSING)
-            alone = fit_autoregression(settings, column.copy(), np.empty((len(column), 0)))
-        except ValueError as error:
-            assert (result.failures[i], result.models.order[i]) == (str(error), -1)
+        alone = fit_or_failure(settings, column)
+        if isinstance(alone, str):
+            assert (result.failures[i], result.models.order[i]) == (alone, -1)
             continue
         assert i not in result.failures
         assert result.notes.get(i, ()) == alone.notes
