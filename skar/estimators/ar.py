@@ -47,7 +47,8 @@ class ARRegressor(LinearSeriesRegressor):
     method : {"auto", "yule-walker", "burg", "ols", "mle"}, default="auto"
         "auto" is Burg, or OLS with ``lags`` or ``alpha``.
     fit_intercept : bool, default=True
-        Whether there is a constant. With ``diff`` it is the drift.
+        Whether there is a constant, after all differences. With one difference it is the drift,
+        and with two it bends forecasts into a parabola.
     diff : {0, 1, 2, "auto"}, default=0
         How often u is differenced before the model applies. Predictions stay in y's units.
     max_order : int, optional
@@ -60,23 +61,67 @@ class ARRegressor(LinearSeriesRegressor):
         Which columns of X are the series, as ``{name or position: lag}``. Others are regressors.
     max_history : int, optional
         Keep only so many of the last rows, or as many more as forecasts need.
+    period : int or "auto", default="auto"
+        The number of rows in a cycle. "auto" takes it from the dates, such as 12 for months or 7
+        for days. It matters only to the seasonal terms and to ``box_cox="auto"``.
+    seasonal_diff : {0, 1, "auto"}, default=0
+        Whether u is also differenced at lag ``period``. "auto" does so if the season is strong.
+        Where an "auto" leads to both kinds of difference, the constant is left out.
+    box_cox : float, "auto" or None, default=None
+        Model (y**box_cox - 1) / box_cox in place of y, which must be positive; 0 is the logarithm.
+        "auto" is Guerrero's choice within 0..1, or none unless y is positive. X, y and predictions
+        stay in y's units, and a prediction is the median.
 
     Attributes
     ----------
     coef_ : ndarray of shape (order_,)
-        From lag 1.
-    intercept_, mean_, sigma2_ : float
-        The constant, ``intercept_ / (1 - sum(coef_))`` and the noise variance.
-    order_, diff_, method_
-        What was used.
+        The AR coefficients, from lag 1.
+    coef_se_ : ndarray of shape (order_,)
+        Their standard errors; NaN where none can be trusted, and `summary` says why.
+    order_ : int
+        The number of AR lags.
+    intercept_ : float
+        The constant term of the recursion.
+    mean_ : float
+        The mean of u after all differences, which is the drift where there is one difference.
+    sigma2_ : float
+        The variance of the noise e.
     exog_coef_ : ndarray of shape (n_regressors,)
-    observed_ : dict
-        ``{position: lag}`` of the columns of X that are the series.
+        The regressors' coefficients, in the order of their columns.
+    diff_ : int
+        The number of plain differences.
+    seasonal_diff_ : int
+        The number of seasonal differences, 0 or 1.
+    period_ : int
+        The number of rows in a cycle; 1 if no seasonal term was asked for.
+    box_cox_ : float or None
+        The power that was used. The coefficients, ``sigma2_``, ``resid_`` and the likelihood then
+        describe the transformed series.
+    method_ : str
+        The method that was used, which is never "auto".
     criterion_ : ndarray of shape (max_order + 1,), or None
         The criterion of each candidate, where one chose the order.
-    process_, resid_, coef_se_, log_likelihood_, aic_, aicc_, bic_
-        Worked out on request.
-    n_features_in_, feature_names_in_, format_version_
+    process_ : ARProcess
+        The fitted process: that of u, after differencing.
+    resid_ : ndarray of shape (n_rows,)
+        The one-step error of each known row. It is NaN at holes, and in the first rows, which
+        ``order_`` and the differences use up.
+    log_likelihood_ : float
+        The Gaussian log-likelihood of the training data.
+    aic_ : float
+        Akaike's information criterion. The noise variance counts as a parameter.
+    aicc_ : float
+        AIC with its small-sample correction.
+    bic_ : float
+        The Bayesian information criterion.
+    observed_ : dict
+        ``{position: lag}`` of the columns of X that are the series.
+    n_features_in_ : int
+        The number of columns of X in `fit`.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if all are strings.
+    format_version_ : int
+        The format in which the model is stored.
 
     Examples
     --------

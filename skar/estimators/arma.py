@@ -48,37 +48,124 @@ class MovingAverageRegressor(LinearSeriesRegressor):
 
 
 class ARMARegressor(MovingAverageRegressor):
-    """An ARMA or ARIMA model, or a regression with such errors. X and y are as in `ARRegressor`.
+    """An ARMA, ARIMA or seasonal ARIMA model, or a regression with such errors.
 
     ::
 
+        y[t] = exog_coef . x[t] + u[t]
         u[t] = intercept + coef[0] u[t-1] + ... + e[t] + ma_coef[0] e[t-1] + ...
 
-    The fitted model is always stationary, after differencing, and invertible.
+    With a season, the AR and the MA polynomial are each multiplied by one in steps of ``period``.
+    The fitted model is always stationary, after differencing, and invertible. X and y are as in
+    `ARRegressor`.
 
     Parameters
     ----------
-    order, ma_order : int or {"aic", "aicc", "bic", "hqic", "fpe"}, default=1
-        The numbers of AR and of MA terms, from 0, or a criterion to choose by.
+    order : int or {"aic", "aicc", "bic", "hqic", "fpe"}, default=1
+        The number of AR terms, from 0, or a criterion to choose it by.
+    ma_order : int or {"aic", "aicc", "bic", "hqic", "fpe"}, default=1
+        The number of MA terms, likewise. All orders that are chosen name the same criterion.
     method : {"mle", "css"}, default="mle"
         The exact likelihood, or the conditional sum of squares. A series with holes is always
         fitted by the exact likelihood.
     fit_intercept : bool, default=True
+        Whether there is a constant, after all differences. With one difference it is the drift,
+        and with two it bends forecasts into a parabola.
     diff : {0, 1, 2, "auto"}, default=0
-    max_order, max_ma_order : int, optional
-        The largest orders that a criterion tries; by default 5, and at most n/10.
+        How often u is differenced before the model applies. Predictions stay in y's units.
+    max_order : int, optional
+        The largest ``order`` that a criterion tries; by default 5, and at most n/10.
+    max_ma_order : int, optional
+        The same for ``ma_order``.
     observed : "auto" or dict, default="auto"
+        Which columns of X are the series, as ``{name or position: lag}``. Others are regressors.
+    period : int or "auto", default="auto"
+        The number of rows in a cycle. "auto" takes it from the dates, such as 12 for months or 7
+        for days. It matters only to the seasonal terms and to ``box_cox="auto"``.
+    seasonal_order : int or {"aic", "aicc", "bic", "hqic", "fpe"}, default=0
+        The number of seasonal AR terms, or a criterion. That tries up to 2, or 1 for a period
+        above 24, as far as there are two cycles for each.
+    seasonal_ma_order : int or {"aic", "aicc", "bic", "hqic", "fpe"}, default=0
+        The number of seasonal MA terms, likewise.
+    seasonal_diff : {0, 1, "auto"}, default=0
+        Whether u is also differenced at lag ``period``. "auto" does so if the season is strong.
+        Where an "auto" leads to both kinds of difference, the constant is left out.
+    box_cox : float, "auto" or None, default=None
+        Model (y**box_cox - 1) / box_cox in place of y, which must be positive; 0 is the logarithm.
+        "auto" is Guerrero's choice within 0..1, or none unless y is positive. X, y and predictions
+        stay in y's units, and a prediction is the median.
 
     Attributes
     ----------
-    ma_coef_, ma_coef_se_ : ndarray of shape (ma_order_,)
+    coef_ : ndarray of shape (order_,)
+        The AR coefficients, from lag 1.
+    coef_se_ : ndarray of shape (order_,)
+        Their standard errors; NaN where none can be trusted, and `summary` says why.
+    order_ : int
+        The number of AR lags.
+    ma_coef_ : ndarray of shape (ma_order_,)
+        The MA coefficients, from lag 1.
+    ma_coef_se_ : ndarray of shape (ma_order_,)
+        Their standard errors.
     ma_order_ : int
-    criterion_ : ndarray or None
-        A value per candidate; of shape (max_order + 1, max_ma_order + 1) if both were chosen.
-        All but the winner's are upper bounds. Models with an MA root on the unit circle are passed
-        over unless they are far better, so the winner's need not be the smallest.
-
-    The other attributes are those of `ARRegressor`.
+        The number of MA terms.
+    seasonal_coef_ : ndarray of shape (seasonal_order_,)
+        The seasonal AR factor, from lag ``period_``. ``coef_`` holds the plain factor alone.
+    seasonal_coef_se_ : ndarray of shape (seasonal_order_,)
+        Its standard errors.
+    seasonal_order_ : int
+        The number of seasonal AR terms.
+    seasonal_ma_coef_ : ndarray of shape (seasonal_ma_order_,)
+        The seasonal MA factor, from lag ``period_``. ``ma_coef_`` holds the plain factor alone.
+    seasonal_ma_coef_se_ : ndarray of shape (seasonal_ma_order_,)
+        Its standard errors.
+    seasonal_ma_order_ : int
+        The number of seasonal MA terms.
+    intercept_ : float
+        The constant term of the recursion.
+    mean_ : float
+        The mean of u after all differences, which is the drift where there is one difference.
+    sigma2_ : float
+        The variance of the noise e.
+    exog_coef_ : ndarray of shape (n_regressors,)
+        The regressors' coefficients, in the order of their columns.
+    diff_ : int
+        The number of plain differences.
+    seasonal_diff_ : int
+        The number of seasonal differences, 0 or 1.
+    period_ : int
+        The number of rows in a cycle; 1 if no seasonal term was asked for.
+    box_cox_ : float or None
+        The power that was used. The coefficients, ``sigma2_``, ``resid_`` and the likelihood then
+        describe the transformed series.
+    method_ : str
+        "mle" or "css", whichever was used.
+    criterion_ : ndarray with an axis for each order that was chosen, or None
+        A value per candidate. The axes follow ``order``, ``ma_order``, ``seasonal_order`` and
+        ``seasonal_ma_order``, each from 0. All but the winner's are upper bounds, and a model that
+        a stepwise search did not reach has NaN. Models with an MA root on the unit circle are
+        passed over unless they are far better, so the winner's need not be the smallest.
+    process_ : ARMAProcess
+        The fitted process: that of u, after differencing, with the factors multiplied out.
+    resid_ : ndarray of shape (n_rows,)
+        The one-step error of each known row. It is NaN at holes, and in the first rows, which
+        ``order_`` and the differences use up.
+    log_likelihood_ : float
+        The Gaussian log-likelihood of the training data.
+    aic_ : float
+        Akaike's information criterion. The noise variance counts as a parameter.
+    aicc_ : float
+        AIC with its small-sample correction.
+    bic_ : float
+        The Bayesian information criterion.
+    observed_ : dict
+        ``{position: lag}`` of the columns of X that are the series.
+    n_features_in_ : int
+        The number of columns of X in `fit`.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if all are strings.
+    format_version_ : int
+        The format in which the model is stored.
 
     Examples
     --------
@@ -86,6 +173,15 @@ class ARMARegressor(MovingAverageRegressor):
     >>> model = ARMARegressor(1, 1).fit(datasets.load_nile().data)
     >>> model.coef_.round(2), model.ma_coef_.round(2)
     (array([0.86]), array([-0.52]))
+
+    The airline model:
+
+    >>> model = ARMARegressor(
+    ...     0, 1, diff=1, fit_intercept=False,
+    ...     period=12, seasonal_ma_order=1, seasonal_diff=1, box_cox=0,
+    ... ).fit(datasets.load_airline().data)
+    >>> model.seasonal_ma_coef_.round(3), model.forecast(2).mean.round()
+    (array([-0.557]), array([450., 426.]))
     """
 
     def __init__(

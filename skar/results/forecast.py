@@ -36,8 +36,12 @@ class Forecast(Stored):
 
     Attributes
     ----------
-    mean, se, lower, upper : ndarray of shape (steps,), or (steps, n_series)
-        The forecast, its standard error and the bounds of its interval, in y's units.
+    mean : ndarray of shape (steps,), or (steps, n_series)
+        The forecast, in y's units. With ``box_cox`` it is the median.
+    se : ndarray of the same shape
+        Its standard error, in y's units.
+    lower, upper : ndarray of the same shape
+        The bounds of its interval. With ``box_cox`` they are not symmetric about ``mean``.
     index : array-like of shape (steps,)
         The future dates, periods, durations or numbers that continue the training index. Where
         there is none to continue, the row numbers n, n + 1... after n known rows.

@@ -77,6 +77,7 @@ class BandedStack:
         self.sizes = self.lengths + np.array([len(each.holes) for each in series])
         self.kinds = np.full((len(series), self.sizes.max()), _PADDING)
         self.times = np.zeros_like(self.kinds)
+        self._pattern_key: tuple[bytes, int, int] | None = None
         self.differences = np.zeros((len(series), max(len(each.differences) for each in series)))
         for i, each in enumerate(series):
             n = self.lengths[i]
@@ -100,7 +101,11 @@ class BandedStack:
             table[:, 4, lag : lag + p + 1] += differences[:, lag, None] * ar
         table[:, 5, 0] = 1
         distinct, which = np.unique(series, return_inverse=True)
-        pattern = _pattern(self.kinds[distinct, :size], self.times[distinct, :size], p, reach)
+        # Blocks are sorted by degree, so the next one mostly has the same pattern.
+        if (key := (distinct.tobytes(), p, reach)) != self._pattern_key:
+            kinds, times = self.kinds[distinct, :size], self.times[distinct, :size]
+            self._pattern_key, self._pattern = key, _pattern(kinds, times, p, reach)
+        pattern = self._pattern
         half = pattern.shape[2] - 1
         lower = table.ravel()[pattern[which] + table[0].size * np.arange(len(ar))[:, None, None]]
         lower = lower.reshape(-1, half + 1)
