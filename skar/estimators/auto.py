@@ -12,6 +12,7 @@ from skar.arrays import Array
 from skar.estimation.ensemble.fit import EnsembleTask, fit_ensembles
 from skar.estimation.ensemble.members import Member
 from skar.estimation.ensemble.predict import on_own_scale, without_effect
+from skar.estimation.ensemble.seasons import positive_part
 from skar.estimation.estimates import Estimates
 from skar.estimators.ar import ARRegressor
 from skar.estimators.arma import ARMARegressor
@@ -207,7 +208,7 @@ def _task(settings: _Settings, known: KnownRows) -> EnsembleTask:
 def _member_record(member: Member, y: Array, whole: FittedEnsemble) -> FittedARIMA:
     """A member as a model of ``y`` alone."""
     if member.box_cox is not None:
-        y = np.where(y > 0, y, np.nan)
+        y = positive_part(y)
     roles, known = read_training(y, None, "auto")
     if whole.known.breaks is None:
         own = whole.known

@@ -60,7 +60,7 @@ def _seasons(fitted: FittedEnsemble) -> list[str]:
     ensemble = fitted.estimates
     notes = [_season(season) for season in ensemble.seasons]
     if ensemble.period > 1 and all(each.period != ensemble.period for each in ensemble.seasons):
-        is_short = fitted.known.n_fitted < 2 * ensemble.period
+        is_short = fitted.known.n_fitted < max(1.5 * ensemble.period + 2, 8)
         reason = "The series is too short to show a" if is_short else "The data show no"
         notes.insert(0, f"{reason} season of {ensemble.period} rows.")
     if ensemble.seasons:

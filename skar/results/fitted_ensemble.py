@@ -189,4 +189,5 @@ class FittedEnsemble(FittedRegressor):
         known = self.known.series()[0]
         if (start := start_among(known, past)) is not None:
             return dict.fromkeys(periods, start)
-        return starts_by_shape(seasons, box_cox(past, self.estimates.box_cox), len(known))
+        found = starts_by_shape(seasons, box_cox(past, self.estimates.box_cox), len(known))
+        return dict.fromkeys(periods, len(known) - len(past)) | found

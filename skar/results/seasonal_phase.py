@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft
 
 from skar.arrays import Array, interpolate_holes
-from skar.estimation.ensemble.seasons import MAX_ROWS, Season
+from skar.estimation.ensemble.seasons import MAX_ROWS, Season, positive_part
 from skar.exceptions import collected_doubts, warn_of_input
 from skar.inputs.known_rows import KnownRows
 
@@ -59,7 +59,7 @@ def starts_by_shape(seasons: Sequence[Season], past: Array, n_known: int) -> dic
     for season in seasons:
         period, values, pattern = season.period, past, season.indices
         if season.is_multiplicative:
-            values, pattern = np.log(np.where(past > 0, past, np.nan)), np.log(pattern)
+            values, pattern = np.log(positive_part(past)), np.log(pattern)
         if np.count_nonzero(~np.isnan(values)) < period:
             start = n_known - len(past)
             warn_of_input(

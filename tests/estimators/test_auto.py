@@ -50,6 +50,18 @@ def test_it_forecasts_the_last_year_of_the_airline_passengers(series):
     assert_allclose([mean, std], [forecast.mean, forecast.se])
 
 
+def test_a_stray_zero_leaves_the_season_multiplicative():
+    model = AutoForecaster().fit(AIRLINE[:132].mask(np.arange(132) == 60, 0))
+    assert "multiplies" in model.summary()
+    assert np.abs(model.forecast(12).mean / AIRLINE[132:] - 1).mean() < 0.04
+
+
+def test_a_given_period_needs_less_than_two_cycles():
+    wave = 10 * np.sin(np.arange(120) * np.pi / 26)
+    forecast = AutoForecaster(52).fit(wave[:90] + NOISE[:90, 0]).forecast(30)
+    assert np.abs(forecast.mean - wave[90:]).mean() < 1
+
+
 def test_the_forecast_is_the_weighted_mean_of_its_estimators():
     series = 50 + NOISE[:60, 0].cumsum()
     model = AutoForecaster(1).fit(series)

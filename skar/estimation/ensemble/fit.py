@@ -19,7 +19,7 @@ from skar.estimation.ensemble.members import (
     fit_forms,
 )
 from skar.estimation.ensemble.periods import find_period
-from skar.estimation.ensemble.seasons import Season, find_season, latest_rows
+from skar.estimation.ensemble.seasons import Season, find_season, latest_rows, positive_part
 from skar.estimation.likelihood.exact import LONG_SERIES
 from skar.filtering.model import ARIMAModel
 from skar.storage.state import stored_as
@@ -108,15 +108,17 @@ def _plan(task: EnsembleTask) -> _Plan:
     if task.regressors.shape[1]:
         effect = fit_effect(y, task.regressors, task.period)
         y = y - effect.at(task.regressors, 0)
-    is_positive = is_automatic and not (y <= 0).any()
-    period = find_period(y) if task.period is None else task.period
+    period = task.period
+    if period is None:
+        period = len(effect.usual) if effect and len(effect.usual) > 1 else find_period(y)
     longer = _LONGER_PERIOD.get(period, 1) if task.may_have_longer_season else 1
+    if len(observed) < 2 * longer:  # one shift of the level could pass for it
+        longer = 1
     seasons, adjusted = [], y
     for each in (period, longer):
-        if each > 1 and (season := find_season(adjusted, each, is_positive)):
+        if each > 1 and (season := find_season(adjusted, each, may_multiply=is_skewed)):
             seasons.append(season)
             adjusted = season.removed(adjusted, 0)
-            is_positive = is_positive and not (adjusted <= 0).any()
     ensemble = Ensemble(
         members=(),
         weights=np.empty(0),
@@ -131,7 +133,7 @@ def _plan(task: EnsembleTask) -> _Plan:
     n = sample.n
     has_cycles = _FEWEST_CYCLES_FOR_ARIMA * period <= n and period <= MAX_ARIMA_PERIOD
     if seasons and seasons[0].period == period and has_cycles:
-        return _seasonal_plan(ensemble, y, adjusted, sample, is_automatic)
+        return _seasonal_plan(ensemble, y, adjusted, sample)
     own = (
         [forms.SMOOTHING, forms.DRIFT] if n >= _FEWEST_FOR_MA else [forms.WALK, forms.DRIFTING_WALK]
     )
@@ -141,15 +143,17 @@ def _plan(task: EnsembleTask) -> _Plan:
 
 
 def _seasonal_plan(
-    ensemble: Ensemble, y: Array, adjusted: Array, sample: Sample, may_transform: bool
+    ensemble: Ensemble, y: Array, adjusted: Array, sample: Sample
 ) -> _Plan:
     """The seasonal ARIMA models take the first season on themselves."""
     for longer in ensemble.seasons[1:]:
         y = longer.removed(y, 0)
-    y = y[latest_rows(y, LONG_SERIES)]
-    values, power = fit_box_cox(y, "auto" if may_transform else None, ensemble.period)
-    seasonal, first = Sample(values, ensemble.period), ensemble.seasons[0]
-    log_y = np.log(y[~np.isnan(y)]).mean() if power is not None else 0.0
+    y, first = y[latest_rows(y, LONG_SERIES)], ensemble.seasons[0]
+    values, power = y, None
+    if first.is_multiplicative:
+        values, power = fit_box_cox(positive_part(y), "auto", ensemble.period)
+    seasonal = Sample(y if power is None else values, ensemble.period)
+    log_y = np.log(y[y > 0]).mean() if power is not None else 0.0
     return _Plan(
         ensemble=ensemble,
         adjusted=adjusted,

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from skar.arrays import EPS, Array
-from skar.estimation.ar.burg import burg
+from skar.estimation.ar.burg import burg_lattice
+from skar.estimation.ar.order_family import family_from_pacf
 from skar.estimation.criteria import criterion_values
 from skar.estimation.differencing import choose_diff
 from skar.estimation.ensemble.seasons import MAX_ROWS, Season, latest_rows
@@ -19,7 +20,7 @@ from skar.estimation.order_limits import default_max_order
 from skar.estimation.settings import ARSettings
 from skar.estimation.working_series import WorkingSeries
 from skar.filtering.model import ARIMAModel
-from skar.process.levinson import ar_to_pacf, innovation_variance_ratios, pacf_to_ar
+from skar.process.levinson import innovation_variance_ratios, pacf_to_ar
 from skar.process.polynomials import ar_polynomial
 from skar.storage.state import stored_as
 
@@ -125,15 +126,12 @@ def fit_autoregression_average(y: Array) -> Member | None:
     if series.n_observed < 3:
         return None
     top = min(default_max_order(series, ARSettings("aicc", "burg")), series.n_observed // 4)
-    family, orders = burg(series, top), np.arange(top + 1)
-    log_variances, n_compared = family.compare()
+    (pacf, ratios), orders = burg_lattice(series, top), np.arange(top + 1)
+    log_variances, n_compared = family_from_pacf(series, pacf, series.variance * ratios).compare()
     criteria = criterion_values("aicc", log_variances, orders + 1, n_compared)
     # The first is infinite only where all are, and then order 0 stands alone.
     weights = np.exp((criteria.min() - criteria) / 2) if criteria[0] < np.inf else orders == 0
     weights = weights / weights.sum()
-    pacf = ar_to_pacf(family.solve(orders[-1:]).coef[:, 0])
-    if pacf is None:  # an exact recursion, such as a pure tone
-        return None
     # A partial autocorrelation counts as far as the models that have it do.
     shares = 1 - np.cumsum(weights)[:-1]
     pacf = (pacf * shares)[shares > _NEGLIGIBLE_WEIGHT]

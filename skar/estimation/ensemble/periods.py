@@ -14,6 +14,7 @@ from skar.estimation.ensemble.seasons import (
 )
 
 _USUAL_PERIODS = (4, 7, 12, 24, 52)
+_LONG_PERIODS = (96, 144, 168, 288, 336, 365, 1440)
 # Any other period is one of very many that chance could favour.
 _UNUSUAL_SIGNIFICANCE = 1e-7
 _N_PEAKS = 4
@@ -31,7 +32,9 @@ def find_period(y: Array) -> int:
 
 def _search(y: Array) -> int:
     best = 1
-    for period in sorted({*_USUAL_PERIODS, *_peaks(y)}):
+    for period in sorted({*_USUAL_PERIODS, *map(_rounded, _peaks(y))}):
+        if len(y) < 2 * period:
+            break
         # A multiple of a period holds that season too, so it must show more than that.
         is_multiple, rest = best > 1 and period % best == 0, y
         if is_multiple:
@@ -47,6 +50,11 @@ def _search(y: Array) -> int:
         if is_multiple or best == 1 or _misfit(y, period, period) < _misfit(y, best, period):
             best = period
     return best
+
+
+def _rounded(period: int) -> int:
+    """A calendar's period, if one lies nearer than a smooth season lets the data tell."""
+    return next((each for each in _LONG_PERIODS if abs(period / each - 1) < 0.015), period)
 
 
 def _misfit(y: Array, period: int, trend_period: int) -> float:

@@ -9,6 +9,7 @@ from skar.arrays import Array
 from skar.estimation.box_cox import box_cox, inverse_box_cox
 from skar.estimation.ensemble.fit import Ensemble
 from skar.estimation.ensemble.members import Member
+from skar.estimation.ensemble.seasons import positive_part
 from skar.estimation.ensemble.unbroken import Ahead, forecast_unbroken
 from skar.estimation.notes import largest_pole
 from skar.filtering.ahead import predict_after
@@ -76,7 +77,7 @@ def on_own_scale(member: Member, values: Array, starts: Starts) -> Array:
         values = season.removed(values, starts[season.period])
     if member.box_cox is None:
         return values
-    return box_cox(np.where(values > 0, values, np.nan), member.box_cox)
+    return box_cox(positive_part(values), member.box_cox)
 
 
 def _predict(

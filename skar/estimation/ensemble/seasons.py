@@ -19,6 +19,8 @@ from skar.storage.state import stored_as
 
 SIGNIFICANCE = 0.01
 _ONE_BAND = 6  # harmonics
+# Up to this share of zeros, such as days of closure, does not rule out a multiplicative season.
+_STRAY_ZEROS = 0.03
 _MAX_CYCLES = 8
 MAX_ROWS = 5000
 
@@ -63,6 +65,11 @@ def latest_rows(y: Array, n: int) -> slice:
     return slice(start + observed_span(y[start:stop]).start, stop)
 
 
+def positive_part(y: Array) -> Array:
+    """The series with a hole for each value that has no logarithm."""
+    return np.where(y > 0, y, np.nan)
+
+
 def find_season(y: Array, period: int, may_multiply: bool) -> Season | None:
     """The season of this period, if the series shows one. It is the kind that fits better."""
     rows = latest_rows(y, max(MAX_ROWS, _MAX_CYCLES * period))
@@ -70,10 +77,12 @@ def find_season(y: Array, period: int, may_multiply: bool) -> Season | None:
     found, is_multiplicative = decompose(y, period), False
     if found is None:
         return None
-    if may_multiply:
-        logs = np.log(y)
+    if may_multiply and np.count_nonzero(y <= 0) <= _STRAY_ZEROS * np.count_nonzero(y > 0):
+        # The few values without a logarithm are left out of both sides of the comparison.
+        positive = positive_part(y)
+        logs, rival = np.log(positive), decompose(positive, period) if (y <= 0).any() else found
         of_logs, jacobian = decompose(logs, period), 2 * logs[~np.isnan(logs)].mean()
-        if of_logs is not None and of_logs.log_variance + jacobian < found.log_variance:
+        if of_logs and rival and of_logs.log_variance + jacobian < rival.log_variance:
             found, is_multiplicative = of_logs, True
     if not found.pvalue < SIGNIFICANCE:
         return None
@@ -126,7 +135,7 @@ def decompose(y: Array, period: int, noise_order: int = 1) -> Decomposition | No
     n = int(np.count_nonzero(is_known))
     n_phases = period if n == len(y) else len(np.unique(np.flatnonzero(is_known) % period))
     df = n - n_phases - len(y) / period
-    if len(y) < 2 * period or n_phases < 2 or df < max(n_phases / 2, 2):
+    if len(y) < period + 2 or n_phases < 2 or df < max(n_phases / 2, 2):
         return None
     departures = detrended(y, period)
     pattern = phase_means(departures, period)
