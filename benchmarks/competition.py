@@ -120,10 +120,20 @@ def competition() -> Iterator[Row]:
     alone = ours.seconds[picks][is_monthly].mean()
     batched = seconds_each_in_a_batch([each for each in everything if each.period == 12])
     for work, seconds, target in (
-        (f"Its CPU time to fit and forecast one of the sample's {is_monthly.sum()} monthly series", alone, 50),
+        (
+            f"Its CPU time per series, on the sample's {is_monthly.sum()} monthly ones",
+            alone,
+            50,
+        ),
         ("The same per series, for all 1,428 monthly series in one batch", batched, 200),
     ):
-        yield Row(work, duration(seconds), f"`AutoARIMA`: {duration(slow)}", slow / seconds, at_least=target)
+        yield Row(
+            work,
+            duration(seconds),
+            f"`AutoARIMA`: {duration(slow)}",
+            slow / seconds,
+            at_least=target,
+        )
 
 
 BENCHMARKS = [competition]

@@ -142,9 +142,7 @@ def _plan(task: EnsembleTask) -> _Plan:
     return _Plan(ensemble, adjusted, [(form, sample) for form in own])
 
 
-def _seasonal_plan(
-    ensemble: Ensemble, y: Array, adjusted: Array, sample: Sample
-) -> _Plan:
+def _seasonal_plan(ensemble: Ensemble, y: Array, adjusted: Array, sample: Sample) -> _Plan:
     """The seasonal ARIMA models take the first season on themselves."""
     for longer in ensemble.seasons[1:]:
         y = longer.removed(y, 0)
