@@ -31,7 +31,7 @@ from skar.results.fitted_lags import FittedLags
 from skar.results.fitted_regressor import FittedRegressor
 from skar.results.forecast import Forecast
 from skar.results.predictions import predict
-from skar.results.seasonal_phase import time_step_of
+from skar.results.seasonal_phase import time_step_of, warn_if_holidays_hide_a_season
 from skar.results.summary import Summary
 
 
@@ -196,6 +196,7 @@ def _task(settings: _Settings, known: KnownRows) -> EnsembleTask:
         period = None if known.clock is None else known.clock.seasonal_period
     else:
         period = settings.period
+    warn_if_holidays_hide_a_season(known, period or 1)
     return EnsembleTask(
         y=y,
         regressors=regressors,

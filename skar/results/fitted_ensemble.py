@@ -22,7 +22,7 @@ from skar.inputs.placement import Aligned
 from skar.results.extrapolation import read_steps
 from skar.results.fitted_regressor import FittedRegressor
 from skar.results.forecast import FAN_LEVELS, Forecast, forecast_labels
-from skar.results.seasonal_phase import start_among, start_by_labels, starts_by_shape
+from skar.results.seasonal_phase import start_by_labels, start_by_values, starts_by_shape
 from skar.storage.state import NOT_STORED, stored_as
 
 
@@ -143,7 +143,7 @@ class FittedEnsemble(FittedRegressor):
             np.concatenate([series.past_y, series.y]),
             np.concatenate([series.past_regressors, series.regressors]),
             len(series.past_y),
-            self._starts(series.past_y),
+            self._starts(series),
             with_variance=with_variance,
             horizon=horizon,
         )
@@ -174,20 +174,20 @@ class FittedEnsemble(FittedRegressor):
             mean = np.where(is_broken, mean, np.maximum(mean, 0))
         return Prediction(mean, variance)
 
-    def _starts(self, past: Array) -> Starts:
+    def _starts(self, series: Aligned) -> Starts:
         seasons, effect = self.estimates.seasons, self.estimates.effect
         periods = [season.period for season in seasons]
         if effect is not None and len(effect.usual) > 1:
             periods.append(len(effect.usual))
         if not periods:
             return {}
-        start = self.past_starts_at
+        start, past = self.past_starts_at, series.past_y
         if self.rows_start_at is not None:
             start = self.rows_start_at - len(past)
         if start is not None:
             return dict.fromkeys(periods, start)
         known = self.known.series()[0]
-        if (start := start_among(known, past)) is not None:
+        if (start := start_by_values(known, past, series.y)) is not None:
             return dict.fromkeys(periods, start)
         found = starts_by_shape(seasons, box_cox(past, self.estimates.box_cox), len(known))
         return dict.fromkeys(periods, len(known) - len(past)) | found

@@ -5,20 +5,21 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import fft
 
-from skar.arrays import Array, interpolate_holes
-from skar.estimation.ensemble.seasons import MAX_ROWS, Season, positive_part
+from skar.arrays import Array, interpolate_holes, observed_span
+from skar.estimation.ensemble.seasons import MAX_ROWS, Season, find_season, positive_part
 from skar.exceptions import collected_doubts, warn_of_input
 from skar.inputs.known_rows import KnownRows
+from skar.inputs.lag_table import scatter
 
-_MAX_TRIES, _FEWEST_SHARED = 200, 4
+_MAX_TRIES, _FEWEST_SHARED = 200, 8
 
 
 def time_step_of(known: KnownRows, offset: int) -> int:
     """The step, counted from the first training row, at ``offset`` from the end of the rows."""
     row = known.n_rows + offset
-    if known.breaks is None or row <= 0:
+    if known.breaks is None:
         return row
-    positions, inside = known.breaks.positions(len(known.y)), min(row, len(known.y) - 1)
+    positions, inside = known.breaks.positions(len(known.y)), min(max(row, 0), len(known.y) - 1)
     return int(positions[inside]) + row - inside
 
 
@@ -39,7 +40,20 @@ def start_by_labels(known: KnownRows, history: KnownRows) -> int | None:
     return time_step_of(known, int(located.offsets[0])) + 1 - len(history.y)
 
 
-def start_among(known: Array, past: Array) -> int | None:
+def start_by_values(known: Array, past: Array, rows: Array) -> int | None:
+    """The step at which ``past`` begins, if it and the ``rows`` after it overlap ``known``."""
+    has_past = not np.isnan(past).all()
+    if has_past and (start := _start_among(known, past)) is not None:
+        return start
+    # They may begin before the known rows do, as the first lags of a table do.
+    joined = np.concatenate([past, rows])
+    lead = _start_among(joined[: observed_span(joined).stop], known)
+    if lead is not None:
+        return -lead
+    return None if has_past else 0
+
+
+def _start_among(known: Array, past: Array) -> int | None:
     """The row of ``known`` at which ``past`` begins, if the two agree wherever they overlap."""
     if _agree(known, past, 0):
         return 0
@@ -82,6 +96,23 @@ def starts_by_shape(seasons: Sequence[Season], past: Array, n_known: int) -> dic
             start = int(np.argmin(distances))
         starts[period], past = start - n_skipped, season.removed(past, start)
     return starts
+
+
+def warn_if_holidays_hide_a_season(known: KnownRows, period: int) -> None:
+    """Seasons count rows, so each business day that is left out shifts the later weekdays."""
+    clock = known.clock
+    if clock is None or clock.is_even or clock.grid is None or not clock.grid.is_business:
+        return
+    steps = clock.grid.count(clock.labels[:1], clock.labels)
+    if period == 1 or steps is None or len(steps) != len(known.y):
+        return
+    if steps[-1] >= len(steps) and find_season(scatter(known.y, steps), period, False):
+        warn_of_input(
+            "holidays",
+            f"The series has a season of {period} business days, but each day that is left out "
+            "shifts the later rows against it, so most of it is lost. Give those days a row of "
+            "NaN, as with series.asfreq('B'), or pass period=1.",
+        )
 
 
 def _agree(known: Array, past: Array, start: int) -> bool:

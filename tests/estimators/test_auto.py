@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.metrics import r2_score
 from sklearn.model_selection import TimeSeriesSplit
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -113,6 +114,36 @@ def test_a_history_is_placed_in_the_season_by_its_dates_or_else_its_values():
     assert np.abs(model.predict(dated) - dated)[24:].max() < 2
     with pytest.warns(InputWarning, match="where in the season"):
         model.forecast(3, history=[31.0, 29.0, 33.0])
+
+
+def test_score_places_rows_in_the_season_as_predict_does():
+    table = np.column_stack([SEASONAL[2:-1], SEASONAL[1:-2], SEASONAL[:-3]])
+    dated = pd.Series(SEASONAL, AIRLINE.index[:120])
+    holed = dated.mask(np.arange(120) == 40)
+    lags = pd.concat({f"lag {k}": holed.shift(k) for k in range(3)}, axis=1).dropna()
+    target = lags.pop("lag 0")
+    for model, X, y in [
+        (AutoForecaster().fit(lags, target), lags, target),
+        (AutoForecaster().fit(table, SEASONAL[3:]), table, SEASONAL[3:]),
+        (AutoForecaster().fit(dated[29:]), dated, dated),
+    ]:
+        assert model.score(X, y) == pytest.approx(r2_score(y, model.predict(X)))
+        assert np.abs(model.predict(X) - y)[24:].max() < 2
+
+
+def test_holidays_that_shift_the_weekdays_are_reported():
+    days, holidays = pd.bdate_range("2024", periods=200), [20, 77, 140]
+    noise = pd.Series(NOISE[:200, 0], days).drop(days[holidays])
+    weekly = noise + PATTERN[noise.index.day_of_week]
+    with pytest.warns(InputWarning, match="asfreq"):
+        AutoForecaster().fit(weekly)
+    assert AutoForecaster().fit(noise).period_ == 1
+    forecast = AutoForecaster().fit(weekly.asfreq("B")).forecast(5)
+    assert_allclose(forecast.mean, PATTERN[:5], atol=0.7)
+
+
+def test_a_constant_series_follows_an_update():
+    assert AutoForecaster().fit([0.0] * 20).update([3.0, 5.0]).forecast(1).mean[0] == 5
 
 
 def test_update_moves_the_origin_and_keeps_the_weights():

@@ -182,7 +182,7 @@ def _finish(plan: _Plan, fitted: list[Member | None]) -> Ensemble:
         members.append(member)
         criteria.append(n * (math.log(member.model.sigma2) + 2 * log_slope) + 2 * n_params)
     if not members:
-        members, criteria = [_mean(sample, seasons)], [0.0]
+        members, criteria = [_last_value(sample, seasons)], [0.0]
     weights = np.exp((min(criteria) - np.array(criteria)) / TEMPERATURE)
     kept = np.flatnonzero(weights >= MIN_WEIGHT * weights.sum())
     return replace(
@@ -205,24 +205,24 @@ def _with_doubted_drift(member: Member) -> Member:
     )
 
 
-def _mean(sample: Sample, seasons: tuple[Season, ...]) -> Member:
-    """The member of a constant series, and of last resort."""
-    is_constant = sample.variance <= sample.noise_floor
-    mean, variance = (float(sample.y[-1]), 0.0) if is_constant else (sample.mean, sample.variance)
+def _last_value(sample: Sample, seasons: tuple[Season, ...]) -> Member:
+    """The member of a constant series, and of last resort. It still follows an update."""
+    variance = 0.0 if sample.variance <= sample.noise_floor else sample.variance
     model = ARIMAModel(
         coef=np.empty(0),
         sigma2=variance,
-        centre=mean,
-        marginal_mean=mean,
+        centre=0.0,
+        marginal_mean=float(sample.y[-1]),
         marginal_variance=variance,
+        diff=1,
     )
     return Member(
-        name="mean",
+        name=forms.WALK.name,
         model=model,
-        has_constant=True,
+        has_constant=False,
         n_rows=sample.n,
-        n_params=1,
-        constant_variance=1 / sample.n,
+        n_params=0,
+        constant_variance=0.0,
         recency=1.0,
         seasons=seasons,
     )
