@@ -99,3 +99,12 @@ def test_many_series_in_a_dask_array(capsys):
     series = da.from_array(LONG)
     with pytest.raises(ValueError, match="compute_chunk_sizes"):
         ARRegressor().fit(series[series > 0])
+
+
+@pytest.mark.parametrize("settings", [{"box_cox": 0}, {"seasonal_diff": 1, "period": 7}], ids=str)
+def test_a_season_or_a_transform_is_never_ignored(stored, settings, monkeypatch):
+    with pytest.raises(ValueError, match="seasonal_diff= and box_cox= need all the values"):
+        ARRegressor(**settings).fit(stored(LONG))
+    monkeypatch.setattr(time_chunks, "LONGEST_LOADED", len(LONG))
+    loaded, expected = (ARRegressor(**settings).fit(x) for x in (stored(LONG), LONG))
+    assert_allclose(loaded.forecast(9).upper, expected.forecast(9).upper)

@@ -19,7 +19,7 @@ from pandas.tseries.holiday import USFederalHolidayCalendar
 
 import skar
 from skar.storage.state import KIND, from_data, to_data
-from tests.promises.models import INDEXES, SERIES, answers, fit_all, results
+from tests.promises.models import INDEXES, SERIES, STORED, answers, fit_all, results
 from tests.series import polars_dates
 
 MODELS = fit_all()
@@ -181,3 +181,12 @@ def test_indexes_and_columns_come_back_equal():
     for column in (dates, dates.dt.date(), pl.Series("step", [1, 2])):
         assert round_trip(column).equals(column, check_dtypes=True, check_names=True)
     assert round_trip(pa.chunked_array([dates.to_arrow()])).to_pylist() == dates.to_list()
+
+
+@pytest.mark.parametrize("name", ["ar", "arma", "arfima"])
+def test_a_model_of_format_1_has_no_season_and_no_transform(name):
+    model = pickle.loads((STORED / "format_1" / f"{name}.pickle").read_bytes())
+    assert (model.period_, model.seasonal_diff_, model.box_cox_) == (1, 0, None)
+    if name == "arma":
+        assert model.seasonal_order_ == model.seasonal_ma_order_ == 0
+        assert model.seasonal_coef_se_.shape == model.seasonal_ma_coef_se_.shape == (0,)

@@ -37,6 +37,7 @@ class _Effort(NamedTuple):
 
 
 _SCREENING = _Effort(gain=0.05, max_steps=12, impatience=0.02)
+_STEPWISE = _Effort(gain=0.2, max_steps=7, impatience=0.02)  # most start from a neighbour's optimum
 _CONTEST = _Effort(gain=0.005, max_steps=30, impatience=0.02)
 
 
@@ -55,7 +56,8 @@ class OrderSearch:
     ) -> Generator[list[Problem], list[Optimum], Orders]:
         """The orders that the criterion ``name`` chooses."""
         first = grid.stepwise_starts() if grid.is_stepwise else grid.all()
-        yield from self._climb({each: self.starts.first(each) for each in first}, _SCREENING)
+        effort = _STEPWISE if grid.is_stepwise else _SCREENING
+        yield from self._climb({each: self.starts.first(each) for each in first}, effort)
         n_contenders = _STEPWISE_CONTENDERS if grid.is_stepwise else _MAX_CONTENDERS
         while True:
             candidates = list(self.found)
@@ -68,7 +70,7 @@ class OrderSearch:
             leader = candidates[winner]
             if untried := [each for each in grid.neighbours(leader) if each not in self.found]:
                 steps = {each: self._starts_beside(leader, each) for each in untried}
-                yield from self._climb(steps, _SCREENING)
+                yield from self._climb(steps, effort)
                 continue
             starts = {}
             contenders = {*ranking[:n_contenders], winner}

@@ -19,6 +19,7 @@ from skar.estimation.likelihood.banded import BandedStack
 from skar.estimation.likelihood.exact import differenced_data, with_hole_columns
 from skar.estimation.likelihood.long_periods import seasonal_gram
 from skar.estimation.likelihood.parameters import Orders
+from skar.inputs.training import read_training
 from skar.process.polynomials import difference_polynomial
 
 AIRLINE = skar.datasets.load_airline()
@@ -271,3 +272,12 @@ def test_the_variance_in_units_is_that_of_the_transformed_normal():
 
     found = variance_in_units(np.array([5.0]), np.array([0.49]), 0.3)
     assert found == pytest.approx(moment(2) - moment(1) ** 2)
+
+
+@pytest.mark.parametrize("estimator", [airline(period="auto"), skar.ARFIMARegressor(0, 1, d=0.2)])
+def test_a_series_that_fails_leaves_the_rest_of_its_batch_alone(estimator):
+    data = [DATED, DATED[:2], DATED[:60], Y[:2]]
+    found = estimator._fit_each([read_training(y, None, "auto") for y in data])
+    assert [isinstance(each, ValueError) for each in found] == [False, True, False, True]
+    for y, fitted in zip(data[::2], found[::2], strict=True):
+        assert_allclose(fitted.estimates.model.ma_coef, clone(estimator).fit(y).ma_coef_, atol=1e-5)
