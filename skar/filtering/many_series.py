@@ -26,6 +26,8 @@ __all__ = ["ARModels", "forecast_columns", "predict_columns", "run_recursion"]
 
 # Filtering one series on its own takes about as long as this many steps of a group.
 _STEPS_PER_SERIES = 30
+# The lags of this many series stay in the cache from one step of a forecast to the next.
+_BLOCK_SERIES = 4096
 
 _NUMBERS = ("sigma2", "centre", "constant", "marginal_mean", "marginal_variance")
 
@@ -105,9 +107,21 @@ class ARModels:
         return -polynomial[1 : n_lags + 1], intercept_of(self.coef, centre, self.constant)
 
 
-@np.errstate(over="ignore", invalid="ignore")
 def forecast_columns(models: ARModels, history: Array, steps: int, exact: bool) -> Prediction:
     """Forecasts of shape (steps, series) after the (time, series) values ``history``."""
+    n_series = len(models.order)
+    if n_series <= _BLOCK_SERIES:
+        return _forecast_block(models, history, steps, exact)
+    mean, variance = np.empty((steps, n_series)), np.empty((steps, n_series))
+    for first in range(0, n_series, _BLOCK_SERIES):
+        block = slice(first, first + _BLOCK_SERIES)
+        own = models.select(np.arange(*block.indices(n_series)))
+        mean[:, block], variance[:, block] = _forecast_block(own, history[:, block], steps, exact)
+    return Prediction(mean, variance)
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _forecast_block(models: ARModels, history: Array, steps: int, exact: bool) -> Prediction:
     weights, constant = models.recursion()
     n, resume = len(history), resume_rows(history, models.n_lags)
     past = _zero_filled(_last_rows(history, len(weights)) - models.marginal_mean)

@@ -38,6 +38,7 @@ def panel(n, seed, exact=False):
 @pytest.fixture(params=[1 << 19, 300])
 def in_lockstep(request, monkeypatch):
     monkeypatch.setattr(many_series, "_STEPS_PER_SERIES", 1000)
+    monkeypatch.setattr(many_series, "_BLOCK_SERIES", request.param // 12)
     for module in (lockstep, many_series):
         monkeypatch.setattr(module, "PART_VALUES", request.param)
 

@@ -7,10 +7,11 @@ import numpy as np
 
 from skar.arrays import Array
 from skar.estimation.criteria import criterion_values
+from skar.estimation.many.burg import burg
 from skar.estimation.many.differencing import choose_diffs
-from skar.estimation.many.lattice import burg
 from skar.estimation.many.ols import ols
-from skar.estimation.many.ragged_batch import RaggedBatch, RaggedFamily
+from skar.estimation.many.ragged_batch import RaggedBatch
+from skar.estimation.many.ragged_family import RaggedFamily
 from skar.estimation.many.yule_walker import yule_walker
 from skar.estimation.order_limits import default_nlags
 from skar.estimation.settings import ARSettings
@@ -107,7 +108,7 @@ def _rows_needed(settings: ARSettings, orders: Array) -> Array | int:
 def _parts(batch: RaggedBatch, max_orders: Array, method: str) -> Iterator[Array]:
     """The positions of series with like orders, few enough at a time to bound the memory."""
     n_runs = np.bincount(batch.run_series, minlength=len(batch))
-    sizes = (max_orders + 1) * (2 * n_runs + (max_orders if method == "ols" else 2))
+    sizes = (max_orders + 1) * (2 * n_runs + (2 if method == "burg" else max_orders))
     # A series that overfills a part on its own gains nothing from the batch.
     bands = np.where((max_orders < 0) | (sizes > _PART_VALUES), -1, np.frexp(max_orders)[1])
     for band in np.unique(bands[bands >= 0]):

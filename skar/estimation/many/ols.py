@@ -10,7 +10,8 @@ import numpy as np
 
 from skar.arrays import Array, dot
 from skar.estimation.ar.order_family import Solution
-from skar.estimation.many.ragged_batch import RaggedBatch, RaggedFamily, cross_products
+from skar.estimation.many.ragged_batch import RaggedBatch, cross_products
+from skar.estimation.many.ragged_family import RaggedFamily
 from skar.estimation.working_series import MAX_CONDITION
 
 # Series are solved together if their orders lie in the same band of this width.
@@ -51,7 +52,7 @@ def _may_end_in_a_spike(batch: RaggedBatch) -> Array:
 
 def _regress(batch: RaggedBatch, orders: Array) -> _Regression:
     start, n_rows = int(batch.fit_intercept), batch.n_complete_rows(orders)
-    gram, sums = _lag_gram(batch, orders)
+    gram, sums = ragged_lag_gram(batch, orders)
     size = start + len(gram) - 1
     # The lower triangle for [constant, lags..., series] turns into its Cholesky factor in place.
     lower = np.empty((size + 1, size, len(batch)))
@@ -76,7 +77,7 @@ def _regress(batch: RaggedBatch, orders: Array) -> _Regression:
     return _Regression(weights=weights, variances=variances, n_rows=n_rows)
 
 
-def _lag_gram(batch: RaggedBatch, orders: Array) -> tuple[Array, Array]:
+def ragged_lag_gram(batch: RaggedBatch, orders: Array) -> tuple[Array, Array]:
     """The lower triangle of the inner products of lags 0..p, and their sums.
 
     Entries beyond a series' own order are arbitrary.

@@ -1,13 +1,11 @@
 """A batch of working series of any lengths, each cut by its holes into runs of known values."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
 from skar.arrays import EPS, Array
-from skar.estimation.ar.order_family import Solution
 
 # Rounding in the mean shows in the eighth digit of a fit if the spread is not this much larger.
 _CLEARANCE = 1e8
@@ -106,18 +104,6 @@ class RaggedBatch:
         """Whether each series stands well clear of the rounding in its centred ``levels``."""
         largest = np.abs(levels.centre) + np.sqrt(levels.n_observed * levels.variance)
         return np.asarray(self.variance > (_CLEARANCE * 4 * EPS * largest) ** 2 + 1e-280)
-
-
-class RaggedFamily(NamedTuple):
-    """What `OrderFamily` is to one series. Each series has a largest order of its own.
-
-    ``solve`` takes an order for each series. It gives NaN variance to one that must be fitted
-    alone, because it is ill-conditioned or may be due a note.
-    """
-
-    solve: Callable[[Array], Solution]
-    variances: Array  # of orders 0..p on the same rows, if a comparison was asked for
-    n_rows: Array
 
 
 def leading(counts: Array) -> Array:

@@ -4,10 +4,16 @@ import numpy as np
 
 from skar.arrays import Array, dot
 from skar.estimation.ar.order_family import Solution
-from skar.estimation.many.lattice import Lattice, ragged_family_from_pacf
-from skar.estimation.many.ragged_batch import RaggedBatch, RaggedFamily, cross_products, leading
+from skar.estimation.many.ols import ragged_lag_gram
+from skar.estimation.many.ragged_batch import RaggedBatch, cross_products, leading
+from skar.estimation.many.ragged_family import RaggedFamily, ragged_family_from_pacf
 from skar.estimation.working_series import MAX_CONDITION
-from skar.process.levinson import innovation_variance_ratios, levinson, pacf_to_ar
+from skar.process.levinson import (
+    innovation_variance_ratios,
+    levinson,
+    nested_coefficients,
+    pacf_to_ar,
+)
 from skar.process.polynomials import ar_polynomial
 
 # Just under the noise from holes at which the fit of one series gives a note.
@@ -24,15 +30,11 @@ def yule_walker(batch: RaggedBatch, max_orders: Array, compares: bool) -> Ragged
         products = cross_products(batch.values, batch.values, order)
         correlations, pairs = products / products[0], batch.n - lags
     found = np.where(lags[1:] <= max_orders, levinson(correlations), 0.0)
-    pacf, shared = np.nan_to_num(found), []
-    if compares and has_holes.any():
-        lattice = Lattice(batch, max_orders)
-        shared.append(lattice.shared_squares())
-        for r in pacf:
-            lattice.step(r)
-            shared.append(lattice.shared_squares())
+    pacf = np.nan_to_num(found)
+    shared = _shared_squares(batch, max_orders, pacf) if compares and has_holes.any() else []
     smallest = batch.n_observed * batch.variance * innovation_variance_ratios(pacf)[-1]
     smallest[(np.isnan(correlations) & (lags <= max_orders)).any(axis=0)] = 0
+    smallest[_on_the_boundary(correlations, found)] = 0
     family = ragged_family_from_pacf(batch, max_orders, pacf, shared, smallest)
 
     def solve(orders: Array) -> Solution:
@@ -49,6 +51,26 @@ def yule_walker(batch: RaggedBatch, max_orders: Array, compares: bool) -> Ragged
     return family._replace(solve=solve)
 
 
+def _on_the_boundary(correlations: Array, pacf: Array) -> Array:
+    """The series in which rounding may have decided at which lag ``pacf`` turns to NaN."""
+    which = np.flatnonzero(np.isnan(pacf).any(axis=0))
+    if len(which) == 0:
+        return which
+    raised = correlations[:, which]
+    raised[0] += 1 / MAX_CONDITION
+    return which[(np.isnan(pacf[:, which]) & ~np.isnan(levinson(raised))).any(axis=0)]
+
+
+def _shared_squares(batch: RaggedBatch, max_orders: Array, pacf: Array) -> list[Array]:
+    """The sum of squared errors of each order, over the rows of the largest."""
+    triangle, _ = ragged_lag_gram(batch, max_orders)
+    triangle[np.diag_indices(len(triangle))] /= 2
+    return [
+        2 * dot(weights, np.einsum("ijn,jn->in", triangle[: k + 1, : k + 1], weights))
+        for k, weights in enumerate(map(ar_polynomial, nested_coefficients(pacf)))
+    ]
+
+
 def _pairwise_acf(batch: RaggedBatch, nlags: int) -> tuple[Array, Array]:
     """`pairwise_acf` of each series, NaN where it is unknown or inaccurate, and the pair counts.
 
@@ -60,11 +82,12 @@ def _pairwise_acf(batch: RaggedBatch, nlags: int) -> tuple[Array, Array]:
     centred[present] = batch.values[:, : batch.n_observed.max()][leading(batch.n_observed)]
     inner = centred[:, nlags : nlags + width]
     products = cross_products(inner, inner, nlags)
-    times = np.arange(-nlags, width + nlags) - batch.first[:, None]
-    holes = np.flatnonzero(~present & (times >= 0) & (times < batch.n[:, None]))
-    series = holes // present.shape[1]
     first = np.arange(n_series) * present.shape[1] + nlags + batch.first
     last = first + batch.n - 1
+    absent = np.flatnonzero(~present)
+    series = absent // present.shape[1]
+    is_hole = (absent >= first[series]) & (absent <= last[series])
+    holes, series = absent[is_hole], series[is_hole]
     ends, at_holes, unpaired = np.zeros((3, nlags + 1, n_series))
     n_leading = np.zeros(n_series)
     for lag in range(1, nlags + 1):

@@ -109,6 +109,13 @@ def test_the_notes_are_kept(method):
     assert assert_as_alone(ARSettings(4, method), block).notes
 
 
+def test_counts_whose_partial_autocorrelation_is_one_but_for_rounding():
+    settings = ARSettings("bic", "yule-walker", fit_intercept=False, diff=2, max_order=3)
+    counts = "0 0 nan 0 nan 1 nan nan 1 1 1 1 1 1 nan nan -1 -1 -2 -3 -4 -4 nan nan"
+    counts += " -7 -8 -8 nan -9 -10 -11 -12 nan -12 -11 nan -10"
+    assert_as_alone(settings, np.array(counts.split(), float)[:, None])
+
+
 def test_the_choice_of_differences():
     result = assert_as_alone(ARSettings(0, "burg", diff="auto"), ordinary(400, 2))
     assert set(result.models.diff) == {0, 1, 2}

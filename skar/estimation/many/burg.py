@@ -1,4 +1,4 @@
-"""Sums of the forward and backward errors of a ragged batch, without a pass over it per order.
+"""Burg's method for a ragged batch, without a pass over its errors for each order.
 
 The runs of a series are joined into a circle, on which the sums follow from the lagged products.
 The errors that straddle a join involve only the p values to either side of it. A short lattice
@@ -8,21 +8,22 @@ at each join gives them, to be subtracted. One that straddles several is counted
 import numpy as np
 
 from skar.arrays import Array, dot
-from skar.estimation.ar.order_family import Solution
-from skar.estimation.many.ragged_batch import RaggedBatch, RaggedFamily, cross_products
-from skar.estimation.working_series import MAX_CONDITION
-from skar.process.levinson import innovation_variance_ratios, levinson_step, pacf_to_ar
+from skar.estimation.many.ragged_batch import RaggedBatch, cross_products
+from skar.estimation.many.ragged_family import RaggedFamily, ragged_family_from_pacf
+from skar.process.levinson import levinson_step
 
 
-class Lattice:
+class _Lattice:
     """The errors of order k, which starts at 0 and rises with each ``step``."""
 
     def __init__(self, batch: RaggedBatch, max_orders: Array) -> None:
         self.batch, self.k = batch, 0
         self.order = order = int(max_orders.max())
         series = batch.run_series
-        around = batch.run_start + np.arange(-order, order)[:, None]
-        self.forward = batch.take(series, around % batch.n_observed[series])
+        around, n = batch.run_start[:, None] + np.arange(-order, order), batch.n_observed[series]
+        wraps = (batch.run_start < order) | (batch.run_start + order > n)
+        around[wraps] %= n[wraps, None]
+        self.forward = batch.take(series[:, None], around).T.copy()
         self.backward = self.forward.copy()
         self.scratch = np.empty((2, *self.forward.shape))
         # The rows after each join that are its own, and that the largest order cannot use.
@@ -74,7 +75,7 @@ class Lattice:
 
 def burg(batch: RaggedBatch, max_orders: Array, compares: bool) -> RaggedFamily:
     """Burg's method. Each order uses every run that is long enough for it."""
-    lattice = Lattice(batch, max_orders)
+    lattice = _Lattice(batch, max_orders)
     pacf, smallest = np.zeros_like(lattice.coef), lattice.energy
     shared = [lattice.shared_squares()] if compares and batch.has_holes.any() else []
     for k in range(lattice.order):
@@ -86,30 +87,3 @@ def burg(batch: RaggedBatch, max_orders: Array, compares: bool) -> RaggedFamily:
         if shared:
             shared.append(lattice.shared_squares())
     return ragged_family_from_pacf(batch, max_orders, pacf, shared, smallest)
-
-
-def ragged_family_from_pacf(
-    batch: RaggedBatch, max_orders: Array, pacf: Array, shared: list[Array], smallest: Array
-) -> RaggedFamily:
-    """The family with these partial autocorrelations, which are 0 beyond ``max_orders``.
-
-    Series with holes are compared by ``shared``, the `Lattice.shared_squares` of each order.
-    ``smallest`` is the least sum of squares that the estimates were divided by.
-    """
-    variances = compared = batch.variance * innovation_variance_ratios(pacf)
-    n_rows = batch.n_observed
-    if shared:
-        n_rows = np.where(batch.has_holes, batch.n_complete_rows(max_orders), n_rows)
-        compared = np.where(batch.has_holes, np.array(shared) / n_rows, variances)
-        smallest = np.minimum(smallest, compared.min(axis=0) * n_rows)
-    largest = pacf_to_ar(pacf)
-    squares = batch.variance * batch.n_observed
-    is_accurate = squares * (1 + dot(largest, largest)) < MAX_CONDITION * smallest
-
-    def solve(orders: Array) -> Solution:
-        used = pacf[: orders.max()]
-        coef = pacf_to_ar(used * (np.arange(len(used))[:, None] < orders))
-        sigma2 = np.where(is_accurate, variances[orders, np.arange(len(orders))], np.nan)
-        return Solution(coef=coef, constant=np.zeros(len(orders)), sigma2=sigma2)
-
-    return RaggedFamily(solve=solve, variances=compared, n_rows=n_rows)
