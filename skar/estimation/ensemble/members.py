@@ -111,6 +111,8 @@ def fit_forms(tasks: Sequence[tuple[Form, Sample]]) -> list[Member | None]:
             noise_floor=sample.noise_floor,
             tolerance=_GAIN / likelihood.n,
             max_steps=_MAX_STEPS,
+            # Along its ridge, the rounding in finite differences would let the batch show.
+            prefers_score=form is DAMPED,
         )
     members: list[Member | None] = [None] * len(tasks)
     for (i, problem), optimum in zip(problems.items(), maximise([*problems.values()]), strict=True):
