@@ -23,6 +23,7 @@ from skar.estimators.multi import MultiSeriesARRegressor
 from skar.exceptions import InputWarning
 from skar.model_selection.backtest import backtest
 from skar.model_selection.selector import TimeSeriesOrderSelector
+from skar.panels.regressor import PanelRegressor
 from skar.plots.correlogram import CorrelogramDisplay
 from skar.plots.forecast import ForecastDisplay
 from skar.plots.order_selection import OrderSelectionDisplay
@@ -59,6 +60,7 @@ __all__ = [
     "LagRegressor",
     "MultiSeriesARRegressor",
     "OrderSelectionDisplay",
+    "PanelRegressor",
     "ResidualDisplay",
     "RootsDisplay",
     "SpectrumDisplay",

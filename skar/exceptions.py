@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import wraps
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 from sklearn.exceptions import ConvergenceWarning
 
@@ -90,6 +90,29 @@ def warn_of_convergence(notes: Iterable[str]) -> None:
     """Pass on what the estimation layer noticed, each thing once."""
     for note in dict.fromkeys(notes):
         warn(note, ConvergenceWarning)
+
+
+def report_failures(
+    failures: dict[Any, str], notes: dict[Any, tuple[str, ...]], n_series: int
+) -> None:
+    """Warn once of the series that failed, and once of each kind of note. Raise if all failed."""
+    if failures:
+        first, reason = next(iter(failures.items()))
+        if len(failures) == n_series:
+            raise ValueError(f"None of the {n_series} series could be fitted. The first: {reason}")
+        warn(
+            f"{len(failures)} of {n_series} series could not be fitted, and get NaN; failures_ has "
+            f"the reasons. The first is {first!r}: {reason}",
+            UserWarning,
+        )
+    by_note: dict[str, list[Any]] = {}
+    for label, each in notes.items():
+        for note in each:
+            by_note.setdefault(note, []).append(label)
+    warn_of_convergence(
+        note if some == [None] else f"For {len(some)} series, such as {some[:5]}: {note}"
+        for note, some in by_note.items()
+    )
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -11,6 +11,7 @@ import skar
 
 LAYERS = [
     "model_selection",
+    "panels",
     "estimators",
     "parallel",
     "results",

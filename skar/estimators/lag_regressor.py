@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
-import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import MetaEstimatorMixin
 from sklearn.linear_model import LinearRegression
@@ -17,7 +16,7 @@ from skar.exceptions import warns_once
 from skar.filtering.lag_terms import LagTerms
 from skar.inputs.known_rows import KnownRows
 from skar.inputs.roles.columns import ColumnRoles
-from skar.results.extrapolation import from_paths, read_steps
+from skar.results.extrapolation import read_steps
 from skar.results.fitted_lags import MAX_SIMULATED_STEPS, FittedLags, LagEstimates
 from skar.results.forecast import Forecast
 
@@ -125,11 +124,7 @@ class LagRegressor(MetaEstimatorMixin, SeriesRegressor[FittedLags]):
         rng = generator(0 if random_state is None else random_state)
         known = self._history(history) or fitted.known
         future = read_steps(fitted, known, X, steps, type(self).__name__)
-        mean, paths = fitted.simulate(future.after(known), rng)
-        mean, paths = mean[future.offsets], paths[future.offsets]
-        is_missing = np.isnan(future.regressors).any(axis=1)
-        mean[is_missing] = paths[is_missing] = np.nan
-        return from_paths(mean, paths, level, known, future)
+        return fitted.forecast_rows(known, future, level, rng)
 
     def _settings(self) -> LagTerms:
         if not (self.estimator is None or hasattr(self.estimator, "predict")):
@@ -149,9 +144,11 @@ class LagRegressor(MetaEstimatorMixin, SeriesRegressor[FittedLags]):
         (y, regressors), diff = known.series(), checked_diff(self.diff)
         if isinstance(diff, str):
             diff = Regression(y, regressors, diff, fit_intercept=True).diff
-        estimator = LinearRegression() if self.estimator is None else self.estimator
-        estimates = LagEstimates.fit(estimator, replace(self._settings(), diff=diff), y, regressors)
-        return FittedLags(estimates, roles, known)
+        terms = replace(self._settings(), diff=diff)
+        return FittedLags(LagEstimates.fit(self._regressor(), terms, y, regressors), roles, known)
+
+    def _regressor(self) -> Any:
+        return LinearRegression() if self.estimator is None else self.estimator
 
     def _adopt(self, fitted: FittedLags) -> Self:
         roles, estimates = fitted.roles, fitted.estimates

@@ -62,19 +62,23 @@ class LagRecursion:
     def ahead(
         self,
         paths: Array,
-        first: int,
+        first: int | Array,
         regressors: Array,
         rows: Array,
         horizon: int,
         noise: Noise | None = None,
     ) -> Array:
-        """(paths, rows) predictions from filled ``paths``, each made ``horizon`` steps before."""
+        """(paths, rows) predictions from filled ``paths``, each made ``horizon`` steps before.
+
+        ``first`` is the row of the first observation, in the series of each row.
+        """
+        has_no_past = rows + 1 - horizon <= first
         depth, parts = self.terms.depth, [np.empty((len(paths), 0))]
         size = max(10_000_000 // (len(paths) * depth), 1)  # which bounds the memory
         for start in range(0, len(rows), size):
             origins = rows[start : start + size] + 1 - horizon
             pasts = sliding_window_view(paths, depth, axis=1)[:, np.maximum(origins, 0)]
-            pasts[:, origins <= first] = self.mean
+            pasts[:, has_no_past[start : start + size]] = self.mean
             for step in range(horizon):
                 predicted = self.step(pasts, regressors[np.maximum(origins + step, 0)])
                 if step < horizon - 1:

@@ -9,6 +9,7 @@ from skar.exceptions import warn_of_convergence, warns_once
 from skar.model_selection.closed_forms import rolling_predictions
 from skar.model_selection.dataset import Dataset
 from skar.model_selection.held_out import MAX_HORIZON, HeldOut, hold_out, predict_fold
+from skar.model_selection.panels import backtest_panel, is_panel
 from skar.model_selection.pipelines import last_step
 from skar.model_selection.splits import Fold, make_folds
 
@@ -24,7 +25,8 @@ def backtest(estimator: Any, X: Any, y: Any = None, *, cv: Any = 5, horizon: int
     Parameters
     ----------
     estimator : regressor
-        Any regressor or pipeline. It is cloned for each fold.
+        Any regressor or pipeline. It is cloned for each fold. With a `PanelRegressor`, ``cv``
+        splits the distinct times of the long frame.
     X : array-like of shape (n,) or (n, n_features)
     y : array-like of shape (n,), optional
         As for `ARRegressor.fit`.
@@ -45,6 +47,8 @@ def backtest(estimator: Any, X: Any, y: Any = None, *, cv: Any = 5, horizon: int
     array([nan, nan,  2.,  2.,  4.,  4.])
     """
     horizon = whole_number("horizon", horizon, low=1, high=MAX_HORIZON)
+    if is_panel(estimator):
+        return backtest_panel(estimator, X, y, cv, horizon)
     dataset = Dataset.read(estimator, X, y)
     dataset.warn_of_horizon(estimator, horizon)
     folds = make_folds(cv, dataset.X, dataset.values)

@@ -119,7 +119,7 @@ def score_alone(
             fitted = last_step(estimator)._fit_rows(rows.roles, rows.known)
             result = predict_fold(fitted, rows, search.horizon)
         predicted = time.perf_counter()
-        scores.score[i] = _score(search, order, fold, result)
+        scores.score[i] = score_held_out(search, order, fold, result)
     except ValueError as error:
         scores.failures[order] = str(error)
         return
@@ -127,7 +127,8 @@ def score_alone(
     scores.fit_time[i], scores.score_time[i] = predicted - start, time.perf_counter() - predicted
 
 
-def _score(search: OrderSearch, order: int, fold: Fold, result: HeldOut) -> float:
+def score_held_out(search: OrderSearch, order: int, fold: Fold, result: HeldOut) -> float:
+    """The score of the usable test rows."""
     actual = search.dataset.values[fold.test[result.usable]]
     errors = result.predictions[result.usable] - actual
     # A scorer's checks take longer than a closed-form fit.
@@ -269,4 +270,4 @@ def _score_model(
 ) -> float:
     estimates = Estimates(model, exog_coef, settings.method, settings.fit_intercept)
     result = predict_fold(FittedARIMA(estimates, rows.roles, rows.known), rows, search.horizon)
-    return _score(search, len(model.coef), fold, result)
+    return score_held_out(search, len(model.coef), fold, result)

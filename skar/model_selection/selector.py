@@ -1,5 +1,6 @@
 """Choose the order by held-out error."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -20,8 +21,10 @@ from skar.model_selection.candidates import checked_orders, default_orders, orde
 from skar.model_selection.dataset import Dataset
 from skar.model_selection.fold_scores import FoldScores, OrderSearch, score_folds
 from skar.model_selection.held_out import MAX_HORIZON
+from skar.model_selection.panels import PanelData, is_panel, score_panel_fold, with_inner_estimator
 from skar.model_selection.pipelines import last_step, transformed, transformed_history
 from skar.model_selection.splits import Fold, make_folds
+from skar.panels.regressor import PanelRegressor
 from skar.parallel.tasks import check_parallel, run_tasks
 from skar.plots.order_selection import OrderSelectionDisplay
 from skar.results.forecast import Forecast
@@ -116,14 +119,23 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
         one_of("selection", self.selection, ("best", "one-se"))
         check_parallel(self.n_jobs, self.verbose)
         orders = None if self.orders is None else checked_orders(self.orders)
-        refit, search = flag("refit", self.refit), self._search(X, y)
+        refit = flag("refit", self.refit)
+        search, panel = self._search(X, y)
         dataset = search.dataset
-        folds = make_folds(self.cv, dataset.X, dataset.values, groups)
+        if panel is not None and groups is not None:
+            raise ValueError("A panel is split by time, so it has no use for groups. Leave it out.")
+        folds = (
+            panel.folds(self.cv)
+            if panel
+            else make_folds(self.cv, dataset.X, dataset.values, groups)
+        )
         if self.selection == "one-se" and len(folds) < 2:
             raise ValueError("selection='one-se' needs the spread across folds. Use 2 or more.")
-        if orders is None:
+        if orders is None and panel is not None:
+            orders = panel.default_orders(search.estimator, folds)
+        elif orders is None:
             orders = default_orders(search.estimator, dataset.values, folds)
-        results = self._score(search, folds, orders)
+        results = _results(search, self._score(search, panel, folds, orders), orders, len(folds))
         best = self._choose(results, orders, len(folds))
         model = {}
         if refit:
@@ -148,7 +160,7 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
     def predict(self, X: Any, **options: Any) -> Any:
         """``predict`` of the refitted model, with its options, such as ``history``."""
         best = self._best()
-        if not isinstance(last_step(best), SeriesRegressor):
+        if not isinstance(last_step(best), SeriesRegressor | PanelRegressor):
             return best.predict(as_columns(X), **options)
         return last_step(best).predict(transformed(best, X), **_for_last_step(best, options))
 
@@ -156,7 +168,7 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """``score`` of the refitted model: R², whatever ``scoring`` is."""
         best = self._best()
-        if isinstance(last_step(best), SeriesRegressor):
+        if isinstance(last_step(best), SeriesRegressor | PanelRegressor):
             return float(last_step(best).score(transformed(best, X), y, sample_weight))
         weights = {} if sample_weight is None else {"sample_weight": sample_weight}
         y = read_series(X, "X, without y,").values[:, 0] if y is None else y
@@ -198,8 +210,9 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
         check_is_fitted(self)
         return self.best_estimator_
 
-    def _search(self, X: Any, y: Any) -> OrderSearch:
+    def _search(self, X: Any, y: Any) -> tuple[OrderSearch, PanelData | None]:
         estimator = ARRegressor() if self.estimator is None else self.estimator
+        estimator = with_inner_estimator(estimator) if is_panel(estimator) else estimator
         parameter = order_parameter(estimator)
         scoring = "r2" if self.scoring is None else self.scoring
         if not (isinstance(scoring, str) or callable(scoring)):
@@ -208,9 +221,12 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
                 "several at once, use GridSearchCV."
             )
         horizon = whole_number("horizon", self.horizon, low=1, high=MAX_HORIZON)
-        scorer, dataset = get_scorer(scoring), Dataset.read(estimator, X, y)
-        dataset.warn_of_horizon(estimator, horizon)
-        return OrderSearch(
+        scorer = get_scorer(scoring)
+        panel = PanelData.read(estimator, X, y) if is_panel(estimator) else None
+        dataset = panel.dataset if panel else Dataset.read(estimator, X, y)
+        if panel is None:
+            dataset.warn_of_horizon(estimator, horizon)
+        search = OrderSearch(
             dataset=dataset,
             estimator=estimator,
             parameter=parameter,
@@ -218,42 +234,26 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
             scorer=scorer,
             horizon=horizon,
         )
+        return search, panel
 
-    def _score(self, search: OrderSearch, folds: list[Fold], orders: Array) -> dict[str, Any]:
-        each_fold = [(fold, search.fold_rows(fold)) for fold in folds]
-        if not all(search.shares_work(rows) for _, rows in each_fold):
-            tasks = [
-                (search, [each], orders[[i]]) for each in each_fold for i in range(len(orders))
-            ]
-        elif _share_regressors(search.dataset, folds):
-            tasks = [(search, each_fold, orders)]
-        else:
-            tasks = [(search, [each], orders) for each in each_fold]
+    def _score(
+        self, search: OrderSearch, panel: PanelData | None, folds: list[Fold], orders: Array
+    ) -> list[FoldScores]:
+        work: Callable[..., list[FoldScores]] = score_panel_fold if panel else score_folds
+        tasks = (
+            [(search, panel, fold, orders) for fold in folds]
+            if panel
+            else _tasks(search, folds, orders)
+        )
         label = "Fits" if len(tasks) > len(folds) else "Folds"
-        done = run_tasks(score_folds, tasks, self.n_jobs, label if self.verbose else None)
+        done = run_tasks(work, tasks, self.n_jobs, label if self.verbose else None)
         parts = [part for task in done for part in task]
         for part in parts:
             for topic, message in part.doubts.items():
                 warn_of_input(topic, message)
         _report(parts, orders)
         warn_of_convergence(note for part in parts for note in part.notes)
-
-        def table(name: str) -> Array:
-            return np.concatenate([getattr(part, name) for part in parts]).reshape(len(folds), -1)
-
-        scores = table("score")
-        results: dict[str, Any] = {
-            f"param_{search.parameter}": np.ma.masked_array(orders, mask=False),
-            "params": [{search.parameter: order} for order in orders.tolist()],
-            **{f"split{i}_test_score": row for i, row in enumerate(scores)},
-            "mean_sigma2": table("sigma2").mean(axis=0),
-        }
-        for name in ("fit_time", "score_time", "test_score"):
-            values = scores if name == "test_score" else table(name)
-            with np.errstate(invalid="ignore", over="ignore"):
-                results[f"mean_{name}"], results[f"std_{name}"] = values.mean(0), values.std(0)
-        ranked = np.nan_to_num(-results["mean_test_score"], nan=np.inf)
-        return results | {"rank_test_score": rankdata(ranked, method="min").astype(np.int32)}
+        return parts
 
     def _choose(self, results: dict[str, Any], orders: Array, n_folds: int) -> int:
         means = results["mean_test_score"]
@@ -267,6 +267,39 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
             threshold -= results["std_test_score"][np.nanargmax(means)] / np.sqrt(n_folds - 1)
         good = np.flatnonzero(means >= threshold)
         return int(good[orders[good].argmin()])
+
+
+def _tasks(search: OrderSearch, folds: list[Fold], orders: Array) -> list[tuple[Any, ...]]:
+    """As many fits in each task as can share their work."""
+    each_fold = [(fold, search.fold_rows(fold)) for fold in folds]
+    if not all(search.shares_work(rows) for _, rows in each_fold):
+        return [(search, [each], orders[[i]]) for each in each_fold for i in range(len(orders))]
+    if _share_regressors(search.dataset, folds):
+        return [(search, each_fold, orders)]
+    return [(search, [each], orders) for each in each_fold]
+
+
+def _results(
+    search: OrderSearch, parts: list[FoldScores], orders: Array, n_folds: int
+) -> dict[str, Any]:
+    """The scores as ``cv_results_``."""
+
+    def table(name: str) -> Array:
+        return np.concatenate([getattr(part, name) for part in parts]).reshape(n_folds, -1)
+
+    scores = table("score")
+    results: dict[str, Any] = {
+        f"param_{search.parameter}": np.ma.masked_array(orders, mask=False),
+        "params": [{search.parameter: order} for order in orders.tolist()],
+        **{f"split{i}_test_score": row for i, row in enumerate(scores)},
+        "mean_sigma2": table("sigma2").mean(axis=0),
+    }
+    for name in ("fit_time", "score_time", "test_score"):
+        values = scores if name == "test_score" else table(name)
+        with np.errstate(invalid="ignore", over="ignore"):
+            results[f"mean_{name}"], results[f"std_{name}"] = values.mean(0), values.std(0)
+    ranked = np.nan_to_num(-results["mean_test_score"], nan=np.inf)
+    return results | {"rank_test_score": rankdata(ranked, method="min").astype(np.int32)}
 
 
 def _share_regressors(dataset: Dataset, folds: list[Fold]) -> bool:

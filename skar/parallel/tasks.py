@@ -1,4 +1,4 @@
-"""Run independent tasks through joblib, with a progress bar on request."""
+"""Run independent tasks through joblib or Dask, with a progress bar on request."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -35,3 +35,25 @@ def run_tasks(
     except ValueError:  # this backend cannot hand over results early, so count tasks sent
         return list(Parallel(n_jobs=n_jobs)(tqdm(calls, progress, len(tasks))))
     return list(tqdm(parallel(calls), progress, len(tasks)))
+
+
+def compute(tasks: list[Any], progress: str | None = None) -> list[Any]:
+    """The results of Dask's delayed tasks. ``progress`` labels a bar, if one is wanted."""
+    import dask
+
+    if progress is None:
+        return list(dask.compute(*tasks))
+    from tqdm import tqdm
+
+    client: Any = getattr(dask.base.get_scheduler(collections=tasks), "__self__", None)
+    if type(client).__module__.startswith("distributed"):
+        from dask.distributed import as_completed
+
+        futures = client.compute(tasks)
+        for _ in tqdm(as_completed(futures, loop=client.loop), progress, len(futures)):
+            pass
+        return [future.result() for future in futures]
+    from tqdm.dask import TqdmCallback
+
+    with TqdmCallback(tqdm_class=tqdm, desc=progress):
+        return list(dask.compute(*tasks))

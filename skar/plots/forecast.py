@@ -6,7 +6,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skar.plots.canvas import MAIN, legend_above, one_axes, whole_ticks
+from skar.plots.canvas import MAIN, axes_grid, legend_above, one_axes, whole_ticks
+
+MOST_PANELS = 12
 
 
 class ForecastDisplay:
@@ -78,3 +80,18 @@ class ForecastDisplay:
         else:
             whole_ticks(ax)
         ax.set(xlabel="Time", ylabel="Value")
+
+
+def plot_each(
+    displays: list[ForecastDisplay], titles: list[Any], axes: Any
+) -> list[ForecastDisplay]:
+    """Draw several forecasts, one below the other unless ``axes`` are given."""
+    if not 0 < len(displays) <= MOST_PANELS:
+        raise ValueError(f"series must list 1 to {MOST_PANELS} series; got {len(displays)}.")
+    axes = axes_grid(axes, (len(displays), 1), (7.2, 0.4 + 2.1 * len(displays)))
+    for i, (display, title, ax) in enumerate(zip(displays, titles, axes, strict=True)):
+        display.plot(ax)
+        ax.set(ylabel=str(title), xlabel="Time" if i == len(displays) - 1 else "")
+        if i:
+            ax.get_legend().remove()
+    return displays

@@ -35,7 +35,17 @@ def forecast(
 ) -> Forecast:
     """The intervals are normal, or from the bootstrap if there is a generator for it."""
     known = history or fitted.known
-    future = read_steps(fitted, known, X, steps, owner)
+    return forecast_rows(fitted, known, read_steps(fitted, known, X, steps, owner), level, rng)
+
+
+def forecast_rows(
+    fitted: FittedARIMA,
+    known: KnownRows,
+    future: Future,
+    level: float,
+    rng: np.random.Generator | None,
+) -> Forecast:
+    """The same for rows that have been read."""
     power = fitted.estimates.box_cox
     ahead = fitted.predict_transformed(future.after(known), with_variance=True, horizon=1)
     ahead = Prediction(ahead.mean[future.offsets], ahead.variance[future.offsets])

@@ -1,6 +1,7 @@
 """Any scikit-learn regressor, fitted to the lags of a series."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -11,8 +12,12 @@ from skar.arrays import Array, run_lengths
 from skar.filtering.lag_recursion import LagRecursion, Noise, relevant_past
 from skar.filtering.lag_terms import LagTerms
 from skar.filtering.predict import Prediction
+from skar.inputs.future import Future
+from skar.inputs.known_rows import KnownRows
 from skar.inputs.placement import Aligned
+from skar.results.extrapolation import from_paths
 from skar.results.fitted_regressor import FittedRegressor
+from skar.results.forecast import Forecast
 from skar.storage.state import stored_as
 
 N_PATHS = 1000
@@ -30,6 +35,7 @@ class LagEstimates:
     mean: float
     regressor_means: Array
     notes: tuple[str, ...] = ()
+    scale: float = 1.0  # the regressor was fitted to the series divided by this
 
     @classmethod
     def fit(cls, estimator: Any, terms: LagTerms, y: Array, regressors: Array) -> Self:
@@ -62,13 +68,20 @@ class LagEstimates:
         """The model as a rule for the next value."""
         return LagRecursion(self.terms, self._regress, self.mean)
 
+    def scaled(self, scale: float) -> Self:
+        """The model of a series that is ``scale`` times as large."""
+        return replace(self, scale=self.scale * scale, mean=self.mean * scale)
+
     def _regress(self, table: Array) -> Array:
         if not np.abs(table).max(initial=0) < 1e300:
             raise ValueError(
                 "The model is explosive, and its predictions overflow. Forecast fewer steps, or "
                 "refit with diff=1."
             )
-        return np.asarray(self.estimator.predict(table), dtype=np.float64)
+        if self.scale != 1:
+            n_terms = table.shape[1] - len(self.regressor_means)
+            table = np.hstack([table[:, :n_terms] / self.scale, table[:, n_terms:]])
+        return np.asarray(self.estimator.predict(table), dtype=np.float64) * self.scale
 
 
 def training_table(terms: LagTerms, y: Array, regressors: Array) -> tuple[Array, Array]:
@@ -120,55 +133,91 @@ class FittedLags(FittedRegressor):
         return found
 
     def predict_series(self, series: Aligned, with_variance: bool, horizon: int) -> Prediction:
-        recursion = self.estimates.recursion
-        values, regressors, rows = self._joined(series, horizon)
-        padded, first = recursion.padded(values)
-        filled, depth = recursion.fill(padded, regressors), recursion.terms.depth
+        return self.predict_together([series], with_variance, horizon)
+
+    def predict_together(
+        self, series: Sequence[Aligned], with_variance: bool, horizon: int
+    ) -> Prediction:
+        """The predictions for several series, end to end, in as few calls as one series takes."""
+        recursion, depth = self.estimates.recursion, self.estimates.terms.depth
+        padded, regressors, rows, first = self._joined(series, horizon)
+        filled = recursion.fill(padded, regressors)
         mean = filled[0, depth + rows]
         # One step ahead, a hole already holds its prediction.
         is_open = ~np.isnan(padded[depth + rows]) | (horizon > 1)
-        mean[is_open] = recursion.ahead(filled, first, regressors, rows[is_open], horizon)[0]
+        mean[is_open] = recursion.ahead(filled, first[is_open], regressors, rows[is_open], horizon)[
+            0
+        ]
         if not with_variance:
             return Prediction(mean, np.empty(0))
         variance = np.full(len(rows), self.errors().var())
-        is_unsure = (run_lengths(~np.isnan(padded))[depth - 1 + rows] < depth) | (horizon > 1)
-        if is_unsure.any():
+        unsure = (run_lengths(~np.isnan(padded))[depth - 1 + rows] < depth) | (horizon > 1)
+        if unsure.any():
             noise = self._noise(np.random.default_rng(0))
             n_paths = min(max(20_000_000 // len(padded), 20), N_PATHS // 4)
             paths = recursion.fill(padded, regressors, n_paths, noise)
-            spread = recursion.ahead(paths, first, regressors, rows[is_unsure], horizon, noise)
-            variance[is_unsure] += spread.var(axis=0)
+            spread = recursion.ahead(paths, first[unsure], regressors, rows[unsure], horizon, noise)
+            variance[unsure] += spread.var(axis=0)
         return Prediction(mean, variance)
 
-    def simulate(self, series: Aligned, rng: np.random.Generator) -> tuple[Array, Array]:
-        """The forecast for rows of NaN, and (rows, N_PATHS) futures with resampled errors."""
+    def simulate(
+        self, series: Sequence[Aligned], rng: np.random.Generator, n_paths: int = N_PATHS
+    ) -> tuple[Array, Array]:
+        """The forecast for rows of NaN, and (rows, n_paths) futures with resampled errors."""
         recursion, draw = self.estimates.recursion, self._noise(rng)
-        values, regressors, rows = self._joined(series, 1)
+        padded, regressors, rows, _ = self._joined(series, 1)
 
         def noise(shape: tuple[int, ...]) -> Array:
             errors = draw(shape)
             errors[0] = 0  # the first path is the forecast itself
             return errors
 
-        paths = recursion.fill(recursion.padded(values)[0], regressors, N_PATHS + 1, noise)
+        paths = recursion.fill(padded, regressors, n_paths + 1, noise)
         future = paths[:, recursion.terms.depth + rows].T
         return future[:, 0].copy(), future[:, 1:]
+
+    def forecast_rows(
+        self, known: KnownRows, future: Future, level: float, rng: np.random.Generator
+    ) -> Forecast:
+        """The forecast for rows that have been read."""
+        mean, paths = self.simulate([future.after(known)], rng)
+        mean, paths = mean[future.offsets], paths[future.offsets]
+        is_missing = np.isnan(future.regressors).any(axis=1)
+        mean[is_missing] = paths[is_missing] = np.nan
+        return from_paths(mean, paths, level, known, future)
 
     def _noise(self, rng: np.random.Generator) -> Noise:
         errors = self.errors()
         return lambda shape: rng.choice(errors, shape)
 
-    def _joined(self, series: Aligned, horizon: int) -> tuple[Array, Array, Array]:
-        """The values and the regressors from the first row that matters, and which rows are new."""
-        estimates = self.estimates
-        start = relevant_past(series.past_y, estimates.terms.depth, horizon)
-        values = np.concatenate([series.past_y[start:], series.y])
+    def _joined(self, series: Sequence[Aligned], horizon: int) -> tuple[Array, Array, Array, Array]:
+        """The padded series end to end; their regressors; the new rows; each one's first row.
+
+        The padding keeps any series from the lags of the next.
+        """
+        recursion, depth = self.estimates.recursion, self.estimates.terms.depth
+        parts, start = [], horizon - 1
+        for each in series:
+            values, regressors = self._relevant(each, horizon)
+            padded, first = recursion.padded(values)
+            padded = np.concatenate([padded[:1].repeat(horizon - 1), padded])
+            regressors = np.vstack([regressors[:1].repeat(depth + horizon - 1, axis=0), regressors])
+            rows = start + np.arange(len(values) - len(each.y), len(values))
+            parts.append((padded, regressors, rows, np.full(len(rows), start + first)))
+            start += len(padded)
+        padded, regressors, rows, firsts = map(np.concatenate, zip(*parts, strict=True))
+        regressors = np.where(np.isnan(regressors), self.estimates.regressor_means, regressors)
+        return padded, regressors[depth:], rows, firsts
+
+    def _relevant(self, series: Aligned, horizon: int) -> tuple[Array, Array]:
+        """The values and the regressors from the first row that matters."""
+        depth = self.estimates.terms.depth
+        start = relevant_past(series.past_y, depth, horizon)
+        values, past = (
+            np.concatenate([series.past_y[start:], series.y]),
+            series.past_regressors[start:],
+        )
         if np.isnan(values).all():  # with no observation at all, the path starts from the mean
-            n_past = estimates.terms.depth
-            values = np.concatenate([np.full(n_past, estimates.mean), series.y])
-            past = np.full((n_past, series.regressors.shape[1]), np.nan)
-        else:
-            past = series.past_regressors[start:]
-        regressors = np.vstack([past, series.regressors])
-        regressors = np.where(np.isnan(regressors), estimates.regressor_means, regressors)
-        return values, regressors, np.arange(len(past), len(values))
+            values = np.concatenate([np.full(depth, self.estimates.mean), series.y])
+            past = np.full((depth, series.regressors.shape[1]), np.nan)
+        return values, np.vstack([past, series.regressors])

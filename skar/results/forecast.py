@@ -11,7 +11,8 @@ from skar.arrays import Array
 from skar.inputs.containers.frames import make_frame
 from skar.inputs.known_rows import KnownRows
 from skar.inputs.time.index import TimeIndex
-from skar.plots.forecast import ForecastDisplay
+from skar.plots.forecast import ForecastDisplay, plot_each
+from skar.results.panel_labels import PanelLabels
 from skar.storage.state import Stored, stored_as
 
 FAN_LEVELS = (0.5, 0.8)
@@ -28,6 +29,7 @@ class ForecastContext:
     history_index: Any
     library: str | None
     inner_bounds: dict[float, Array] = field(default_factory=dict)  # where they are not normal
+    panel: PanelLabels | None = None  # where each series has labels of its own
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -42,7 +44,7 @@ class Forecast(Stored):
         Its standard error, in y's units.
     lower, upper : ndarray of the same shape
         The bounds of its interval. With ``box_cox`` they are not symmetric about ``mean``.
-    index : array-like of shape (steps,)
+    index : array-like of shape (steps,), or (steps, n_series) for a panel
         The future dates, periods, durations or numbers that continue the training index. Where
         there is none to continue, the row numbers n, n + 1... after n known rows.
     level : float
@@ -74,29 +76,67 @@ class Forecast(Stored):
         """A frame with the columns mean, se, lower and upper; for many series, those of each.
 
         It is a polars frame, with the index as its first column, if the training data were
-        polars, and otherwise a pandas frame.
+        polars, and otherwise a pandas frame. That of a panel is long: it has a row for each series
+        and step, with the id and the time as in the training frame.
         """
+        if self._context.panel is not None and self.columns is not None:
+            statistics = {name: getattr(self, name) for name in _STATISTICS}
+            return self._context.panel.long_frame(self.columns, statistics)
         values = np.column_stack([getattr(self, name) for name in _STATISTICS])
         names: list[Any] = list(_STATISTICS)
         if self.columns is not None:
             names = [(name, column) for name in names for column in self.columns]
         return make_frame(values, names, self.index, self._context.library)
 
-    def plot(self, ax: Any = None, *, series: Any = None) -> ForecastDisplay:
-        """Draw the fan after the recent history. Of many series, name one or give its position."""
-        pick = (..., find_series(self.columns, series)) if self.columns is not None else ...
-        mean, se, context = self.mean[pick], self.se[pick], self._context
+    def plot(self, ax: Any = None, *, series: Any = None) -> Any:
+        """Draw the fan after the recent history.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw; for a list of series, as many Axes. By default, on a new figure.
+        series : name, position or a list of them, optional
+            Which of many series to draw.
+
+        Returns
+        -------
+        ForecastDisplay, or a list of them for a list of series
+        """
+        if self.columns is None:
+            return self._display(None).plot(ax)
+        if not isinstance(series, list):
+            return self._display(self._find(series)).plot(ax)
+        chosen = [self._find(each) for each in series]
+        return plot_each([self._display(i) for i in chosen], [self.columns[i] for i in chosen], ax)
+
+    def _find(self, series: Any) -> int:
+        columns = self.columns or []
+        if self._context.panel is not None and series not in columns:
+            raise ValueError(f"series must be an id, such as {columns[0]!r}; got {series!r}.")
+        return find_series(columns, series)
+
+    def _display(self, i: int | None) -> ForecastDisplay:
+        """The fan of series i, or of the only one."""
+        pick, context = ... if i is None else (..., i), self._context
         intervals = {self.level: (self.lower[pick], self.upper[pick])}
         for level in (each for each in FAN_LEVELS if each < self.level):
-            lower, upper = context.inner_bounds.get(level, normal_bounds(mean, se, level))
-            intervals[level] = (lower, upper)
+            lower, upper = self._bounds_at(level)
+            intervals[level] = (lower[pick], upper[pick])
+        history, before, index = context.history[pick], context.history_index, self.index
+        if context.panel is not None and i is not None:
+            before, index = context.panel.of_series(i, len(self), len(history))
         return ForecastDisplay(
-            _plot_positions(self.index),
-            mean,
+            _plot_positions(index),
+            self.mean[pick],
             intervals,
-            history_index=_plot_positions(context.history_index),
-            history=context.history[pick],
-        ).plot(ax)
+            history_index=_plot_positions(before),
+            history=history[len(history) - len(before) :],
+        )
+
+    def _bounds_at(self, level: float) -> Any:
+        """Those of one of the `FAN_LEVELS`."""
+        stored = self._context.inner_bounds.get(level)
+        return normal_bounds(self.mean, self.se, level) if stored is None else stored
 
     def __repr__(self) -> str:
         steps = "1 step" if len(self) == 1 else f"{len(self)} steps"
@@ -132,7 +172,7 @@ def forecast_labels(
     It is the clock's next labels, or else the rows' ``own``, or else row numbers.
     """
     steps, clock = len(offsets), known.clock
-    n_recent = min(len(known.y), max(4 * steps, 30), _RECENT_ROWS)  # as many as a plot shows
+    n_recent = min(len(known.y), n_shown(steps))
     before = None if clock is None else clock.labels_before(n_recent)
     after = clock.labels_after(steps) if clock and offsets[-1] == steps - 1 else None
     if clock and own and not (after and np.array_equal(after.values, own.values)):
@@ -143,6 +183,11 @@ def forecast_labels(
         index, history_index = after.native(), before.native()
     history = known.y[len(known.y) - len(history_index) :].copy()
     return index, ForecastContext(history, history_index, known.library)
+
+
+def n_shown(steps: int) -> int:
+    """How many known rows a plot shows before so many steps."""
+    return min(max(4 * steps, 30), _RECENT_ROWS)
 
 
 def find_series(columns: list[Any], series: Any) -> int:

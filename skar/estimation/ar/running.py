@@ -22,6 +22,9 @@ from skar.estimation.working_series import SufficientStatistics, WorkingSeries
 from skar.process.levinson import innovation_variance_ratios, levinson_step
 from skar.storage.state import stored_as
 
+# How many values are known, their mean, and their sum of squares about it.
+Moments = tuple[int, float, float]
+
 
 @stored_as("running_summary")
 @dataclass(frozen=True)
@@ -34,16 +37,16 @@ class RunningSummary:
     depths: Array  # for each of those rows, the last lag that is known
     counts: Array  # how many rows of the series there have been of each depth
     tail: Array  # the last order + diff levels
-    levels: tuple[int, float, float]  # how many are known, their mean and their sum of squares
+    levels: Moments
     largest: float = 0.0
     n_rows: int = 0
 
     @classmethod
-    def of(cls, levels: Array, order: int, diff: int) -> Self:
-        """The summary of a first stretch."""
+    def of(cls, levels: Array, order: int, diff: int, origin: float | None = None) -> Self:
+        """The summary of a first stretch. The origin is its mean, unless one is given."""
         empty = cls(
             diff=diff,
-            origin=float(WorkingSeries(levels, diff).mean),
+            origin=float(WorkingSeries(levels, diff).mean) if origin is None else origin,
             windows=np.empty((0, order + 2)),
             depths=np.empty(0, int),
             counts=np.zeros(order + 1, int),
@@ -85,9 +88,24 @@ class RunningSummary:
             depths=kept_depths,
             counts=self.counts + added,
             tail=joined[len(joined) - len(self.tail) :].copy(),
-            levels=_pooled_moments(self.levels, known),
+            levels=pooled_moments(self.levels, moments_of(known)),
             largest=max(self.largest, float(np.abs(known).max(initial=0))),
             n_rows=self.n_rows + len(levels),
+        )
+
+    def joined(self, other: Self) -> Self:
+        """The summary of two separate series, which have the same order, diff and origin."""
+        windows, depths = _compressed(
+            np.vstack([self.windows, other.windows]), np.concatenate([self.depths, other.depths])
+        )
+        return replace(
+            other,
+            windows=windows,
+            depths=depths,
+            counts=self.counts + other.counts,
+            levels=pooled_moments(self.levels, other.levels),
+            largest=max(self.largest, other.largest),
+            n_rows=self.n_rows + other.n_rows,
         )
 
 
@@ -110,13 +128,17 @@ def _compressed(windows: Array, depths: Array) -> tuple[Array, Array]:
     return windows, depths
 
 
-def _pooled_moments(old: tuple[int, float, float], new: Array) -> tuple[int, float, float]:
-    n_old, mean, squares = old
-    if len(new) == 0:
-        return old
-    n, shift = n_old + len(new), float(new.mean()) - mean
-    squares += len(new) * (float(new.var()) + shift**2 * n_old / n)
-    return n, mean + shift * len(new) / n, squares
+def moments_of(values: Array) -> Moments:
+    """Those of values without holes."""
+    n = len(values)
+    return (n, float(values.mean()), float(values.var()) * n) if n else (0, 0.0, 0.0)
+
+
+def pooled_moments(one: Moments, other: Moments) -> Moments:
+    """The moments of two samples together."""
+    n, shift = one[0] + other[0], other[1] - one[1]
+    share = other[0] / max(n, 1)
+    return n, one[1] + shift * share, one[2] + other[2] + shift**2 * one[0] * share
 
 
 class SummarisedWindows(WorkingSeries):

@@ -148,7 +148,9 @@ def numeric_columns(data: Any) -> dict[int, Array]:
     found = {}
     for position, column in enumerate(columns):
         try:
-            found[position] = as_floats(column, "X") if frame is None else _floats(column, "X")
+            found[position] = (
+                as_floats(column, "X") if frame is None else column_floats(column, "X")
+            )
         except (TypeError, ValueError):
             continue
     return found
@@ -178,7 +180,7 @@ def _read_container(data: Any, name: str, date_format: str | None) -> LabelledAr
         names = tuple(data.columns if is_from(data, "pandas", "DataFrame") else wrapped.columns)
         return _read_frame(wrapped, names, name, date_format)
     return LabelledArray(
-        values=_floats(wrapped, name)[:, None],
+        values=column_floats(wrapped, name)[:, None],
         is_flat=True,
         names=(wrapped.name,),
         labels=_index_of(wrapped, date_format),
@@ -203,7 +205,7 @@ def _index_of(wrapped: Any, date_format: str | None) -> TimeIndex | None:
     return None if index is None else from_pandas_index(index, date_format)
 
 
-def _floats(column: Any, name: str) -> Array:
+def column_floats(column: Any, name: str) -> Array:
     """The numbers in a narwhals Series."""
     dtype = column.dtype
     if dtype.is_nested():
@@ -230,7 +232,7 @@ def _read_frame(
     for position, column in enumerate(frame.iter_columns()):
         if position not in dates:
             try:
-                columns.append(_floats(column, f"Column {names[position]!r} of {name}"))
+                columns.append(column_floats(column, f"Column {names[position]!r} of {name}"))
             except ValueError as error:
                 raise ValueError(f"{error} Encode categories as numbers. {PANEL_ADVICE}") from None
     if len(dates) > 1:

@@ -268,7 +268,7 @@ class Clock:
             _warn_of_missing_steps(jumps)
             return jumps
         # The known rows were closed up, so the new ones are too. Only the gap between them counts.
-        if not _is_usual_break(int(jumps[0]), known):
+        if not is_usual_break(int(jumps[0]), known):
             consecutive[0] = jumps[0]
         if (jumps[1:] > 1).any() and not GridFit(self.grid, jumps[1:]).is_regular:
             warn_of_absent_rows(new)
@@ -302,7 +302,7 @@ def _warn_of_missing_steps(jumps: Array) -> None:
         )
 
 
-def _is_usual_break(jump: int, known: GridFit) -> bool:
+def is_usual_break(jump: int, known: GridFit) -> bool:
     """Whether the known rows break off like this as a rule, as opening hours do each night."""
     if known.grid is not None and known.grid.is_business and jump <= HOLIDAYS_IN_A_ROW + 1:
         return True

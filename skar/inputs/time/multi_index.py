@@ -9,8 +9,7 @@ from skar.exceptions import warn_of_input
 from skar.inputs.time.text import looks_like_a_date
 
 PANEL_ADVICE = (
-    "If the rows belong to several series, give each series a column, with pivot or unstack, and "
-    "use MultiSeriesARRegressor."
+    "If the rows belong to several series, use PanelRegressor, which takes such a long frame."
 )
 
 _PART_NAMES = re.compile(r"quarter|month|week|day|hour|minute|second", re.IGNORECASE)

@@ -1,0 +1,293 @@
+"""Many series in a long frame, as one regressor."""
+
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import MetaEstimatorMixin, RegressorMixin, clone
+from sklearn.metrics import r2_score
+from sklearn.utils.validation import check_is_fitted
+
+from skar.arguments import MAX_STEPS, Seed, confidence_level, flag, generator, one_of, whole_number
+from skar.arrays import Array
+from skar.estimators.ar import ARRegressor
+from skar.estimators.base import SeriesRegressor
+from skar.estimators.lag_regressor import LagRegressor
+from skar.exceptions import report_failures, warns_once
+from skar.inputs.containers.reading import is_from, read_weights
+from skar.inputs.panel.table import Table, read_table
+from skar.inputs.panel.training import observations_in, read_panel, training_rows
+from skar.panels.distributed import DistributedPanel
+from skar.panels.fitted import FittedPanel, Plan
+from skar.panels.models import Outlook, Trained
+from skar.panels.pooling import check_poolable
+from skar.parallel.tasks import check_parallel
+from skar.results.fitted_lags import MAX_SIMULATED_STEPS
+from skar.storage.estimator import StoredEstimator
+from skar.storage.state import to_data
+
+
+class PanelRegressor(MetaEstimatorMixin, RegressorMixin, StoredEstimator):
+    """Many series in a long frame, with a model for each or one for all.
+
+    The frame has a row per series and time, in any order. One column holds the ids, and one holds
+    the times, as dates or as numbers; either may be in a pandas index instead. Each other column is
+    the series itself or a regressor. An absent row is a missing value. A Dask DataFrame is fitted
+    on the workers, and the models stay there.
+
+    Parameters
+    ----------
+    estimator : skar regressor, optional
+        It is cloned for each series. By default ``ARRegressor()``.
+    id_column : "auto" or a column name, default="auto"
+        Where the ids are. "auto" takes ``unique_id``, the other level of a MultiIndex, the only
+        column of text or categories, or else the only column of integers.
+    pooled : bool, default=False
+        Fit one `ARRegressor` or `LagRegressor` to all series, each divided by its mean absolute
+        seasonal difference. An `AutoForecaster` adds such an AR model to each series' average.
+    n_jobs : int, optional
+        How many blocks of series are fitted at once, through joblib.
+    verbose : int, default=0
+        Above 0, show a progress bar.
+
+    Attributes
+    ----------
+    failures_ : dict
+        For each id that could not be fitted, the reason. Its predictions are NaN.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, where they all are text.
+    format_version_ : int
+        The format in which the model is stored.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from skar import ARRegressor, PanelRegressor
+    >>> frame = pd.DataFrame(
+    ...     {"shop": ["a", "a", "b", "b"], "year": [2023, 2024, 2022, 2023], "y": [1, 3, 10, 30]}
+    ... )
+    >>> PanelRegressor(ARRegressor(0)).fit(frame).forecast(1).to_frame().iloc[:, :3]
+      shop  year  mean
+    0    a  2025   2.0
+    1    b  2024  20.0
+    """
+
+    _panel: FittedPanel | DistributedPanel
+
+    def __init__(
+        self,
+        estimator: Any = None,
+        *,
+        id_column: Any = "auto",
+        pooled: bool = False,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self.estimator = estimator
+        self.id_column = id_column
+        self.pooled = pooled
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    @warns_once
+    def fit(self, X: Any, y: ArrayLike | None = None) -> Self:
+        """Estimate the models. A series that cannot be fitted is recorded in ``failures_``.
+
+        Parameters
+        ----------
+        X : pandas, polars or Dask frame of shape (n, n_features)
+            The long frame.
+        y : array-like of shape (n,), optional
+            The value of each row. Without it, that is the only numeric column, or the one named
+            "y".
+
+        Returns
+        -------
+        self
+        """
+        plan = self._plan()
+        panel: FittedPanel | DistributedPanel
+        if is_from(X, "dask.dataframe", "DataFrame"):
+            panel = DistributedPanel.fit(plan, X, y, self.id_column)
+        else:
+            layout, table = read_panel(X, y, self.id_column)
+            trained = Trained(*training_rows(table, plan.estimator.observed))
+            del table  # as large as the frame
+            panel = FittedPanel(layout, *trained, plan.models(trained))
+        failures, notes, n_series = panel.report()
+        report_failures(failures, notes, n_series)
+        names = panel.layout.names
+        self._store(len(names), names, _panel=panel, _estimator=plan.estimator, failures_=failures)
+        return self
+
+    @warns_once
+    def predict(
+        self, X: Any, *, history: Any = None, return_std: bool = False
+    ) -> Array | tuple[Array, Array]:
+        """Predict each row from the earlier observations of its own series.
+
+        Rows without a value of the series are forecast.
+
+        Parameters
+        ----------
+        X : frame of shape (m, n_features)
+            Rows like those of training, in any order.
+        history : frame or a pair (X, y), optional
+            Earlier rows. In the series that they belong to, they replace the known ones.
+        return_std : bool, default=False
+            Also return the standard deviation of each prediction's error.
+
+        Returns
+        -------
+        ndarray of shape (m,), or a pair of them
+            In the order of X's rows.
+        """
+        panel, with_variance = self._require_fit(), flag("return_std", return_std)
+        if isinstance(panel, DistributedPanel):
+            mean, variance, _ = panel.predict(X, None, _as_pair(history), with_variance)
+        else:
+            placed = panel.place(self._read(X), self._history(history))
+            mean, variance = panel.predict(placed, with_variance)
+        return (mean, np.sqrt(variance)) if return_std else mean
+
+    @warns_once
+    def score(
+        self, X: Any, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None
+    ) -> float:
+        """R² over the rows of all series that have a value and a prediction.
+
+        The differences between the series count as variance that is explained, so it is high.
+        """
+        panel = self._require_fit()
+        if isinstance(panel, DistributedPanel):
+            predicted, _, actual = panel.predict(X, y, None, False, with_actual=True)
+        else:
+            table = self._read(X, y)
+            actual = observations_in(panel.roles, table)
+            predicted = panel.predict(panel.place(table), False).mean
+        scored = np.isfinite(actual) & ~np.isnan(predicted)
+        if not scored.any():
+            raise ValueError("Every row has a missing value, so there is nothing to score.")
+        weights = read_weights(
+            None if sample_weight is None else np.asarray(sample_weight), len(actual)
+        )
+        return float(r2_score(actual[scored], predicted[scored], sample_weight=weights[scored]))
+
+    @warns_once
+    def forecast(
+        self,
+        steps: int,
+        *,
+        X: Any = None,
+        history: Any = None,
+        level: float = 0.95,
+        interval: str = "normal",
+        random_state: Seed = None,
+    ) -> Any:
+        """Forecast the steps after each series' own last row.
+
+        Parameters
+        ----------
+        steps : int
+            How many.
+        X : frame, optional
+            The ids, the future times and the regressors, if the model has any.
+        history : frame or a pair (X, y), optional
+            Forecast the series of this frame, after its rows. A pooled model takes any ids.
+        level : float, default=0.95
+            The probability that the interval is to cover.
+        interval : {"normal", "bootstrap"}, default="normal"
+            As in `ARRegressor.forecast`. Other estimators have their own kind of interval.
+        random_state : int, Generator or RandomState, optional
+            For the bootstrap, or for the paths of a `LagRegressor`.
+
+        Returns
+        -------
+        Forecast
+            Its arrays have the shape (steps, n_series), and its ``to_frame()`` is long. After a fit
+            on Dask it is lazy, and has only ``to_frame``, which gives a Dask DataFrame, and
+            ``plot``.
+        """
+        panel, estimator = self._require_fit(), self._estimator
+        most = MAX_SIMULATED_STEPS if isinstance(estimator, LagRegressor) else MAX_STEPS
+        steps, names = whole_number("steps", steps, low=1, high=most), panel.roles.regressor_names
+        bootstrap = one_of("interval", interval, ("normal", "bootstrap")) == "bootstrap"
+        if bootstrap and (panel.is_pooled or not isinstance(estimator, ARRegressor)):
+            raise ValueError(
+                "interval='bootstrap' needs an ARRegressor for each series, with pooled=False. Use "
+                "interval='normal'."
+            )
+        if X is None and names:
+            raise ValueError(
+                f"This model has the regressors {names}. Pass their next {steps} rows in each "
+                f"series, as a long frame: forecast({steps}, X=...)."
+            )
+        if X is not None and not names:
+            raise ValueError(
+                "X holds future regressors, and this model has none. To forecast after other "
+                "values of the series, pass them as history=."
+            )
+        generator(random_state)  # a bad seed is no fault of any one series
+        outlook = Outlook(np.empty((0, steps, 0)), confidence_level(level), bootstrap, random_state)
+        if isinstance(panel, DistributedPanel):
+            return panel.forecast(outlook, X, _as_pair(history))
+        return panel.forecast(outlook, None if X is None else self._read(X), self._history(history))
+
+    @warns_once
+    def update(self, X: Any, y: ArrayLike | None = None) -> Self:
+        """Append later rows of any of the series, given as for `fit`, and keep the coefficients."""
+        panel = self._require_fit()
+        if isinstance(panel, DistributedPanel):
+            self._panel = panel.updated(X, y)
+        else:
+            self._panel = panel.updated(self._read(X, y))
+        return self
+
+    def get_estimator(self, id: Any) -> Any:
+        """The fitted estimator of one series, with its rows and its dates, as a separate object."""
+        panel = self._require_fit()
+        part = panel.part_with(id) if isinstance(panel, DistributedPanel) else panel
+        if part is None or id not in part.rows.numbers:
+            raise ValueError(
+                f"fit never saw the id {id!r}. Pass a value of {panel.layout.id_name!r}."
+            )
+        return part.estimator_of(id, self._estimator)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state, panel = super().__getstate__(), vars(self).get("_panel")
+        if isinstance(panel, DistributedPanel):
+            state["_panel"] = to_data(panel.gathered())
+        return state
+
+    def _plan(self) -> Plan:
+        estimator = ARRegressor() if self.estimator is None else self.estimator
+        if not isinstance(estimator, SeriesRegressor):
+            raise TypeError(
+                f"estimator must be one of skar's regressors of one series; got "
+                f"{type(estimator).__name__}. Put any other regressor inside a LagRegressor. Put a "
+                "pipeline's steps, or a TimeSeriesOrderSelector, around the PanelRegressor."
+            )
+        estimator._settings()
+        check_parallel(self.n_jobs, self.verbose)
+        if flag("pooled", self.pooled):
+            check_poolable(estimator)
+        return Plan(clone(estimator), bool(self.pooled), self.n_jobs, self.verbose)
+
+    def _require_fit(self) -> FittedPanel | DistributedPanel:
+        check_is_fitted(self)
+        return self._panel
+
+    def _read(self, X: Any, y: Any = None, name: str = "X") -> Table:
+        return read_table(self._panel.layout, X, y, name)
+
+    def _history(self, history: Any) -> Table | None:
+        pair = _as_pair(history)
+        return None if pair is None else self._read(*pair, "history")
+
+
+def _as_pair(history: Any) -> tuple[Any, Any] | None:
+    if history is None:
+        return None
+    return history if isinstance(history, tuple) and len(history) == 2 else (history, None)

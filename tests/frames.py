@@ -1,0 +1,37 @@
+"""Long frames of many series."""
+
+import numpy as np
+import pandas as pd
+from scipy.signal import lfilter
+
+
+def long_frame(n_series=5, length=60, *, freq="MS", holes=0.0, promo=False, seed=0, shuffle=True):
+    """Seasonal series of different sizes, which start and end at different dates."""
+    rng, parts = np.random.default_rng(seed), []
+    dates = pd.date_range("2015-01-01", periods=length + 12, freq=freq)
+    for i in range(n_series):
+        start, n = int(rng.integers(6)) * (i > 0), length - int(rng.integers(length // 4)) * (i > 0)
+        noise = lfilter([1], [1, -0.6], rng.standard_normal(n))
+        y = 20 + 3 * np.sin(2 * np.pi * (np.arange(n) + i) / 12) + noise
+        columns = {"promo": rng.integers(2, size=n).astype(float)} if promo else {}
+        y = (y + 4 * columns.get("promo", 0)) * (1 + i % 7)
+        y[1:-1][rng.random(n - 2) < holes] = np.nan
+        parts.append(
+            pd.DataFrame(
+                {"unique_id": f"s{i:03}", "ds": dates[start : start + n], "y": y, **columns}
+            )
+        )
+    frame = pd.concat(parts, ignore_index=True)
+    return frame.sample(frac=1, random_state=seed) if shuffle else frame
+
+
+def each_series(frame):
+    """The id, and the rows of that series alone, indexed by date."""
+    for key, rows in frame.groupby("unique_id"):
+        yield key, rows.drop(columns="unique_id").set_index("ds").sort_index()
+
+
+def split(frame, n):
+    """The rows before the last n of each series, and those."""
+    is_last = frame.groupby("unique_id")["ds"].rank(ascending=False) <= n
+    return frame[~is_last], frame[is_last]

@@ -1,0 +1,178 @@
+"""One model for all series, against least squares on a table that is built by hand."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.signal import lfilter
+from sklearn.linear_model import LinearRegression
+
+from skar import ARMARegressor, ARRegressor, AutoForecaster, LagRegressor, PanelRegressor
+from tests.frames import each_series, long_frame, split
+
+
+def scale_of(y):
+    return y.diff(12).abs().mean()
+
+
+def by_hand(frame, lags, *, diff=0, constant=True, regressors=()):
+    tables = []
+    for _, rows in each_series(frame):
+        y = rows["y"] / scale_of(rows["y"])
+        y = y.diff(diff) if diff else y
+        tables.append(
+            pd.concat([y, *(y.shift(lag) for lag in lags), rows[list(regressors)]], axis=1)
+        )
+    table = np.vstack([each.dropna().to_numpy() for each in tables])
+    return LinearRegression(fit_intercept=constant).fit(table[:, 1:], table[:, 0])
+
+
+@pytest.mark.parametrize(
+    ("options", "lags", "diff"),
+    [
+        ({"order": 4}, [1, 2, 3, 4], 0),
+        ({"order": 13, "fit_intercept": False}, range(1, 14), 0),
+        ({"order": 2, "diff": 1}, [1, 2], 1),
+        ({"order": 2, "seasonal_diff": 1}, [1, 2], 12),
+        ({"lags": [1, 12]}, [1, 12], 0),
+    ],
+)
+def test_the_pooled_ar_is_least_squares_on_scaled_series(options, lags, diff):
+    frame = long_frame(8, holes=0.02)
+    panel = PanelRegressor(ARRegressor(method="ols", **options), pooled=True).fit(frame)
+    expected = by_hand(frame, lags, diff=diff, constant=options.get("fit_intercept", True))
+    forecast = panel.forecast(5)
+    for i, (key, rows) in enumerate(each_series(frame)):
+        own = panel.get_estimator(key)
+        assert_allclose(own.coef_[np.array(lags) - 1], expected.coef_, atol=1e-9)
+        assert_allclose(own.intercept_, expected.intercept_ * scale_of(rows["y"]), atol=1e-7)
+        assert_allclose(forecast.upper[:, i], own.forecast(5).upper)
+
+
+@pytest.mark.parametrize("method", ["burg", "yule-walker", "ols"])
+def test_a_criterion_and_a_vote_choose_for_all(method):
+    frame = long_frame(30, 80, freq="YS", shuffle=False)
+    noise = pd.Series(np.random.default_rng(0).standard_normal(len(frame)))
+    frame["y"] = noise.groupby(frame["unique_id"]).transform(
+        lambda e: lfilter([1], [1, -1.5, 0.5], e)
+    )
+    panel = PanelRegressor(ARRegressor("bic", method=method, diff="auto"), pooled=True).fit(frame)
+    own = panel.get_estimator("s007")
+    assert (own.order_, own.diff_) == (1, 1)
+    assert own.coef_[0] == pytest.approx(0.5, abs=0.06)
+
+
+def test_the_pooled_ar_takes_regressors():
+    train, future = split(long_frame(20, promo=True), 2)
+    panel = PanelRegressor(ARRegressor(13, method="ols"), pooled=True).fit(train)
+    effects = [panel.get_estimator(f"s{i:03}").exog_coef_[0] / (1 + i % 7) for i in range(20)]
+    assert np.mean(effects) == pytest.approx(4, rel=0.05)
+    rows = dict(each_series(future))["s003"]
+    alone = panel.get_estimator("s003").forecast(2, X=rows[["promo"]])
+    assert_allclose(panel.forecast(2, X=future).upper[:, 3], alone.upper)
+
+
+class Counting(LinearRegression):
+    calls = 0
+
+    def predict(self, X):
+        Counting.calls += 1
+        return super().predict(X)
+
+
+def test_pooled_lags_equal_a_recursion_by_hand_and_advance_together():
+    train, future = split(long_frame(30, promo=True), 4)
+    panel = PanelRegressor(LagRegressor(Counting(), 3), pooled=True).fit(train)
+    expected, Counting.calls = by_hand(train, [1, 2, 3], regressors=["promo"]), 0
+    future = future.sort_values(["unique_id", "ds"])
+    predicted = panel.predict(future.drop(columns="y")).reshape(-1, 4)
+    assert Counting.calls == 4
+    assert_allclose(panel.forecast(4, X=future).mean.T, predicted)
+    pasts, aheads = dict(each_series(train)), dict(each_series(future))
+    for i, (key, rows) in enumerate(pasts.items()):
+        path = list(rows["y"] / scale_of(rows["y"]))
+        for promo in aheads[key]["promo"]:
+            path.append(expected.predict([[*path[:-4:-1], promo]])[0])
+        assert_allclose(predicted[i], np.array(path[-4:]) * scale_of(rows["y"]))
+    own, ahead = panel.get_estimator("s029"), aheads["s029"]
+    assert_allclose(own.forecast(4, X=ahead[["promo"]]).mean, predicted[-1])
+    mean, std = panel.predict(future, return_std=True)
+    assert_allclose([mean[-4:], std[-4:]], own.predict(ahead, return_std=True))
+
+
+@pytest.mark.parametrize("estimator", [ARRegressor(13), LagRegressor(order=13)])
+def test_pooled_intervals_cover(estimator):
+    train, future = split(long_frame(150, 70), 6)
+    table = (
+        PanelRegressor(estimator, pooled=True)
+        .fit(train)
+        .forecast(6, level=0.9)
+        .to_frame()
+        .merge(future)
+    )
+    assert 0.85 < table["y"].between(table["lower"], table["upper"]).mean() < 0.94
+
+
+@pytest.mark.parametrize("estimator", [ARRegressor(3), LagRegressor(order=3), AutoForecaster()])
+def test_a_new_series_is_served_from_its_own_past(estimator):
+    frame = long_frame(4)
+    panel = pickle.loads(pickle.dumps(PanelRegressor(estimator, pooled=True).fit(frame)))
+    new = frame[frame["unique_id"] == "s001"].sort_values("ds").assign(unique_id="new")
+    forecast = panel.forecast(3, history=new)
+    assert forecast.columns == ["new"]
+    assert_allclose(
+        panel.forecast(3, history=new.assign(y=new["y"] * 100)).upper, forecast.upper * 100
+    )
+    if not isinstance(estimator, AutoForecaster):
+        assert_allclose(forecast.mean[:, 0], panel.forecast(3).mean[:, 1])
+    # No row bears on the prediction of an earlier one, not even through the scale.
+    changed = new.assign(y=np.where(np.arange(len(new)) < 20, new["y"], 1e4))
+    assert_allclose(panel.predict(changed)[:21], panel.predict(new)[:21])
+    assert_allclose(
+        panel.predict(new[-1:], history=new[:-1]), panel.forecast(1, history=new[:-1]).mean[0]
+    )
+    with pytest.raises(ValueError, match="pass it as history="):
+        panel.predict(new.assign(y=np.nan))
+    assert_allclose(panel.update(new).forecast(3).mean[:, -1], forecast.mean[:, 0])
+    assert_allclose(panel.get_estimator("new").forecast(3).mean, forecast.mean[:, 0])
+
+
+def test_pooling_adds_a_member_to_each_average():
+    frame = long_frame(40, 30, shuffle=False)
+    pooled, own = (
+        PanelRegressor(AutoForecaster(), pooled=each).fit(frame) for each in (True, False)
+    )
+    average = pooled.get_estimator("s005")
+    member = average.estimators_[-1]
+    assert average.weights_[-1] == pytest.approx(1 / 3)
+    assert_allclose(
+        member.coef_, by_hand(frame, range(1, member.order_ + 1), constant=False).coef_, atol=1e-8
+    )
+    expected = 2 / 3 * own.forecast(4).mean[:, 5] + member.forecast(4).mean / 3
+    assert_allclose(pooled.forecast(4).mean[:, 5], expected)
+
+
+def test_a_bad_series_stays_out_of_the_pool():
+    frame = long_frame(shuffle=False)
+    spoilt = frame.assign(y=frame["y"].mask(frame.index == frame.index[-3], np.inf))
+    with pytest.warns(UserWarning, match="1 of 5 series"):
+        mean = PanelRegressor(pooled=True).fit(spoilt).forecast(2).mean
+    rest = PanelRegressor(pooled=True).fit(frame[frame["unique_id"] != "s004"])
+    assert_allclose(mean[:, :4], rest.forecast(2).mean)
+    assert np.isnan(mean[:, 4]).all()
+
+
+@pytest.mark.parametrize(
+    ("estimator", "message"),
+    [
+        (ARMARegressor(), "pooled=True takes"),
+        (ARRegressor(method="mle"), "cannot have method='mle'"),
+        (ARRegressor(box_cox=0), "cannot have box_cox"),
+        (ARRegressor(method="burg"), "Set method='ols'"),
+    ],
+)
+def test_what_cannot_be_pooled_is_refused(estimator, message):
+    with pytest.raises(ValueError, match=message):
+        PanelRegressor(estimator, pooled=True).fit(long_frame(promo=True))
