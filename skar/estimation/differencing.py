@@ -11,11 +11,11 @@ from skar.estimation.working_series import WorkingSeries, bridged_differences
 KPSS_TABLE = {0.10: 0.347, 0.05: 0.463, 0.025: 0.574, 0.01: 0.739}
 
 # Under a unit root, n (1 - lag-one autocorrelation) stays below this in 99% of samples.
-_DICKEY_FULLER = 20.7
+DICKEY_FULLER = 20.7
 # A second difference with drift bends forecasts into a parabola, which is costly when wrong. So it
 # also takes differences whose lag-one autocorrelation is above this; an AR model serves the rest.
-_NEARLY_A_WALK = 0.9
-_SHORTEST = 6
+NEARLY_A_WALK = 0.9
+FEWEST_VALUES = 6
 # A season that explains more than this share of what the trend leaves is differenced away.
 _STRONG_SEASON = 0.5
 # A season may change slowly, so it is averaged over this many cycles to either side.
@@ -39,7 +39,7 @@ def choose_diff(levels: Array) -> Array:
     if not first.any():
         return first.astype(int)
     second, lag_one = _needs_difference(WorkingSeries(levels, 1))
-    return np.asarray(first.astype(int) + (first & second & (lag_one > _NEARLY_A_WALK)))
+    return np.asarray(first.astype(int) + (first & second & (lag_one > NEARLY_A_WALK)))
 
 
 def choose_seasonal_diff(levels: Array, period: int) -> int:
@@ -102,7 +102,7 @@ def _moving_average(levels: Array, period: int) -> Array:
 def _needs_difference(series: WorkingSeries) -> tuple[Array, Array]:
     """Whether KPSS rejects stationarity, and the lag-one autocorrelation."""
     n = series.n_observed
-    if n < _SHORTEST:
+    if n < FEWEST_VALUES:
         return np.zeros(np.shape(series.mean), bool), np.zeros(np.shape(series.mean))
     # Partial sums run over the observed values; closing a hole does not change their limit.
     centred = (
@@ -116,7 +116,7 @@ def _needs_difference(series: WorkingSeries) -> tuple[Array, Array]:
     # So few lags understate the long-run variance of a persistent stationary series. Where a unit
     # root is ruled out, ask again with the long-run variance of an AR(1).
     rho = acov[1] / np.where(varies, acov[0], 1)
-    excused = (n * (1 - rho) > _DICKEY_FULLER) & (
+    excused = (n * (1 - rho) > DICKEY_FULLER) & (
         energy * (1 - rho) < KPSS_TABLE[0.05] * acov[0] * (1 + rho)
     )
     return np.asarray(varies & rejects & ~excused), np.asarray(rho)

@@ -14,7 +14,7 @@ from skar.estimation.estimates import Estimates
 from skar.estimation.settings import ARSettings
 from skar.estimators.ar import ARRegressor
 from skar.estimators.parameters import ar_settings
-from skar.exceptions import warn, warn_of_convergence, warns_once
+from skar.exceptions import report_failures, warn_of_convergence, warns_once
 from skar.filtering.many_series import ARModels, forecast_columns, predict_columns
 from skar.filtering.model import intercept_of, mean_of
 from skar.inputs.containers.chunked import is_dask_array
@@ -275,7 +275,7 @@ class MultiSeriesARRegressor(StoredEstimator):
         names = None if array.is_flat else array.value_names
         labels, models = names or range(len(result.models.order)), result.models
         failures = {labels[i]: reason for i, reason in sorted(result.failures.items())}
-        _report_failures(
+        report_failures(
             failures, {labels[i]: notes for i, notes in result.notes.items()}, len(labels)
         )
         failed = models.order < 0
@@ -330,25 +330,3 @@ def _fit_pooled(settings: ARSettings, values: Array) -> BlockEstimates:
         warn_of_convergence(estimates.notes)
         result.store_one(np.setdiff1d(np.arange(values.shape[1]), list(result.failures)), estimates)
     return result
-
-
-def _report_failures(
-    failures: dict[Any, str], notes: dict[Any, tuple[str, ...]], n_series: int
-) -> None:
-    """Warn once of the failures, and once of each kind of note."""
-    if failures:
-        first, reason = next(iter(failures.items()))
-        if len(failures) == n_series:
-            raise ValueError(f"None of the {n_series} series could be fitted. The first: {reason}")
-        warn(
-            f"{len(failures)} of {n_series} series could not be fitted, and get NaN; failures_ has "
-            f"the reasons. The first is {first!r}: {reason}",
-            UserWarning,
-        )
-    by_note: dict[str, list[Any]] = {}
-    for label, each in notes.items():
-        for note in each:
-            by_note.setdefault(note, []).append(label)
-    warn_of_convergence(
-        f"For {len(some)} series, such as {some[:5]}: {note}" for note, some in by_note.items()
-    )

@@ -1,6 +1,6 @@
 """An AR model for each series, with the recursions vectorised across them."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -98,7 +98,9 @@ class BatchedModels(PanelModels):
             )
             values = np.zeros(is_own.shape)
             values[is_own] = block.y[rows]
-            mean = predict_columns(self._of(block), block.pasts(), values.T, exact=False)
+            mean = predict_columns(
+                self.models.select(block.numbers), block.pasts(), values.T, exact=False
+            )
             out.mean[rows] = mean.T[is_own]
         return {}
 
@@ -108,17 +110,15 @@ class BatchedModels(PanelModels):
         answers = no_forecasts(outlook)
         for which in stretches.blocks():
             block = stretches.take(which)
-            ahead = forecast_columns(self._of(block), block.pasts(), outlook.steps, exact=False)
+            ahead = forecast_columns(
+                self.models.select(block.numbers), block.pasts(), outlook.steps, exact=False
+            )
             with np.errstate(invalid="ignore"):
                 answers.values[..., which] = normal_forecasts(ahead, outlook)
         for j in np.flatnonzero(~np.isfinite(answers.values[:2]).all(axis=(0, 1))).tolist():
             with answers.attempt(j):
                 refuse_overflow(*answers.values[:2, :, j])
         return answers
-
-    def _of(self, block: Stretches) -> ARModels:
-        columns = {each.name: getattr(self.models, each.name) for each in fields(self.models)}
-        return ARModels(**{name: each[..., block.numbers] for name, each in columns.items()})
 
 
 def _fit_block(settings: ARSettings, block: Stretches) -> BlockEstimates:

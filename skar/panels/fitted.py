@@ -31,6 +31,8 @@ from skar.results.forecast import FAN_LEVELS, Forecast, ForecastContext, n_shown
 from skar.results.panel_labels import PanelLabels
 from skar.storage.state import stored_as
 
+MAX_FORECASTS = 10**8
+
 
 class Plan(NamedTuple):
     """How to fit."""
@@ -130,6 +132,11 @@ class FittedPanel:
         rows = self.rows if history is None else self._with_history(history.ids, history)
         numbers, steps = self.rows.numbers_of(rows.ids), outlook.steps
         self._refuse_new(rows, numbers)
+        if steps * len(numbers) > MAX_FORECASTS:
+            raise ValueError(
+                f"{steps:,} steps of {len(numbers):,} series are above the limit of "
+                f"{MAX_FORECASTS:,} forecasts. Ask for fewer steps, or use a Dask DataFrame."
+            )
         which = self._served(numbers)
         rows, regressors = self._future_regressors(rows, future, steps, which)
         outlook, stretches = outlook._replace(regressors=regressors), Stretches.after(rows, numbers)

@@ -11,7 +11,7 @@ from skar.estimation.ar.fit_many import BLOCK_VALUES, BlockEstimates, fit_column
 from skar.estimation.settings import ARSettings
 from skar.filtering.lockstep import resume_rows
 from skar.inputs.containers.numbers import as_floats, size_fault
-from skar.parallel.tasks import run_tasks
+from skar.parallel.tasks import compute, run_tasks
 
 _KEPT_ROWS = 32
 
@@ -36,7 +36,7 @@ def fit_on_dask(settings: ARSettings, array: Any, verbose: int) -> tuple[BlockEs
     tasks = [
         dask.delayed(_fit_chunk)(settings, each) for each in array.rechunk({0: -1}).to_delayed()[0]
     ]
-    fits, tails = zip(*_compute(tasks, verbose), strict=True)
+    fits, tails = zip(*compute(tasks, "Chunks of series" if verbose else None), strict=True)
     n = max(map(len, tails))
     padded = [np.vstack([full_nan(n - len(tail), tail.shape[1]), tail]) for tail in tails]
     return BlockEstimates.joined(list(fits)), np.hstack(padded)
@@ -81,24 +81,3 @@ def _fit_chunk(settings: ARSettings, chunk: Any) -> tuple[BlockEstimates, Array]
     start = max(n - max(len(models.coef) + 2, _KEPT_ROWS), 0)
     start = min(start, max((resume_rows(values, models.n_lags) - models.n_lags).min(), 0))
     return result, values[start:].copy()
-
-
-def _compute(tasks: list[Any], verbose: int) -> Any:
-    import dask
-
-    if not verbose:
-        return dask.compute(*tasks)
-    from tqdm import tqdm
-
-    client: Any = getattr(dask.base.get_scheduler(collections=tasks), "__self__", None)
-    if type(client).__module__.startswith("distributed"):
-        from dask.distributed import as_completed
-
-        futures = client.compute(tasks)
-        for _ in tqdm(as_completed(futures, loop=client.loop), "Chunks of series", len(futures)):
-            pass
-        return [future.result() for future in futures]
-    from tqdm.dask import TqdmCallback
-
-    with TqdmCallback(tqdm_class=tqdm, desc="Chunks of series"):
-        return dask.compute(*tasks)

@@ -11,6 +11,7 @@ from datetime import timedelta, timezone
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -21,12 +22,17 @@ from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import skar
+from tests.frames import long_frame
 from tests.series import AR2, lag_matrix, noise, polars_dates, with_holes
 
 STORED = Path(__file__).parent / "pickles"
 SERIES = np.array(AR2[:60])
 REGRESSOR = noise(66, 3)
 NEW_SERIES = np.array(AR2[60:66])
+PASSENGERS = pd.Series(
+    skar.datasets.load_airline().data[:60], pd.period_range("1949", periods=60, freq="M")
+)
+PANEL = long_frame(3, 40, holes=0.05)
 
 # Sixty training rows and six later ones. The later ones cross a holiday or a change of the clocks.
 WORKDAY = pd.offsets.CustomBusinessDay(weekmask="Sun Mon Tue Wed Thu", holidays=["2024-03-26"])
@@ -75,6 +81,19 @@ def fit_all():
         "lag_features": skar.LagFeatures(3).fit(SERIES),
         "lag_features_with_windows": skar.LagFeatures(lags=[1, 3], windows=[4]).fit(SERIES),
         "lag_regressor": skar.LagRegressor(Ridge(), 2, windows=[4], diff=1).fit(frame, frame["y"]),
+        "seasonal": skar.ARMARegressor(
+            0, 1, diff=1, seasonal_ma_order=1, seasonal_diff=1, box_cox=0
+        ).fit(PASSENGERS),
+        "automatic": skar.AutoForecaster().fit(PASSENGERS),
+        "panel": skar.PanelRegressor(skar.ARRegressor("aic")).fit(PANEL),
+        "panel_of_arma": skar.PanelRegressor(skar.ARMARegressor()).fit(
+            PANEL.set_index(["unique_id", "ds"])
+        ),
+        "panel_pooled_lags": skar.PanelRegressor(skar.LagRegressor(Ridge(), 2), pooled=True).fit(
+            PANEL
+        ),
+        "panel_pooled_average": skar.PanelRegressor(skar.AutoForecaster(), pooled=True).fit(PANEL),
+        "panel_on_dask": skar.PanelRegressor().fit(dd.from_pandas(PANEL, npartitions=2)),
         "ar_partly_fitted": skar.ARRegressor(2, max_history=9).partial_fit(SERIES),
         "selector": skar.TimeSeriesOrderSelector(orders=range(4), cv=3).fit(SERIES),
         "unfitted": skar.ARRegressor(3, method="ols", observed={0: 0}),
@@ -103,6 +122,7 @@ def results():
         "forecast_by_period": models["periods"].forecast(3),
         "forecast_in_a_zone": models["ar_short_history"].forecast(6),
         "forecast_of_many": models["multi"].forecast(3),
+        "forecast_of_a_panel": models["panel"].forecast(3),
         "summary": models["ar_with_regressor"].summary(),
         "report": skar.check_stationarity(AR2),
         "ar_process": skar.ARProcess([0.5, -0.2], intercept=1),
@@ -116,6 +136,18 @@ def answers(stored, name):
     """Numbers by name, and labels as text."""
     if isinstance(stored, Pipeline | GridSearchCV):
         return {"predict": stored.predict(NEW_SERIES[:, None])}, []
+    if isinstance(stored, skar.PanelRegressor):
+        table = stored.forecast(3).to_frame()
+        table = (table.compute() if hasattr(table, "compute") else table).reset_index()
+        table = table.sort_values(["unique_id", "ds"])
+        numbers = {"upper": table["upper"], "predict": stored.predict(PANEL)}
+        return numbers, [
+            *map(str, table["ds"]),
+            *map(str, stored.get_estimator("s001").forecast(1).index),
+        ]
+    if name == "forecast_of_a_panel":
+        table = stored.to_frame()
+        return {"inner": stored.plot(series="s001").intervals[0.5]}, [*map(str, table["ds"])]
     if isinstance(stored, BaseEstimator):
         return _estimator_answers(stored, name)
     if isinstance(stored, skar.Forecast):
@@ -150,7 +182,7 @@ def _estimator_answers(model, name):
         found["refitted"] = copy.deepcopy(model).partial_fit(NEW_SERIES).coef_
     if name in INDEXES:
         found["after_a_gap"] = model.predict(pd.Series(NEW_SERIES[3:], INDEXES[name][63:]))
-    if hasattr(model, "summary"):
+    if hasattr(type(model), "aic_"):
         found |= {"aic_": model.aic_, "coef_se_": model.coef_se_}
     return found, [str(label) for label in forecast.index]
 
@@ -158,6 +190,8 @@ def _estimator_answers(model, name):
 def _new_rows(model, name):
     if name == "ar_on_a_lag_table":
         return 3 * lag_matrix(AR2[58:66], 2) + 1
+    if name in ("seasonal", "automatic"):
+        return 200 + 10 * NEW_SERIES
     if model.n_features_in_ == 2 and name != "ar_on_polars":
         return np.column_stack([NEW_SERIES, REGRESSOR[60:]])
     return NEW_SERIES

@@ -3,11 +3,10 @@
 import numpy as np
 
 from skar.arrays import Array, dot
-from skar.estimation.differencing import KPSS_TABLE
+from skar.estimation.differencing import DICKEY_FULLER, FEWEST_VALUES, KPSS_TABLE, NEARLY_A_WALK
 from skar.estimation.many.ragged_batch import RaggedBatch, cross_products, leading, row_products
 
 # These are explained where one series is tested.
-_DICKEY_FULLER, _NEARLY_A_WALK, _SHORTEST = 20.7, 0.9, 6
 
 
 def choose_diffs(rows: Array, levels: RaggedBatch) -> Array:
@@ -18,7 +17,7 @@ def choose_diffs(rows: Array, levels: RaggedBatch) -> Array:
         changes = RaggedBatch.of(rows[which], 1)
         again, lag_one = _needs_difference(changes)
         is_clear = changes.varies(levels.select(which))
-        diffs[which] = np.where(is_clear, 1 + (again & (lag_one > _NEARLY_A_WALK)), -1)
+        diffs[which] = np.where(is_clear, 1 + (again & (lag_one > NEARLY_A_WALK)), -1)
     return diffs
 
 
@@ -31,7 +30,7 @@ def _needs_difference(batch: RaggedBatch) -> tuple[Array, Array]:
     sums = np.cumsum(batch.values, axis=1) * leading(n)
     energy, rho = row_products(sums, sums) / n**2, acov[1] / acov[0]
     rejects = energy > critical * (2 * dot(triangle, acov) - acov[0])
-    excused = (n * (1 - rho) > _DICKEY_FULLER) & (
+    excused = (n * (1 - rho) > DICKEY_FULLER) & (
         energy * (1 - rho) < critical * acov[0] * (1 + rho)
     )
-    return (n >= _SHORTEST) & rejects & ~excused, rho
+    return (n >= FEWEST_VALUES) & rejects & ~excused, rho
