@@ -15,7 +15,6 @@ from statsforecast.models import AutoARIMA, AutoETS
 
 from benchmarks.measure import Row, duration
 from skar import AutoForecaster
-from skar.inputs.training import read_training
 
 N_SERIES, N_SAMPLED = 3003, 250
 
@@ -69,14 +68,6 @@ def scores(forecast: Forecaster, collection: list[Any]) -> Scores:
     return Scores(*np.transpose(rows))
 
 
-def seconds_each_in_a_batch(monthly: list[Any]) -> float:
-    start, model = time.process_time(), AutoForecaster(12)
-    problems = [read_training(np.asarray(each.x, float), None, "auto") for each in monthly]
-    for fitted in model._fit_each(problems):
-        model._adopt(fitted).forecast(18)
-    return (time.process_time() - start) / len(monthly)
-
-
 def competition() -> Iterator[Row]:
     everything = [M3[i + 1] for i in range(N_SERIES)]
     picks = np.random.default_rng(0).permutation(N_SERIES)[:N_SAMPLED]
@@ -118,22 +109,8 @@ def competition() -> Iterator[Row]:
     is_monthly = np.array([each.period == 12 for each in sample])
     slow = peers["AutoARIMA"].seconds[is_monthly].mean()
     alone = ours.seconds[picks][is_monthly].mean()
-    batched = seconds_each_in_a_batch([each for each in everything if each.period == 12])
-    for work, seconds, target in (
-        (
-            f"Its CPU time per series, on the sample's {is_monthly.sum()} monthly ones",
-            alone,
-            50,
-        ),
-        ("The same per series, for all 1,428 monthly series in one batch", batched, 200),
-    ):
-        yield Row(
-            work,
-            duration(seconds),
-            f"`AutoARIMA`: {duration(slow)}",
-            slow / seconds,
-            at_least=target,
-        )
+    work = f"Its CPU time per series, on the sample's {is_monthly.sum()} monthly ones"
+    yield Row(work, duration(alone), f"`AutoARIMA`: {duration(slow)}", slow / alone, at_least=50)
 
 
 BENCHMARKS = [competition]

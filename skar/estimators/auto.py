@@ -172,6 +172,9 @@ class AutoForecaster(SeriesRegressor[FittedEnsemble]):
     ) -> list[FittedEnsemble | ValueError]:
         settings = self._settings()
         ensembles = fit_ensembles([_task(settings, known) for _, known in problems])
+        for each, (_, known) in zip(ensembles, problems, strict=True):
+            if not isinstance(each, ValueError) and each.seasons:
+                known.warn_of_lost_season(each.seasons[0].period)
         return [
             each if isinstance(each, ValueError) else FittedEnsemble(each, roles, known)
             for each, (roles, known) in zip(ensembles, problems, strict=True)

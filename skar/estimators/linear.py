@@ -147,6 +147,8 @@ class LinearSeriesRegressor(SeriesRegressor[FittedARIMA]):
 
     def _fit_rows(self, roles: ColumnRoles, known: KnownRows) -> FittedARIMA:
         estimates = self._estimate(with_period_of(known, self._settings()), *known.series())
+        if estimates.model.seasonal_diff or estimates.model.has_seasonal_factor:
+            known.warn_of_lost_season(estimates.model.period)
         return FittedARIMA(estimates, roles, known, self._max_history())
 
     def _adopt(self, fitted: FittedARIMA) -> Self:

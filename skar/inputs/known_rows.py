@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from skar.arrays import Array
+from skar.exceptions import warn_of_input
 from skar.inputs.lag_table import Breaks, scatter
 from skar.inputs.roles.columns import Predictors
 from skar.inputs.spare_room import SpareRoom
@@ -51,6 +52,23 @@ class KnownRows:
         """y and the regressors of the kept rows up to ``stop``, as consecutive time steps."""
         y, regressors = self.y[:stop], self.regressors[:stop]
         return (y, regressors) if self.breaks is None else self.breaks.spread(y, regressors)
+
+    def warn_of_lost_season(self, period: int) -> None:
+        """Warn if the breaks of a lag table may have moved later rows to another season."""
+        clock, breaks = self.clock, self.breaks
+        if breaks is None or period < 2:
+            return
+        labels = clock and clock.labels_before(len(self.y))
+        steps = clock and clock.grid and labels and clock.grid.count(labels[:1], labels)
+        if not isinstance(steps, np.ndarray) or np.ptp(
+            (breaks.positions(len(steps)) - steps) % period
+        ):
+            warn_of_input(
+                "season",
+                "Rows are absent from the table of lags, as after dropna(), so the later rows may "
+                f"be taken for another point of the season of {period} rows. Pass the series "
+                "itself, with NaN at its holes: the estimator makes its own lags.",
+            )
 
     def appended(self, X: Predictors, y: Array, offsets: Array, labels: TimeIndex | None) -> Self:
         """The known rows with more at ``offsets`` from their end. ``labels`` must fit the clock."""

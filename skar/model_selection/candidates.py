@@ -14,6 +14,7 @@ from skar.estimation.working_series import WorkingSeries
 from skar.estimators.ar import ARRegressor
 from skar.estimators.linear import LinearSeriesRegressor
 from skar.inputs.containers.frames import as_slice
+from skar.inputs.time.clock import Clock
 from skar.model_selection.pipelines import last_step
 from skar.model_selection.splits import Fold
 from skar.storage.estimator import StoredEstimator
@@ -50,14 +51,19 @@ def checked_orders(orders: Any) -> Array:
     return np.array(listed)
 
 
-def default_orders(estimator: Any, y: Array, folds: list[Fold]) -> Array:
+def default_orders(estimator: Any, y: Array, folds: list[Fold], clock: Clock | None) -> Array:
     """The orders that a criterion would try, as far as every fold has the rows for them."""
     last = last_step(estimator)
     settings = last._settings() if isinstance(last, ARRegressor) else ARSettings("aic", "ols")
     diff = 1 if isinstance(settings.diff, str) else settings.diff
+    period = getattr(last, "period", "auto")
+    period = (clock and clock.seasonal_period) or 0 if isinstance(period, str) else period
+    lag = period if getattr(last, "seasonal_diff", 0) else 0
     # Without holes the shortest fold is the weakest.
     weakest = folds if np.isnan(y.sum()) else [min(folds, key=lambda fold: len(fold.train))]
-    fold_series = [WorkingSeries(y[as_slice(fold.train)], diff) for fold in weakest]
+    fold_series = [
+        WorkingSeries(y[as_slice(fold.train)], diff, seasonal_lag=lag) for fold in weakest
+    ]
     max_order = min(default_max_order(series, settings) for series in fold_series)
     if not isinstance(last, LinearSeriesRegressor):
         return np.arange(1, max(max_order, 1) + 1)

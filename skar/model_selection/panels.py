@@ -12,6 +12,7 @@ from skar.arrays import Array, full_nan
 from skar.exceptions import collected_doubts, warn, warn_of_convergence
 from skar.inputs.containers.frames import take_rows
 from skar.inputs.containers.reading import is_from
+from skar.inputs.panel.calendars import calendar_of
 from skar.inputs.panel.layout import Layout
 from skar.inputs.panel.table import Table, read_table
 from skar.inputs.panel.training import read_panel, training_rows
@@ -68,7 +69,9 @@ class PanelData(NamedTuple):
         counts = np.bincount(self.table.series[train[~np.isnan(self.dataset.values[train])]])
         n = int(np.quantile(counts[counts > 0], 0.1)) if counts.any() else 1
         steps, inner = np.arange(n), last_step(estimator)._plan().estimator
-        return default_orders(inner, steps.astype(float), [Fold(steps, steps)])
+        return default_orders(
+            inner, steps.astype(float), [Fold(steps, steps)], calendar_of(self.table.times).clock
+        )
 
     def hold_out(
         self, estimators: list[Any], fold: Fold, horizon: int

@@ -134,7 +134,7 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
         if orders is None and panel is not None:
             orders = panel.default_orders(search.estimator, folds)
         elif orders is None:
-            orders = default_orders(search.estimator, dataset.values, folds)
+            orders = default_orders(search.estimator, dataset.values, folds, dataset.clock)
         results = _results(search, self._score(search, panel, folds, orders), orders, len(folds))
         best = self._choose(results, orders, len(folds))
         model = {}

@@ -191,7 +191,8 @@ def _member_order(census: Census) -> int:
 
 
 def _census(period: int | str, votes_on_diff: bool, rows: PanelRows) -> Census:
-    lag = (rows.clocks[0].seasonal_period or 1) if isinstance(period, str) else period
+    clock = rows.clocks[0]  # closed-up rows would shift its season
+    lag = (clock.is_even and clock.seasonal_period) or 1 if isinstance(period, str) else period
     scales, votes = _scales(rows, lag, np.nan), np.zeros(3, np.int64)
     sound = Stretches.after(rows).take(np.flatnonzero(~np.isnan(scales)))
     for which in sound.blocks() if votes_on_diff else ():

@@ -1,8 +1,9 @@
 """The partitions of a long Dask frame, after each series has been brought into one of them."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,8 @@ from skar.inputs.panel.layout import Layout
 TARGET, PARTITION, ROW, _KEY = "__target__", "__partition__", "__row__", "__key__"
 
 
-class Done(NamedTuple):
+@dataclass(frozen=True)  # Dask would search a tuple for tasks, item by item
+class Done:
     """What a task returned, or the error that it raised, and the doubts that it met."""
 
     value: Any
@@ -79,7 +81,7 @@ def _attempt(
     earlier = [each for each in parts if isinstance(each, Done)]
     with collected_doubts() as doubts:
         try:
-            results([each._replace(doubts={}) for each in earlier] if is_new_call else earlier)
+            results([replace(each, doubts={}) for each in earlier] if is_new_call else earlier)
             values = [each.value if isinstance(each, Done) else each for each in parts]
             return Done(function(*fixed, *values), doubts)
         except (ValueError, TypeError) as error:

@@ -18,7 +18,15 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import skar
-from skar import ARFIMARegressor, ARMARegressor, ARRegressor, LagFeatures, backtest
+from skar import (
+    ARFIMARegressor,
+    ARMARegressor,
+    ARRegressor,
+    AutoForecaster,
+    LagFeatures,
+    backtest,
+    datasets,
+)
 from tests.series import noise, simulate
 
 pytestmark = pytest.mark.filterwarnings(
@@ -244,3 +252,16 @@ def test_any_way_of_passing_the_data_gives_the_same_numbers(problem, is_y_labell
     if name != "selector":
         updated = copy.copy(plain).update(values[N_TRAIN:], np.array(y_test))
         assert_allclose(model.update(test, y_test).resid_, updated.resid_, atol=1e-6)
+
+
+@pytest.mark.parametrize("model", [ARRegressor(1, seasonal_diff=1, period=12), AutoForecaster(12)])
+def test_a_lag_table_that_loses_its_season_is_doubted(model):
+    def table(holes):
+        y = pd.Series(datasets.load_airline().data, pd.period_range("1949", periods=144, freq="M"))
+        y.iloc[holes] = np.nan
+        rows = pd.DataFrame({"y": y, "lag1": y.shift(1), "lag2": y.shift(2)}).dropna()
+        return rows[["lag1", "lag2"]], rows["y"]
+
+    model.fit(*table([60]))  # one hole takes just the rows that a break makes room for
+    with pytest.warns(InputWarning, match="another point of the season"):
+        model.fit(*table([60, 61, 62]))

@@ -110,3 +110,9 @@ def test_folds_of_rows_are_refused():
         TimeSeriesOrderSelector(PanelRegressor()).fit(
             FRAME, groups=pd.factorize(FRAME["unique_id"])[0]
         )
+
+
+def test_default_orders_leave_room_for_a_seasonal_difference():
+    model, frame = ARRegressor(seasonal_diff=1, method="ols"), long_frame(1, 40, shuffle=False)
+    for estimator, X in ((PanelRegressor(model), frame), (model, frame.set_index("ds")["y"])):
+        assert TimeSeriesOrderSelector(estimator, cv=0.5).fit(X).orders_.max() == 2

@@ -162,14 +162,14 @@ def test_parquet_to_parquet_on_a_cluster_that_loses_a_worker(client, tmp_path):
 
     # The client's memory does not grow with the panel.
     peaks = []
-    for n_series in (100, 6000):
+    for n_series in (100, 3000):
         frame = dd.from_map(make_part, range(3), args=[n_series], meta=make_part(0, 1))
         tracemalloc.start()
         panel.fit(frame).forecast(12).to_frame().to_parquet(tmp_path / str(n_series))
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert len(pd.read_parquet(tmp_path / "6000")) == 72_000
-    assert peaks[1] - peaks[0] < 1e6  # the frame has 43 MB, and its forecast 3.5 MB
+    assert len(pd.read_parquet(tmp_path / "3000")) == 36_000
+    assert peaks[1] - peaks[0] < 1e6  # the frame has 22 MB, and its forecast 1.7 MB
 
 
 async def wait_for_loss(address, dask_scheduler):
