@@ -23,6 +23,7 @@ from skar import (
     ARMARegressor,
     ARRegressor,
     AutoForecaster,
+    InputWarning,
     LagFeatures,
     backtest,
     datasets,
