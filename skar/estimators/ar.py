@@ -33,95 +33,114 @@ from skar.results.partial_fit import refitted, with_summary
 
 
 class ARRegressor(LinearSeriesRegressor):
-    """An autoregression, or a regression with autoregressive errors.
+    """An autoregressive (AR) model, which predicts each value from the values before it.
 
-    ::
+    The series goes in X. `predict` looks one step ahead, and `forecast` goes further. Any other
+    columns of X are regressors x, and the autoregression describes the part u that they leave::
 
         y[t] = exog_coef . x[t] + u[t]
         u[t] = intercept + coef[0] u[t-1] + ... + coef[p-1] u[t-p] + e[t]
 
+    Here p is the order and e is unpredictable noise. Without regressors, u is the series y itself.
+
     Parameters
     ----------
     order : int or {"aic", "aicc", "bic", "hqic", "fpe"}, default=1
-        The number of lags, from 0, or a criterion to choose it by.
+        The number of earlier values (lags) that each prediction uses, from 0. The name of an
+        information criterion chooses the number that best trades fit against size.
     method : {"auto", "yule-walker", "burg", "ols", "mle"}, default="auto"
-        "auto" is Burg, or OLS with ``lags`` or ``alpha``.
+        How the coefficients are estimated: from the autocorrelations (Yule-Walker), by Burg's
+        method, by least squares, or by exact maximum likelihood. "auto" is Burg's method, or least
+        squares if ``lags`` or ``alpha`` is set.
     fit_intercept : bool, default=True
-        Whether there is a constant, after all differences. With one difference it is the drift,
-        and with two it bends forecasts into a parabola.
+        Whether the model has a constant, after all differences. With one difference the constant is
+        a steady change per step (the drift), and with two it bends forecasts into a parabola.
     diff : {0, 1, 2, "auto"}, default=0
-        How often u is differenced before the model applies. Predictions stay in y's units.
+        How many times the series is replaced by its changes from row to row before the model
+        applies. Use 1 for a series that trends or wanders, or "auto" to let a test decide.
+        Predictions stay in y's units.
     max_order : int, optional
-        The largest order that a criterion tries; by default 10 log10(n), and at most n/3.
+        The largest order that a criterion tries. For n rows it is 10 log10(n) by default, and at
+        most n/3.
     lags : sequence of int, optional
-        Fit these lags alone. It overrides ``order``.
+        The particular lags to use, such as ``[1, 2, 12]``. It overrides ``order``.
     alpha : float, default=0.0
-        A ridge penalty on the lag coefficients, on the scale of scikit-learn's ``Ridge``.
+        The strength of a ridge penalty that shrinks the lag coefficients. It has the same scale as
+        in scikit-learn's ``Ridge``.
     observed : "auto" or dict, default="auto"
-        Which columns of X are the series, as ``{name or position: lag}``. Others are regressors.
+        Which columns of X hold the series, as ``{name or position: lag}``. Lag 0 is the series
+        itself, and lag 1 is its value one row earlier. The other columns are regressors, that is,
+        ordinary features. "auto" finds the series by comparing the columns with y.
     max_history : int, optional
-        Keep only so many of the last rows, or as many more as forecasts need.
+        The number of most recent rows that the fitted model stores, to limit its memory. It keeps
+        more if forecasts need them. By default it keeps all rows.
     period : int or "auto", default="auto"
-        The number of rows in a cycle. "auto" takes it from the dates, such as 12 for months or 7
-        for days. It matters only to the seasonal terms and to ``box_cox="auto"``.
+        The number of rows in a seasonal cycle. "auto" takes it from the dates, such as 12 for
+        months or 7 for days. It matters only to the seasonal terms and to ``box_cox="auto"``.
     seasonal_diff : {0, 1, "auto"}, default=0
-        Whether u is also differenced at lag ``period``. "auto" does so if the season is strong.
-        Where an "auto" leads to both kinds of difference, the constant is left out.
+        With 1, the value one cycle earlier is subtracted from each value, which removes a repeating
+        pattern. "auto" does so if the season is strong. Where an "auto" leads to both kinds of
+        difference, the constant is left out.
     box_cox : float, "auto" or None, default=None
-        Model (y**box_cox - 1) / box_cox in place of y, which must be positive; 0 is the logarithm.
-        "auto" is Guerrero's choice within 0..1, or none unless y is positive. X, y and predictions
-        stay in y's units, and a prediction is the median.
+        The power of a transform for a positive series whose swings grow with its level. The model
+        describes ``(y**box_cox - 1) / box_cox``, or the logarithm for 0. "auto" chooses a power
+        from 0 to 1 by Guerrero's method, or no transform unless y is positive. X, y and predictions
+        stay in y's units, and a prediction is then the median.
 
     Attributes
     ----------
     coef_ : ndarray of shape (order_,)
-        The AR coefficients, from lag 1.
+        The autoregressive (AR) coefficients. The first multiplies the value one step back.
     coef_se_ : ndarray of shape (order_,)
-        Their standard errors; NaN where none can be trusted, and `summary` says why.
+        The standard errors of ``coef_``, which are computed on first use. They are NaN where none
+        can be trusted, and `summary` says why.
     order_ : int
-        The number of AR lags.
+        The number of AR lags that the fitted model has.
     intercept_ : float
-        The constant term of the recursion.
+        The constant term of the model's equation. It is not the mean, which is ``mean_``.
     mean_ : float
-        The mean of u after all differences, which is the drift where there is one difference.
+        The mean of u after all differences. With one difference, it is the drift per step.
     sigma2_ : float
-        The variance of the noise e.
+        The variance of the noise e, which is the expected squared error one step ahead.
     exog_coef_ : ndarray of shape (n_regressors,)
-        The regressors' coefficients, in the order of their columns.
+        The coefficients of the regressors, in the order of their columns in X.
     diff_ : int
-        The number of plain differences.
+        The number of differences from row to row that were taken.
     seasonal_diff_ : int
-        The number of seasonal differences, 0 or 1.
+        The number of seasonal differences that were taken, which is 0 or 1.
     period_ : int
-        The number of rows in a cycle; 1 if no seasonal term was asked for.
+        The number of rows in a seasonal cycle. It is 1 if no seasonal term was asked for.
     box_cox_ : float or None
-        The power that was used. The coefficients, ``sigma2_``, ``resid_`` and the likelihood then
-        describe the transformed series.
+        The power of the transform, or None if there is none. With a transform, the coefficients,
+        ``sigma2_``, ``resid_`` and the likelihood describe the transformed series.
     method_ : str
-        The method that was used, which is never "auto".
+        The estimation method that was used, which is never "auto".
     criterion_ : ndarray of shape (max_order + 1,), or None
-        The criterion of each candidate, where one chose the order.
+        The value of the criterion at each order from 0. It is None if the order was fixed.
     process_ : ARProcess
-        The fitted process: that of u, after differencing.
+        The fitted process of u after differencing, which can simulate series and give their
+        theoretical properties.
     resid_ : ndarray of shape (n_rows,)
-        The one-step error of each known row. It is NaN at holes, and in the first rows, which
-        ``order_`` and the differences use up.
+        The residuals: each value given to `fit` or `update`, less its one-step prediction. They are
+        NaN at missing values, and in the first rows, which the lags and differences use up.
     log_likelihood_ : float
-        The Gaussian log-likelihood of the training data.
+        The Gaussian log-likelihood of the training data. Like the three criteria below, it is
+        computed on first use.
     aic_ : float
-        Akaike's information criterion. The noise variance counts as a parameter.
+        Akaike's information criterion (AIC). Among models of the same data, lower is better. The
+        noise variance counts as a parameter.
     aicc_ : float
-        AIC with its small-sample correction.
+        The AIC with a correction for short series.
     bic_ : float
-        The Bayesian information criterion.
+        The Bayesian information criterion, which favours smaller models than the AIC does.
     observed_ : dict
-        ``{position: lag}`` of the columns of X that are the series.
+        The columns of X that were read as the series, as ``{position: lag}``.
     n_features_in_ : int
-        The number of columns of X in `fit`.
+        The number of columns that X had in `fit`.
     feature_names_in_ : ndarray of shape (n_features_in_,)
-        Their names, if all are strings.
+        The names of those columns. It is set only if all of them are strings.
     format_version_ : int
-        The format in which the model is stored.
+        The version of the format in which the fitted estimator is pickled.
 
     Examples
     --------
@@ -169,17 +188,20 @@ class ARRegressor(LinearSeriesRegressor):
     def fit(self, X: ArrayLike | None, y: ArrayLike | None = None) -> Self:
         """Estimate the model. Rows are consecutive time steps, and NaN is a missing value.
 
+        A long series in a ``numpy.memmap`` or a Dask array is read in chunks.
+
         Parameters
         ----------
         X : array-like of shape (n,) or (n, n_features), or None
-            The series itself; or columns of which each is the series, earlier values of it, a
-            regressor or the dates. A long ``numpy.memmap`` or Dask series is read in chunks.
+            The series itself, oldest value first. It may also be a table, in which each column is
+            the series, earlier values of it, a regressor or the dates. With None, y is the series.
         y : array-like of shape (n,), optional
-            The series, where X is not simply that.
+            The series to predict. It can be left out if X holds nothing but the series.
 
         Returns
         -------
         self
+            The fitted estimator.
         """
         max_history, chunks = self._max_history(), as_chunked(X, y)
         if chunks is not None:
@@ -199,13 +221,15 @@ class ARRegressor(LinearSeriesRegressor):
         Parameters
         ----------
         X : array-like of shape (m,) or (m, n_features), a number, or None
-            The new rows, given as for `fit`.
+            The rows that follow the known ones, with the columns that `fit` had. A number is one
+            new value of the series.
         y : array-like of shape (m,), optional
-            The series, where X is not simply that.
+            The new values of the series. They can be left out if X holds them.
 
         Returns
         -------
         self
+            The fitted estimator.
 
         Examples
         --------
@@ -231,22 +255,26 @@ class ARRegressor(LinearSeriesRegressor):
         return ARProcess(model.coef, intercept=self.intercept_, sigma2=model.sigma2)
 
     def sample_posterior(self, n_draws: int, *, random_state: Seed = None) -> Bunch:
-        """Draw the parameters from their posterior, by MCMC on the exact likelihood.
+        """Draw plausible values of the parameters from their Bayesian posterior distribution.
 
-        The prior is uniform on each partial autocorrelation, so every draw is stationary; flat on
-        the mean and the regressors' coefficients; and proportional to 1 / sigma2.
+        The draws come from Markov chain Monte Carlo on the exact likelihood. The prior is uniform
+        on each partial autocorrelation, so every draw is stationary. It is flat on the mean and the
+        regressors' coefficients, and proportional to 1 / sigma2.
 
         Parameters
         ----------
         n_draws : int
+            The number of draws to return.
         random_state : int, Generator or RandomState, optional
+            The seed or source of the random numbers. Pass an integer for a repeatable result.
 
         Returns
         -------
         Bunch
-            ``coef`` (n_draws, order_), ``mean`` and ``sigma2`` (n_draws,), ``exog_coef``
-            (n_draws, n_regressors), ``prior`` in words, and ``ess``: the effective sample size of
-            the parameter that has the smallest.
+            The draws are in ``coef`` of shape (n_draws, order_), ``mean`` and ``sigma2`` of shape
+            (n_draws,), and ``exog_coef`` of shape (n_draws, n_regressors). ``prior`` states the
+            prior in words. ``ess`` is the smallest effective sample size of any parameter, that is,
+            the number of independent draws that these are worth.
 
         Examples
         --------

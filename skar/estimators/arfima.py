@@ -12,94 +12,108 @@ from skar.process.arfima import ARFIMAProcess
 
 
 class ARFIMARegressor(MovingAverageRegressor):
-    """A long-memory model, or a regression with such errors. X and y are as in `ARRegressor`.
+    """A long-memory model, for a series whose distant past still matters.
 
-    ::
+    It is an ARMA model of the series after a fractional number d of differences. X and y mean the
+    same as in `ARRegressor`. Below, u is the series less the effect of any regressors, e is noise,
+    and B shifts a series one step back::
 
         ar(B) (1 - B)**d (u[t] - mean) = ma(B) e[t]
 
-    It is fitted by a nearly exact likelihood, in O(n log n). Up to 2,000 values may be missing.
-    The fit warns when d cannot be told apart from the AR and MA terms.
+    It is fitted by a nearly exact likelihood, in O(n log n) time. Up to 2,000 values may be
+    missing. The fit warns when d cannot be told apart from the AR and MA terms.
 
     Parameters
     ----------
     order : int or {"aic", "aicc", "bic", "hqic", "fpe"}, default=0
-        The number of AR terms, from 0, or a criterion to choose it by.
+        The number of autoregressive (AR) terms, which use earlier values, from 0. The name of an
+        information criterion chooses the number that best trades fit against size.
     ma_order : int or {"aic", "aicc", "bic", "hqic", "fpe"}, default=0
-        The number of MA terms, likewise. All orders that are chosen name the same criterion.
+        The number of moving-average (MA) terms, which use earlier errors, or a criterion to choose
+        it by. If both orders are chosen, they must name the same criterion.
     d : "auto" or float, default="auto"
-        Estimate d, or fix it strictly between -0.5 and 0.5.
+        The strength of the long memory, strictly between -0.5 and 0.5, where 0 means none. "auto"
+        estimates it.
     fit_intercept : bool, default=True
-        Whether there is a mean. With ``diff`` it is the drift.
+        Whether the model has a mean. With ``diff=1`` that is a steady change per step (the drift).
     diff : {0, 1, 2, "auto"}, default=0
-        Whole differences, taken first. The series' memory is then ``diff_ + d_``.
+        How many times the series is first replaced by its changes from row to row. "auto" lets a
+        test decide. The memory of the series itself is then ``diff_ + d_``.
     max_order : int, optional
-        The largest ``order`` that a criterion tries; by default 5, and at most n/10.
+        The largest ``order`` that a criterion tries. By default it is 5, and at most a tenth of the
+        number of rows.
     max_ma_order : int, optional
-        The same for ``ma_order``.
+        The largest ``ma_order`` that a criterion tries, with the same default.
     observed : "auto" or dict, default="auto"
-        Which columns of X are the series, as ``{name or position: lag}``. Others are regressors.
+        Which columns of X hold the series, as ``{name or position: lag}``. Lag 0 is the series
+        itself, and lag 1 is its value one row earlier. The other columns are regressors, that is,
+        ordinary features. "auto" finds the series by comparing the columns with y.
 
     Attributes
     ----------
     d_ : float
-        The fractional order of differencing.
+        The fractional order of differencing. Above 0, correlations fade slowly with distance.
     d_se_ : float
-        Its standard error, which is 0 where d was fixed.
+        The standard error of ``d_``. It is 0 if d was fixed.
     coef_ : ndarray of shape (order_,)
-        The AR coefficients, from lag 1.
+        The autoregressive (AR) coefficients. The first multiplies the value one step back.
     coef_se_ : ndarray of shape (order_,)
-        Their standard errors; NaN where none can be trusted, and `summary` says why.
+        The standard errors of ``coef_``, which are computed on first use. They are NaN where none
+        can be trusted, and `summary` says why.
     order_ : int
-        The number of AR lags.
+        The number of AR lags that the fitted model has.
     ma_coef_ : ndarray of shape (ma_order_,)
-        The MA coefficients, from lag 1.
+        The moving-average (MA) coefficients. The first multiplies the noise one step back.
     ma_coef_se_ : ndarray of shape (ma_order_,)
-        Their standard errors.
+        The standard errors of ``ma_coef_``.
     ma_order_ : int
-        The number of MA terms.
+        The number of MA terms that the fitted model has.
     intercept_ : float
-        The constant term of the recursion.
+        The constant term of the model's equation. It is not the mean, which is ``mean_``.
     mean_ : float
-        The mean of u after all differences, which is the drift where there is one difference.
+        The mean of u after all differences. With one difference, it is the drift per step.
     sigma2_ : float
-        The variance of the noise e.
+        The variance of the noise e, which is the expected squared error one step ahead.
     exog_coef_ : ndarray of shape (n_regressors,)
-        The regressors' coefficients, in the order of their columns.
+        The coefficients of the regressors, in the order of their columns in X.
     diff_ : int
-        The number of plain differences.
+        The number of differences from row to row that were taken.
     seasonal_diff_ : int
-        Always 0, as this model has no season.
+        It is always 0, because this model has no season.
     period_ : int
-        Always 1, likewise.
+        It is always 1, because this model has no season.
     box_cox_ : None
-        Always None, as this model does not transform y.
+        It is always None, because this model does not transform y.
     method_ : str
-        Always "whittle", although Whittle's approximation is used only where holes are many.
-    criterion_ : ndarray with an axis for each order that was chosen, or None
-        A value per candidate; of shape (max_order + 1, max_ma_order + 1) if both were chosen. All
-        but the winner's are upper bounds.
+        It is always "whittle", although Whittle's approximation is used only where many values are
+        missing.
+    criterion_ : ndarray of shape (max_order + 1, max_ma_order + 1), or None
+        The criterion of each candidate model. A fixed order has no axis, and it is None if both
+        were fixed. All values but the winner's are upper bounds.
     process_ : ARFIMAProcess
-        The fitted process: that of u, after differencing.
+        The fitted process of u after whole differences, which can simulate series and give their
+        theoretical properties.
     resid_ : ndarray of shape (n_rows,)
-        The one-step error of each known row. It is NaN at holes, and in the first rows, which
-        ``order_`` and the differences use up.
+        The residuals: each value given to `fit` or `update`, less its one-step prediction. They are
+        NaN at missing values, and in the first rows, which the lags and differences use up.
     log_likelihood_ : float
-        The Gaussian log-likelihood of the training data.
+        The Gaussian log-likelihood of the training data. Like the three criteria below, it is
+        computed on first use.
     aic_ : float
-        Akaike's information criterion. The noise variance counts as a parameter.
+        Akaike's information criterion (AIC). Among models of the same data, lower is better. The
+        noise variance counts as a parameter.
     aicc_ : float
-        AIC with its small-sample correction.
+        The AIC with a correction for short series.
     bic_ : float
-        The Bayesian information criterion.
+        The Bayesian information criterion, which favours smaller models than the AIC does.
     observed_ : dict
-        ``{position: lag}`` of the columns of X that are the series.
+        The columns of X that were read as the series, as ``{position: lag}``.
     n_features_in_ : int
-        The number of columns of X in `fit`.
+        The number of columns that X had in `fit`.
     feature_names_in_ : ndarray of shape (n_features_in_,)
-        Their names, if all are strings.
+        The names of those columns. It is set only if all of them are strings.
     format_version_ : int
-        The format in which the model is stored.
+        The version of the format in which the fitted estimator is pickled.
 
     Examples
     --------

@@ -48,124 +48,140 @@ class MovingAverageRegressor(LinearSeriesRegressor):
 
 
 class ARMARegressor(MovingAverageRegressor):
-    """An ARMA, ARIMA or seasonal ARIMA model, or a regression with such errors.
+    """An ARMA, ARIMA or seasonal ARIMA model, which predicts from earlier values and errors.
 
-    ::
+    It adds moving-average (MA) terms, which are multiples of the earlier noise e, to the model of
+    `ARRegressor`. X and y mean the same as there, and x stands for any regressors::
 
         y[t] = exog_coef . x[t] + u[t]
         u[t] = intercept + coef[0] u[t-1] + ... + e[t] + ma_coef[0] e[t-1] + ...
 
-    With a season, the AR and the MA polynomial are each multiplied by one in steps of ``period``.
-    The fitted model is always stationary, after differencing, and invertible. X and y are as in
-    `ARRegressor`.
+    ARIMA(p, d, q) is ``ARMARegressor(p, q, diff=d)``. With a season, the AR and the MA polynomial
+    are each multiplied by one in steps of ``period``. The fitted model is always stationary after
+    differencing, and invertible, so its forecasts do not explode.
 
     Parameters
     ----------
     order : int or {"aic", "aicc", "bic", "hqic", "fpe"}, default=1
-        The number of AR terms, from 0, or a criterion to choose it by.
+        The number of earlier values (lags) that each prediction uses, from 0. The name of an
+        information criterion chooses the number that best trades fit against size.
     ma_order : int or {"aic", "aicc", "bic", "hqic", "fpe"}, default=1
-        The number of MA terms, likewise. All orders that are chosen name the same criterion.
+        The number of earlier errors that each prediction uses, from 0, or a criterion to choose it
+        by. All orders that are chosen must name the same criterion.
     method : {"mle", "css"}, default="mle"
-        The exact likelihood, or the conditional sum of squares. A series with holes is always
-        fitted by the exact likelihood.
+        "mle" maximises the exact likelihood, and "css" minimises the conditional sum of squared
+        errors. A series with missing values is always fitted by the exact likelihood.
     fit_intercept : bool, default=True
-        Whether there is a constant, after all differences. With one difference it is the drift,
-        and with two it bends forecasts into a parabola.
+        Whether the model has a constant, after all differences. With one difference the constant is
+        a steady change per step (the drift), and with two it bends forecasts into a parabola.
     diff : {0, 1, 2, "auto"}, default=0
-        How often u is differenced before the model applies. Predictions stay in y's units.
+        How many times the series is replaced by its changes from row to row before the model
+        applies. Use 1 for a series that trends or wanders, or "auto" to let a test decide.
+        Predictions stay in y's units.
     max_order : int, optional
-        The largest ``order`` that a criterion tries; by default 5, and at most n/10.
+        The largest ``order`` that a criterion tries. By default it is 5, and at most a tenth of the
+        number of rows.
     max_ma_order : int, optional
-        The same for ``ma_order``.
+        The largest ``ma_order`` that a criterion tries, with the same default.
     observed : "auto" or dict, default="auto"
-        Which columns of X are the series, as ``{name or position: lag}``. Others are regressors.
+        Which columns of X hold the series, as ``{name or position: lag}``. Lag 0 is the series
+        itself, and lag 1 is its value one row earlier. The other columns are regressors, that is,
+        ordinary features. "auto" finds the series by comparing the columns with y.
     period : int or "auto", default="auto"
-        The number of rows in a cycle. "auto" takes it from the dates, such as 12 for months or 7
-        for days. It matters only to the seasonal terms and to ``box_cox="auto"``.
+        The number of rows in a seasonal cycle. "auto" takes it from the dates, such as 12 for
+        months or 7 for days. It matters only to the seasonal terms and to ``box_cox="auto"``.
     seasonal_order : int or {"aic", "aicc", "bic", "hqic", "fpe"}, default=0
-        The number of seasonal AR terms, or a criterion. That tries up to 2, or 1 for a period
-        above 24, as far as there are two cycles for each.
+        The number of seasonal AR terms, which use the values whole cycles earlier. A criterion
+        tries up to 2, or 1 for a period above 24, as far as there are two cycles for each.
     seasonal_ma_order : int or {"aic", "aicc", "bic", "hqic", "fpe"}, default=0
-        The number of seasonal MA terms, likewise.
+        The number of seasonal MA terms, which use the errors whole cycles earlier. A criterion has
+        the same limits as for ``seasonal_order``.
     seasonal_diff : {0, 1, "auto"}, default=0
-        Whether u is also differenced at lag ``period``. "auto" does so if the season is strong.
-        Where an "auto" leads to both kinds of difference, the constant is left out.
+        With 1, the value one cycle earlier is subtracted from each value, which removes a repeating
+        pattern. "auto" does so if the season is strong. Where an "auto" leads to both kinds of
+        difference, the constant is left out.
     box_cox : float, "auto" or None, default=None
-        Model (y**box_cox - 1) / box_cox in place of y, which must be positive; 0 is the logarithm.
-        "auto" is Guerrero's choice within 0..1, or none unless y is positive. X, y and predictions
-        stay in y's units, and a prediction is the median.
+        The power of a transform for a positive series whose swings grow with its level. The model
+        describes ``(y**box_cox - 1) / box_cox``, or the logarithm for 0. "auto" chooses a power
+        from 0 to 1 by Guerrero's method, or no transform unless y is positive. X, y and predictions
+        stay in y's units, and a prediction is then the median.
 
     Attributes
     ----------
     coef_ : ndarray of shape (order_,)
-        The AR coefficients, from lag 1.
+        The autoregressive (AR) coefficients. The first multiplies the value one step back.
     coef_se_ : ndarray of shape (order_,)
-        Their standard errors; NaN where none can be trusted, and `summary` says why.
+        The standard errors of ``coef_``, which are computed on first use. They are NaN where none
+        can be trusted, and `summary` says why.
     order_ : int
-        The number of AR lags.
+        The number of AR lags that the fitted model has.
     ma_coef_ : ndarray of shape (ma_order_,)
-        The MA coefficients, from lag 1.
+        The moving-average (MA) coefficients. The first multiplies the noise one step back.
     ma_coef_se_ : ndarray of shape (ma_order_,)
-        Their standard errors.
+        The standard errors of ``ma_coef_``.
     ma_order_ : int
-        The number of MA terms.
+        The number of MA terms that the fitted model has.
     seasonal_coef_ : ndarray of shape (seasonal_order_,)
-        The seasonal AR factor, from lag ``period_``. ``coef_`` holds the plain factor alone.
+        The seasonal AR coefficients, from one cycle back. They are not included in ``coef_``.
     seasonal_coef_se_ : ndarray of shape (seasonal_order_,)
-        Its standard errors.
+        The standard errors of ``seasonal_coef_``.
     seasonal_order_ : int
-        The number of seasonal AR terms.
+        The number of seasonal AR terms that the fitted model has.
     seasonal_ma_coef_ : ndarray of shape (seasonal_ma_order_,)
-        The seasonal MA factor, from lag ``period_``. ``ma_coef_`` holds the plain factor alone.
+        The seasonal MA coefficients, from one cycle back. They are not included in ``ma_coef_``.
     seasonal_ma_coef_se_ : ndarray of shape (seasonal_ma_order_,)
-        Its standard errors.
+        The standard errors of ``seasonal_ma_coef_``.
     seasonal_ma_order_ : int
-        The number of seasonal MA terms.
+        The number of seasonal MA terms that the fitted model has.
     intercept_ : float
-        The constant term of the recursion.
+        The constant term of the model's equation. It is not the mean, which is ``mean_``.
     mean_ : float
-        The mean of u after all differences, which is the drift where there is one difference.
+        The mean of u after all differences. With one difference, it is the drift per step.
     sigma2_ : float
-        The variance of the noise e.
+        The variance of the noise e, which is the expected squared error one step ahead.
     exog_coef_ : ndarray of shape (n_regressors,)
-        The regressors' coefficients, in the order of their columns.
+        The coefficients of the regressors, in the order of their columns in X.
     diff_ : int
-        The number of plain differences.
+        The number of differences from row to row that were taken.
     seasonal_diff_ : int
-        The number of seasonal differences, 0 or 1.
+        The number of seasonal differences that were taken, which is 0 or 1.
     period_ : int
-        The number of rows in a cycle; 1 if no seasonal term was asked for.
+        The number of rows in a seasonal cycle. It is 1 if no seasonal term was asked for.
     box_cox_ : float or None
-        The power that was used. The coefficients, ``sigma2_``, ``resid_`` and the likelihood then
-        describe the transformed series.
+        The power of the transform, or None if there is none. With a transform, the coefficients,
+        ``sigma2_``, ``resid_`` and the likelihood describe the transformed series.
     method_ : str
-        "mle" or "css", whichever was used.
-    criterion_ : ndarray with an axis for each order that was chosen, or None
-        A value per candidate. The axes follow ``order``, ``ma_order``, ``seasonal_order`` and
-        ``seasonal_ma_order``, each from 0. All but the winner's are upper bounds, and a model that
-        a stepwise search did not reach has NaN. Models with an MA root on the unit circle are
-        passed over unless they are far better, so the winner's need not be the smallest.
+        The estimation method that was used, which is "mle" or "css".
+    criterion_ : ndarray of shape (n_candidates, ...), or None
+        The criterion of each candidate model, or None if all orders were fixed. It has an axis for
+        each order that was chosen, in the sequence ``order``, ``ma_order``, ``seasonal_order`` and
+        ``seasonal_ma_order``, each from 0. All values but the winner's are upper bounds, and a
+        model that a stepwise search did not reach has NaN. Models with an MA root on the unit
+        circle are passed over unless they are far better, so the winner's need not be the smallest.
     process_ : ARMAProcess
-        The fitted process: that of u, after differencing, with the factors multiplied out.
+        The fitted process of u after differencing, with the seasonal factors multiplied out. It can
+        simulate series and give their theoretical properties.
     resid_ : ndarray of shape (n_rows,)
-        The one-step error of each known row. It is NaN at holes, and in the first rows, which
-        ``order_`` and the differences use up.
+        The residuals: each value given to `fit` or `update`, less its one-step prediction. They are
+        NaN at missing values, and in the first rows, which the lags and differences use up.
     log_likelihood_ : float
-        The Gaussian log-likelihood of the training data.
+        The Gaussian log-likelihood of the training data. Like the three criteria below, it is
+        computed on first use.
     aic_ : float
-        Akaike's information criterion. The noise variance counts as a parameter.
+        Akaike's information criterion (AIC). Among models of the same data, lower is better. The
+        noise variance counts as a parameter.
     aicc_ : float
-        AIC with its small-sample correction.
+        The AIC with a correction for short series.
     bic_ : float
-        The Bayesian information criterion.
+        The Bayesian information criterion, which favours smaller models than the AIC does.
     observed_ : dict
-        ``{position: lag}`` of the columns of X that are the series.
+        The columns of X that were read as the series, as ``{position: lag}``.
     n_features_in_ : int
-        The number of columns of X in `fit`.
+        The number of columns that X had in `fit`.
     feature_names_in_ : ndarray of shape (n_features_in_,)
-        Their names, if all are strings.
+        The names of those columns. It is set only if all of them are strings.
     format_version_ : int
-        The format in which the model is stored.
+        The version of the format in which the fitted estimator is pickled.
 
     Examples
     --------

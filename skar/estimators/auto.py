@@ -41,43 +41,46 @@ class _Settings(NamedTuple):
 
 
 class AutoForecaster(SeriesRegressor[FittedEnsemble]):
-    """A forecast without tuning. It tests for a season, and averages a few small ARIMA models.
+    """A forecast without tuning, which tests for a season and averages a few small ARIMA models.
 
-    X and y are as in `ARRegressor`. It takes dates, holes, regressors and any series of at least
-    three values. Its intervals allow for the error of the estimates, and for the disagreement
-    among the models.
+    X and y mean the same as in `ARRegressor`. It takes dates, missing values, regressors and any
+    series of at least three values. Its intervals allow for the error of the estimates, and for the
+    disagreement among the models.
 
     Parameters
     ----------
     period : int or "auto", default="auto"
-        The number of rows in a season, which is used if the data show one. 1 means no season.
-        "auto" takes it from the dates, and then also tests days for a yearly season and hours for
-        a weekly one. Without dates it looks for a period in the data.
+        The number of rows in a seasonal cycle, which is used if the data show one. 1 means no
+        season. "auto" takes it from the dates, and then also tests days for a yearly season and
+        hours for a weekly one. Without dates it looks for a period in the data.
     box_cox : "auto", float or None, default="auto"
-        "auto" lets the season and the spread of a series without negative values grow with its
-        level. A power (0 is the logarithm) transforms the series for every model. None keeps
-        everything additive and the intervals symmetric. Predictions are always in y's units.
+        How swings that grow with the level are treated. "auto" lets the season and the spread grow
+        if the series has no negative values. A number is the power of a Box-Cox transform for every
+        model, where 0 is the logarithm. None keeps everything additive and the intervals symmetric.
+        Predictions are always in y's units.
     observed : "auto" or dict, default="auto"
-        Which columns of X are the series, as ``{name or position: lag}``. Others are regressors.
+        Which columns of X hold the series, as ``{name or position: lag}``. Lag 0 is the series
+        itself, and lag 1 is its value one row earlier. The other columns are regressors, that is,
+        ordinary features. "auto" finds the series by comparing the columns with y.
 
     Attributes
     ----------
-    estimators_ : list of shape (n_members,)
-        The averaged models, as fitted `ARRegressor` and `ARMARegressor` objects. Each describes
-        the series as it saw it: less the regressors' effect, and seasonally adjusted unless it has
-        a seasonal difference. They are copies to inspect.
+    estimators_ : list of length n_members
+        The averaged models, as fitted `ARRegressor` and `ARMARegressor` objects. Each describes the
+        series as it saw it: less the regressors' effect, and seasonally adjusted unless it has a
+        seasonal difference. They are copies to inspect.
     weights_ : ndarray of shape (n_members,)
-        The weight of each model. They sum to 1.
+        The weight of each model in the average. The weights sum to 1.
     period_ : int
         The number of rows in the season, or in the shorter of two. It is 1 if none was found.
     observed_ : dict
-        ``{position: lag}`` of the columns of X that are the series.
+        The columns of X that were read as the series, as ``{position: lag}``.
     n_features_in_ : int
-        The number of columns of X.
+        The number of columns that X had in `fit`.
     feature_names_in_ : ndarray of shape (n_features_in_,)
-        Their names, where they all are text.
+        The names of those columns. It is set only if all of them are strings.
     format_version_ : int
-        The format in which the model is stored.
+        The version of the format in which the fitted estimator is pickled.
 
     Examples
     --------
@@ -122,25 +125,33 @@ class AutoForecaster(SeriesRegressor[FittedEnsemble]):
         Parameters
         ----------
         steps : int
-            How many.
+            The number of future time steps to forecast.
         X : array-like of shape (steps, n_regressors) or (steps, n_features), optional
-            The future regressors, if the model has any.
-        history : array-like, optional
-            Forecast after these values instead; see `predict`. Its dates say where in the season
-            it lies, and failing those its values do.
+            The values of the regressors at those steps. Only a model with regressors needs them.
+        history : array-like of shape (k,) or (k, n_features), or a pair (X, y), optional
+            Earlier values to forecast from, in place of the training data, given as for `predict`.
+            Their dates say where in the season they lie, and failing those the values do.
         level : float, default=0.95
-            The probability that the interval is to cover.
+            The probability with which each prediction interval should hold the true value.
 
         Returns
         -------
         Forecast
+            The forecasts in ``mean``, their standard errors in ``se``, and the intervals in
+            ``lower`` and ``upper``. Each has the shape (steps,).
         """
         fitted = self._require_fit()
         steps, level = whole_number("steps", steps, low=1, high=MAX_STEPS), confidence_level(level)
         return fitted.forecast(steps, X, self._history(history), level, type(self).__name__)
 
     def summary(self) -> Summary:
-        """What was found in the series, and each model's weight and next forecast."""
+        """Report what was found in the series, and each model's weight and next forecast.
+
+        Returns
+        -------
+        Summary
+            A table with notes, which prints as text and shows as HTML in a notebook.
+        """
         return summarise_ensemble(self._require_fit())
 
     @property

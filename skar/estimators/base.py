@@ -66,14 +66,15 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, Generic[Fitted], metaclas
         Parameters
         ----------
         X : array-like of shape (n,) or (n, n_features), or None
-            The series itself; or columns of which each is the series, earlier values of it, a
-            regressor or the dates.
+            The series itself, oldest value first. It may also be a table, in which each column is
+            the series, earlier values of it, a regressor or the dates. With None, y is the series.
         y : array-like of shape (n,), optional
-            The series, where X is not simply that.
+            The series to predict. It can be left out if X holds nothing but the series.
 
         Returns
         -------
         self
+            The fitted estimator.
         """
         self._settings()  # a bad parameter is reported before any fault of the data
         fitted = self._fit_rows(*read_training(X, y, self.observed))
@@ -84,25 +85,31 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, Generic[Fitted], metaclas
     def predict(
         self, X: ArrayLike, *, history: Any = None, return_std: bool = False
     ) -> Array | tuple[Array, Array]:
-        """Predict each row from the observations before it.
+        """Predict each row one step ahead, from the observations before it.
 
-        Where there are none, as in rows of NaN or of regressors alone, that is a forecast.
+        A row's own value is never used for its prediction. Where the rows bring no observations,
+        because they hold NaN or only regressors, the result is a forecast of several steps.
 
         Parameters
         ----------
         X : array-like of shape (m,) or (m, n_features)
-            Rows like those of training. Their index places them in time. Failing that, rows that
-            begin with the whole training X are the training rows, and others follow them directly.
-        history : array-like, optional
-            The values of y before the rows, in place of the training data. With regressors:
-            earlier rows of X, or a pair ``(X, y)``. The rows follow it directly, unless the labels
-            of both say otherwise.
+            The rows to predict, with the columns that `fit` had. Their dates or index place them in
+            time. Failing that, rows that begin with the whole training X are the training rows, and
+            any others are taken to follow the training data directly.
+        history : array-like of shape (k,) or (k, n_features), or a pair (X, y), optional
+            The values of the series before these rows, to use in place of the training data. With
+            regressors, pass earlier rows of X, or a pair. The rows follow the history directly,
+            unless the labels of both say otherwise.
         return_std : bool, default=False
-            Also return the standard deviation of each prediction's error.
+            Whether to also return the standard deviation of each prediction's error.
 
         Returns
         -------
-        ndarray of shape (m,), or a pair of them
+        mean : ndarray of shape (m,)
+            The prediction for each row, in y's units.
+        std : ndarray of shape (m,)
+            The standard deviations of their errors. They are returned only if ``return_std`` is
+            true.
         """
         fitted = self._require_fit()
         rows = fitted.roles.read(X, type(self).__name__)
@@ -115,7 +122,22 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, Generic[Fitted], metaclas
     def score(
         self, X: ArrayLike, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None
     ) -> float:
-        """R² of ``predict(X)`` against y, or against the series in X. Missing rows are left out."""
+        """Return the R² of the one-step predictions. Rows with missing values are left out.
+
+        Parameters
+        ----------
+        X : array-like of shape (m,) or (m, n_features)
+            The rows to predict, as for `predict`.
+        y : array-like of shape (m,), optional
+            The true values. By default they are the series in X.
+        sample_weight : array-like of shape (m,), optional
+            The weight of each row in the score. By default all rows count equally.
+
+        Returns
+        -------
+        float
+            The R² score, which is 1 for perfect predictions and can be negative.
+        """
         fitted = self._require_fit()
         rows, actual = read_observations(fitted.roles, X, y, type(self).__name__)
         predicted = predict(fitted, rows, None, False).mean
@@ -129,7 +151,21 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, Generic[Fitted], metaclas
 
     @warns_once
     def update(self, X: ArrayLike | None, y: ArrayLike | None = None) -> Self:
-        """Append observations, given as for `fit` or as one number, and keep the coefficients."""
+        """Append new observations, so that forecasts start after them. Nothing is refitted.
+
+        Parameters
+        ----------
+        X : array-like of shape (m,) or (m, n_features), a number, or None
+            The rows that follow the known ones, with the columns that `fit` had. A number is one
+            new value of the series.
+        y : array-like of shape (m,), optional
+            The new values of the series. They can be left out if X holds them.
+
+        Returns
+        -------
+        self
+            The same estimator, with the same coefficients and a longer history.
+        """
         self._fitted = self._require_fit().with_known_rows(self._appended(X, y))
         return self
 

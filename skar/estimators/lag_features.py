@@ -23,36 +23,40 @@ from skar.storage.estimator import StoredEstimator
 
 
 class LagFeatures(TransformerMixin, StoredEstimator):
-    """Replace the series in X by its earlier values, and keep the regressors.
+    """A transformer that replaces the series in X by its earlier values, and keeps the regressors.
 
-    X and y mean what they do for `ARRegressor`, and new rows are placed in time in the same way,
-    so they get their first lags from the end of the training data. As many rows come out as go
-    in. A lag from before the first observation repeats that observation, or for the very first
-    row is the training mean. A hole stays NaN. To forecast with a regressor, use `LagRegressor`.
+    X and y mean what they do for `ARRegressor`, and new rows are placed in time in the same way, so
+    they get their first lags from the end of the training data. As many rows come out as go in. A
+    lag from before the first observation repeats that observation, or for the very first row is the
+    training mean. A missing value stays NaN. To forecast, use `LagRegressor`.
 
     Parameters
     ----------
     order : int, default=1
-        The number of lags, from 1. If X shows the series only from some later lag, from that one.
+        The number of earlier values (lags) to give as columns. They start at lag 1 or, if X shows
+        the series only from some later lag, at that one.
     observed : "auto" or dict, default="auto"
-        Which columns of X are the series, as ``{name or position: lag}``.
+        Which columns of X hold the series, as ``{name or position: lag}``. Lag 0 is the series
+        itself, and lag 1 is its value one row earlier. The other columns are regressors, that is,
+        ordinary features. "auto" finds the series by comparing the columns with y.
     lags : sequence of int, optional
-        Give these lags instead. It overrides ``order``.
+        The particular lags to use, such as ``[1, 2, 12]``. It overrides ``order``.
     windows : sequence of int, optional
-        For each size, also give the mean of that many earlier values.
+        The sizes of rolling means to add as features. A size of 7 adds the mean of the 7 values
+        before each row.
 
     Attributes
     ----------
     order_ : int
-        ``order``, or the largest of ``lags``.
+        The value of ``order``, or the largest of ``lags`` if those were given.
     observed_ : dict
-        ``{position: lag}`` of the columns of X that are the series.
+        The columns of X that were read as the series, as ``{position: lag}``.
     n_features_in_ : int
-        The number of columns of X.
+        The number of columns that X had in `fit`.
     feature_names_in_ : ndarray of shape (n_features_in_,)
-        Their names, where they all are text.
+        The names of those columns. It is set only if all of them are strings.
     format_version_ : int
-        The format in which the transformer is stored.
+        The version of the format in which the fitted estimator is pickled.
 
     Examples
     --------
@@ -82,7 +86,20 @@ class LagFeatures(TransformerMixin, StoredEstimator):
 
     @warns_once
     def fit(self, X: ArrayLike, y: ArrayLike | None = None) -> Self:
-        """Find the series among the columns of X, of shape (n, n_features), and remember it."""
+        """Find the series among the columns of X, and remember it for the lags of later rows.
+
+        Parameters
+        ----------
+        X : array-like of shape (n,) or (n, n_features)
+            The series, oldest value first, or a table that holds it beside regressors.
+        y : array-like of shape (n,), optional
+            The series to predict. It can be left out if X holds nothing but the series.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
         terms = lag_terms(self.order, self.lags, self.windows)
         roles, known = read_training(X, y, self.observed)
         if self.lags is not None and min(terms.lags, default=roles.horizon) < roles.horizon:
@@ -117,14 +134,41 @@ class LagFeatures(TransformerMixin, StoredEstimator):
 
     @warns_once
     def fit_transform(self, X: ArrayLike, y: ArrayLike | None = None, **fit_params: Any) -> Array:
-        """`fit`, and then `transform` the same rows."""
+        """Fit the transformer, and return the features of the same rows.
+
+        Parameters
+        ----------
+        X : array-like of shape (n,) or (n, n_features)
+            The series, oldest value first, or a table that holds it beside regressors.
+        y : array-like of shape (n,), optional
+            The series to predict. It can be left out if X holds nothing but the series.
+        **fit_params : dict
+            They are passed to `fit`, which takes none. The signature is scikit-learn's.
+
+        Returns
+        -------
+        ndarray of shape (n, n_features_out)
+            The columns are the lags, then the rolling means, then the regressors.
+        """
         self.fit(X, y, **fit_params)
         predictors = self._roles.read(X, type(self).__name__)
         return self._features(predictors, Located(np.arange(-self._known.n_rows, 0)))
 
     @warns_once
     def transform(self, X: ArrayLike) -> Array:
-        """The lags, the windows' means and the regressors, with shape (m, n_features_out)."""
+        """Return the earlier values of the series for each row, beside the row's regressors.
+
+        Parameters
+        ----------
+        X : array-like of shape (m,) or (m, n_features)
+            The rows, with the columns that `fit` had. They are placed in time as in
+            `ARRegressor.predict`.
+
+        Returns
+        -------
+        ndarray of shape (m, n_features_out)
+            The columns are the lags, then the rolling means, then the regressors.
+        """
         check_is_fitted(self)
         predictors = self._roles.read(X, type(self).__name__)
         terms = self._lag_terms()
@@ -165,7 +209,18 @@ class LagFeatures(TransformerMixin, StoredEstimator):
         )
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Array:
-        """Names such as "sales_lag1", and then those of the regressors."""
+        """Return the names of the columns that `transform` gives.
+
+        Parameters
+        ----------
+        input_features : array-like of shape (n_features_in_,), optional
+            The names of the columns of X. They must equal ``feature_names_in_`` if that is set.
+
+        Returns
+        -------
+        ndarray of shape (n_features_out,)
+            Names such as "sales_lag1" come first, and then those of the regressors.
+        """
         check_is_fitted(self)
         roles = self._roles
         labels = [roles.label(i) for i in range(roles.n_values)]

@@ -22,43 +22,47 @@ from skar.results.forecast import Forecast
 
 
 class LagRegressor(MetaEstimatorMixin, SeriesRegressor[FittedLags]):
-    """Any regressor, fitted to the earlier values of the series and to the regressors.
+    """A forecaster made of any scikit-learn regressor, with earlier values as its features.
 
-    X and y are as in `ARRegressor`. Where a value is unknown, the model's own prediction stands in
-    for it, so it forecasts by recursion. Rows that lack a lag or a regressor are left out of the
-    fit.
+    X and y mean the same as in `ARRegressor`. Where a value is unknown, the model's own prediction
+    stands in for it, which is how it forecasts several steps. Rows that lack a lag or a regressor
+    are left out of the fit.
 
     Parameters
     ----------
     estimator : regressor, optional
-        It is cloned, and gets the lags, then the windows' means, then the regressors. By default
-        ``LinearRegression()``, which with regressors is the ARX model.
+        The regressor to clone and fit. Its features are the lags, then the rolling means, then the
+        regressors. The default is ``LinearRegression()``, which with regressors is the ARX model.
     order : int, default=1
-        Use the lags from 1 to this one.
+        The number of earlier values (lags) to use as features.
     lags : sequence of int, optional
-        Use these lags instead. It overrides ``order``.
+        The particular lags to use, such as ``[1, 2, 12]``. It overrides ``order``.
     windows : sequence of int, optional
-        For each size, also use the mean of that many earlier values.
+        The sizes of rolling means to add as features. A size of 7 adds the mean of the 7 values
+        before each row.
     diff : {0, 1, 2, "auto"}, default=0
-        How often the series is differenced first. Trees cannot follow a trend without it. The
-        regressors are not differenced, and predictions stay in y's units.
+        How many times the series is first replaced by its changes from row to row. Trees cannot
+        follow a trend without that. "auto" lets a test decide. The regressors are not differenced,
+        and predictions stay in y's units.
     observed : "auto" or dict, default="auto"
-        Which columns of X are the series, as ``{name or position: lag}``. Others are regressors.
+        Which columns of X hold the series, as ``{name or position: lag}``. Lag 0 is the series
+        itself, and lag 1 is its value one row earlier. The other columns are regressors, that is,
+        ordinary features. "auto" finds the series by comparing the columns with y.
 
     Attributes
     ----------
     estimator_ : regressor
         The fitted clone of ``estimator``.
     diff_ : int
-        The number of differences that was used.
+        The number of differences that were taken.
     observed_ : dict
-        ``{position: lag}`` of the columns of X that are the series.
+        The columns of X that were read as the series, as ``{position: lag}``.
     n_features_in_ : int
-        The number of columns of X.
+        The number of columns that X had in `fit`.
     feature_names_in_ : ndarray of shape (n_features_in_,)
-        Their names, where they all are text.
+        The names of those columns. It is set only if all of them are strings.
     format_version_ : int
-        The format in which the model is stored.
+        The version of the format in which the fitted estimator is pickled.
 
     Examples
     --------
@@ -105,19 +109,22 @@ class LagRegressor(MetaEstimatorMixin, SeriesRegressor[FittedLags]):
         Parameters
         ----------
         steps : int
-            How many, up to 10,000.
+            The number of future time steps to forecast, up to 10,000.
         X : array-like of shape (steps, n_regressors) or (steps, n_features), optional
-            The future regressors, if the model has any.
-        history : array-like, optional
-            Forecast after these values instead; see `predict`.
+            The values of the regressors at those steps. Only a model with regressors needs them.
+        history : array-like of shape (k,) or (k, n_features), or a pair (X, y), optional
+            Earlier values to forecast from, in place of the training data. They are given as for
+            `predict`.
         level : float, default=0.95
-            The probability that the interval is to cover.
+            The probability with which each prediction interval should hold the true value.
         random_state : int, Generator or RandomState, optional
-            For the paths. By default they are the same at every call.
+            The seed or source of the simulated paths. By default they are the same at every call.
 
         Returns
         -------
         Forecast
+            The forecasts in ``mean``, their standard errors in ``se``, and the intervals in
+            ``lower`` and ``upper``. Each has the shape (steps,).
         """
         fitted, level = self._require_fit(), confidence_level(level)
         steps = whole_number("steps", steps, low=1, high=MAX_SIMULATED_STEPS)

@@ -57,22 +57,26 @@ class LinearSeriesRegressor(SeriesRegressor[FittedARIMA]):
         Parameters
         ----------
         steps : int
-            How many.
+            The number of future time steps to forecast.
         X : array-like of shape (steps, n_regressors) or (steps, n_features), optional
-            The future regressors, if the model has any.
-        history : array-like, optional
-            Forecast after these values instead; see `predict`.
+            The values of the regressors at those steps. Only a model with regressors needs them.
+        history : array-like of shape (k,) or (k, n_features), or a pair (X, y), optional
+            Earlier values to forecast from, in place of the training data. They are given as for
+            `predict`.
         level : float, default=0.95
-            The probability that the interval is to cover.
+            The probability with which each prediction interval should hold the true value.
         interval : {"normal", "bootstrap"}, default="normal"
-            "normal" takes the estimates as true and the noise as Gaussian. "bootstrap", for
-            `ARRegressor`, assumes neither, and covers better on short series.
+            How the intervals are made. "normal" takes the estimates as true and the noise as
+            Gaussian. "bootstrap", which only `ARRegressor` offers, assumes neither, and holds the
+            true value more reliably on short series.
         random_state : int, Generator or RandomState, optional
-            For the bootstrap.
+            The seed or source of the bootstrap's random numbers.
 
         Returns
         -------
         Forecast
+            The forecasts in ``mean``, their standard errors in ``se``, and the intervals in
+            ``lower`` and ``upper``. Each has the shape (steps,).
         """
         fitted, rng = self._require_fit(), None
         steps, level = whole_number("steps", steps, low=1, high=MAX_STEPS), confidence_level(level)
@@ -86,7 +90,13 @@ class LinearSeriesRegressor(SeriesRegressor[FittedARIMA]):
         return forecast(fitted, steps, X, self._history(history), level, rng, type(self).__name__)
 
     def summary(self) -> Summary:
-        """The coefficients with their standard errors, the roots, and a test of the residuals."""
+        """Report the coefficients with their standard errors, the roots, and a residual test.
+
+        Returns
+        -------
+        Summary
+            A table with notes, which prints as text and shows as HTML in a notebook.
+        """
         return summarise(self._require_fit())
 
     @property

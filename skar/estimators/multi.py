@@ -35,33 +35,60 @@ from skar.storage.estimator import StoredEstimator
 
 
 class MultiSeriesARRegressor(StoredEstimator):
-    """An AR model for each of many series, or one for them all.
+    """An autoregressive model for each column of a table of series, or one for them all.
 
     Each separate model equals that of an `ARRegressor` on its column. A series that cannot be
-    fitted gets NaN, and the reason in ``failures_``; the others do not suffer.
+    fitted gets NaN, with the reason in ``failures_``, and does not affect the others. For a frame
+    with a row per series and time, use `PanelRegressor`.
 
     Parameters
     ----------
-    order, method, diff, max_order
-        As in `ARRegressor`. A criterion, and ``diff="auto"``, choose for each series.
+    order : int or {"aic", "aicc", "bic", "hqic", "fpe"}, default=1
+        The number of earlier values (lags) that each prediction uses, from 0. The name of an
+        information criterion chooses the number for each series.
+    method : {"auto", "yule-walker", "burg", "ols", "mle"}, default="auto"
+        How the coefficients are estimated, as in `ARRegressor`. "auto" is Burg's method.
+    diff : {0, 1, 2, "auto"}, default=0
+        How many times each series is first replaced by its changes from row to row. "auto" lets a
+        test decide for each series.
+    max_order : int, optional
+        The largest order that a criterion tries. The default is that of `ARRegressor`.
     pooled : bool, default=False
-        Fit one model, with one mean, to all the series. No lag crosses from one to the next.
+        Whether to fit one model, with one mean, to all series. No lag crosses between series. The
+        estimates below then lose their n_series axis.
     n_jobs : int, optional
-        Workers for joblib, which fit blocks of series.
+        The number of joblib workers. None means one, unless a joblib context says otherwise, and -1
+        means all processors.
     verbose : int, default=0
-        Above 0, show a progress bar.
+        A value above 0 shows a progress bar.
 
     Attributes
     ----------
     coef_ : ndarray of shape (n_series, largest order)
-        Padded with zeros. If pooled, of shape (order,).
-    intercept_, mean_, sigma2_, order_, diff_ : ndarray of shape (n_series,)
-        Single numbers if pooled. A failed series has NaN, and -1 for the last two.
+        The coefficients of each series from lag 1, padded with zeros.
+    intercept_ : ndarray of shape (n_series,)
+        The constant term of each model's equation.
+    mean_ : ndarray of shape (n_series,)
+        The mean of each series after its differences.
+    sigma2_ : ndarray of shape (n_series,)
+        The variance of each model's one-step error.
+    order_ : ndarray of shape (n_series,)
+        The number of lags of each model, or -1 for a series that failed.
+    diff_ : ndarray of shape (n_series,)
+        The number of differences of each series, or -1 for one that failed.
     criterion_ : ndarray of shape (n_series, largest max_order + 1), or None
-        NaN beyond a series' own candidates. If pooled, 1-D.
+        The criterion at each order from 0, with NaN beyond a series' own candidates. It is None if
+        the order was fixed.
     failures_ : dict
-        For each series that could not be fitted, by name or else position, the reason.
-    method_, n_features_in_, feature_names_in_, format_version_
+        The reason for each series that could not be fitted, by its name or else its position.
+    method_ : str
+        The estimation method that was used, which is never "auto".
+    n_features_in_ : int
+        The number of columns that X had in `fit`.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        The names of those columns. It is set only if all of them are strings.
+    format_version_ : int
+        The version of the format in which the fitted estimator is pickled.
 
     Examples
     --------
@@ -106,15 +133,16 @@ class MultiSeriesARRegressor(StoredEstimator):
         Parameters
         ----------
         X : array-like of shape (n, n_series), or a list of series
-            A row per time step, with NaN where a series has no value. The series of a list may
-            differ in length, and are taken to end together. A Dask array is fitted where its
-            chunks lie.
+            The series, with a row per time step and NaN where one has no value. Those of a list may
+            differ in length, and are taken to end together. A Dask array is fitted where its chunks
+            lie.
         y : None
-            For scikit-learn's tools, X itself is accepted too.
+            It is not needed. For scikit-learn's tools, X itself is accepted too.
 
         Returns
         -------
         self
+            The fitted estimator.
         """
         settings = ar_settings(self.order, self.method, self.diff, self.max_order)
         check_parallel(self.n_jobs, self.verbose)
@@ -150,25 +178,41 @@ class MultiSeriesARRegressor(StoredEstimator):
 
     @warns_once
     def predict(self, X: Any, *, history: Any = None) -> Any:
-        """Predict each row of each series from the observations before it.
+        """Predict each row of each series one step ahead, from the observations before it.
 
         Parameters
         ----------
         X : array-like of shape (m, n_series), or a list of series
-            The rows are placed in time as by `ARRegressor.predict`.
+            The rows to predict. They are placed in time as by `ARRegressor.predict`.
         history : array-like of shape (k, n_series), optional
-            The values just before the rows.
+            The values just before the rows, to use in place of the training data.
 
         Returns
         -------
-        ndarray of shape (m, n_series); for a frame, a frame with the same columns and dates
+        ndarray or frame of shape (m, n_series)
+            The predictions. A frame gives a frame with the same columns and dates.
         """
         array = self._read(X, "X")
         return like_input(self._predict(array, history), X, array)
 
     @warns_once
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """The mean over the series of the R² of ``predict(X)``. Missing values are left out."""
+        """Return the mean over the series of the one-step R². Missing values are left out.
+
+        Parameters
+        ----------
+        X : array-like of shape (m, n_series), or a list of series
+            The rows to predict, as for `predict`.
+        y : array-like of shape (m, n_series), optional
+            The true values. By default they are X itself.
+        sample_weight : array-like of shape (m,), optional
+            The weight of each row in the score. By default all rows count equally.
+
+        Returns
+        -------
+        float
+            The R² score, which is 1 for perfect predictions and can be negative.
+        """
         array = self._read(X, "X")
         target = array if y is None else self._read(y, "y")
         if len(target.values) != len(array.values):
@@ -187,12 +231,21 @@ class MultiSeriesARRegressor(StoredEstimator):
 
     @warns_once
     def forecast(self, steps: int, *, history: Any = None, level: float = 0.95) -> Forecast:
-        """Forecast the steps after the last row, or after ``history``, with normal intervals.
+        """Forecast the steps after the last row, with intervals that assume Gaussian noise.
+
+        Parameters
+        ----------
+        steps : int
+            The number of future time steps to forecast.
+        history : array-like of shape (k, n_series), optional
+            Earlier values to forecast from, in place of the training data.
+        level : float, default=0.95
+            The probability with which each prediction interval should hold the true value.
 
         Returns
         -------
         Forecast
-            Its arrays have shape (steps, n_series).
+            The forecasts and their intervals, in arrays of shape (steps, n_series).
         """
         check_is_fitted(self)
         steps, level = whole_number("steps", steps, low=1, high=MAX_STEPS), confidence_level(level)
@@ -208,7 +261,18 @@ class MultiSeriesARRegressor(StoredEstimator):
         )
 
     def get_estimator(self, series: Any) -> ARRegressor:
-        """One series' model, by name or position, as a fitted `ARRegressor` with its history."""
+        """Return the model of one series.
+
+        Parameters
+        ----------
+        series : label or int
+            The name or the position of the series' column.
+
+        Returns
+        -------
+        ARRegressor
+            A fitted estimator that holds the history of that series.
+        """
         check_is_fitted(self)
         i = find_series(self._labels, series)
         if self._labels[i] in self.failures_:

@@ -25,20 +25,23 @@ def backtest(estimator: Any, X: Any, y: Any = None, *, cv: Any = 5, horizon: int
     Parameters
     ----------
     estimator : regressor
-        Any regressor or pipeline. It is cloned for each fold. With a `PanelRegressor`, ``cv``
+        Any regressor or pipeline, which is cloned for each fold. With a `PanelRegressor`, ``cv``
         splits the distinct times of the long frame.
     X : array-like of shape (n,) or (n, n_features)
+        The series, or a table that holds it, as the estimator's own ``fit`` takes it.
     y : array-like of shape (n,), optional
-        As for `ARRegressor.fit`.
+        The series to predict. It can be left out if X holds nothing but the series.
     cv : int, float, splitter or list of pairs, default=5
-        As for `TimeSeriesOrderSelector`. Where test sets overlap, the later fold wins.
+        How the rows are split. An integer means ``TimeSeriesSplit(cv)``, and a float holds out that
+        share of the rows at the end. A list holds pairs of training and test positions. Where test
+        sets overlap, the later fold gives the prediction.
     horizon : int, default=1
-        Each prediction is made this many steps before its row.
+        How many steps before its row each prediction is made.
 
     Returns
     -------
     ndarray of shape (n,)
-        NaN for the rows that no fold tests.
+        The prediction for each row, or NaN for a row that no fold tests.
 
     Examples
     --------

@@ -38,40 +38,65 @@ def _refits(selector: "TimeSeriesOrderSelector") -> bool:
 
 
 class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimator):
-    """A grid search over ``order``, with the scores of ``GridSearchCV`` in far less time.
+    """A search for the number of lags that predicts held-out rows best.
 
-    For an `ARRegressor`, all the orders of a fold are fitted and scored at once, and the earlier
-    steps of a pipeline are fitted once per fold. Held-out rows are predicted from their true past,
-    also across a splitter's ``gap``.
+    It gives the scores of ``GridSearchCV`` over ``order`` in far less time. For an `ARRegressor`,
+    all the orders of a fold are fitted and scored at once, and the earlier steps of a pipeline are
+    fitted once per fold. Held-out rows are predicted from their true past, also across a splitter's
+    ``gap``.
 
     Parameters
     ----------
     estimator : estimator, optional
-        Anything with an ``order``, or a pipeline with such a step. By default ``ARRegressor()``.
+        An estimator with an ``order``, or a pipeline with one. The default is ``ARRegressor()``.
     orders : iterable of int, optional
-        By default, from 0 to the estimator's ``max_order`` or to the most that every fold allows.
+        The orders to try. By default they run from 0 to the estimator's ``max_order``, or to the
+        most that every fold allows.
     cv : int, float, splitter or list of pairs, default=5
-        An integer is ``TimeSeriesSplit(cv)``. A float holds out that share at the end.
+        How the rows are split. An integer means ``TimeSeriesSplit(cv)``, and a float holds out that
+        share of the rows at the end. A list holds pairs of training and test positions.
     scoring : str, callable or None, default="neg_mean_squared_error"
-        One scikit-learn scorer. None is R².
+        The scikit-learn scorer that judges the predictions. None means R².
     selection : {"best", "one-se"}, default="best"
-        "one-se" takes the smallest order within one standard error of the best.
+        "best" takes the order with the highest mean score. "one-se" takes the smallest order whose
+        score is within one standard error of that.
     horizon : int, default=1
-        Score predictions that are made this many steps before their rows.
+        How many steps before its row each scored prediction is made.
     refit : bool, default=True
-        Fit the chosen order to all the data.
+        Whether to fit the chosen order to all the data, as `predict`, `score` and `forecast` need.
     n_jobs : int, optional
-        Workers for joblib.
+        The number of joblib workers. None means one, unless a joblib context says otherwise, and -1
+        means all processors.
     verbose : int, default=0
-        Above 0, show a progress bar.
+        A value above 0 shows a progress bar.
 
     Attributes
     ----------
-    cv_results_ : dict of ndarray
-        As in ``GridSearchCV``, and "mean_sigma2": the noise variance that each order predicts.
+    cv_results_ : dict of arrays of shape (n_orders,)
+        The scores and times of each order, under the keys of ``GridSearchCV``. The extra key
+        "mean_sigma2" holds the noise variance that each order estimates from its training rows.
     orders_ : ndarray of shape (n_orders,)
-    best_order_, best_index_, best_params_, best_score_, best_estimator_, n_splits_, scorer_
-    n_features_in_, feature_names_in_, format_version_
+        The orders that were tried.
+    best_order_ : int
+        The order that was chosen.
+    best_index_ : int
+        The position of the chosen order in ``orders_`` and in ``cv_results_``.
+    best_params_ : dict
+        The chosen order under its parameter's name, ready for ``set_params``.
+    best_score_ : float
+        The mean held-out score of the chosen order.
+    best_estimator_ : estimator
+        The estimator with the chosen order, fitted to all the data. It needs ``refit=True``.
+    n_splits_ : int
+        The number of folds that were scored.
+    scorer_ : callable
+        The scorer that ``scoring`` stands for.
+    n_features_in_ : int
+        The number of columns that X had in `fit`.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        The names of those columns. It is set only if all of them are strings.
+    format_version_ : int
+        The version of the format in which the fitted estimator is pickled.
 
     Examples
     --------
@@ -112,9 +137,21 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
 
     @warns_once
     def fit(self, X: Any, y: Any = None, *, groups: Any = None) -> Self:
-        """Score every order on every fold, and choose.
+        """Score every order on every fold, and choose one.
 
-        X and y are as for `ARRegressor.fit`. ``groups``, of shape (n,), goes to the splitter.
+        Parameters
+        ----------
+        X : array-like of shape (n,) or (n, n_features)
+            The series, or a table that holds it, as the estimator's own ``fit`` takes it.
+        y : array-like of shape (n,), optional
+            The series to predict. It can be left out if X holds nothing but the series.
+        groups : array-like of shape (n,), optional
+            The group of each row, for a splitter that needs groups.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
         """
         one_of("selection", self.selection, ("best", "one-se"))
         check_parallel(self.n_jobs, self.verbose)
@@ -158,7 +195,20 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
 
     @available_if(_refits)  # type: ignore[untyped-decorator]
     def predict(self, X: Any, **options: Any) -> Any:
-        """``predict`` of the refitted model, with its options, such as ``history``."""
+        """Predict each row one step ahead with ``best_estimator_``.
+
+        Parameters
+        ----------
+        X : array-like of shape (m,) or (m, n_features)
+            The rows to predict, with the columns that `fit` had.
+        **options : dict
+            Further arguments of the model's ``predict``, such as ``history`` or ``return_std``.
+
+        Returns
+        -------
+        ndarray of shape (m,)
+            The predictions, in a pair with their standard deviations if ``return_std`` is true.
+        """
         best = self._best()
         if not isinstance(last_step(best), SeriesRegressor | PanelRegressor):
             return best.predict(as_columns(X), **options)
@@ -166,7 +216,22 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
 
     @available_if(_refits)  # type: ignore[untyped-decorator]
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """``score`` of the refitted model: R², whatever ``scoring`` is."""
+        """Return the ``score`` of ``best_estimator_``, which is R² whatever ``scoring`` is.
+
+        Parameters
+        ----------
+        X : array-like of shape (m,) or (m, n_features)
+            The rows to predict, as for `predict`.
+        y : array-like of shape (m,), optional
+            The true values. By default they are the series in X.
+        sample_weight : array-like of shape (m,), optional
+            The weight of each row in the score. By default all rows count equally.
+
+        Returns
+        -------
+        float
+            The R² score, which is 1 for perfect predictions and can be negative.
+        """
         best = self._best()
         if isinstance(last_step(best), SeriesRegressor | PanelRegressor):
             return float(last_step(best).score(transformed(best, X), y, sample_weight))
@@ -176,7 +241,22 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
 
     @available_if(_refits)  # type: ignore[untyped-decorator]
     def forecast(self, steps: int, *, X: Any = None, **options: Any) -> Forecast:
-        """``forecast`` of the refitted model. Rows of X pass through a pipeline's earlier steps."""
+        """Forecast the steps after the last known row with ``best_estimator_``.
+
+        Parameters
+        ----------
+        steps : int
+            The number of future time steps to forecast.
+        X : array-like of shape (steps, n_features), optional
+            The future rows, if the model has regressors. They pass through a pipeline's steps.
+        **options : dict
+            Further arguments of the model's ``forecast``, such as ``history`` or ``level``.
+
+        Returns
+        -------
+        Forecast
+            The forecasts, with their standard errors and intervals.
+        """
         best = self._best()
         last = last_step(best)
         if not hasattr(last, "forecast"):
@@ -186,7 +266,18 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
         return result
 
     def plot(self, ax: Any = None) -> OrderSelectionDisplay:
-        """Draw the held-out error and the predicted noise variance against order."""
+        """Draw the held-out error and the estimated noise variance against the order.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        OrderSelectionDisplay
+            The object that holds the figure and the plotted numbers.
+        """
         check_is_fitted(self)
         results = self.cv_results_
         name = self._scoring if isinstance(self._scoring, str) else "score"

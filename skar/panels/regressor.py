@@ -28,7 +28,7 @@ from skar.storage.state import to_data
 
 
 class PanelRegressor(MetaEstimatorMixin, RegressorMixin, StoredEstimator):
-    """Many series in a long frame, with a model for each or one for all.
+    """A regressor for many series in a long frame, with a model for each or one for all.
 
     The frame has a row per series and time, in any order. One column holds the ids, and one holds
     the times, as dates or as numbers; either may be in a pandas index instead. Each other column is
@@ -38,28 +38,31 @@ class PanelRegressor(MetaEstimatorMixin, RegressorMixin, StoredEstimator):
     Parameters
     ----------
     estimator : skar regressor, optional
-        It is cloned for each series. By default ``ARRegressor()``.
+        The model of one series, which is cloned for each. The default is ``ARRegressor()``.
     id_column : "auto" or a column name, default="auto"
-        Where the ids are. "auto" takes ``unique_id``, the other level of a MultiIndex, the only
-        column of text or categories, or else the only column of integers.
+        The column that says which series a row belongs to. "auto" takes ``unique_id``, the other
+        level of a MultiIndex, the only column of text or categories, or else the only column of
+        integers.
     pooled : bool, default=False
-        Fit one `ARRegressor` or `LagRegressor` to all series, each divided by its mean absolute
-        seasonal difference. An `AutoForecaster` adds such an AR model to each series' average.
+        Whether to fit one `ARRegressor` or `LagRegressor` to all series together, which helps short
+        series. Each is first divided by its mean absolute change over one season. An
+        `AutoForecaster` adds such an AR model to each series' own average.
     n_jobs : int, optional
-        How many blocks of series are fitted at once, through joblib.
+        The number of joblib workers. None means one, unless a joblib context says otherwise, and -1
+        means all processors.
     verbose : int, default=0
-        Above 0, show a progress bar.
+        A value above 0 shows a progress bar.
 
     Attributes
     ----------
     failures_ : dict
-        For each id that could not be fitted, the reason. Its predictions are NaN.
+        The reason for each id that could not be fitted. The predictions of such a series are NaN.
     n_features_in_ : int
-        The number of columns of X.
+        The number of columns that X had in `fit`.
     feature_names_in_ : ndarray of shape (n_features_in_,)
-        Their names, where they all are text.
+        The names of those columns. It is set only if all of them are strings.
     format_version_ : int
-        The format in which the model is stored.
+        The version of the format in which the fitted estimator is pickled.
 
     Examples
     --------
@@ -98,14 +101,14 @@ class PanelRegressor(MetaEstimatorMixin, RegressorMixin, StoredEstimator):
         Parameters
         ----------
         X : pandas, polars or Dask frame of shape (n, n_features)
-            The long frame.
+            The long frame, with the ids, the times, the values and any regressors.
         y : array-like of shape (n,), optional
-            The value of each row. Without it, that is the only numeric column, or the one named
-            "y".
+            The value of each row. By default it is the only numeric column, or the one named "y".
 
         Returns
         -------
         self
+            The fitted estimator.
         """
         plan = self._plan()
         panel: FittedPanel | DistributedPanel
@@ -126,23 +129,26 @@ class PanelRegressor(MetaEstimatorMixin, RegressorMixin, StoredEstimator):
     def predict(
         self, X: Any, *, history: Any = None, return_std: bool = False
     ) -> Array | tuple[Array, Array]:
-        """Predict each row from the earlier observations of its own series.
+        """Predict each row one step ahead, from the earlier observations of its own series.
 
         Rows without a value of the series are forecast.
 
         Parameters
         ----------
         X : frame of shape (m, n_features)
-            Rows like those of training, in any order.
-        history : frame or a pair (X, y), optional
-            Earlier rows. In the series that they belong to, they replace the known ones.
+            The rows to predict, in any order, with the columns that `fit` had.
+        history : frame of shape (k, n_features), or a pair (X, y), optional
+            Earlier rows, which replace the known ones in the series that they belong to.
         return_std : bool, default=False
-            Also return the standard deviation of each prediction's error.
+            Whether to also return the standard deviation of each prediction's error.
 
         Returns
         -------
-        ndarray of shape (m,), or a pair of them
-            In the order of X's rows.
+        mean : ndarray of shape (m,)
+            The predictions, in the order of X's rows.
+        std : ndarray of shape (m,)
+            The standard deviations of their errors. They are returned only if ``return_std`` is
+            true.
         """
         panel, with_variance = self._require_fit(), flag("return_std", return_std)
         if isinstance(panel, DistributedPanel):
@@ -156,9 +162,23 @@ class PanelRegressor(MetaEstimatorMixin, RegressorMixin, StoredEstimator):
     def score(
         self, X: Any, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None
     ) -> float:
-        """R² over the rows of all series that have a value and a prediction.
+        """Return the R² over the rows of all series that have a value and a prediction.
 
         The differences between the series count as variance that is explained, so it is high.
+
+        Parameters
+        ----------
+        X : frame of shape (m, n_features)
+            The rows to predict, as for `predict`.
+        y : array-like of shape (m,), optional
+            The true values. By default they are the series in X.
+        sample_weight : array-like of shape (m,), optional
+            The weight of each row in the score. By default all rows count equally.
+
+        Returns
+        -------
+        float
+            The R² score, which is 1 for perfect predictions and can be negative.
         """
         panel = self._require_fit()
         if isinstance(panel, DistributedPanel):
@@ -191,17 +211,19 @@ class PanelRegressor(MetaEstimatorMixin, RegressorMixin, StoredEstimator):
         Parameters
         ----------
         steps : int
-            How many.
-        X : frame, optional
-            The ids, the future times and the regressors, if the model has any.
-        history : frame or a pair (X, y), optional
-            Forecast the series of this frame, after its rows. A pooled model takes any ids.
+            The number of future time steps to forecast.
+        X : frame with a row per series and step, optional
+            The ids, the future times and the regressors. Only a model with regressors needs it.
+        history : frame of shape (k, n_features), or a pair (X, y), optional
+            Earlier rows to forecast from. Only their series are forecast, and a pooled model also
+            takes ids that `fit` never saw.
         level : float, default=0.95
-            The probability that the interval is to cover.
+            The probability with which each prediction interval should hold the true value.
         interval : {"normal", "bootstrap"}, default="normal"
-            As in `ARRegressor.forecast`. Other estimators have their own kind of interval.
+            How the intervals are made, as in `ARRegressor.forecast`. "bootstrap" needs an
+            `ARRegressor` for each series. Other estimators have their own kind of interval.
         random_state : int, Generator or RandomState, optional
-            For the bootstrap, or for the paths of a `LagRegressor`.
+            The seed or source of the bootstrap, or of the simulated paths of a `LagRegressor`.
 
         Returns
         -------
@@ -237,7 +259,20 @@ class PanelRegressor(MetaEstimatorMixin, RegressorMixin, StoredEstimator):
 
     @warns_once
     def update(self, X: Any, y: ArrayLike | None = None) -> Self:
-        """Append later rows of any of the series, given as for `fit`, and keep the coefficients."""
+        """Append later rows of any of the series, so that forecasts start after them.
+
+        Parameters
+        ----------
+        X : frame of shape (m, n_features)
+            The new rows, with the columns that `fit` had.
+        y : array-like of shape (m,), optional
+            The value of each new row. It can be left out if X holds the values.
+
+        Returns
+        -------
+        self
+            The same estimator, with the same coefficients and a longer history.
+        """
         panel = self._require_fit()
         if isinstance(panel, DistributedPanel):
             self._panel = panel.updated(X, y)
@@ -246,7 +281,18 @@ class PanelRegressor(MetaEstimatorMixin, RegressorMixin, StoredEstimator):
         return self
 
     def get_estimator(self, id: Any) -> Any:
-        """The fitted estimator of one series, with its rows and its dates, as a separate object."""
+        """Return the model of one series.
+
+        Parameters
+        ----------
+        id : label
+            The id of the series, as it stands in the id column.
+
+        Returns
+        -------
+        estimator
+            A separate fitted estimator that holds the rows and the dates of that series.
+        """
         panel = self._require_fit()
         part = panel.part_with(id) if isinstance(panel, DistributedPanel) else panel
         if part is None or id not in part.rows.numbers:

@@ -32,11 +32,13 @@ class Summary(Stored):
     Attributes
     ----------
     title : str
-    rows : tuple
-        For each parameter: its name, estimate, standard error and 95% bounds.
+        One line that names the model and says how many rows it was fitted to.
+    rows : tuple of tuples of length 5
+        The rows of the table. Each holds a name, an estimate, its standard error, and the lower and
+        upper bounds of its 95% interval.
     notes : tuple of str
-        The likelihood, the roots, the residual test, any warnings, and the reason for any
-        standard error that is NaN.
+        The remarks under the table. They give the likelihood, the roots, the residual test, any
+        warnings, and the reason for any standard error that is NaN.
 
     Examples
     --------
