@@ -11,12 +11,13 @@ __all__ = ["load_airline", "load_nile", "load_sunspots"]
 
 
 def load_sunspots() -> Bunch:
-    """Yearly sunspot numbers, 1700 to 2008.
+    """Load the yearly sunspot numbers from 1700 to 2008, which have a cycle of about 11 years.
 
     Returns
     -------
     Bunch
-        ``data`` and ``year``, of shape (309,), and ``DESCR``.
+        ``data`` holds the series and ``year`` its years, both of shape (309,). ``DESCR`` names the
+        source.
 
     Examples
     --------
@@ -32,12 +33,13 @@ def load_sunspots() -> Bunch:
 
 
 def load_nile() -> Bunch:
-    """Yearly flow of the Nile at Aswan, 1871 to 1970.
+    """Load the yearly flow of the Nile at Aswan from 1871 to 1970.
 
     Returns
     -------
     Bunch
-        ``data`` and ``year``, of shape (100,), and ``DESCR``.
+        ``data`` holds the series and ``year`` its years, both of shape (100,). ``DESCR`` names the
+        source.
 
     Examples
     --------
@@ -53,13 +55,13 @@ def load_nile() -> Bunch:
 
 
 def load_airline() -> Bunch:
-    """Monthly international airline passengers, in thousands, 1949 to 1960.
+    """Load the monthly international airline passengers from 1949 to 1960, in thousands.
 
     Returns
     -------
     Bunch
-        ``data``, ``month`` (the first day of each, as ``datetime64``) and ``year``, of shape
-        (144,), and ``DESCR``.
+        ``data`` holds the series, ``month`` the first day of each month as ``datetime64``, and
+        ``year`` the year, all of shape (144,). ``DESCR`` names the source.
 
     Examples
     --------

@@ -25,21 +25,23 @@ from skar.process.levinson import levinson
 
 
 def acovf(x: ArrayLike, nlags: int | None = None, *, adjusted: bool = False) -> Array:
-    """Sample autocovariances.
+    """Estimate the autocovariances: the covariance of a series with itself at each lag.
 
     Parameters
     ----------
     x : array-like of shape (n,)
-        The series. NaN is a missing value: each lag then uses the pairs that it has, and none
-        exceeds the variance in size.
+        The series, in which NaN marks a missing value. Each lag then uses the pairs that it has,
+        and no autocovariance exceeds the variance in size.
     nlags : int, optional
-        The last lag; by default 10 log10(n), and at most n - 1.
+        The last lag to compute. By default it is 10 log10(n), and at most n - 1.
     adjusted : bool, default=False
-        Divide lag k by n - k, not n. That has less bias, but may not be positive definite.
+        Whether the sum at lag k is divided by n - k in place of n. That has less bias, but may give
+        values that no process could have (they may not be positive definite).
 
     Returns
     -------
     ndarray of shape (nlags + 1,)
+        The value at each lag from 0, where it is the variance.
 
     Examples
     --------
@@ -52,11 +54,22 @@ def acovf(x: ArrayLike, nlags: int | None = None, *, adjusted: bool = False) -> 
 
 
 def acf(x: ArrayLike, nlags: int | None = None, *, adjusted: bool = False) -> Array:
-    """Sample autocorrelations: `acovf` over its value at lag 0, with the same parameters.
+    """Estimate the autocorrelations: the correlation of a series with itself at each lag.
+
+    Parameters
+    ----------
+    x : array-like of shape (n,)
+        The series, oldest value first. NaN marks a missing value.
+    nlags : int, optional
+        The last lag to compute. By default it is 10 log10(n), and at most n - 1.
+    adjusted : bool, default=False
+        Whether the sum at lag k is divided by n - k in place of n. That has less bias, but may give
+        values that no process could have (they may not be positive definite).
 
     Returns
     -------
     ndarray of shape (nlags + 1,)
+        The result of `acovf` divided by its value at lag 0, so the first is 1.
 
     Examples
     --------
@@ -71,21 +84,27 @@ def acf(x: ArrayLike, nlags: int | None = None, *, adjusted: bool = False) -> Ar
 
 
 def pacf(x: ArrayLike, nlags: int | None = None, *, method: str = "yule-walker") -> Array:
-    """Sample partial autocorrelations: at lag k, the last coefficient of an AR(k) fit.
+    """Estimate the partial autocorrelations: what each lag adds to the shorter ones.
+
+    The value at lag k is the last coefficient of an AR model of order k. The lag after which the
+    values stay near zero is therefore a good order for `ARRegressor`.
 
     Parameters
     ----------
     x : array-like of shape (n,)
-        The series. NaN is a missing value. Yule-Walker then works from the autocovariances that
-        the whole series is expected to have; the others use the stretches between holes.
+        The series, in which NaN marks a missing value. Yule-Walker then works from the
+        autocovariances that the whole series is expected to have, and the other methods use the
+        unbroken stretches.
     nlags : int, optional
-        The last lag; by default 10 log10(n), or as many as the method allows.
+        The last lag to compute. By default it is 10 log10(n), or as many as the method allows.
     method : {"yule-walker", "burg", "ols"}, default="yule-walker"
-        The first two stay within -1..1; OLS need not.
+        How the AR models are estimated. The first two keep the values between -1 and 1, and least
+        squares need not.
 
     Returns
     -------
     ndarray of shape (nlags + 1,)
+        The value at each lag from 0, where it is 1.
 
     Examples
     --------
@@ -118,18 +137,19 @@ def pacf(x: ArrayLike, nlags: int | None = None, *, method: str = "yule-walker")
 
 
 def tamsd(x: ArrayLike, nlags: int | None = None) -> Array:
-    """Time-averaged mean squared displacement: the mean of (x[t+k] - x[t])**2 at each lag k.
+    """Estimate the time-averaged mean squared displacement: how far a series moves in k steps.
 
     Parameters
     ----------
     x : array-like of shape (n,)
-        The series. NaN is a missing value; a lag without any pair gives NaN.
+        The series, oldest value first. NaN marks a missing value.
     nlags : int, optional
-        The last lag; by default 10 log10(n), and at most n - 1.
+        The last lag to compute. By default it is 10 log10(n), and at most n - 1.
 
     Returns
     -------
     ndarray of shape (nlags + 1,)
+        The mean of ``(x[t+k] - x[t])**2`` at each lag k from 0. A lag without any pair gives NaN.
 
     Examples
     --------
@@ -157,20 +177,21 @@ def tamsd(x: ArrayLike, nlags: int | None = None) -> Array:
 
 
 def white_noise_band(n: int, lags: ArrayLike, *, level: float = 0.95) -> Array:
-    """Half-width z / sqrt(n - lag) of the band that holds the ACF of white noise.
+    """Return how far from zero the autocorrelations of pure noise stray by chance.
 
     Parameters
     ----------
     n : int
         The length of the series.
-    lags : int or array-like of int
-        The lags, each below n.
+    lags : int or array-like of int, of any shape
+        The lags at which to compute the band. Each must be below n.
     level : float, default=0.95
-        The share of each lag's estimates that the band holds.
+        The probability that the band holds the estimate at any one lag.
 
     Returns
     -------
-    ndarray with the shape of ``lags``
+    ndarray of the same shape as lags
+        The half-width ``z / sqrt(n - lag)`` of the band, where z is the normal quantile.
 
     Examples
     --------

@@ -10,21 +10,24 @@ from skar.process.fractional import causal_convolve, fractional_weights
 
 
 def fractional_diff(x: ArrayLike, d: float) -> Array:
-    """Apply (1 - B)**d to a series, taking the values before its start as zero.
+    """Difference a series a fractional number of times, which removes long memory.
 
-    So ``fractional_diff(fractional_diff(x, d), -d)`` gives ``x`` back. Subtract the mean first
-    if it is not to show in the result. Long series are filtered by FFT.
+    This applies ``(1 - B)**d``, where B shifts the series one step back, and takes the values
+    before the start as zero. So ``fractional_diff(fractional_diff(x, d), -d)`` gives ``x`` back.
+    Subtract the mean first if it is not to show in the result.
 
     Parameters
     ----------
     x : array-like of shape (n,)
         The series, without missing values.
     d : float
-        Between -10 and 10. A negative one integrates.
+        The order of differencing, between -10 and 10. With 1 the result is the change from row to
+        row, and with -1 it is the cumulative sum.
 
     Returns
     -------
     ndarray of shape (n,)
+        The differenced series.
 
     Examples
     --------

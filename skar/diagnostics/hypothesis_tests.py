@@ -22,7 +22,18 @@ from skar.storage.state import stored_as
 
 
 class LjungBoxResult(NamedTuple):
-    """The outcome of `ljung_box`, with its degrees of freedom."""
+    """The outcome of `ljung_box`, as a named tuple.
+
+    Attributes
+    ----------
+    statistic : float
+        The weighted sum of the squared autocorrelations.
+    pvalue : float
+        The probability of so large a statistic if the series were uncorrelated noise.
+    df : int
+        The degrees of freedom, which are ``lags - n_params``. A lag at which missing values leave
+        no pair does not count.
+    """
 
     statistic: float
     pvalue: float
@@ -31,7 +42,17 @@ class LjungBoxResult(NamedTuple):
 
 @stored_as("unit_root_result")
 class UnitRootResult(NamedTuple):
-    """The outcome of `kpss` or `adf`, with the number of lags that it used."""
+    """The outcome of `kpss` or `adf`, as a named tuple.
+
+    Attributes
+    ----------
+    statistic : float
+        The value of the test statistic.
+    pvalue : float
+        The p-value. A small one speaks against stationarity in `kpss`, and for it in `adf`.
+    lags : int
+        The number of lags that the test used.
+    """
 
     statistic: float
     pvalue: float
@@ -39,23 +60,24 @@ class UnitRootResult(NamedTuple):
 
 
 def ljung_box(x: ArrayLike, lags: int = 10, *, n_params: int = 0) -> LjungBoxResult:
-    """Ljung-Box test. A small p-value says that the series is not white noise.
+    """Test whether a series is uncorrelated noise, by the Ljung-Box test.
+
+    A small p-value says that it is not. For residuals, that means the model has missed a pattern.
 
     Parameters
     ----------
     x : array-like of shape (n,)
-        A series, or a model's ``resid_``. NaN is a missing value. For a model of a series with
-        holes use its ``summary()``, which allows for the larger errors that follow a hole.
+        A series, or a model's ``resid_``. NaN marks a missing value. For a model of a series with
+        missing values use its ``summary()``, which allows for the larger errors that follow them.
     lags : int, default=10
-        How many autocorrelations to pool.
+        The number of autocorrelations that are tested together, from lag 1.
     n_params : int, default=0
-        For residuals, the number of AR and MA coefficients that were fitted.
+        The number of AR and MA coefficients that were fitted, if x holds residuals.
 
     Returns
     -------
     LjungBoxResult
-        ``statistic``, ``pvalue`` and ``df``, which is ``lags - n_params``. A lag at which the holes
-        leave no pair does not count.
+        A named tuple of ``statistic``, ``pvalue`` and the degrees of freedom ``df``.
 
     Examples
     --------
@@ -95,20 +117,23 @@ def with_known_lags(residuals: Array, polynomial: Array) -> Array:
 
 
 def kpss(x: ArrayLike, *, lags: int | None = None) -> UnitRootResult:
-    """KPSS test. A small p-value says that the series is not stationary around a constant.
+    """Test whether a series stays around a constant level, by the KPSS test.
+
+    A small p-value says that it does not, so it is not stationary and may need ``diff=1``.
 
     Parameters
     ----------
     x : array-like of shape (n,)
-        The series. NaN is a missing value.
+        The series, oldest value first. NaN marks a missing value.
     lags : int, optional
-        Lags in the long-run variance; by default chosen from the data (Hobijn, Franses and Ooms).
+        The number of lags in the estimate of the long-run variance. By default it is chosen from
+        the data, by the rule of Hobijn, Franses and Ooms.
 
     Returns
     -------
     UnitRootResult
-        ``statistic``, ``pvalue`` and ``lags``. The p-value comes from a table that spans 0.01 to
-        0.10: read those two as "at most" and "at least".
+        A named tuple of ``statistic``, ``pvalue`` and ``lags``. The p-value comes from a table that
+        spans 0.01 to 0.10, so read those two as "at most" and "at least".
 
     Examples
     --------
@@ -131,19 +156,22 @@ def kpss(x: ArrayLike, *, lags: int | None = None) -> UnitRootResult:
 
 
 def adf(x: ArrayLike, *, lags: int | None = None) -> UnitRootResult:
-    """Augmented Dickey-Fuller test, with a constant. A small p-value rules out a unit root.
+    """Test whether a series wanders like a random walk, by the augmented Dickey-Fuller test.
+
+    A small p-value says that it does not: it has no unit root. The regression has a constant.
 
     Parameters
     ----------
     x : array-like of shape (n,)
-        The series. NaN is a missing value; rows that need it are left out.
+        The series. NaN marks a missing value, and the rows that need one are left out.
     lags : int, optional
-        Lagged differences in the regression; by default AIC chooses up to 12 (n/100)**(1/4).
+        The number of earlier differences in the regression. By default the AIC chooses it, up to
+        ``12 (n/100)**(1/4)``.
 
     Returns
     -------
     UnitRootResult
-        ``statistic``, ``pvalue`` (MacKinnon's 1994 approximation) and ``lags``.
+        A named tuple of ``statistic``, ``pvalue`` (MacKinnon's 1994 approximation) and ``lags``.
 
     Examples
     --------

@@ -17,19 +17,21 @@ _LARGEST_WEIGHT = 1e6
 
 
 class Mode(NamedTuple):
-    """One real root of an AR process, or one conjugate pair.
+    """One decaying or oscillating part of an AR process: a real root, or a conjugate pair.
 
     Attributes
     ----------
     decay_time : float
-        -1 / ln|pole|, in steps. It is infinite for a unit root and negative for a growing mode.
+        The number of steps in which the mode shrinks by a factor of e, which is -1 / ln|pole|. It
+        is infinite for a unit root and negative for a growing mode.
     period : float
-        In steps: infinite for a positive real pole, and 2 for a negative one.
+        The number of steps in one oscillation. It is infinite for a positive real pole, and 2 for a
+        negative one.
     weight : float or complex
-        The partial-fraction weight. At lag h the mode adds ``weight * pole**h`` to the impulse
-        response, and a pair adds twice the real part of that.
+        The mode's share of the impulse response. At lag h it adds ``weight * pole**h``, and a pair
+        adds twice the real part of that.
     pole : float or complex
-        The reciprocal of the root; of a pair, the one with a positive imaginary part.
+        The reciprocal of the root. Of a pair, it is the one with a positive imaginary part.
     """
 
     decay_time: float
@@ -39,16 +41,20 @@ class Mode(NamedTuple):
 
 
 class ARProcess(LinearProcess):
-    """The process y[t] = intercept + coef[0] y[t-1] + ... + coef[p-1] y[t-p] + e[t].
+    """An autoregressive process with known coefficients, to simulate or to study.
+
+    It is immutable, and is not fitted to data. With Gaussian noise e, its equation is::
+
+        y[t] = intercept + coef[0] y[t-1] + ... + coef[p-1] y[t-p] + e[t]
 
     Parameters
     ----------
     coef : array-like of shape (p,)
-        Coefficients, from lag 1.
+        The coefficients. The first multiplies the value one step back.
     intercept : float, default=0.0
-        The constant term.
+        The constant term of the equation.
     sigma2 : float, default=1.0
-        The variance of e.
+        The variance of the noise e.
 
     Examples
     --------
@@ -67,12 +73,27 @@ class ARProcess(LinearProcess):
 
     @property
     def coef(self) -> Array:
-        """Coefficients, from lag 1."""
+        """The coefficients from lag 1, which are the same as ``ar``.
+
+        Returns
+        -------
+        ndarray of shape (p,)
+        """
         return self.ar
 
     @classmethod
     def from_acovf(cls, c: ArrayLike) -> Self:
-        """The AR(p) process with autocovariances ``c`` at lags 0..p.
+        """Build the AR process that has the given autocovariances.
+
+        Parameters
+        ----------
+        c : array-like of shape (p + 1,)
+            The autocovariances at lags 0 to p, of which the first is the variance.
+
+        Returns
+        -------
+        ARProcess
+            The process of order p, with a mean of 0.
 
         Examples
         --------
@@ -91,9 +112,22 @@ class ARProcess(LinearProcess):
 
     @classmethod
     def from_pacf(cls, k: ArrayLike, *, intercept: float = 0.0, sigma2: float = 1.0) -> Self:
-        """The AR(p) process with partial autocorrelations ``k`` at lags 1..p.
+        """Build the AR process that has the given partial autocorrelations.
 
-        A leading 1 is taken as lag 0, so the output of ``pacf`` can be passed as it is.
+        Parameters
+        ----------
+        k : array-like of shape (p,) or (p + 1,)
+            The partial autocorrelations at lags 1 to p, each strictly between -1 and 1. A leading 1
+            is taken as lag 0, so the output of `pacf` can be passed as it is.
+        intercept : float, default=0.0
+            The constant term of the equation.
+        sigma2 : float, default=1.0
+            The variance of the noise e.
+
+        Returns
+        -------
+        ARProcess
+            The process of order p, which is always stationary.
 
         Examples
         --------
@@ -113,11 +147,21 @@ class ARProcess(LinearProcess):
 
     @classmethod
     def from_tamsd(cls, m: ArrayLike) -> Self:
-        """The AR process with mean squared displacements ``m`` at lags 0..p + 1.
+        """Build the AR process that has the given mean squared displacements.
 
         The curve does not show the variance, so p + 1 lags fix an order of p. Last coefficients
-        that are zero to rounding are dropped. Cut a measured curve to the order that you want.
-        One that rises too fast for a stationary process gives order p + 1, with a unit root.
+        that are zero to rounding are dropped. Cut a measured curve to the order that you want. One
+        that rises too fast for a stationary process gives order p + 1, with a unit root.
+
+        Parameters
+        ----------
+        m : array-like of shape (p + 2,)
+            The mean squared displacements at lags 0 to p + 1, as `tamsd` gives them.
+
+        Returns
+        -------
+        ARProcess
+            The process, with an intercept of 0.
 
         Examples
         --------
@@ -145,16 +189,31 @@ class ARProcess(LinearProcess):
         return cls(coef[:order], sigma2=sigma2)
 
     def pacf(self, nlags: int) -> Array:
-        """Partial autocorrelations at lags 0..nlags. They are zero beyond the order."""
+        """Return the partial autocorrelations, which are zero beyond the order.
+
+        Parameters
+        ----------
+        nlags : int
+            The last lag to compute.
+
+        Returns
+        -------
+        ndarray of shape (nlags + 1,)
+            The value at each lag from 0. A process that is not stationary raises ValueError.
+        """
         pacf = self._ar_pacf("partial autocorrelation")
         length = whole_number("nlags", nlags, high=MAX_ORDER) + 1
         return padded(np.concatenate([[1.0], pacf]), length)
 
     @property
     def modes(self) -> tuple[Mode, ...]:
-        """A `Mode` per real root or conjugate pair, the most persistent first.
+        """The decaying or oscillating parts of the process, the most persistent first.
 
-        Repeated roots have no such expansion, and raise ValueError.
+        There is one `Mode` per real root or conjugate pair. Repeated roots raise ValueError.
+
+        Returns
+        -------
+        tuple of Mode
 
         Examples
         --------
@@ -175,7 +234,18 @@ class ARProcess(LinearProcess):
         return tuple(_mode(pole, weight) for pole, weight in pairs if pole.imag >= 0)
 
     def spectral_peaks(self, *, fs: float = 1.0) -> Array:
-        """Frequencies of the spectrum's local maxima strictly between 0 and fs/2, ascending.
+        """Return the frequencies at which the process cycles most strongly.
+
+        Parameters
+        ----------
+        fs : float, default=1.0
+            The number of samples per unit of time. With the default, frequencies are in cycles per
+            step.
+
+        Returns
+        -------
+        ndarray of shape (n_peaks,)
+            The frequencies of the spectrum's local maxima strictly between 0 and fs/2, ascending.
 
         Examples
         --------

@@ -27,22 +27,26 @@ from skar.process.polynomials import ar_polynomial, divide, ma_polynomial, padde
 
 
 class ARFIMAProcess(LinearProcess):
-    """The process ar(B) (1 - B)**d (y[t] - mean) = ma(B) e[t].
+    """A long-memory process with known coefficients, to simulate or to study.
 
-    It is stationary for d below 1/2, and has long memory for d above 0.
+    It is immutable, and is not fitted to data. With Gaussian noise e, and B for the shift of a
+    series one step back, its equation is::
+
+        ar(B) (1 - B)**d (y[t] - mean) = ma(B) e[t]
 
     Parameters
     ----------
     ar : array-like of shape (p,), default=()
-        AR coefficients, from lag 1.
+        The autoregressive (AR) coefficients. The first multiplies the value one step back.
     d : float, default=0.0
-        The order of fractional differencing.
+        The order of fractional differencing. Above 0 the process has long memory, which means that
+        its correlations fade slowly. It can be stationary only below 0.5.
     ma : array-like of shape (q,), default=()
-        MA coefficients, from lag 1.
+        The moving-average (MA) coefficients. The first multiplies the noise one step back.
     mean : float, default=0.0
         The mean or, for a process that is not stationary, the level that it starts from.
     sigma2 : float, default=1.0
-        The variance of e.
+        The variance of the noise e.
 
     Examples
     --------
@@ -68,32 +72,68 @@ class ARFIMAProcess(LinearProcess):
 
     @property
     def d(self) -> float:
-        """The order of fractional differencing."""
+        """The order of fractional differencing.
+
+        Returns
+        -------
+        float
+        """
         return self._d
 
     @property
     def mean(self) -> float:
-        """The mean. A process that is not stationary raises ValueError."""
+        """The mean of the values. A process that is not stationary raises ValueError.
+
+        Returns
+        -------
+        float
+        """
         self._ar_pacf("mean")
         return self._mean
 
     @property
     def is_stationary(self) -> bool:
-        """Whether d is below 1/2 and all ``roots`` lie outside the unit circle."""
+        """Whether the process keeps a steady mean and variance.
+
+        That is so if d is below 1/2 and all ``roots`` lie outside the unit circle.
+
+        Returns
+        -------
+        bool
+        """
         return self._d < 0.5 and super().is_stationary
 
     @property
     def is_invertible(self) -> bool:
-        """Whether d is above -1/2 and all ``ma_roots`` lie outside the unit circle."""
+        """Whether the noise can be recovered from the values so far.
+
+        That is so if d is above -1/2 and all ``ma_roots`` lie outside the unit circle.
+
+        Returns
+        -------
+        bool
+        """
         return self._d > -0.5 and super().is_invertible
 
     def impulse_response(self, n: int) -> Array:
-        """The first n MA(inf) weights, of which the first is 1."""
         short_memory = super().impulse_response(n)
         return causal_convolve(fractional_weights(-self._d, n), short_memory)
 
     def forecast(self, steps: int, *, history: ArrayLike) -> Array:
-        """The expected values 1..steps after ``history``, before which lies only the mean."""
+        """Forecast the steps after ``history``, before which the process is taken as its mean.
+
+        Parameters
+        ----------
+        steps : int
+            The number of future time steps to forecast.
+        history : array-like of shape (n,)
+            The values so far, oldest first, without missing ones.
+
+        Returns
+        -------
+        ndarray of shape (steps,)
+            The expected value at each step after the end of ``history``.
+        """
         past = finite_vector("history", history) - self._mean
         steps = whole_number("steps", steps, high=MAX_STEPS)
         if self._d == 0:

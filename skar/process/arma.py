@@ -7,18 +7,22 @@ from skar.process.linear import LinearProcess
 
 
 class ARMAProcess(LinearProcess):
-    """The process y[t] = intercept + ar[0] y[t-1] + ... + e[t] + ma[0] e[t-1] + ...
+    """An ARMA process with known coefficients, to simulate or to study.
+
+    It is immutable, and is not fitted to data. With Gaussian noise e, its equation is::
+
+        y[t] = intercept + ar[0] y[t-1] + ... + e[t] + ma[0] e[t-1] + ...
 
     Parameters
     ----------
     ar : array-like of shape (p,), default=()
-        AR coefficients, from lag 1.
+        The autoregressive (AR) coefficients. The first multiplies the value one step back.
     ma : array-like of shape (q,), default=()
-        MA coefficients, from lag 1.
+        The moving-average (MA) coefficients. The first multiplies the noise one step back.
     intercept : float, default=0.0
-        The constant term.
+        The constant term of the equation.
     sigma2 : float, default=1.0
-        The variance of e.
+        The variance of the noise e.
 
     Examples
     --------

@@ -45,88 +45,234 @@ class LinearProcess(Stored):
 
     @property
     def ar(self) -> Array:
-        """AR coefficients, from lag 1."""
+        """The autoregressive coefficients. The first multiplies the value one step back.
+
+        Returns
+        -------
+        ndarray of shape (p,)
+        """
         return _read_only(self._ar)
 
     @property
     def ma(self) -> Array:
-        """MA coefficients, from lag 1. They add: e[t] + ma[0] e[t-1] + ..."""
+        """The moving-average coefficients, which are added: ``e[t] + ma[0] e[t-1] + ...``.
+
+        Returns
+        -------
+        ndarray of shape (q,)
+        """
         return _read_only(self._ma)
 
     @property
     def intercept(self) -> float:
-        """The constant term."""
+        """The constant term of the equation.
+
+        Returns
+        -------
+        float
+        """
         return self._intercept
 
     @property
     def sigma2(self) -> float:
-        """The variance of the noise."""
+        """The variance of the noise e.
+
+        Returns
+        -------
+        float
+        """
         return self._sigma2
 
     @property
     def roots(self) -> Array:
-        """Complex roots of 1 - ar[0] B - ar[1] B**2 - ..., the smallest in modulus first."""
+        """The complex roots of ``1 - ar[0] B - ar[1] B**2 - ...``, the smallest in modulus first.
+
+        The closer a root is to the unit circle, the longer the effect of a shock lasts.
+
+        Returns
+        -------
+        ndarray of shape (p,)
+        """
         return _roots(ar_polynomial(self._ar))
 
     @property
     def ma_roots(self) -> Array:
-        """Complex roots of 1 + ma[0] B + ma[1] B**2 + ..., the smallest in modulus first."""
+        """The complex roots of ``1 + ma[0] B + ma[1] B**2 + ...``, the smallest in modulus first.
+
+        Returns
+        -------
+        ndarray of shape (q,)
+        """
         return _roots(ma_polynomial(self._ma))
 
     @property
     def is_stationary(self) -> bool:
-        """Whether the process is stationary and causal: all ``roots`` outside the unit circle."""
+        """Whether the process keeps a steady mean and variance as it runs forward.
+
+        That is so if all ``roots`` lie outside the unit circle.
+
+        Returns
+        -------
+        bool
+        """
         return ar_to_pacf(self._ar) is not None
 
     @property
     def is_invertible(self) -> bool:
-        """Whether the noise follows from the past: all ``ma_roots`` outside the unit circle."""
+        """Whether the noise can be recovered from the values so far.
+
+        That is so if all ``ma_roots`` lie outside the unit circle.
+
+        Returns
+        -------
+        bool
+        """
         return ar_to_pacf(-self._ma) is not None
 
     @property
     def mean(self) -> float:
-        """The mean. A process that is not stationary raises ValueError."""
+        """The mean of the values. A process that is not stationary raises ValueError.
+
+        Returns
+        -------
+        float
+        """
         self._ar_pacf("mean")
         return self._intercept / float(1 - self._ar.sum())
 
     @property
     def variance(self) -> float:
-        """The long-run variance. A process that is not stationary raises ValueError."""
+        """The variance of the values. A process that is not stationary raises ValueError.
+
+        Returns
+        -------
+        float
+        """
         return self._sigma2 * float(self._unit_acovf(0, "variance")[0])
 
     def acovf(self, nlags: int) -> Array:
-        """Autocovariances at lags 0..nlags, with shape (nlags + 1,)."""
+        """Return the autocovariances: the covariance of two values at each distance in time.
+
+        Parameters
+        ----------
+        nlags : int
+            The last lag to compute.
+
+        Returns
+        -------
+        ndarray of shape (nlags + 1,)
+            The value at each lag from 0. A process that is not stationary raises ValueError.
+        """
         return self._sigma2 * self._unit_acovf(_count("nlags", nlags), "autocovariance")
 
     def acf(self, nlags: int) -> Array:
-        """Autocorrelations at lags 0..nlags, with shape (nlags + 1,)."""
+        """Return the autocorrelations: the correlation of two values at each distance in time.
+
+        Parameters
+        ----------
+        nlags : int
+            The last lag to compute.
+
+        Returns
+        -------
+        ndarray of shape (nlags + 1,)
+            The value at each lag from 0. A process that is not stationary raises ValueError.
+        """
         acov = self._unit_acovf(_count("nlags", nlags), "autocorrelation")
         return acov / float(acov[0])
 
     def pacf(self, nlags: int) -> Array:
-        """Partial autocorrelations at lags 0..nlags, with shape (nlags + 1,)."""
+        """Return the partial autocorrelations: what each lag adds to the shorter ones.
+
+        Parameters
+        ----------
+        nlags : int
+            The last lag to compute.
+
+        Returns
+        -------
+        ndarray of shape (nlags + 1,)
+            The value at each lag from 0. A process that is not stationary raises ValueError.
+        """
         rho = self.acf(whole_number("nlags", nlags, high=MAX_ORDER))
         return np.concatenate([[1.0], levinson(rho)])
 
     def tamsd(self, nlags: int) -> Array:
-        """Mean squared displacement E (y[t+k] - y[t])**2 at lags 0..nlags."""
+        """Return the mean squared displacement: the mean of ``(y[t+k] - y[t])**2`` at each lag k.
+
+        Parameters
+        ----------
+        nlags : int
+            The last lag to compute.
+
+        Returns
+        -------
+        ndarray of shape (nlags + 1,)
+            The value at each lag from 0. A process that is not stationary raises ValueError.
+        """
         acov = self.acovf(nlags)
         return 2 * (float(acov[0]) - acov)
 
     def impulse_response(self, n: int) -> Array:
-        """The first n MA(inf) weights, of which the first is 1."""
+        """Return the effect of one unit of noise on the same step and on each later one.
+
+        Parameters
+        ----------
+        n : int
+            The number of steps to compute.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            The effects, which are also called the MA(∞) weights. The first is 1.
+        """
         return divide(ma_polynomial(self._ma), ar_polynomial(self._ar), _count("n", n))
 
     def ar_weights(self, n: int) -> Array:
-        """The AR(inf) weights at lags 1..n: y[t] = weights[0] y[t-1] + ... + e[t]."""
+        """Return the weight of each earlier value in a one-step prediction.
+
+        Parameters
+        ----------
+        n : int
+            The number of lags to compute.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            The AR(∞) weights from lag 1, so that ``y[t] = weights[0] y[t-1] + ... + e[t]``.
+        """
         return -self._ar_infinity_polynomial(_count("n", n) + 1)[1:]
 
     def forecast_variance(self, steps: int) -> Array:
-        """Error variance of forecasts 1..steps ahead, with shape (steps,)."""
+        """Return the variance of a forecast's error at each step ahead.
+
+        Parameters
+        ----------
+        steps : int
+            The number of future time steps to forecast.
+
+        Returns
+        -------
+        ndarray of shape (steps,)
+            The variances, of which the first is ``sigma2``.
+        """
         return np.cumsum(self._sigma2 * self.impulse_response(_count("steps", steps)) ** 2)
 
     def forecast(self, steps: int, *, history: ArrayLike) -> Array:
-        """The expected values 1..steps after ``history``, with shape (steps,)."""
+        """Forecast the steps after the given values.
+
+        Parameters
+        ----------
+        steps : int
+            The number of future time steps to forecast.
+        history : array-like of shape (n,)
+            The values so far, oldest first, without missing ones.
+
+        Returns
+        -------
+        ndarray of shape (steps,)
+            The expected value at each step after the end of ``history``.
+        """
         past, steps = finite_vector("history", history), _count("steps", steps)
         if self.is_stationary:
             return self.mean + conditional_mean(self._ar, self._ma, past - self.mean, steps)
@@ -138,9 +284,20 @@ class LinearProcess(Stored):
         return nonstationary_mean(self._ar, self._ma, self._intercept, past, steps)
 
     def spectrum(self, freqs: ArrayLike, *, fs: float = 1.0) -> Array:
-        """Two-sided power spectral density, with the shape of ``freqs``.
+        """Return the spectral density, which shows how the variance is spread over frequencies.
 
-        It integrates to the variance over -fs/2..fs/2, for a sampling rate ``fs``.
+        Parameters
+        ----------
+        freqs : array-like of any shape
+            The frequencies at which to compute it, in cycles per unit of time.
+        fs : float, default=1.0
+            The number of samples per unit of time. With the default, frequencies are in cycles per
+            step.
+
+        Returns
+        -------
+        ndarray of the same shape as freqs
+            The two-sided density, which integrates to the variance from -fs/2 to fs/2.
         """
         fs = sampling_rate(fs)
         cycles = finite_vector("freqs", np.ravel(freqs)) / fs
@@ -148,9 +305,23 @@ class LinearProcess(Stored):
             return (self._sigma2 / fs * self._power_transfer(cycles)).reshape(np.shape(freqs))
 
     def simulate(self, n: int, *, n_paths: int | None = None, random_state: Seed = None) -> Array:
-        """Gaussian paths with shape (n,), or (n, n_paths).
+        """Draw random series from the process, with Gaussian noise.
 
         They start in the stationary distribution or, where there is none, from a past of zeros.
+
+        Parameters
+        ----------
+        n : int
+            The number of time steps in each series.
+        n_paths : int, optional
+            The number of independent series. By default there is one, in a 1-D array.
+        random_state : int, Generator or RandomState, optional
+            The seed or source of the random numbers. Pass an integer for a repeatable result.
+
+        Returns
+        -------
+        ndarray of shape (n,) or (n, n_paths)
+            The series, with a row per time step.
         """
         width = 1 if n_paths is None else whole_number("n_paths", n_paths, low=1)
         n = whole_number("n", n, low=1)
