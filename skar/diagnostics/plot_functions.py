@@ -15,9 +15,11 @@ from skar.estimation.lagged_products import pairwise_acovf
 from skar.estimation.order_limits import default_nlags
 from skar.exceptions import warns_once
 from skar.inputs.containers.reading import observed_values
+from skar.inputs.known_rows import KnownRows
 from skar.plots.correlogram import CorrelogramDisplay
 from skar.plots.process import ImpulseResponseDisplay, RootsDisplay, SpectrumDisplay
 from skar.plots.residuals import ResidualDisplay
+from skar.plots.time_axis import plot_times
 from skar.process.linear import LinearProcess
 from skar.process.polynomials import ar_polynomial, difference_polynomial, differenced
 
@@ -26,7 +28,23 @@ from skar.process.polynomials import ar_polynomial, difference_polynomial, diffe
 def plot_acf(
     x: ArrayLike, nlags: int | None = None, *, level: float = 0.95, ax: Any = None
 ) -> CorrelogramDisplay:
-    """Plot `acf` of ``x``, of shape (n,), with the white-noise band at ``level``.
+    """Plot `acf` of ``x``, with the white-noise band at ``level``.
+
+    Parameters
+    ----------
+    x : array-like of shape (n,)
+        The series. NaN is a missing value.
+    nlags : int, optional
+        The last lag. By default it grows with the length of the series.
+    level : float, default=0.95
+        The probability that the band holds a correlation of white noise.
+    ax : matplotlib Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    CorrelogramDisplay
+        What was drawn.
 
     Examples
     --------
@@ -46,7 +64,25 @@ def plot_pacf(
     level: float = 0.95,
     ax: Any = None,
 ) -> CorrelogramDisplay:
-    """Plot `pacf` of ``x``, of shape (n,), with the white-noise band at ``level``.
+    """Plot `pacf` of ``x``, with the white-noise band at ``level``.
+
+    Parameters
+    ----------
+    x : array-like of shape (n,)
+        The series. NaN is a missing value.
+    nlags : int, optional
+        The last lag. By default it grows with the length of the series.
+    method : str, default="yule-walker"
+        How the partial autocorrelations are estimated, as in `pacf`.
+    level : float, default=0.95
+        The probability that the band holds a correlation of white noise.
+    ax : matplotlib Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    CorrelogramDisplay
+        What was drawn.
 
     Examples
     --------
@@ -62,8 +98,21 @@ def plot_spectrum(
 ) -> SpectrumDisplay:
     """Plot the spectrum of a process or a fitted model, over the periodogram of ``x``.
 
-    ``x``, of shape (n,), is transformed and differenced as the model's series was. ``fs`` is the
-    sampling rate.
+    Parameters
+    ----------
+    model : process or fitted regressor
+        An `ARProcess`, `ARMAProcess` or `ARFIMAProcess`, or a regressor with a ``process_``.
+    x : array-like of shape (n,), optional
+        The series, which is transformed and differenced as the model's was.
+    fs : float, default=1.0
+        The sampling rate, in rows per unit of time.
+    ax : matplotlib Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    SpectrumDisplay
+        What was drawn.
 
     Examples
     --------
@@ -89,6 +138,18 @@ def plot_spectrum(
 def plot_roots(model: Any, *, ax: Any = None) -> RootsDisplay:
     """Plot the roots of a process or a fitted model, with the unit circle.
 
+    Parameters
+    ----------
+    model : process or fitted regressor
+        An `ARProcess`, `ARMAProcess` or `ARFIMAProcess`, or a regressor with a ``process_``.
+    ax : matplotlib Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    RootsDisplay
+        What was drawn.
+
     Examples
     --------
     >>> from skar import ARProcess, plot_roots
@@ -101,6 +162,20 @@ def plot_roots(model: Any, *, ax: Any = None) -> RootsDisplay:
 
 def plot_impulse_response(model: Any, n: int = 40, *, ax: Any = None) -> ImpulseResponseDisplay:
     """Plot the first n MA(inf) weights of a process or a fitted model.
+
+    Parameters
+    ----------
+    model : process or fitted regressor
+        An `ARProcess`, `ARMAProcess` or `ARFIMAProcess`, or a regressor with a ``process_``.
+    n : int, default=40
+        How many weights to draw, from lag 0.
+    ax : matplotlib Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    ImpulseResponseDisplay
+        What was drawn.
 
     Examples
     --------
@@ -115,7 +190,17 @@ def plot_impulse_response(model: Any, n: int = 40, *, ax: Any = None) -> Impulse
 def plot_residuals(model: Any, *, ax: Any = None) -> ResidualDisplay:
     """Plot a fitted model's residuals over time, their ACF, histogram and normal quantiles.
 
-    ``ax``, if given, holds four Axes.
+    Parameters
+    ----------
+    model : fitted regressor
+        An `ARRegressor`, `ARMARegressor` or `ARFIMARegressor`.
+    ax : array-like of four matplotlib Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    ResidualDisplay
+        What was drawn.
 
     Examples
     --------
@@ -140,7 +225,16 @@ def plot_residuals(model: Any, *, ax: Any = None) -> ResidualDisplay:
         n = len(observed_values(tested))
         nlags = min(max(default_nlags(n), 2 * period + 1), n - 1)
     correlogram = _correlogram(tested, acf(tested, nlags), 0.95, "Autocorrelation")
-    return ResidualDisplay(residuals, correlogram.values, correlogram.band).plot(ax)
+    index = _times_of(model._require_fit().known)
+    return ResidualDisplay(residuals, correlogram.values, correlogram.band, index=index).plot(ax)
+
+
+def _times_of(known: KnownRows) -> Array | None:
+    """The time of each known row, if they have any but their numbers."""
+    labels = known.clock.labels_before(len(known.y)) if known.clock else None
+    if labels is None or len(labels) < len(known.y) or labels.may_be_default:
+        return None
+    return plot_times(labels.native())
 
 
 def _correlogram(x: ArrayLike, values: Array, level: float, name: str) -> CorrelogramDisplay:

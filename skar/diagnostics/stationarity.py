@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skar.arguments import whole_number
-from skar.arrays import Array, full_nan
+from skar.arrays import Array, full_nan, observed_span
 from skar.diagnostics.change_tests import change_pvalues, steady_mean
 from skar.diagnostics.correlograms import refuse_constant
 from skar.diagnostics.hypothesis_tests import UnitRootResult, adf, kpss
@@ -18,8 +18,11 @@ from skar.estimation.ar.fit import fit_working_series
 from skar.estimation.lagged_products import pairwise_acf
 from skar.estimation.settings import ARSettings
 from skar.estimation.working_series import WorkingSeries
-from skar.inputs.containers.reading import observed_values
+from skar.exceptions import warns_once
+from skar.inputs.containers.reading import observed_values, read_series
+from skar.inputs.time.index import TimeIndex
 from skar.plots.stationarity import StationarityDisplay
+from skar.plots.time_axis import plot_times
 from skar.storage.state import Stored, stored_as
 
 _SHORTEST_SEGMENT = 8
@@ -55,13 +58,18 @@ class StationarityReport(Stored):
     ----------
     segments : tuple of Segment
         Each has ``start``, ``stop``, ``mean``, ``mean_se``, ``variance`` and ``acf``.
-    kpss, adf : UnitRootResult
-        Those tests of the whole series. ADF is NaN for a series without noise.
+    kpss : UnitRootResult
+        The KPSS test of the whole series. A small p-value speaks against stationarity.
+    adf : UnitRootResult
+        The augmented Dickey-Fuller test of the whole series. A small p-value speaks against a unit
+        root. It is NaN for a series without noise.
     pvalues : dict
         For a constant "mean", "variance" and "acf", after any season is taken out.
     problems : tuple of str
         Those of "unit root", "mean", "variance" and "acf" that speak against stationarity.
         "unit root" means that none is ruled out, which on a short series may prove little.
+    series : ndarray of shape (n,)
+        The values that were checked, from the first observation to the last.
     """
 
     segments: tuple[Segment, ...]
@@ -71,6 +79,7 @@ class StationarityReport(Stored):
     problems: tuple[str, ...]
     series: Array = field(repr=False)
     _findings: Findings = Findings()  # noqa: RUF009 (a tuple cannot change)
+    _labels: TimeIndex | None = None  # of the rows of `series`
 
     @property
     def is_stationary(self) -> bool:
@@ -85,6 +94,7 @@ class StationarityReport(Stored):
             self._findings,
             kpss_pvalue=self.kpss.pvalue,
             variance_pvalue=self.pvalues["variance"],
+            step_label=self._labels.text(self._findings.step_row) if self._labels else "",
         )
 
     def plot(self, ax: Any = None) -> StationarityDisplay:
@@ -93,22 +103,25 @@ class StationarityReport(Stored):
             np.array, zip(*self.segments, strict=True)
         )
         edges = np.append(starts, stops[-1])
-        return StationarityDisplay(self.series, edges, means, errors, variances, acfs).plot(ax)
+        index = plot_times(self._labels.native()) if self._labels else None
+        display = StationarityDisplay(
+            self.series, edges, means, errors, variances, acfs, index=index
+        )
+        return display.plot(ax)
 
     def __repr__(self) -> str:
-        rows = [f"{'rows':>15} {'mean':>11} {'se':>10} {'variance':>11} {'acf(1)':>7}"]
+        label = self._labels.text if self._labels else str
+        spans = [f"{label(each.start)}..{label(each.stop - 1)}" for each in self.segments]
+        width = max(15, *map(len, spans))
+        rows = [f"{'rows':>{width}} {'mean':>11} {'se':>10} {'variance':>11} {'acf(1)':>7}"]
         rows += [
-            f"{f'{each.start}..{each.stop - 1}':>15} {each.mean:11.5g} {each.mean_se:10.3g} "
+            f"{span:>{width}} {each.mean:11.5g} {each.mean_se:10.3g} "
             f"{each.variance:11.4g} {each.acf[1]:7.2f}"
-            for each in self.segments
+            for span, each in zip(spans, self.segments, strict=True)
         ]
-        changes = ", ".join(
-            f"{name} {'yes' if pvalue < _LEVELS[name] else 'no'} (p={pvalue:.3f})"
-            for name, pvalue in self.pvalues.items()
-        )
         relation = {0.01: "<=", 0.1: ">="}.get(self.kpss.pvalue, "=")
         tests = [
-            f"Change found in: {changes}",
+            *(_change_in_words(name, pvalue) for name, pvalue in self.pvalues.items()),
             f"KPSS {self.kpss.statistic:.3f}, p{relation}{self.kpss.pvalue:.3f} "
             "(small: not stationary)",
             f"ADF {self.adf.statistic:.3f}, p={self.adf.pvalue:.3f} (small: no unit root)",
@@ -118,6 +131,24 @@ class StationarityReport(Stored):
         return "\n".join([textwrap.fill(self.verdict, 88), *rows, *tests])
 
 
+def _change_in_words(name: str, pvalue: float) -> str:
+    subject, level = "autocorrelation" if name == "acf" else name, _LEVELS[name]
+    p = "p<0.001" if pvalue < 0.001 else f"p={pvalue:.3f}"
+    if pvalue < level:
+        return f"The {subject} changes ({p}, below the threshold of {level})."
+    return f"No change was found in the {subject} ({p}, threshold {level})."
+
+
+def _observed_labels(x: ArrayLike) -> TimeIndex | None:
+    """The labels from the first observation to the last, unless they merely number those rows."""
+    array = read_series(x)
+    labels = array.labels and array.labels[observed_span(array.values[:, 0])]
+    if labels is None or (labels.may_be_default and labels.values[-1] == len(labels) - 1):
+        return None
+    return labels
+
+
+@warns_once
 def check_stationarity(x: ArrayLike, *, n_segments: int = 5) -> StationarityReport:
     """Judge whether a series is stationary, and say why and what to do.
 
@@ -136,6 +167,7 @@ def check_stationarity(x: ArrayLike, *, n_segments: int = 5) -> StationarityRepo
     Returns
     -------
     StationarityReport
+        The verdict, the tests and the segments. Print it, or call its ``plot``.
 
     Examples
     --------
@@ -171,6 +203,7 @@ def check_stationarity(x: ArrayLike, *, n_segments: int = 5) -> StationarityRepo
         problems=tuple(problems),
         series=values,
         _findings=findings,
+        _labels=_observed_labels(x),
     )
 
 

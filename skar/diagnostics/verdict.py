@@ -48,16 +48,22 @@ class Findings(NamedTuple):
 
 
 def verdict(
-    problems: tuple[str, ...], findings: Findings, *, kpss_pvalue: float, variance_pvalue: float
+    problems: tuple[str, ...],
+    findings: Findings,
+    *,
+    kpss_pvalue: float,
+    variance_pvalue: float,
+    step_label: str,
 ) -> str:
-    """The conclusion, its reason and the remedy."""
+    """The conclusion, its reason and the remedy. ``step_label`` is the step's time, if known."""
     if findings.is_too_short and len(problems) == 1:
         conclusion = _TOO_SHORT
     elif problems:
         names = [findings.pattern or name if name == "mean" else name for name in problems]
         if findings.is_too_short:
             names.remove("unit root")
-        reasons = "; ".join(_REASONS[name].format(row=findings.step_row) for name in names)
+        row = f"{findings.step_row} ({step_label})" if step_label else findings.step_row
+        reasons = "; ".join(_REASONS[name].format(row=row) for name in names)
         conclusion = f"The series is not stationary: {reasons}. {_REMEDIES[names[0]]}"
         if "variance" in names[1:]:
             conclusion += " If the spread grows with the level, also set box_cox='auto'."

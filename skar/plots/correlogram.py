@@ -15,8 +15,10 @@ class CorrelogramDisplay:
 
     Parameters
     ----------
-    values, band : array-like of shape (nlags + 1,)
-        The correlations and the band's half-width, from lag 0, which is not drawn.
+    values : array-like of shape (nlags + 1,)
+        The correlations from lag 0, which is not drawn.
+    band : array-like of shape (nlags + 1,)
+        The half-width of the band at each lag.
     name : str, default="Autocorrelation"
         The label of the y axis.
     level : float, default=0.95
@@ -24,8 +26,16 @@ class CorrelogramDisplay:
 
     Attributes
     ----------
-    figure_, ax_, stems_, markers_, band_
-        What `plot` drew.
+    figure_ : matplotlib Figure
+        The figure that holds the plot.
+    ax_ : matplotlib Axes
+        The Axes that hold the plot.
+    stems_ : matplotlib LineCollection
+        A stem for each lag.
+    markers_ : matplotlib Line2D
+        The markers at the ends of the stems.
+    band_ : matplotlib PolyCollection
+        The band of white noise.
 
     Examples
     --------

@@ -6,7 +6,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skar.plots.canvas import MAIN, axes_grid, legend_above, one_axes, whole_ticks
+from skar.plots.canvas import MAIN, axes_grid, legend_above, one_axes
+from skar.plots.time_axis import continued_positions, drawn_positions, format_time
 
 MOST_PANELS = 12
 
@@ -18,16 +19,29 @@ class ForecastDisplay:
 
     Parameters
     ----------
-    index, mean : array-like of shape (steps,)
-        Numbers or datetime64, and the forecast at each.
+    index : array-like of shape (steps,)
+        The time of each step, as numbers or datetime64.
+    mean : array-like of shape (steps,)
+        The forecast at each step.
     intervals : dict
-        For each level, the lower and the upper bounds.
-    history_index, history : array-like of shape (n,), default=()
+        For each level, the lower and the upper bounds, each of shape (steps,).
+    history_index : array-like of shape (n,), default=()
+        The times of the observed values, of the same type as ``index``.
+    history : array-like of shape (n,), default=()
+        The observed values before the forecast.
 
     Attributes
     ----------
-    figure_, ax_, line_, history_line_, bands_
-        What `plot` drew.
+    figure_ : matplotlib Figure
+        The figure that holds the plot.
+    ax_ : matplotlib Axes
+        The Axes that hold the plot.
+    line_ : matplotlib Line2D
+        The forecast.
+    history_line_ : matplotlib Line2D
+        The observed values. It is hidden if the Axes showed them already.
+    bands_ : list of matplotlib PolyCollection
+        The intervals, from the widest to the narrowest.
 
     Examples
     --------
@@ -53,12 +67,18 @@ class ForecastDisplay:
         """Draw on ``ax``, or on a new figure."""
         self.ax_ = ax = one_axes(ax, (7.2, 3.6))
         self.figure_ = ax.figure
-        (self.history_line_,) = ax.plot(
-            self.history_index, self.history, color="black", linewidth=1, label="Observed"
-        )
+        is_new = not ax.has_data()
+        times = np.concatenate([self.history_index, self.index])
+        n_past, drawn = len(self.history), drawn_positions(ax, self.history)
+        before, after = np.split(continued_positions(ax, times, n_past, drawn), [n_past])
+        (self.history_line_,) = ax.plot(before, self.history, color="black", linewidth=1)
+        if drawn is None:
+            self.history_line_.set_label("Observed")
+        else:
+            self.history_line_.set_visible(False)
         # The fan opens from the last observation, so that even a single step has a width.
         joined = slice(-1, None) if np.isfinite(self.history[-1:]).any() else slice(0)
-        x, last = np.concatenate([self.history_index[joined], self.index]), self.history[joined]
+        x, last = np.concatenate([before[joined], after]), self.history[joined]
         marker = "o" if len(x) == 1 else None
         (self.line_,) = ax.plot(
             x, np.append(last, self.mean), color=MAIN, marker=marker, label="Forecast"
@@ -68,18 +88,15 @@ class ForecastDisplay:
             lower, upper = (np.append(last, bound) for bound in self.intervals[level])
             style = {"color": MAIN, "alpha": 0.15 + 0.1 * i, "linewidth": 0}
             self.bands_.append(ax.fill_between(x, lower, upper, label=f"{100 * level:g}%", **style))
-        self._label_time(ax)
+        if is_new:
+            format_time(ax, x)
+        elif not ax.get_autoscalex_on():  # pandas fixes the limits at the ends of its series
+            left, right = ax.get_xlim()
+            first, last = self.line_.get_xydata()[[0, -1], 0]
+            ax.set_xlim(min(left, first), max(right, last))
+        ax.set(xlabel=ax.get_xlabel() or "Time", ylabel=ax.get_ylabel() or "Value")
         legend_above(ax, 5)
         return self
-
-    def _label_time(self, ax: Any) -> None:
-        if self.index.dtype.kind == "M":
-            from matplotlib.dates import ConciseDateFormatter
-
-            ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
-        else:
-            whole_ticks(ax)
-        ax.set(xlabel="Time", ylabel="Value")
 
 
 def plot_each(

@@ -16,13 +16,25 @@ class SpectrumDisplay:
 
     Parameters
     ----------
-    freqs, spectrum : array-like of shape (n_freqs,)
-    periodogram_freqs, periodogram : array-like of shape (n,), default=()
+    freqs : array-like of shape (n_freqs,)
+        The frequencies at which the spectrum is given.
+    spectrum : array-like of shape (n_freqs,)
+        The model's spectral density.
+    periodogram_freqs : array-like of shape (n,), default=()
+        The frequencies of the periodogram.
+    periodogram : array-like of shape (n,), default=()
+        The periodogram of the series, on the scale of ``spectrum``.
 
     Attributes
     ----------
-    figure_, ax_, line_, periodogram_line_
-        What `plot` drew; None for what it did not.
+    figure_ : matplotlib Figure
+        The figure that holds the plot.
+    ax_ : matplotlib Axes
+        The Axes that hold the plot.
+    line_ : matplotlib Line2D
+        The spectrum.
+    periodogram_line_ : matplotlib Line2D or None
+        The periodogram, if there is one.
 
     Examples
     --------
@@ -64,12 +76,20 @@ class RootsDisplay:
     Parameters
     ----------
     roots : array-like of shape (p,)
+        The roots of the AR polynomial.
     ma_roots : array-like of shape (q,), default=()
+        The roots of the MA polynomial.
 
     Attributes
     ----------
-    figure_, ax_, circle_, markers_
-        What `plot` drew.
+    figure_ : matplotlib Figure
+        The figure that holds the plot.
+    ax_ : matplotlib Axes
+        The Axes that hold the plot.
+    circle_ : matplotlib Line2D
+        The unit circle.
+    markers_ : list of matplotlib Line2D
+        The AR roots and then the MA roots, for each kind that the model has.
 
     Examples
     --------
@@ -115,8 +135,14 @@ class ImpulseResponseDisplay:
 
     Attributes
     ----------
-    figure_, ax_, stems_, markers_
-        What `plot` drew.
+    figure_ : matplotlib Figure
+        The figure that holds the plot.
+    ax_ : matplotlib Axes
+        The Axes that hold the plot.
+    stems_ : matplotlib LineCollection
+        A stem for each lag.
+    markers_ : matplotlib Line2D
+        The markers at the ends of the stems.
 
     Examples
     --------

@@ -8,6 +8,7 @@ from scipy.special import ndtri
 
 from skar.plots.canvas import ACCENT, MAIN, axes_grid, legend_above
 from skar.plots.correlogram import CorrelogramDisplay
+from skar.plots.time_axis import draw_series
 
 
 class ResidualDisplay:
@@ -18,14 +19,26 @@ class ResidualDisplay:
     Parameters
     ----------
     residuals : array-like of shape (n,)
-        NaN where there is none.
-    acf, band : array-like of shape (nlags + 1,)
-        Their autocorrelations, and the half-width of the 95% band.
+        The residuals, with NaN where there is none.
+    acf : array-like of shape (nlags + 1,)
+        Their autocorrelations, from lag 0.
+    band : array-like of shape (nlags + 1,)
+        The half-width of the 95% band at each lag.
+    index : array-like of shape (n,), optional
+        The time of each row, as numbers or datetime64. By default, the rows are numbered.
 
     Attributes
     ----------
-    figure_, ax_, line_, correlogram_, quantiles_
-        What `plot` drew. ``ax_`` holds four Axes.
+    figure_ : matplotlib Figure
+        The figure that holds the plot.
+    ax_ : ndarray of shape (4,)
+        The Axes of the four panels.
+    line_ : matplotlib Line2D
+        The residuals over time.
+    correlogram_ : CorrelogramDisplay
+        The panel of autocorrelations.
+    quantiles_ : matplotlib Line2D
+        The points of the normal quantile plot.
 
     Examples
     --------
@@ -34,7 +47,15 @@ class ResidualDisplay:
     (4,)
     """
 
-    def __init__(self, residuals: ArrayLike, acf: ArrayLike, band: ArrayLike) -> None:
+    def __init__(
+        self,
+        residuals: ArrayLike,
+        acf: ArrayLike,
+        band: ArrayLike,
+        *,
+        index: ArrayLike | None = None,
+    ) -> None:
+        self.index = None if index is None else np.asarray(index)
         self.residuals, self.acf, self.band = (
             np.asarray(residuals),
             np.asarray(acf),
@@ -46,9 +67,9 @@ class ResidualDisplay:
         self.ax_ = axes_grid(ax, (2, 2), (9, 6))
         time, correlogram, histogram, quantiles = self.ax_
         self.figure_ = time.figure
+        self.line_, _ = draw_series(time, self.index, self.residuals, color=MAIN, linewidth=0.8)
         time.axhline(0, color="black", linewidth=0.6)
-        (self.line_,) = time.plot(self.residuals, color=MAIN, linewidth=0.8)
-        time.set(xlabel="Row", ylabel="Residual")
+        time.set(ylabel="Residual")
         self.correlogram_ = CorrelogramDisplay(self.acf, self.band).plot(correlogram)
 
         ordered = np.sort(self.residuals[~np.isnan(self.residuals)])

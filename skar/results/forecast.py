@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-import narwhals.stable.v2 as nw
 import numpy as np
 from scipy.special import ndtri
 
@@ -12,6 +11,7 @@ from skar.inputs.containers.frames import make_frame
 from skar.inputs.known_rows import KnownRows
 from skar.inputs.time.index import TimeIndex
 from skar.plots.forecast import ForecastDisplay, plot_each
+from skar.plots.time_axis import plot_times
 from skar.results.panel_labels import PanelLabels
 from skar.storage.state import Stored, stored_as
 
@@ -94,7 +94,8 @@ class Forecast(Stored):
         Parameters
         ----------
         ax : matplotlib Axes, optional
-            Where to draw; for a list of series, as many Axes. By default, on a new figure.
+            Where to draw; for a list of series, as many Axes. By default, on a new figure. Axes
+            that already show the series, as from pandas' ``series.plot()``, are widened to fit.
         series : name, position or a list of them, optional
             Which of many series to draw.
 
@@ -126,10 +127,10 @@ class Forecast(Stored):
         if context.panel is not None and i is not None:
             before, index = context.panel.of_series(i, len(self), len(history))
         return ForecastDisplay(
-            _plot_positions(index),
+            plot_times(index),
             self.mean[pick],
             intervals,
-            history_index=_plot_positions(before),
+            history_index=plot_times(before),
             history=history[len(history) - len(before) :],
         )
 
@@ -200,17 +201,3 @@ def find_series(columns: list[Any], series: Any) -> int:
         f"series must be the name or position of one of the {len(columns)} series, such as "
         f"{columns[0]!r}; got {series!r}."
     )
-
-
-def _plot_positions(index: Any) -> Array:
-    """Numbers, seconds, or datetime64 on the local clock."""
-    if type(index).__module__.startswith("pyarrow"):
-        index = nw.from_native(index, series_only=True)
-    if hasattr(index, "to_timestamp"):
-        index = index.to_timestamp()
-    if getattr(index, "tz", None) is not None:
-        index = index.tz_localize(None)
-    elif getattr(index.dtype, "time_zone", None) is not None:
-        index = index.dt.replace_time_zone(None)
-    positions = np.asarray(index)
-    return positions / np.timedelta64(1, "s") if positions.dtype.kind == "m" else positions

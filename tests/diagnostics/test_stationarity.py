@@ -183,4 +183,14 @@ def test_the_shift_of_the_nile_is_placed():
     report = skar.check_stationarity(skar.datasets.load_nile().data)
     assert report.problems == ("mean",)
     assert "step at row 28" in report.verdict
-    assert "Change found in: mean yes (p=0.000), variance no" in repr(report)
+    assert "The mean changes (p<0.001, below" in repr(report)
+    assert "No change was found in the variance" in repr(report)
+
+
+def test_the_tests_for_a_change_read_as_the_verdict_does():
+    noise = np.random.default_rng(0).normal(size=400)
+    text = repr(skar.check_stationarity(noise * np.linspace(1, 3, 400)))
+    assert "its variance changes" in text
+    assert "The variance changes (p<0.001" in text
+    assert "No change was found in the variance" not in text
+    assert "No change was found in the mean" in text

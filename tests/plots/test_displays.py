@@ -98,3 +98,20 @@ def test_without_matplotlib_the_error_says_what_to_install(monkeypatch):
     with pytest.raises(ImportError, match="pip install matplotlib"):
         skar.plot_acf(A)
     monkeypatch.undo()
+
+
+@pytest.mark.parametrize("scoring", ["neg_mean_squared_error", "r2"])
+def test_the_best_order_stands_out_and_far_ones_are_named(scoring):
+    x = np.sqrt(skar.datasets.load_sunspots().data)
+    display = skar.TimeSeriesOrderSelector(scoring=scoring).fit(x).plot()
+    errors, (low, high) = display.line_.get_ydata(), display.ax_.get_ylim()
+    assert ((low < errors[2:]) & (errors[2:] < high)).all()
+    assert abs(errors[2] - errors[display.best_order]) > 0.2 * (high - low)
+    assert f"{errors[0]:.5g} at order 0" in display.ax_.texts[0].get_text()
+
+
+def test_the_order_plot_survives_ties_and_failed_fits():
+    for errors in ([1, 1, 1], [np.nan, 1, np.inf]):
+        display = skar.OrderSelectionDisplay(range(3), np.c_[errors, errors], 1, sigma2=[1, 1, 1])
+        low, high = display.plot().ax_.get_ylim()
+        assert low < 1 < high
