@@ -10,6 +10,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 import skar
 from tests.series import AR2
 
+# pandas 2 sets an attribute that newer matplotlib has deprecated.
+pytestmark = pytest.mark.filterwarnings("ignore:The locs attribute was deprecated")
+
 N, STEPS = 60, 6
 Y = AR2[: N + STEPS]
 
