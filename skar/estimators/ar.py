@@ -123,6 +123,7 @@ class ARRegressor(LinearSeriesRegressor):
     resid_ : ndarray of shape (n_rows,)
         The residuals: each value given to `fit` or `update`, less its one-step prediction. They are
         NaN at missing values, and in the first rows, which the lags and differences use up.
+        With ``max_history``, only the stored rows have one.
     log_likelihood_ : float
         The Gaussian log-likelihood of the training data. Like the three criteria below, it is
         computed on first use.

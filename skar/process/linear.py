@@ -87,7 +87,8 @@ class LinearProcess(Stored):
     def roots(self) -> Array:
         """The complex roots of ``1 - ar[0] B - ar[1] B**2 - ...``, the smallest in modulus first.
 
-        The closer a root is to the unit circle, the longer the effect of a shock lasts.
+        The closer a root is to the unit circle, the longer the effect of a shock lasts. Zeros at
+        the end of ``ar`` add no roots.
 
         Returns
         -------

@@ -35,7 +35,8 @@ class Summary(Stored):
         One line that names the model and says how many rows it was fitted to.
     rows : tuple of tuples of length 5
         The rows of the table. Each holds a name, an estimate, its standard error, and the lower and
-        upper bounds of its 95% interval.
+        upper bounds of its 95% interval. For an `AutoForecaster`, the estimates are
+        each model's next forecast.
     notes : tuple of str
         The remarks under the table. They give the likelihood, the roots, the residual test, any
         warnings, and the reason for any standard error that is NaN.
