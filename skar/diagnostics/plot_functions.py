@@ -28,7 +28,7 @@ from skar.process.polynomials import ar_polynomial, difference_polynomial, diffe
 def plot_acf(
     x: ArrayLike, nlags: int | None = None, *, level: float = 0.95, ax: Any = None
 ) -> CorrelogramDisplay:
-    """Plot `acf` of ``x``, with the white-noise band at ``level``.
+    """Plot the autocorrelations from `acf`, with the band in which those of pure noise lie.
 
     Parameters
     ----------
@@ -39,12 +39,12 @@ def plot_acf(
     level : float, default=0.95
         The probability that the band holds a correlation of white noise.
     ax : matplotlib Axes, optional
-        Where to draw. By default, on a new figure.
+        The axes to draw on. By default a new figure is made.
 
     Returns
     -------
     CorrelogramDisplay
-        What was drawn.
+        The object that holds the figure and the plotted numbers.
 
     Examples
     --------
@@ -64,7 +64,7 @@ def plot_pacf(
     level: float = 0.95,
     ax: Any = None,
 ) -> CorrelogramDisplay:
-    """Plot `pacf` of ``x``, with the white-noise band at ``level``.
+    """Plot the partial autocorrelations from `pacf`, with the band in which those of noise lie.
 
     Parameters
     ----------
@@ -77,12 +77,12 @@ def plot_pacf(
     level : float, default=0.95
         The probability that the band holds a correlation of white noise.
     ax : matplotlib Axes, optional
-        Where to draw. By default, on a new figure.
+        The axes to draw on. By default a new figure is made.
 
     Returns
     -------
     CorrelogramDisplay
-        What was drawn.
+        The object that holds the figure and the plotted numbers.
 
     Examples
     --------
@@ -107,12 +107,12 @@ def plot_spectrum(
     fs : float, default=1.0
         The sampling rate, in rows per unit of time.
     ax : matplotlib Axes, optional
-        Where to draw. By default, on a new figure.
+        The axes to draw on. By default a new figure is made.
 
     Returns
     -------
     SpectrumDisplay
-        What was drawn.
+        The object that holds the figure and the plotted numbers.
 
     Examples
     --------
@@ -143,12 +143,12 @@ def plot_roots(model: Any, *, ax: Any = None) -> RootsDisplay:
     model : process or fitted regressor
         An `ARProcess`, `ARMAProcess` or `ARFIMAProcess`, or a regressor with a ``process_``.
     ax : matplotlib Axes, optional
-        Where to draw. By default, on a new figure.
+        The axes to draw on. By default a new figure is made.
 
     Returns
     -------
     RootsDisplay
-        What was drawn.
+        The object that holds the figure and the plotted numbers.
 
     Examples
     --------
@@ -161,21 +161,21 @@ def plot_roots(model: Any, *, ax: Any = None) -> RootsDisplay:
 
 
 def plot_impulse_response(model: Any, n: int = 40, *, ax: Any = None) -> ImpulseResponseDisplay:
-    """Plot the first n MA(inf) weights of a process or a fitted model.
+    """Plot how one unit of noise affects the later values of a process or a fitted model.
 
     Parameters
     ----------
     model : process or fitted regressor
         An `ARProcess`, `ARMAProcess` or `ARFIMAProcess`, or a regressor with a ``process_``.
     n : int, default=40
-        How many weights to draw, from lag 0.
+        The number of steps to draw, from the step of the noise itself.
     ax : matplotlib Axes, optional
-        Where to draw. By default, on a new figure.
+        The axes to draw on. By default a new figure is made.
 
     Returns
     -------
     ImpulseResponseDisplay
-        What was drawn.
+        The object that holds the figure and the plotted numbers.
 
     Examples
     --------
@@ -194,13 +194,13 @@ def plot_residuals(model: Any, *, ax: Any = None) -> ResidualDisplay:
     ----------
     model : fitted regressor
         An `ARRegressor`, `ARMARegressor` or `ARFIMARegressor`.
-    ax : array-like of four matplotlib Axes, optional
-        Where to draw. By default, on a new figure.
+    ax : array-like of matplotlib Axes, of shape (4,) or (2, 2), optional
+        The axes to draw on. By default a new figure is made.
 
     Returns
     -------
     ResidualDisplay
-        What was drawn.
+        The object that holds the figure and the plotted numbers.
 
     Examples
     --------

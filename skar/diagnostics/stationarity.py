@@ -40,7 +40,23 @@ _PERSISTENT, _SHORT = 0.8, 150
 
 @stored_as("segment")
 class Segment(NamedTuple):
-    """Rows ``start`` to ``stop``. ``mean_se`` allows for autocorrelation; ``acf`` starts at 0."""
+    """One stretch of a series in a `StationarityReport`, as a named tuple.
+
+    Attributes
+    ----------
+    start : int
+        The position of its first row in the report's ``series``.
+    stop : int
+        The position just after its last row.
+    mean : float
+        The mean of its values.
+    mean_se : float
+        The standard error of that mean, which allows for autocorrelation.
+    variance : float
+        The variance of its values.
+    acf : ndarray of shape (11,)
+        Its autocorrelations at lags 0 to 10, with NaN where there is none.
+    """
 
     start: int
     stop: int
@@ -83,12 +99,22 @@ class StationarityReport(Stored):
 
     @property
     def is_stationary(self) -> bool:
-        """Whether nothing speaks against stationarity."""
+        """Whether nothing speaks against stationarity, so that ``problems`` is empty.
+
+        Returns
+        -------
+        bool
+        """
         return not self.problems
 
     @property
     def verdict(self) -> str:
-        """The conclusion in words, with its reason and the remedy."""
+        """The conclusion in words, with its reason and the remedy.
+
+        Returns
+        -------
+        str
+        """
         return verdict(
             self.problems,
             self._findings,
@@ -98,7 +124,18 @@ class StationarityReport(Stored):
         )
 
     def plot(self, ax: Any = None) -> StationarityDisplay:
-        """Draw the series with each segment's mean and spread, and their ACFs, on two Axes."""
+        """Draw the series with each segment's mean and spread, beside their autocorrelations.
+
+        Parameters
+        ----------
+        ax : array-like of shape (2,), optional
+            The two matplotlib Axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        StationarityDisplay
+            The object that holds the figure and the plotted numbers.
+        """
         starts, stops, means, errors, variances, acfs = map(
             np.array, zip(*self.segments, strict=True)
         )
@@ -152,17 +189,18 @@ def _observed_labels(x: ArrayLike) -> TimeIndex | None:
 def check_stationarity(x: ArrayLike, *, n_segments: int = 5) -> StationarityReport:
     """Judge whether a series is stationary, and say why and what to do.
 
-    The series fails if ADF cannot rule out a unit root, or if its mean, variance or lag-one
-    autocorrelation changes by more than its own autocorrelation explains. A season is taken out
-    first. The verdict names a season, a straight trend or a step, and says when the series is too
-    short to tell.
+    A stationary series keeps the same mean, variance and autocorrelation over time, which AR and
+    ARMA models assume. A series fails if `adf` cannot rule out that it wanders like a random walk
+    (a unit root), or if its mean, variance or lag-one autocorrelation changes by more than its own
+    autocorrelation explains. A season is taken out first. The verdict names a season, a straight
+    trend or a step, and says when the series is too short to tell.
 
     Parameters
     ----------
     x : array-like of shape (n,)
-        The series. NaN is a missing value.
+        The series, oldest value first. NaN marks a missing value.
     n_segments : int, default=5
-        How many segments to cut it into. Each needs 8 observed values.
+        The number of stretches that are compared. Each needs 8 observed values.
 
     Returns
     -------

@@ -56,7 +56,18 @@ class CorrelogramDisplay:
         self.name, self.level = name, level
 
     def plot(self, ax: Any = None) -> Self:
-        """Draw on ``ax``, or on a new figure."""
+        """Draw the plot.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        self
+            This display, which now holds the figure, the axes and what was drawn.
+        """
         self.ax_ = ax = one_axes(ax)
         self.figure_ = ax.figure
         lags = np.arange(1, len(self.values))

@@ -37,7 +37,7 @@ class ForecastDisplay:
     ax_ : matplotlib Axes
         The Axes that hold the plot.
     line_ : matplotlib Line2D
-        The forecast.
+        The line of the forecast.
     history_line_ : matplotlib Line2D
         The observed values. It is hidden if the Axes showed them already.
     bands_ : list of matplotlib PolyCollection
@@ -64,7 +64,18 @@ class ForecastDisplay:
         self.history = np.asarray(history, dtype=np.float64)
 
     def plot(self, ax: Any = None) -> Self:
-        """Draw on ``ax``, or on a new figure."""
+        """Draw the plot.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        self
+            This display, which now holds the figure, the axes and what was drawn.
+        """
         self.ax_ = ax = one_axes(ax, (7.2, 3.6))
         self.figure_ = ax.figure
         is_new = not ax.has_data()

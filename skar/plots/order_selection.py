@@ -72,7 +72,18 @@ class OrderSelectionDisplay:
         self.best_order, self.name = best_order, name
 
     def plot(self, ax: Any = None) -> Self:
-        """Draw on ``ax``, or on a new figure."""
+        """Draw the plot.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        self
+            This display, which now holds the figure, the axes and what was drawn.
+        """
         self.ax_ = ax = one_axes(ax, (7.2, 3.8))
         self.figure_ = ax.figure
         rank = np.argsort(self.orders)

@@ -32,7 +32,7 @@ class SpectrumDisplay:
     ax_ : matplotlib Axes
         The Axes that hold the plot.
     line_ : matplotlib Line2D
-        The spectrum.
+        The line of the spectrum.
     periodogram_line_ : matplotlib Line2D or None
         The periodogram, if there is one.
 
@@ -55,7 +55,18 @@ class SpectrumDisplay:
         self.periodogram = np.asarray(periodogram)
 
     def plot(self, ax: Any = None) -> Self:
-        """Draw on ``ax``, or on a new figure."""
+        """Draw the plot.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        self
+            This display, which now holds the figure, the axes and what was drawn.
+        """
         self.ax_ = ax = one_axes(ax)
         self.figure_, self.periodogram_line_ = ax.figure, None
         if len(self.periodogram):
@@ -102,7 +113,18 @@ class RootsDisplay:
         self.roots, self.ma_roots = np.asarray(roots), np.asarray(ma_roots)
 
     def plot(self, ax: Any = None) -> Self:
-        """Draw on ``ax``, or on a new figure."""
+        """Draw the plot.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        self
+            This display, which now holds the figure, the axes and what was drawn.
+        """
         self.ax_ = ax = one_axes(ax, (4.4, 4.4))
         self.figure_ = ax.figure
         circle = np.exp(1j * np.linspace(0, 2 * np.pi, 361))
@@ -155,7 +177,18 @@ class ImpulseResponseDisplay:
         self.weights = np.asarray(weights)
 
     def plot(self, ax: Any = None) -> Self:
-        """Draw on ``ax``, or on a new figure."""
+        """Draw the plot.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        self
+            This display, which now holds the figure, the axes and what was drawn.
+        """
         self.ax_ = ax = one_axes(ax)
         self.figure_ = ax.figure
         self.stems_, self.markers_ = draw_stems(ax, np.arange(len(self.weights)), self.weights)

@@ -63,7 +63,18 @@ class ResidualDisplay:
         )
 
     def plot(self, ax: Any = None) -> Self:
-        """Draw on four Axes, or on a new figure."""
+        """Draw the four panels.
+
+        Parameters
+        ----------
+        ax : array-like of shape (4,) or (2, 2), optional
+            The four matplotlib Axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        self
+            This display, which now holds the figure, the axes and what was drawn.
+        """
         self.ax_ = axes_grid(ax, (2, 2), (9, 6))
         time, correlogram, histogram, quantiles = self.ax_
         self.figure_ = time.figure

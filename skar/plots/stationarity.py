@@ -38,7 +38,7 @@ class StationarityDisplay:
     ax_ : ndarray of shape (2,)
         The Axes of the series and of the autocorrelations.
     line_ : matplotlib Line2D
-        The series.
+        The line of the series.
     acf_lines_ : list of matplotlib Line2D
         The autocorrelations of each segment.
 
@@ -66,7 +66,18 @@ class StationarityDisplay:
         self.variances = np.asarray(variances)
 
     def plot(self, ax: Any = None) -> Self:
-        """Draw on two Axes, or on a new figure."""
+        """Draw the two panels.
+
+        Parameters
+        ----------
+        ax : array-like of shape (2,), optional
+            The two matplotlib Axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        self
+            This display, which now holds the figure, the axes and what was drawn.
+        """
         self.ax_ = axes_grid(ax, (1, 2), (10, 3.6))
         left, right = self.ax_
         self.figure_ = left.figure

@@ -38,19 +38,22 @@ class Forecast(Stored):
 
     Attributes
     ----------
-    mean : ndarray of shape (steps,), or (steps, n_series)
-        The forecast, in y's units. With ``box_cox`` it is the median.
-    se : ndarray of the same shape
-        Its standard error, in y's units.
-    lower, upper : ndarray of the same shape
-        The bounds of its interval. With ``box_cox`` they are not symmetric about ``mean``.
+    mean : ndarray of shape (steps,) or (steps, n_series)
+        The forecast at each step, in y's units. With ``box_cox`` it is the median.
+    se : ndarray of shape (steps,) or (steps, n_series)
+        The standard error of each forecast, which is the typical size of its error in y's units.
+    lower : ndarray of shape (steps,) or (steps, n_series)
+        The lower bound of each prediction interval.
+    upper : ndarray of shape (steps,) or (steps, n_series)
+        The upper bound of each prediction interval. With ``box_cox`` the bounds are not symmetric
+        about ``mean``.
     index : array-like of shape (steps,), or (steps, n_series) for a panel
         The future dates, periods, durations or numbers that continue the training index. Where
-        there is none to continue, the row numbers n, n + 1... after n known rows.
+        there is none to continue, it holds the row numbers, from n after n known rows.
     level : float
-        The probability that the interval is meant to cover.
-    columns : list or None
-        The names of the series, where there are many.
+        The probability with which each interval should hold the true value.
+    columns : list of length n_series, or None
+        The names of the series, or None if there is only one.
 
     Examples
     --------
@@ -73,11 +76,15 @@ class Forecast(Stored):
         return len(self.mean)
 
     def to_frame(self) -> Any:
-        """A frame with the columns mean, se, lower and upper; for many series, those of each.
+        """Return the forecasts as a table with the columns mean, se, lower and upper.
 
-        It is a polars frame, with the index as its first column, if the training data were
-        polars, and otherwise a pandas frame. That of a panel is long: it has a row for each series
-        and step, with the id and the time as in the training frame.
+        Returns
+        -------
+        DataFrame
+            It is a polars frame, with the index as its first column, if the training data were
+            polars, and otherwise a pandas frame. It has a row per step, and the four columns for
+            each series. That of a panel is long: it has a row for each series and step, with the id
+            and the time as in the training frame.
         """
         if self._context.panel is not None and self.columns is not None:
             statistics = {name: getattr(self, name) for name in _STATISTICS}
@@ -89,19 +96,21 @@ class Forecast(Stored):
         return make_frame(values, names, self.index, self._context.library)
 
     def plot(self, ax: Any = None, *, series: Any = None) -> Any:
-        """Draw the fan after the recent history.
+        """Draw the forecast and its intervals after the recent history.
 
         Parameters
         ----------
-        ax : matplotlib Axes, optional
-            Where to draw; for a list of series, as many Axes. By default, on a new figure. Axes
-            that already show the series, as from pandas' ``series.plot()``, are widened to fit.
+        ax : matplotlib Axes, or a list of them, optional
+            The axes to draw on, or one for each of a list of series. By default a new figure is
+            made. Axes that already show the series, as from pandas' ``series.plot()``, are widened
+            to fit.
         series : name, position or a list of them, optional
-            Which of many series to draw.
+            The series to draw, if the forecast has many.
 
         Returns
         -------
-        ForecastDisplay, or a list of them for a list of series
+        ForecastDisplay, or a list of them
+            The object that holds the figure and the plotted numbers, or one for each listed series.
         """
         if self.columns is None:
             return self._display(None).plot(ax)
