@@ -5,7 +5,11 @@ import inspect
 import re
 from pathlib import Path
 
+import pytest
+
 import skar
+from manual import reference
+from manual.docstrings import Docstring, attributes, is_built_by_users, methods, parameters
 from tests.promises.models import SERIES, fit_all
 
 PINNED = set((Path(__file__).parent / "public_api.txt").read_text().splitlines())
@@ -52,7 +56,55 @@ def test_everything_public_is_pinned():
     assert sorted(set(public_api()) - PINNED) == []
 
 
-def test_the_reference_names_everything_public():
-    reference = (Path(__file__).parents[2] / "docs" / "api.md").read_text(encoding="utf-8")
-    names = {re.match(r"(?:\w+\.)?(\w+)", line)[1] for line in PINNED if ": " not in line}
-    assert sorted(names - set(re.findall(r"\w+", reference))) == []
+def pinned_names():
+    """Each pinned line as the name of a page and, for a member, its name on that page."""
+    for line in sorted(PINNED - {"datasets"}):
+        page, member, fields = re.match(
+            r"((?:datasets\.)?\w+)(?:\.(\w+))?(?:: (.*))?", line
+        ).groups()
+        yield from ((page, name) for name in (fields.split(", ") if fields else [member]))
+
+
+def test_the_reference_has_everything_public():
+    index, pages = reference.index(), {name: reference.page(name) for name in reference.PUBLIC}
+
+    def is_shown(page, member):
+        if member is None:
+            return f"(api/{page}.md)" in index
+        text = pages.get(page, "")
+        listed = text.partition("## Attributes")[2].partition("\n## ")[0]
+        return f"### {page}.{member} " in text or f"**`{member}`**" in listed
+
+    assert [pair for pair in pinned_names() if not is_shown(*pair)] == []
+
+
+def faults(entries):
+    """The entries that lack a name of their own, a type, a shape or a sentence."""
+    return [
+        entry
+        for entry in entries
+        if "," in entry.name
+        or not entry.type
+        or (re.search("array", entry.type) and "shape" not in entry.type)
+        or not re.fullmatch(r"\S+( \S+){2,}\.", entry.description)
+    ]
+
+
+@pytest.mark.parametrize("name", reference.PUBLIC)
+def test_each_parameter_attribute_and_result_has_its_own_description(name):
+    item = reference.PUBLIC[name]
+    calls = [item]
+    if inspect.isclass(item):
+        assert faults(attributes(item)) == []
+        is_pinned_as_call = any(line.startswith(f"{name}(") for line in PINNED)
+        assert is_built_by_users(item) == is_pinned_as_call
+        calls = [*(calls if is_pinned_as_call else []), *methods(item).values()]
+    for call in calls:
+        doc = Docstring.of(call)
+        described, results = doc.entries("Parameters"), doc.entries("Returns")
+        assert doc.summary.endswith("."), call
+        assert [each.name.lstrip("*") for each in described] == [
+            each.name for each in parameters(call)
+        ], call
+        assert results or inspect.isclass(call), call
+        assert faults(described + results) == [], call
