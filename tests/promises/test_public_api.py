@@ -108,3 +108,10 @@ def test_each_parameter_attribute_and_result_has_its_own_description(name):
         ], call
         assert results or inspect.isclass(call), call
         assert faults(described + results) == [], call
+
+
+@pytest.mark.parametrize("name", [name for name in skar.__all__ if name.endswith("Display")])
+def test_a_display_describes_all_that_it_draws(name):
+    display = getattr(skar, name)
+    drawn = set(re.findall(r"self\.([a-z]\w*_)\b", inspect.getsource(display)))
+    assert drawn == {entry.name for entry in attributes(display)}
