@@ -84,5 +84,8 @@ def _hold_out_each(
     models = last_step(estimator)._fit_each([(rows.roles, rows.known) for rows in fold_rows])
     for rows, fitted in zip(fold_rows, models, strict=True):
         if isinstance(fitted, ValueError):
-            raise fitted
+            raise ValueError(
+                f"The fit to a fold of {len(rows.known.y)} rows failed. {fitted} For longer folds, "
+                "pass a cv such as TimeSeriesSplit(3, test_size=...)."
+            ) from fitted
         yield predict_fold(fitted, rows, horizon)

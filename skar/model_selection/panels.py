@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.base import clone
 
 from skar.arrays import Array, full_nan
-from skar.exceptions import collected_doubts, warn, warn_of_convergence
+from skar.exceptions import collected_doubts, warn, warn_of_convergence, warn_of_input
 from skar.inputs.containers.frames import take_rows
 from skar.inputs.containers.reading import is_from
 from skar.inputs.panel.calendars import calendar_of
@@ -190,6 +190,15 @@ def score_panel_fold(
             scores.failures[int(orders[i])] = "Too many series are too short for the order."
             del results[i]
         usable = np.logical_and.reduce([result.usable for result in results.values()])
+        is_lost = ~usable & np.isfinite(data.dataset.values[fold.test])
+        if results and is_lost.any():
+            warn_of_input(
+                "unscored",
+                f"Some test rows are left out of every order's score, such as those of series "
+                f"{data.table.ids[data.table.series[fold.test[is_lost.argmax()]]]!r}. They lack a "
+                "regressor, or their series has too few rows before their fold for the highest "
+                "order. Try lower orders or later folds, or drop the short series.",
+            )
         for i, result in results.items():
             start, order = time.perf_counter(), int(orders[i])
             try:

@@ -85,7 +85,7 @@ class DistributedPanel:
         self, X: Any, y: Any, history: History, with_variance: bool, *, with_actual: bool = False
     ) -> tuple[Array, Array, Array]:
         """The means, variances and values of X's rows, in its order. They come to the client."""
-        frames = self._split((X, y)), self._split(history)
+        frames = self._split((X, y), numbered=True), self._split(history)
         found = results(compute(self._each(_predict, (with_variance, with_actual), *frames)))
         partition, row, *columns = np.hstack(found)
         mean, variance, actual = np.array(columns)[:, np.lexsort((row, partition))]
@@ -113,10 +113,12 @@ class DistributedPanel:
         """The same with every partition on the client."""
         return replace(self, parts=results(compute(self._each(_same, ()))))
 
-    def _split(self, data: History) -> list[Any]:
+    def _split(self, data: History, *, numbered: bool = False) -> list[Any]:
         if data is None:
             return [None] * len(self.parts)
-        return by_series(as_dask(*data, self.layout), self.layout, len(self.parts))
+        return by_series(
+            as_dask(*data, self.layout), self.layout, len(self.parts), numbered=numbered
+        )
 
     def _each(
         self, function: Callable[..., Any], fixed: tuple[Any, ...], *frames: list[Any]

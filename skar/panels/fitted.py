@@ -8,6 +8,7 @@ import numpy as np
 from sklearn.base import clone
 
 from skar.arrays import Array, full_nan
+from skar.estimation.estimates import Estimates
 from skar.estimators.ar import ARRegressor
 from skar.exceptions import warn_of_input
 from skar.filtering.predict import Prediction
@@ -32,6 +33,10 @@ from skar.results.panel_labels import PanelLabels
 from skar.storage.state import stored_as
 
 MAX_FORECASTS = 10**8
+_SORT_ADVICE = (
+    "scikit-learn splits by row, so sort the frame by time before cross-validation, or use "
+    "skar.backtest."
+)
 
 
 class Plan(NamedTuple):
@@ -87,7 +92,11 @@ class FittedPanel:
         """The failures and the notes by id, and the number of series."""
         ids, models = self.rows.ids, self.models
         notes = {ids[i] if i >= 0 else None: each for i, each in models.notes.items()}
-        return {ids[i]: reason for i, reason in models.failures.items()}, notes, len(ids)
+        return (
+            {ids[i]: why + self._holes_of(i) for i, why in models.failures.items()},
+            notes,
+            len(ids),
+        )
 
     def place(
         self, table: Table, history: Table | None = None, *, is_strict: bool = True
@@ -106,7 +115,7 @@ class FittedPanel:
             warn_of_input(
                 "future",
                 f"By their times, the rows of series such as {table.ids[is_earlier.argmax()]!r} "
-                f"come before those that the model was trained on. {FUTURE_ADVICE}",
+                f"come before those that the model was trained on. {FUTURE_ADVICE} {_SORT_ADVICE}",
             )
         return Placed(table.ids, stretches, positions)
 
@@ -182,8 +191,7 @@ class FittedPanel:
                 f"ones of their series, such as ({table.ids[table.series[row]]!r}, "
                 f"{table.times.text(table.moments[row])}). Pass only the new rows."
             )
-        rows = replace(rows, origins=rows.starts)
-        return replace(self, rows=rows, models=self.models.with_new_series(rows))
+        return replace(self, rows=replace(rows, origins=rows.starts))
 
     def estimator_of(self, key: Any, estimator: Any) -> Any:
         """A fitted copy of ``estimator`` for one series, which shares no array with the panel."""
@@ -195,12 +203,10 @@ class FittedPanel:
         own = rows.take([key])
         known = own.known(0, bool(self.roles.observed), own.own_clock(0), self.layout.library)
         fitted, estimator = self.models.single(i, self.roles, known), clone(estimator)
-        if isinstance(fitted, FittedARIMA):
-            if isinstance(self.models, PooledAverage):
-                estimator = ARRegressor(fitted.n_lags, method="ols", fit_intercept=False)
-            fitted = replace(
-                fitted, max_history=estimator._max_history() if not self.is_pooled else None
-            )
+        if isinstance(fitted, FittedARIMA) and self.is_pooled:
+            estimator = ARRegressor(**_ar_parameters(fitted.estimates))
+        elif isinstance(fitted, FittedARIMA):
+            fitted = replace(fitted, max_history=estimator._max_history())
         return estimator._adopt(deepcopy(fitted))
 
     def warn_of_horizon(self, horizon: int) -> None:
@@ -211,6 +217,17 @@ class FittedPanel:
                 warn_of_horizon(
                     lags_of_regressors(regressors, y), self.roles.regressor_names, horizon
                 )
+
+    def _holes_of(self, i: int) -> str:
+        """A stray time makes the step finer, and so makes holes that the user does not know of."""
+        is_hole = np.isnan(self.trained.known(i).y)
+        if not 0.1 < is_hole.mean() < 1:
+            return ""
+        step = self.rows.clocks[self.rows.clock_of[i]].describe()
+        return (
+            f" The time step is {step}, and {is_hole.sum()} of the series' {len(is_hole)} steps "
+            "have no value. If that step is too fine, drop the stray times."
+        )
 
     def _served(self, numbers: Array) -> Array:
         """Which of these series have a model."""
@@ -241,7 +258,7 @@ class FittedPanel:
             new = [rows.ids[i] for i in np.flatnonzero(is_refused)[:5]]
             raise ValueError(
                 f"fit never saw {is_refused.sum()} of these ids, such as {new}; those that it saw "
-                f"are such as {self.rows.ids[:3]}. {remedy}"
+                f"are such as {self.rows.ids[:3]}. {remedy} {_SORT_ADVICE}"
             )
 
     def _future_regressors(
@@ -285,3 +302,18 @@ class FittedPanel:
                 f"fit never saw {len(new)} of the ids in X, such as {new[:5]}. Drop their rows. A "
                 "pooled model can forecast them, given their past as history=."
             )
+
+
+def _ar_parameters(estimates: Estimates) -> dict[str, Any]:
+    """Those of an `ARRegressor` with a model of this form."""
+    model = estimates.model
+    return {
+        "order": len(model.coef),
+        "method": estimates.method,
+        "fit_intercept": estimates.fit_intercept,
+        "diff": model.diff,
+        "lags": estimates.lags,
+        "alpha": estimates.alpha,
+        "period": model.period if model.seasonal_diff else "auto",
+        "seasonal_diff": model.seasonal_diff,
+    }

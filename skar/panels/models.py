@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -94,10 +94,6 @@ class PanelModels(ABC):
     @abstractmethod
     def single(self, i: int, roles: ColumnRoles, known: KnownRows) -> FittedRegressor:
         """The model of series i."""
-
-    def with_new_series(self, rows: PanelRows) -> Self:
-        """The models of a panel that has gained series at its end."""
-        return self
 
     def predict(
         self, trained: Trained, stretches: Stretches, horizon: int, out: Prediction

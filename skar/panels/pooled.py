@@ -1,8 +1,10 @@
 """One model for all series, each of which is divided by its own scale."""
 
+import math
+from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -12,12 +14,12 @@ from skar.estimation.estimates import Estimates
 from skar.filtering.many_series import ARModels
 from skar.filtering.predict import Prediction
 from skar.inputs.known_rows import KnownRows
-from skar.inputs.panel.rows import PanelRows, ranges
+from skar.inputs.panel.rows import ranges
 from skar.inputs.placement import Aligned
 from skar.inputs.roles.columns import ColumnRoles
 from skar.panels.batched import BatchedModels
 from skar.panels.models import Answers, Outlook, PanelModels, Trained, no_forecasts
-from skar.panels.scales import joined, own_scales, with_scales_of_new
+from skar.panels.scales import FLAT, Gauge
 from skar.panels.separate import SeparateModels
 from skar.panels.stretches import Stretches
 from skar.results.fitted_arima import FittedARIMA
@@ -29,24 +31,91 @@ from skar.storage.state import stored_as
 # The weight of the pooled model in the average of an AutoForecaster.
 POOLED_WEIGHT = 1 / 3
 _SERIES_AT_ONCE, _N_PATHS = 5000, 2000
+# How each size of a model grows with the scale of its series.
+_POWERS = {"sigma2": 2, "centre": 1, "constant": 1, "marginal_mean": 1, "marginal_variance": 2}
 
 
 @dataclass(frozen=True)
 class PooledModels(PanelModels):
-    """A series that the panel does not have is scaled by its own past."""
+    """A series that was not in the pool is scaled by its own past, anew at each call.
 
-    scales: Array
-    period: int  # the lag of the differences that measure a scale
-    usual_scale: float  # for a series that shows none
+    One that is flat would be thrown far off by a model of series that move, so it keeps its last
+    value.
+    """
 
-    def with_new_series(self, rows: PanelRows) -> Self:
-        new = Stretches.after(rows).take(np.arange(len(self.scales), len(rows.ids)))
-        return replace(
-            self, scales=np.append(self.scales, own_scales(new, self.period, self.usual_scale))
-        )
+    gauge: Gauge
+    scales: Array  # NaN for a series that was not in the pool
 
-    def _scaled(self, stretches: Stretches) -> tuple[Stretches, Array, Array]:
-        return with_scales_of_new(stretches, self.scales, self.period, self.usual_scale)
+    @abstractmethod
+    def at_scale(self, scale: float, roles: ColumnRoles, known: KnownRows) -> FittedRegressor:
+        """The model of a series of that scale."""
+
+    @abstractmethod
+    def _at(self, scales: Array, trained: Trained) -> PanelModels:
+        """Models that are numbered by ``scales``."""
+
+    def scales_of(self, numbers: Array) -> Array:
+        """Those that the series had in the pool, or NaN."""
+        return np.append(self.scales, np.nan)[np.where(numbers < len(self.scales), numbers, -1)]
+
+    def single(self, i: int, roles: ColumnRoles, known: KnownRows) -> FittedRegressor:
+        n, number = np.array([len(known.y)]), np.array([i])
+        own = Stretches(known.y, known.regressors, 0 * n, n, n, number, 0 * n)
+        _, (scale,), _ = self.gauge.parts(own, self.scales_of(number))
+        if scale == FLAT:
+            return _walks(own).single(0, roles, replace(known, n_fitted=0))
+        return self.at_scale(float(scale), roles, known)
+
+    def predict(
+        self, trained: Trained, stretches: Stretches, horizon: int, out: Prediction
+    ) -> dict[int, str]:
+        errors = {}
+        for models, parts, sources in self._split(trained, stretches):
+            found = models.predict(trained.without_rows(), parts, horizon, out)
+            errors.update({int(sources[j]): reason for j, reason in found.items()})
+        return errors
+
+    def forecast(self, trained: Trained, stretches: Stretches, outlook: Outlook) -> Answers:
+        answers = no_forecasts(outlook)
+        for models, parts, sources in self._split(trained, stretches):
+            answers.fill(
+                sources, models.forecast(trained.without_rows(), parts, outlook.take(sources))
+            )
+        return answers
+
+    def _split(
+        self, trained: Trained, stretches: Stretches
+    ) -> Iterator[tuple[PanelModels, Stretches, Array]]:
+        """The flat parts and the others, each with their models and the stretches they are of."""
+        parts, scales, sources = self.gauge.parts(stretches, self.scales_of(stretches.numbers))
+        for is_flat in (True, False):
+            if len(which := np.flatnonzero((scales == FLAT) == is_flat)):
+                own = parts.take(which)._replace(numbers=np.arange(len(which)))
+                yield (
+                    _walks(own) if is_flat else self._at(scales[which], trained),
+                    own,
+                    sources[which],
+                )
+
+
+def _walks(stretches: Stretches) -> BatchedModels:
+    """A random walk without drift for each past."""
+    n = len(stretches.begins)
+    sigma2, zeros = np.empty(n), np.zeros(n)
+    for which in stretches.blocks():
+        squares = np.diff(stretches.take(which).pasts(), axis=0) ** 2
+        sigma2[which] = np.nansum(squares, axis=0) / np.maximum((squares >= 0).sum(axis=0), 1)
+    models = ARModels(
+        coef=np.zeros((0, n)),
+        order=np.zeros(n, int),
+        diff=np.ones(n, int),
+        sigma2=sigma2,
+        centre=zeros,
+        constant=zeros,
+        marginal_mean=zeros,
+        marginal_variance=sigma2,
+    )
+    return BatchedModels({}, {}, models, full_nan(0, n), "ols", fit_intercept=False)
 
 
 @stored_as("pooled_ar")
@@ -56,31 +125,18 @@ class PooledAR(PooledModels):
 
     estimates: Estimates
 
-    def single(self, i: int, roles: ColumnRoles, known: KnownRows) -> FittedARIMA:
-        scale, model = float(self.scales[i]), self.estimates.model
+    def at_scale(self, scale: float, roles: ColumnRoles, known: KnownRows) -> FittedARIMA:
+        model = self.estimates.model
         sizes = {name: getattr(model, name) * scale**power for name, power in _POWERS.items()}
-        exog_coef = self.estimates.exog_coef * scale
+        exog_coef = self.estimates.exog_coef * scale / self.gauge.divisors(scale)
         estimates = replace(self.estimates, model=replace(model, **sizes), exog_coef=exog_coef)
         # Standard errors and the likelihood would need the other series too.
         return FittedARIMA(estimates, roles, replace(known, n_fitted=0))
 
-    def predict(
-        self, trained: Trained, stretches: Stretches, horizon: int, out: Prediction
-    ) -> dict[int, str]:
-        parts, scales, sources = self._scaled(stretches)
-        errors = self._at(scales).predict(trained.without_rows(), _numbered(parts), horizon, out)
-        return {int(sources[j]): reason for j, reason in errors.items()}
-
-    def forecast(self, trained: Trained, stretches: Stretches, outlook: Outlook) -> Answers:
-        parts, scales, _ = self._scaled(stretches)
-        return self._at(scales).forecast(trained.without_rows(), _numbered(parts), outlook)
-
-    def _at(self, scales: Array) -> PanelModels:
-        """A model for each scale."""
-        estimates, n = self.estimates, len(scales)
-        if len(estimates.exog_coef) or estimates.model.seasonal_diff:
-            return _Rescaled({}, {}, replace(self, scales=scales))
-        model = estimates.model
+    def _at(self, scales: Array, trained: Trained) -> PanelModels:
+        estimates, model, n = self.estimates, self.estimates.model, len(scales)
+        if len(estimates.exog_coef) or model.seasonal_diff:
+            return _Rescaled({}, {}, self, scales)
         models = ARModels(
             coef=np.broadcast_to(model.coef[:, None], (len(model.coef), n)),
             order=np.full(n, len(model.coef)),
@@ -92,68 +148,71 @@ class PooledAR(PooledModels):
         )
 
 
-# How each size of a model grows with the scale of its series.
-_POWERS = {"sigma2": 2, "centre": 1, "constant": 1, "marginal_mean": 1, "marginal_variance": 2}
-
-
 @dataclass(frozen=True)
 class _Rescaled(PanelModels):
-    pooled: PooledAR
+    pooled: PooledModels
+    scales: Array
 
-    def single(self, i: int, roles: ColumnRoles, known: KnownRows) -> FittedARIMA:
-        return self.pooled.single(i, roles, known)
-
-
-def _numbered(stretches: Stretches) -> Stretches:
-    return stretches._replace(numbers=np.arange(len(stretches.numbers)))
+    def single(self, i: int, roles: ColumnRoles, known: KnownRows) -> FittedRegressor:
+        return self.pooled.at_scale(float(self.scales[i]), roles, known)
 
 
 @stored_as("pooled_lags")
 @dataclass(frozen=True)
 class PooledLags(PooledModels):
-    """All series advance together, so that h steps take about h calls of the regressor."""
+    """``estimates`` describe a series of scale 1."""
 
     estimates: LagEstimates
     statistics: dict[str, Any]  # filled on first use
 
-    def single(self, i: int, roles: ColumnRoles, known: KnownRows) -> FittedLags:
-        scale = float(self.scales[i])
+    def at_scale(self, scale: float, roles: ColumnRoles, known: KnownRows) -> FittedLags:
         errors = {"errors": self.statistics["errors"] * scale}
-        return FittedLags(self.estimates.scaled(scale), roles, known, statistics=errors)
+        estimates = self.estimates.scaled(scale, self.gauge.divisors(scale))
+        return FittedLags(estimates, roles, known, statistics=errors)
 
     def find_errors(self, trained: Trained) -> None:
         """Work out the held-out errors, which take three more fits, unless that has been done."""
         if "errors" not in self.statistics:
             terms = self.estimates.terms
-            data = joined(trained.rows, self.scales, terms.depth)
-            table, target = training_table(terms, *data)
+            table, target = training_table(
+                terms, *self.gauge.joined(trained.rows, self.scales, terms.depth)
+            )
             self.statistics["errors"] = held_out_errors(self.estimates.estimator, table, target)
+
+    def _at(self, scales: Array, trained: Trained) -> PanelModels:
+        return _Together({}, {}, self, scales, trained)
+
+
+@dataclass(frozen=True)
+class _Together(_Rescaled):
+    """All series advance together, so that h steps take about h calls of the regressor."""
+
+    pooled: PooledLags
+    pool: Trained
 
     def predict(
         self, trained: Trained, stretches: Stretches, horizon: int, out: Prediction
     ) -> dict[int, str]:
-        parts, scales, _ = self._scaled(stretches)
         with_variance = len(out.variance) > 0
-        fitted = self._fitted(trained, with_variance)
-        for which in _chunks(len(scales)):
-            series = [_divided(parts.aligned(j), scales[j]) for j in which.tolist()]
+        fitted = self._fitted(with_variance)
+        for which in _chunks(len(self.scales)):
+            series = [self._divided(stretches.aligned(j), j) for j in which.tolist()]
             mean, variance = fitted.predict_together(series, with_variance, horizon)
-            lengths = (parts.stops - parts.firsts)[which]
-            rows, sizes = ranges(parts.firsts[which], lengths), np.repeat(scales[which], lengths)
+            lengths = (stretches.stops - stretches.firsts)[which]
+            rows, sizes = (
+                ranges(stretches.firsts[which], lengths),
+                np.repeat(self.scales[which], lengths),
+            )
             out.mean[rows] = mean * sizes
             if with_variance:
                 out.variance[rows] = variance * sizes**2
         return {}
 
     def forecast(self, trained: Trained, stretches: Stretches, outlook: Outlook) -> Answers:
-        scales, fitted, steps = (
-            self._scaled(stretches)[1],
-            self._fitted(trained, True),
-            outlook.steps,
-        )
+        fitted, steps = self._fitted(with_errors=True), outlook.steps
         series = [
-            _divided(stretches.aligned(j), scale)._replace(y=full_nan(steps), regressors=regressors)
-            for j, (scale, regressors) in enumerate(zip(scales, outlook.regressors, strict=True))
+            self._divided(stretches.aligned(j)._replace(y=full_nan(steps), regressors=future), j)
+            for j, future in enumerate(outlook.regressors)
         ]
         means = [
             fitted.predict_together(series[which[0] : which[-1] + 1], False, 1).mean
@@ -161,26 +220,32 @@ class PooledLags(PooledModels):
         ]
         mean = np.concatenate(means).reshape(-1, steps).T
         # The series share the model and its errors, so they share the simulated paths too.
-        sample = series[:: -(-len(series) // _N_PATHS)]
+        sample = series[:: math.ceil(len(series) / _N_PATHS)]
         rng = generator(0 if outlook.random_state is None else outlook.random_state)
-        centre, paths = fitted.simulate(sample, rng, -(-_N_PATHS // len(sample)))
+        centre, paths = fitted.simulate(sample, rng, math.ceil(_N_PATHS / len(sample)))
         errors = np.hstack(np.split(paths - centre[:, None], len(sample)))
         shares = [share for level in outlook.levels for share in ((1 - level) / 2, (1 + level) / 2)]
         answers = no_forecasts(outlook)
         answers.values[0], answers.values[1] = mean, errors.std(axis=1)[:, None]
         answers.values[2:] = mean + np.quantile(errors, shares, axis=1)[..., None]
-        return answers._replace(values=answers.values * scales)
+        return answers._replace(values=answers.values * self.scales)
 
-    def _fitted(self, trained: Trained, with_errors: bool) -> FittedLags:
+    def _fitted(self, with_errors: bool) -> FittedLags:
+        pooled, pool = self.pooled, self.pool
         if with_errors:
-            self.find_errors(trained)
+            pooled.find_errors(pool)
         return FittedLags(
-            self.estimates, trained.roles, trained.known(-1), statistics=self.statistics
+            pooled.estimates, pool.roles, pool.known(-1), statistics=pooled.statistics
         )
 
-
-def _divided(series: Aligned, scale: float) -> Aligned:
-    return series._replace(past_y=series.past_y / scale, y=series.y / scale)
+    def _divided(self, series: Aligned, j: int) -> Aligned:
+        scale, divisors = self.scales[j], self.pooled.gauge.divisors(self.scales[j])
+        return series._replace(
+            past_y=series.past_y / scale,
+            past_regressors=series.past_regressors / divisors,
+            y=series.y / scale,
+            regressors=series.regressors / divisors,
+        )
 
 
 def _chunks(n: int) -> Iterator[Array]:
@@ -196,15 +261,16 @@ class PooledAverage(PanelModels):
     pooled: PooledAR
 
     def single(self, i: int, roles: ColumnRoles, known: KnownRows) -> FittedRegressor:
-        member = self.pooled.single(i, roles, known)
-        if not self._has_own(np.array([i]))[0]:
-            return member
-        average = self.own.single(i, roles, known)
+        number = np.array([i])
+        if not self._has_own(number)[0]:
+            return self.pooled.single(i, roles, known)
+        average, (scale,) = self.own.single(i, roles, known), self.pooled.scales_of(number)
         assert isinstance(average, FittedEnsemble)
-        return average.with_member("pooled AR", member, POOLED_WEIGHT)
-
-    def with_new_series(self, rows: PanelRows) -> Self:
-        return replace(self, pooled=self.pooled.with_new_series(rows))
+        if np.isnan(scale):  # a flat series is best left to its own average
+            return average
+        return average.with_member(
+            "pooled AR", self.pooled.at_scale(scale, roles, known), POOLED_WEIGHT
+        )
 
     def predict(
         self, trained: Trained, stretches: Stretches, horizon: int, out: Prediction

@@ -42,11 +42,17 @@ def as_dask(X: Any, y: Any, layout: Layout) -> Any:
     return _with_keys(X, layout)
 
 
-def by_series(frame: Any, layout: Layout, n_partitions: int) -> list[Any]:
-    """Delayed partitions. An id goes to the same one in every frame, whatever its dtype."""
+def by_series(
+    frame: Any, layout: Layout, n_partitions: int, *, numbered: bool = False
+) -> list[Any]:
+    """Delayed partitions. An id goes to the same one in every frame, whatever its dtype.
+
+    With ``numbered``, each row carries the `PARTITION` and the `ROW` that it came from.
+    """
     wanted = (layout.id_name, layout.time_name, *layout.value_names, TARGET)
     frame = frame[[name for name in frame.columns if name in wanted]]
     keyed = frame.map_partitions(_keyed, layout.id_name, meta=_keyed(frame._meta, layout.id_name))
+    keyed = keyed if numbered else keyed.drop(columns=[PARTITION, ROW])
     return list(keyed.shuffle(_KEY, npartitions=n_partitions, ignore_index=True).to_delayed())
 
 

@@ -35,7 +35,9 @@ class LagEstimates:
     mean: float
     regressor_means: Array
     notes: tuple[str, ...] = ()
-    scale: float = 1.0  # the regressor was fitted to the series divided by this
+    # A pooled estimator was fitted to the series and the regressors divided by these.
+    scale: float = 1.0
+    regressor_scales: Array | None = None
 
     @classmethod
     def fit(cls, estimator: Any, terms: LagTerms, y: Array, regressors: Array) -> Self:
@@ -68,9 +70,15 @@ class LagEstimates:
         """The model as a rule for the next value."""
         return LagRecursion(self.terms, self._regress, self.mean)
 
-    def scaled(self, scale: float) -> Self:
-        """The model of a series that is ``scale`` times as large."""
-        return replace(self, scale=self.scale * scale, mean=self.mean * scale)
+    def scaled(self, scale: float, regressor_scales: Array) -> Self:
+        """The model of a series and regressors that are so many times as large."""
+        return replace(
+            self,
+            mean=self.mean * scale,
+            regressor_means=self.regressor_means * regressor_scales,
+            scale=scale,
+            regressor_scales=regressor_scales,
+        )
 
     def _regress(self, table: Array) -> Array:
         if not np.abs(table).max(initial=0) < 1e300:
@@ -78,9 +86,9 @@ class LagEstimates:
                 "The model is explosive, and its predictions overflow. Forecast fewer steps, or "
                 "refit with diff=1."
             )
-        if self.scale != 1:
-            n_terms = table.shape[1] - len(self.regressor_means)
-            table = np.hstack([table[:, :n_terms] / self.scale, table[:, n_terms:]])
+        if self.regressor_scales is not None:
+            n_terms = table.shape[1] - len(self.regressor_scales)
+            table = table / np.append(np.full(n_terms, self.scale), self.regressor_scales)
         return np.asarray(self.estimator.predict(table), dtype=np.float64) * self.scale
 
 

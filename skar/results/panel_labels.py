@@ -12,6 +12,9 @@ from skar.inputs.panel.rows import PanelRows
 from skar.inputs.time.index import TimeIndex
 from skar.storage.state import stored_as
 
+# Where the next dates of some series cannot be told, those of the others still can.
+_NOT_A_TIME = np.iinfo(np.int64).min
+
 
 @stored_as("panel_labels")
 @dataclass(frozen=True)
@@ -26,24 +29,25 @@ class PanelLabels:
     @classmethod
     def after(cls, layout: Layout, rows: PanelRows, steps: int) -> Self:
         """The labels of the steps after each series."""
-        ends, parts = rows.ends, []
-        starts, zeros = np.zeros(len(rows.clocks), np.int64), np.zeros(len(rows.clocks), np.int64)
-        reach, position = np.full(len(rows.clocks), np.iinfo(np.int64).min), 0
-        np.minimum.at(starts, rows.clock_of, rows.starts)
+        ends, like, n_clocks = rows.ends, rows.clocks[0].labels, len(rows.clocks)
+        depth, reach, zeros = np.zeros((3, n_clocks), np.int64)
+        np.maximum.at(depth, rows.clock_of, -rows.starts)
         np.maximum.at(reach, rows.clock_of, ends + steps)
+        parts, is_told, position = [], [], 0
         for c in np.unique(rows.clock_of).tolist():
-            before = rows.clocks[c].labels_before(-int(starts[c]))
-            after = (
-                rows.clocks[c].labels_after(int(reach[c]))
-                if reach[c] > 0
-                else before and before[:0]
-            )
-            if before is None or after is None or len(before) < -starts[c]:
-                return cls(layout, None, np.zeros(len(ends), np.int64), rows.lengths)
-            parts += [before.values, after.values]
-            zeros[c] = position + len(before)
-            position += len(before) + len(after)
-        times = rows.clocks[rows.clock_of[0]].labels.with_values(np.concatenate(parts))
+            before = rows.clocks[c].labels_before(int(depth[c]))
+            after = rows.clocks[c].labels_after(max(int(reach[c]), 1), guess=True)
+            is_told.append(after is not None or reach[c] == 0)
+            values = np.full(depth[c] + max(reach[c], 1), _NOT_A_TIME).astype(like.values.dtype)
+            if before is not None:
+                values[depth[c] - len(before) : depth[c]] = before.values
+            if after is not None:
+                values[depth[c] :] = after.values
+            parts.append(values)
+            zeros[c], position = position + depth[c], position + len(values)
+        if not (all(is_told) if like.is_numeric else any(is_told)):
+            return cls(layout, None, np.zeros(len(ends), np.int64), rows.lengths)
+        times = like.with_values(np.concatenate(parts))
         return cls(layout, times, zeros[rows.clock_of] + ends, rows.lengths)
 
     def index(self, steps: int) -> Array:
@@ -61,7 +65,13 @@ class PanelLabels:
     def of_series(self, i: int, steps: int, n_recent: int) -> tuple[Any, Any]:
         """The labels of up to ``n_recent`` last rows of series i, and those of its steps."""
         first, n = int(self.firsts[i]), min(n_recent, int(self.n_before[i]))
-        return self._native(first + np.arange(-n, 0)), self._native(first + np.arange(steps))
+        before, after = np.arange(-n, 0), np.arange(steps)
+        if (
+            self.times is not None
+            and self.times.values[first + steps - 1].astype(np.int64) == _NOT_A_TIME
+        ):
+            return before + 1, after + 1
+        return self._native(first + before), self._native(first + after)
 
     def long_frame(self, ids: list[Any], statistics: dict[str, Array]) -> Any:
         """A row per series and step, laid out as the training frame was."""

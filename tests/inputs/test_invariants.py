@@ -266,3 +266,28 @@ def test_a_lag_table_that_loses_its_season_is_doubted(model):
     model.fit(*table([60]))  # one hole takes just the rows that a break makes room for
     with pytest.warns(InputWarning, match="another point of the season"):
         model.fit(*table([60, 61, 62]))
+
+
+def test_habits_from_other_libraries_are_caught():
+    months = pd.date_range("1949", periods=144, freq="MS")
+    y = pd.Series(datasets.load_airline().data, months, name="sales")
+    X = pd.DataFrame({"price": np.random.default_rng(0).standard_normal(144)}, months)
+    model = ARRegressor(diff=1).fit(X[:100], y[:100])
+    for call in (
+        lambda: model.predict(y[100:]),
+        lambda: model.forecast(3, X=y[100:103]),
+        lambda: model.update(y[100:], X["price"][100:]),
+    ):
+        with pytest.warns(InputWarning, match="is named 'sales'.*swapped"):
+            call()
+    with pytest.warns(InputWarning, match="history is 1 quarter.*steps of 1 month"):
+        ARRegressor().fit(y).forecast(1, history=y.resample("QS").sum())
+    with pytest.warns(InputWarning, match="shifts any season.*the step of 1 month"):
+        ARRegressor().fit(y.drop(months[50]))
+    with pytest.raises(ValueError, match=r"forecast\(steps\)"):
+        model.predict(10)
+    with pytest.raises(ValueError, match=r"a fold of 24 rows failed.*too short"):
+        backtest(ARRegressor(30), y)
+    long = pd.DataFrame({"unique_id": np.arange(144) // 48, "y": y.to_numpy()})
+    with pytest.warns(InputWarning, match="ids of several series.*PanelRegressor"):
+        ARRegressor().fit(long, long["y"])

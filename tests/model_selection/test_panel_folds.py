@@ -116,3 +116,10 @@ def test_default_orders_leave_room_for_a_seasonal_difference():
     model, frame = ARRegressor(seasonal_diff=1, method="ols"), long_frame(1, 40, shuffle=False)
     for estimator, X in ((PanelRegressor(model), frame), (model, frame.set_index("ds")["y"])):
         assert TimeSeriesOrderSelector(estimator, cv=0.5).fit(X).orders_.max() == 2
+
+
+def test_the_selector_says_which_series_it_cannot_score():
+    frame = long_frame(14, 60)
+    late = frame[(frame["unique_id"] != "s000") | (frame["ds"] >= "2018-10")]
+    with pytest.warns(UserWarning, match="left out of every order's score.*'s000'"):
+        TimeSeriesOrderSelector(PanelRegressor(), orders=[0, 6], cv=0.25).fit(late)

@@ -1,15 +1,24 @@
 """One model for all series, against least squares on a table that is built by hand."""
 
 import pickle
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LinearRegression
 
-from skar import ARMARegressor, ARRegressor, AutoForecaster, LagRegressor, PanelRegressor
+from skar import (
+    ARMARegressor,
+    ARRegressor,
+    AutoForecaster,
+    InputWarning,
+    LagRegressor,
+    PanelRegressor,
+)
 from tests.frames import each_series, long_frame, split
 
 
@@ -176,3 +185,51 @@ def test_a_bad_series_stays_out_of_the_pool():
 def test_what_cannot_be_pooled_is_refused(estimator, message):
     with pytest.raises(ValueError, match=message):
         PanelRegressor(estimator, pooled=True).fit(long_frame(promo=True))
+
+
+@pytest.mark.parametrize("estimator", [ARRegressor(2), LagRegressor(order=2), AutoForecaster()])
+@pytest.mark.parametrize(("level", "last"), [(500.0, 500.0), (0.0, 0.0), (500.0, 501.0)])
+def test_a_flat_series_neither_spoils_the_pool_nor_is_spoilt_by_it(estimator, level, last):
+    frame, panel = long_frame(), PanelRegressor(estimator, pooled=True)
+    flat = (
+        frame[frame["unique_id"] == "s000"]
+        .sort_values("ds")
+        .assign(unique_id="z", y=[level] * 59 + [last])
+    )
+    expected = panel.fit(frame).forecast(3)
+    is_noted = last != level and not isinstance(estimator, AutoForecaster)
+    with pytest.warns(ConvergenceWarning, match="moves far less") if is_noted else nullcontext():
+        forecast = panel.fit(pd.concat([frame, flat])).forecast(3)
+    assert_allclose(forecast.upper[:, :5], expected.upper, rtol=1e-6)
+    assert_allclose(forecast.mean[:, 5], last, atol=1)
+    assert_allclose(panel.get_estimator("z").forecast(3).upper, forecast.upper[:, 5])
+
+
+def test_the_scale_of_a_new_series_grows_with_its_rows():
+    frame = long_frame(shuffle=False)
+    old, new = frame[frame["unique_id"] != "s000"], frame[frame["unique_id"] == "s000"]
+    whole, pieces = (PanelRegressor(pooled=True).fit(old) for _ in range(2))
+    assert_allclose(
+        pieces.update(new[:2]).update(new[2:]).forecast(2).upper,
+        whole.update(new).forecast(2).upper,
+    )
+
+
+@pytest.mark.parametrize("estimator", [ARRegressor(), LagRegressor()])
+def test_a_regressor_in_the_units_of_its_series_keeps_its_effect(estimator):
+    rng = np.random.default_rng(0)
+    frame = long_frame(7, promo=True).rename(columns={"y": "value"})
+    frame["y"] = 0.1 * frame["value"] * (1 + 0.01 * rng.standard_normal(len(frame)))
+    train, test = split(frame, 5)
+    panel = PanelRegressor(estimator, pooled=True).fit(train)
+    assert np.abs(panel.predict(test) / test["y"] - 1).mean() < 0.012
+    ahead = dict(each_series(test))["s004"].drop(columns="y")
+    assert_allclose(
+        panel.get_estimator("s004").forecast(5, X=ahead).mean, panel.forecast(5, X=test).mean[:, 4]
+    )
+
+
+def test_pooling_different_steps_is_doubted():
+    frame = pd.concat([long_frame(2), long_frame(1, freq="QS").assign(unique_id="q")])
+    with pytest.warns(InputWarning, match="different time steps"):
+        PanelRegressor(pooled=True).fit(frame)

@@ -107,7 +107,7 @@ def read_series(data: Any, name: str = "x", *, min_rows: int = 1) -> LabelledArr
     if array.values.shape[1] != 1:
         raise ValueError(
             f"{name} must be one series, 1-D or a single column; got {array.values.shape[1]} "
-            "columns. Pass one of them."
+            "columns. Pass one of them. For many series, use PanelRegressor on a long frame."
         )
     return array
 
@@ -193,9 +193,10 @@ def _read_plain(data: Any, name: str) -> LabelledArray:
         raise ValueError(f"{name} is None. Pass an array, a list, a Series or a frame.")
     values = as_floats(data, name)
     if values.ndim not in (1, 2):
+        hint = " To predict so many steps ahead, call forecast(steps)." if values.ndim == 0 else ""
         raise ValueError(
             f"{name} must be 1-D, or 2-D with a row per time step; got {values.ndim}-D, of shape "
-            f"{values.shape}."
+            f"{values.shape}.{hint}"
         )
     return LabelledArray(values[:, None], True) if values.ndim == 1 else LabelledArray(values)
 

@@ -11,9 +11,12 @@ from skar.inputs.time.clock import Clock, is_usual_break, warn_of_absent_rows
 from skar.inputs.time.index import TimeIndex
 from skar.inputs.time.infer_grid import infer_grid
 
-# A series that fills less of its span than the first share may have a step of its own. Below the
-# second, it is not on the shared calendar in any useful sense.
-_SPARSE, _TOO_SPARSE = 0.75, 0.05
+# A series that fills less of its span may have a step of its own, such as six days in seven.
+_SPARSE = 0.87
+# So many rows show a step of their own, if they are evenly spaced and if they are not.
+_FEWEST_EVEN, _FEWEST_UNEVEN = 4, 8
+# A series that would have more holes than this for each row is not on the shared calendar.
+_MOST_HOLES = 500
 
 
 class Calendar(NamedTuple):
@@ -46,16 +49,19 @@ def find_calendars(table: Table) -> tuple[list[Clock], Array, Array]:
     first, last = spans(table.series, offsets, n)
     counts = np.bincount(table.series, minlength=n)
     fill = counts / (last - first + 1)
-    suspects = (fill < _SPARSE) & (counts > 2) if shared.is_regular else counts < len(table.times)
+    suspects = (
+        (fill < _SPARSE) & (counts >= _FEWEST_EVEN)
+        if shared.is_regular
+        else counts < len(table.times)
+    )
     numbers: dict[bytes, tuple[int, Calendar]] = {}
     for rows in groups(table.series, np.flatnonzero(suspects[table.series])):
         i = table.series[rows[0]]
         moments, positions = np.unique(table.moments[rows], return_inverse=True)
         times = picked(table.times, moments)
         if moments.tobytes() not in numbers:
-            has_shared_step = (np.diff(shared.offsets[moments]) == 1).any()
-            is_holed = shared.is_regular and has_shared_step and fill[i] >= _TOO_SPARSE
-            if is_holed and not infer_grid(times).is_regular:
+            is_holed = shared.is_regular and fill[i] > 1 / _MOST_HOLES
+            if is_holed and not _has_own_step(times, shared.offsets[moments], shared.clock):
                 continue
             own = calendar_of(times)
             if not own.is_regular:
@@ -67,6 +73,15 @@ def find_calendars(table: Table) -> tuple[list[Clock], Array, Array]:
     if not shared.is_regular and (clock_of == 0).any():
         warn_of_absent_rows(table.times)
     return clocks, clock_of, offsets
+
+
+def _has_own_step(times: TimeIndex, offsets: Array, shared: Clock) -> bool:
+    fit = infer_grid(times)
+    if fit.is_regular and fit.grid is not None and shared.grid is not None:
+        # Working days with holidays are regular too, and those are holes on a like calendar.
+        on_shared = shared.grid.count(times[-1:], times)
+        return on_shared is None or not np.array_equal(on_shared, fit.grid.count(times[-1:], times))  # type: ignore[arg-type]
+    return len(times) >= _FEWEST_UNEVEN and np.diff(offsets).min() > 1 and fit.grid is not None
 
 
 def locate_rows(

@@ -9,13 +9,13 @@ from typing import Any, Self
 import narwhals.stable.v2 as nw
 
 from skar.inputs.containers.reading import as_frame_or_series, is_from
+from skar.inputs.time.multi_index import ID_NAMES
 from skar.inputs.time.text import looks_like_a_date
 from skar.storage.state import stored_as
 
 _TIME_NAMES = re.compile(
     r"t|time|timestamp|time_idx|date|period|step|year|quarter|month|week|day|hour", re.IGNORECASE
 )
-_ID_NAMES = re.compile(r"(.*[_ ])?id|series", re.IGNORECASE)
 
 
 @stored_as("panel_layout")
@@ -138,7 +138,7 @@ def _id_name(kinds: dict[Any, str], levels: list[Any]) -> tuple[Any, bool]:
     texts = [name for name, kind in kinds.items() if kind == "text"]
     integers = [name for name, kind in kinds.items() if kind == "integer" and name != "y"]
     in_index = [name for name in levels if name in kinds] if len(levels) > 1 else []
-    named = [name for name in integers if _ID_NAMES.fullmatch(str(name))]
+    named = [name for name in integers if ID_NAMES.fullmatch(str(name))]
     found = in_index or texts or named or integers
     if len(found) != 1 or (len(kinds) == 1 and not (in_index or texts or named)):
         raise unclear_id_error(found or list(kinds))

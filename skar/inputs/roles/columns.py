@@ -8,11 +8,13 @@ import numpy as np
 
 from skar.arguments import MAX_ORDER, whole_number
 from skar.arrays import Array
+from skar.exceptions import warn_of_input
 from skar.inputs.containers.reading import LabelledArray, read_array
 from skar.inputs.roles.evidence import check_regressors
 from skar.inputs.roles.functions_of_y import partial_copies
 from skar.inputs.roles.recognition import SeriesColumn, match_column, recognise
 from skar.inputs.time.index import TimeIndex
+from skar.inputs.time.multi_index import ID_NAMES, PANEL_ADVICE
 from skar.storage.state import stored_as
 
 
@@ -73,6 +75,7 @@ class ColumnRoles:
             date_format=None if X.labels is None else X.labels.date_format,
         )
         if roles.regressors and isinstance(observed, str) and y is not None:
+            _doubt_ids(X, roles.regressors)
             check_regressors(
                 X.values[:, list(roles.regressors)] if found else X.values,
                 y,
@@ -120,6 +123,7 @@ class ColumnRoles:
         array = read_array(X, name, date_format=self.date_format)
         names = self.names and [self.names[self.position(i)] for i in range(self.n_values)]
         check_columns(array, names or None, self.n_values, owner, name)
+        self._doubt_name(array, name)
         return self.split(array)
 
     def split(self, X: LabelledArray) -> Predictors:
@@ -143,9 +147,23 @@ class ColumnRoles:
             if given[0] not in wanted:
                 raise ValueError(f"X is {given[0]!r}, and the regressors are {wanted}. Pass those.")
         if X.values.shape[1] == len(self.regressors):
+            self._doubt_name(X, "X")
             return X.values
         check_columns(X, None, self.n_values, owner, "X")
         return self.split(X).regressors
+
+    def _doubt_name(self, X: LabelledArray, name: str) -> None:
+        """A Series passes for any single column, but its name may show that it is another."""
+        if not (X.is_flat and X.names and self.names and len(self.regressors) == 1):
+            return
+        given, wanted = X.names[0], self.names[self.position(self.regressors[0])]
+        if isinstance(given, str) and isinstance(wanted, str) and given not in ("", wanted):
+            warn_of_input(
+                "name",
+                f"{name} is named {given!r}, and is taken for the regressor {wanted!r} all the "
+                "same. The arguments are (X, y): were they swapped? If it is that regressor, "
+                "rename it.",
+            )
 
     def describe(self) -> str:
         """What each column was taken for, in words."""
@@ -182,11 +200,31 @@ def check_columns(
             f"order: {name} has {given[:10]}, and {owner} was fitted on {names[:10]}."
         )
     if array.values.shape[1] != n_values:
-        hint = " Reshape your data to a row per time step." if array.is_flat else ""
+        hint = (
+            " Were X and y swapped? If not: Reshape your data to a row per time step."
+            if array.is_flat
+            else ""
+        )
         raise ValueError(
             f"{name} has {array.values.shape[1]} features, but {owner} is expecting {n_values} "
             f"features as input.{hint}"
         )
+
+
+def _doubt_ids(X: LabelledArray, regressors: tuple[int, ...]) -> None:
+    """A long frame whose ids and times are both numbers looks like one series with regressors."""
+    names = X.value_names or []
+    for i in regressors if names else ():
+        if (
+            ID_NAMES.fullmatch(str(names[i]))
+            and 1 < len(np.unique(X.values[:, i])) <= len(X.values) / 2
+        ):
+            warn_of_input(
+                "panel",
+                f"Column {names[i]!r} looks like the ids of several series, but it is taken for a "
+                f"regressor, and the rows for one series. {PANEL_ADVICE} If it is a regressor, "
+                "rename it.",
+            )
 
 
 def _stated(

@@ -78,7 +78,27 @@ class Clock:
             steps = self.grid.count(labels[-1:], labels)
             if steps is not None and steps[0] == 1 - len(labels):
                 return replace(self, labels=labels[-1:], is_even=True)
-        return self.of(labels)
+        own = self.of(labels)
+        if (
+            own
+            and own.is_even
+            and self.grid is not None
+            and len(labels) > 3
+            and not labels.is_numeric
+        ):
+            sizes = [each.grid and each.grid.describe(each.labels) for each in (own, self)]
+            if (
+                sizes[0] != sizes[1]
+                and labels.kind == self.labels.kind
+                and not self.grid.is_business
+            ):
+                warn_of_input(
+                    "step",
+                    f"The time step of history is {sizes[0]}, and the model was fitted to steps of "
+                    f"{sizes[1]}. Its rows are taken as such steps all the same. Resample it, or "
+                    "pass bare values.",
+                )
+        return own
 
     def understands(self, new: TimeIndex | None) -> bool:
         """Whether ``new`` can be compared with the known labels. Mismatched dates are refused."""
@@ -151,9 +171,9 @@ class Clock:
             return self._advance(np.arange(1 - n, 1))
         return self.labels[max(len(self.labels) - n, 0) :]
 
-    def labels_after(self, n: int) -> TimeIndex | None:
-        """The next n labels, if they can be told. Nothing tells when the next holiday is."""
-        if self.grid is None or (self.grid.is_business and not self.is_even):
+    def labels_after(self, n: int, *, guess: bool = False) -> TimeIndex | None:
+        """The next n labels, if they can be told. Only a ``guess`` is that no holiday comes."""
+        if self.grid is None or (self.grid.is_business and not self.is_even and not guess):
             return None
         after = self._advance(np.arange(1, n + 1))
         if (
@@ -330,12 +350,14 @@ def warn_of_absent_rows(labels: TimeIndex) -> None:
             "the index does not tell the time, drop it with reset_index(drop=True).",
         )
     else:
+        grid = infer_grid(labels).grid
+        step = "the right step" if grid is None else f"the step of {grid.describe(labels)}"
         warn_of_input(
             "spacing",
             "The dates are not evenly spaced, and the rows are taken as consecutive time steps "
-            "all the same. If rows are absent, mark the holes with NaN, such as by "
-            "series.asfreq('D') in pandas or frame.upsample(...) in polars. If they are "
-            "consecutive, pass bare values.",
+            "all the same, which shifts any season. If rows are absent, put them back as NaN, by "
+            f"pandas' asfreq or polars' upsample at {step}. If they are consecutive, pass bare "
+            "values.",
         )
 
 

@@ -12,6 +12,7 @@ PANEL_ADVICE = (
     "If the rows belong to several series, use PanelRegressor, which takes such a long frame."
 )
 
+ID_NAMES = re.compile(r"(.*[_ ])?id|series", re.IGNORECASE)
 _PART_NAMES = re.compile(r"quarter|month|week|day|hour|minute|second", re.IGNORECASE)
 _PART_VALUES = re.compile(
     r"q[1-4]|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec|mon|tue|wed|thu|fri|sat|sun)[a-z]*"

@@ -1,5 +1,7 @@
 """Every way of holding a panel gives the same forecast."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -173,7 +175,7 @@ def test_holidays_are_no_holes_but_a_day_that_only_one_series_lacks_is():
         assert_allclose(predicted[i], alone.predict(rows[-5:]))
         assert_allclose(forecast.mean[:, i], alone.update(rows[-5:]).forecast(2).mean)
         assert_allclose(panel.get_estimator(key).predict(rows[25:35]), alone.predict(rows[25:35]))
-    assert forecast.to_frame()["step"].tolist() == [1, 2, 1, 2]  # the next holiday is unknown
+    assert_array_equal(forecast.index[:, 0], pd.bdate_range(days[-1], periods=3)[1:])
 
 
 def test_a_date_that_every_series_lacks_is_a_hole():
@@ -208,3 +210,27 @@ def test_training_on_the_future_is_doubted():
     before, after = split(long_frame(), 30)
     with pytest.warns(InputWarning, match="K-fold"):
         PanelRegressor().fit(after).predict(before)
+
+
+@pytest.mark.parametrize("stray", ["2024-02-03", "2024-02-04", "2024-02-05 09:30"])
+def test_a_stray_time_does_not_touch_the_other_series(stray):
+    days = pd.bdate_range("2024-01-01", periods=60)
+    frame = dated(a=days, b=days.insert(0, pd.Timestamp(stray)))
+    with warnings.catch_warnings(action="ignore"):
+        forecast = PanelRegressor(ARRegressor(5)).fit(frame).forecast(3)
+    alone = ARRegressor(5).fit(dict(each_series(frame))["a"]).forecast(3)
+    assert_allclose(forecast.upper[:, 0], alone.upper)
+    assert_array_equal(forecast.index[:, 0], alone.index)
+
+
+def test_a_few_sparse_rows_keep_the_step_of_the_panel():
+    days = pd.date_range("2024-01-01", periods=60)
+    panel = PanelRegressor(ARRegressor(0)).fit(dated(a=days, b=days[[14, 21, 35, 56]]))
+    assert_array_equal(panel.forecast(2).index[:, 1], days[57:59])
+
+
+def test_a_failure_names_a_step_that_is_too_fine():
+    with pytest.raises(
+        ValueError, match="The time step is 1 in the index, and 10 of the series' 22"
+    ):
+        PanelRegressor(ARRegressor(2)).fit(dated(a=[*range(0, 21, 2), 21]))

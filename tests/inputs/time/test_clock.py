@@ -272,7 +272,7 @@ LONG = WIDE.melt(ignore_index=False, var_name="id").rename_axis("day").reset_ind
     ids=repr,
 )
 def test_a_panel_is_not_joined_into_one_series(estimator, data):
-    with pytest.raises(ValueError, match="MultiSeriesARRegressor"):
+    with pytest.raises(ValueError, match="PanelRegressor"):
         estimator.fit(data)
 
 
