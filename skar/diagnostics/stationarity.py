@@ -120,7 +120,7 @@ class StationarityReport(Stored):
             self._findings,
             kpss_pvalue=self.kpss.pvalue,
             variance_pvalue=self.pvalues["variance"],
-            step_label=self._labels.text(self._findings.step_row) if self._labels else "",
+            step_label=self._label(self._findings.step_row) if self._labels else "",
         )
 
     def plot(self, ax: Any = None) -> StationarityDisplay:
@@ -146,8 +146,16 @@ class StationarityReport(Stored):
         )
         return display.plot(ax)
 
+    def _label(self, row: int) -> str:
+        """The time of a row, or else its number."""
+        if self._labels is None:
+            return str(row)
+        if self._labels.kind == "float":
+            return str(round(float(self._labels.values[row]), 6))
+        return self._labels.text(row)
+
     def __repr__(self) -> str:
-        label = self._labels.text if self._labels else str
+        label = self._label
         spans = [f"{label(each.start)}..{label(each.stop - 1)}" for each in self.segments]
         width = max(15, *map(len, spans))
         rows = [f"{'rows':>{width}} {'mean':>11} {'se':>10} {'variance':>11} {'acf(1)':>7}"]

@@ -105,6 +105,8 @@ def test_times_keep_to_their_rows_after_leading_holes_and_updates():
     assert_array_equal(report.plot().line_.get_xdata(), nile.year)
     assert "step at row 28 (1899)" in report.verdict
     assert "1871..1890" in repr(report)
+    by_month = pd.Series(nile.data, 1949 + np.arange(100) / 12)
+    assert "row 28 (1951.333333)" in skar.check_stationarity(by_month).verdict
     model = skar.ARRegressor(1).fit(flow.loc[:1950]).update(flow.loc[1951:])
     x, residuals = skar.plot_residuals(model).line_.get_data()
     assert (x[~np.isnan(residuals)][0], x[-1]) == (1872, 1970)
