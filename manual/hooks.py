@@ -60,6 +60,10 @@ def on_page_content(content: str, page: Page, **_: Any) -> str:
         # The converter passes on a command that it does not know. A warning fails a strict build.
         if unknown := re.findall(r"\\[A-Za-z]+|(?<=<mi>)&(?=<)", result):
             _log.warning("%s: unknown LaTeX %s in %s", page.file.src_uri, unknown, latex)
+        # Without this, a browser sets "2 log L" as "2logL".
+        result = re.sub(
+            r"<mi>(log|ln|exp)</mi>", r'<mo lspace="0.17em" rspace="0.17em">\1</mo>', result
+        )
         return f'<{match[1]} class="equation">{result}</{match[1]}>'
 
     content = _EQUATION.sub(mathml, content)
