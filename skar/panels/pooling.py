@@ -125,7 +125,7 @@ def fit_pool(estimator: Any, gather: Gather, n_regressors: int, rows: PanelRows 
     gauge = Gauge.of(period, np.sum(gather(partial(count_sizes, period)), axis=0), n_regressors)
     gauge = gauge if rows is None else gauge.with_units_of(rows)
     census = reduce(Census.joined, gather(partial(_census, gauge, isinstance(diff, str))))
-    if census.levels[0] == 0:
+    if census.longest < 2:
         raise ValueError(
             "No series has values that vary, so there is nothing to pool. Supply some."
         )

@@ -128,6 +128,8 @@ def test_failures_and_doubts_reach_the_client_once(capsys):
     assert len(uneven.forecast(1).to_frame().compute()) == 12
     with pytest.raises(ValueError, match="several rows"):
         PanelRegressor().fit(spread(pd.concat([FRAME, FRAME[:1]])))
+    with pytest.raises(TypeError, match="compute"):
+        PanelRegressor().fit(FRAME).predict(spread(FRAME))
     with pytest.raises(ValueError, match="needs all rows in one place"):
         PanelRegressor(LagRegressor(), pooled=True).fit(spread(FRAME))
 

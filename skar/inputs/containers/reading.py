@@ -66,8 +66,9 @@ def as_frame_or_series(data: Any) -> Any:
         return None
     if is_from(data, "pandas", "DataFrame") and not data.columns.is_unique:
         data = data.set_axis(range(data.shape[1]), axis=1)
-    wrapped = nw.from_native(data, allow_series=True, pass_through=True)
-    if isinstance(wrapped, nw.LazyFrame):
+    is_lazy = is_from(data, "dask.dataframe", "DataFrame")  # narwhals needs a plug-in for it
+    wrapped = None if is_lazy else nw.from_native(data, allow_series=True, pass_through=True)
+    if is_lazy or isinstance(wrapped, nw.LazyFrame):
         raise TypeError("A lazy frame holds no values yet. Call .collect() or .compute() on it.")
     return wrapped if isinstance(wrapped, nw.DataFrame | nw.Series) else None
 
