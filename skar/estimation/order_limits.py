@@ -5,6 +5,10 @@ import math
 from skar.estimation.settings import ARSettings
 from skar.estimation.working_series import WorkingSeries
 
+# Least squares is free to explode, and on a few scattered stretches a criterion rewards that. So
+# with holes, its largest order must leave this many complete rows for each lag and the constant.
+OLS_ROWS_PER_COEF = 5
+
 
 def default_nlags(n: int) -> int:
     """The customary number of lags to look at in n values: 10 log10(n)."""
@@ -70,9 +74,10 @@ def default_max_order(series: WorkingSeries, settings: ARSettings) -> int:
         # Hardly two values stand in a row, and the exact likelihood needs none that do.
         return default_arma_order(series)
     order = min(default_nlags(n), n // 3)
+    per_coef = OLS_ROWS_PER_COEF if settings.method == "ols" and series.is_broken else 0
     while order and not (
         has_enough_rows(series, settings, order)
-        and series.n_complete_rows(order) >= max(n / 4, 2 * order)
+        and series.n_complete_rows(order) >= max(n / 4, 2 * order, per_coef * (order + 1))
     ):
         order -= 1
     return order

@@ -86,6 +86,17 @@ class WorkingSeries:
         return run_lengths(~np.isnan(self.values))
 
     @property
+    def is_broken(self) -> bool:
+        """Whether this is one series, whose known values are cut into several runs by holes."""
+        if self.is_complete or self.pooled:
+            return False
+        return self.n_complete_rows(1) < self.n_observed - 1
+
+    def latest(self, n: int) -> Array:
+        """The last ``n`` rows of ``values``, up to the last that is known."""
+        return self.values[observed_span(self.values)][-n:]
+
+    @property
     def n_bridged(self) -> int:
         """How many values an exact likelihood has, which also counts the changes across holes."""
         if self.is_complete or self.pooled or not self.diff_lags:

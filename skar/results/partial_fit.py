@@ -60,7 +60,8 @@ def refitted(fitted: FittedARIMA, settings: ARSettings, known: KnownRows) -> Fit
     if running is not None and running.has_holes and settings.method == "yule-walker":
         reason = "method='yule-walker' on a series with holes"
     if running is not None and not reason:
-        estimates = fit_summary(settings, SummarisedWindows(running, settings.fit_intercept))
+        series = SummarisedWindows(running, settings.fit_intercept, kept=known.y)
+        estimates = fit_summary(settings, series)
     elif known.n_dropped:
         raise ValueError(_all_rows_needed(reason))
     else:

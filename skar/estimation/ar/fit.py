@@ -7,6 +7,7 @@ import numpy as np
 
 from skar.arrays import Array
 from skar.estimation.ar.burg import burg
+from skar.estimation.ar.lost_lags import LOST_LAGS, has_default_range, lost_lag_notes
 from skar.estimation.ar.mle import mle
 from skar.estimation.ar.ols import ols, subset_ols
 from skar.estimation.ar.order_family import OrderFamily, Solution
@@ -62,15 +63,17 @@ def _fit_regression(settings: ARSettings, regression: Regression) -> Estimates:
     series = regression.working_series(regression.ols_exog_coef)
     if regression.rank == 0:
         return replace(fit_working_series(settings, series), exog_coef=regression.ols_exog_coef)
-    criterion = None
+    criterion, of_search = None, []
     if isinstance(settings.order, str):
         # The candidates share one set of errors: those that the largest of them leaves.
         largest = settings._replace(order=largest_order_to_fit(series, settings))
         series = regression.working_series(_iterated_gls(largest, regression).exog_coef)
         chosen = fit_working_series(settings, series, regression.rank)
         settings, criterion = settings._replace(order=len(chosen.model.coef)), chosen.criterion
+        of_search = [note for note in chosen.notes if note == LOST_LAGS]
     estimates = _iterated_gls(settings, regression)
-    return replace(estimates, criterion=criterion, notes=regression.notes or estimates.notes)
+    notes = regression.notes or (*estimates.notes, *of_search)
+    return replace(estimates, criterion=criterion, notes=notes)
 
 
 def fit_working_series(
@@ -91,6 +94,8 @@ def fit_working_series(
     notes = solution.notes
     if settings.method == "ols":
         notes += spike_notes(series, model)
+    if criterion is not None and has_default_range(settings):
+        notes += lost_lag_notes(series, model.coef, tried=len(criterion) - 1)
     return Estimates(
         model=model,
         exog_coef=np.empty(0),

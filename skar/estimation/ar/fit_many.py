@@ -4,6 +4,7 @@ import numpy as np
 
 from skar.arrays import Array, full_nan
 from skar.estimation.ar.fit import fit_autoregression, fit_working_series, solve_orders
+from skar.estimation.ar.lost_lags import LOST_LAGS
 from skar.estimation.differencing import choose_diff
 from skar.estimation.estimates import Estimates
 from skar.estimation.many.fit import RAGGED_METHODS, fit_ragged
@@ -67,8 +68,9 @@ def fit_columns(settings: ARSettings, values: Array, *, warns: bool = False) -> 
         if not np.isnan(values.sum(axis=0)).any():
             _fit_complete(settings, values, result, warns)
         elif settings.method in RAGGED_METHODS:
-            for columns, models, criterion in fit_ragged(settings, values):
-                result.store(columns, models, criterion)
+            for fitted in fit_ragged(settings, values, warns):
+                result.store(fitted.columns, fitted.models, fitted.criterion)
+                result.notes.update(dict.fromkeys(fitted.with_lost_lags.tolist(), (LOST_LAGS,)))
     # What is left needs a search, is due an error or a note, or is too ill-conditioned.
     for i in np.flatnonzero(np.isnan(result.models.sigma2)).tolist():
         if i not in result.failures:

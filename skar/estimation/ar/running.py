@@ -142,12 +142,18 @@ def pooled_moments(one: Moments, other: Moments) -> Moments:
 
 
 class SummarisedWindows(WorkingSeries):
-    """A working series that is known by its running summary."""
+    """A working series that is known by its running summary.
 
-    def __init__(self, summary: RunningSummary, fit_intercept: bool) -> None:
+    One series comes with the levels that have been ``kept``. A pool of several has none.
+    """
+
+    def __init__(
+        self, summary: RunningSummary, fit_intercept: bool, kept: Array | None = None
+    ) -> None:
         self.summary, self.diff, self.fit_intercept = summary, summary.diff, fit_intercept
         self.n = self.n_observed = int(summary.counts.sum())
-        self.is_batch, self.pooled, self.is_complete = False, False, not summary.has_holes
+        self.is_batch, self.pooled, self.is_complete = False, kept is None, not summary.has_holes
+        self._kept = np.empty(0) if kept is None else kept
         self.levels = np.empty(0)
         constant, values = summary.windows[:, :2].T
         shift = constant @ values / max(self.n, 1)
@@ -161,6 +167,11 @@ class SummarisedWindows(WorkingSeries):
     @property
     def n_bridged(self) -> int:
         return self.n_observed
+
+    def latest(self, n: int) -> Array:
+        # Twice the rows allow for holes at the end, without a pass over all that are kept.
+        values = np.diff(self._kept[-2 * n :], self.diff)
+        return full_nan(1) if np.isnan(values).all() else values[observed_span(values)][-n:]
 
     def windows(self, order: int) -> Array:
         """Rows of [constant, lag 0, ..., lag ``order``] with the sums of all such windows."""

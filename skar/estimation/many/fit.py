@@ -6,14 +6,21 @@ from typing import NamedTuple
 import numpy as np
 
 from skar.arrays import Array
+from skar.estimation.ar.lost_lags import (
+    has_default_range,
+    is_cut_short,
+    lost_lags_matter,
+    usual_max_orders,
+)
 from skar.estimation.criteria import criterion_values
+from skar.estimation.likelihood.gaussian import blocks
 from skar.estimation.many.burg import burg
 from skar.estimation.many.differencing import choose_diffs
 from skar.estimation.many.ols import ols
 from skar.estimation.many.ragged_batch import RaggedBatch
 from skar.estimation.many.ragged_family import RaggedFamily
 from skar.estimation.many.yule_walker import yule_walker
-from skar.estimation.order_limits import default_nlags
+from skar.estimation.order_limits import OLS_ROWS_PER_COEF
 from skar.estimation.settings import ARSettings
 from skar.filtering.many_series import ARModels
 
@@ -33,9 +40,10 @@ class Fitted(NamedTuple):
     columns: Array
     models: ARModels
     criterion: Array | None
+    with_lost_lags: Array  # those of the columns that are due the note on lost lags
 
 
-def fit_ragged(settings: ARSettings, values: Array) -> Iterator[Fitted]:
+def fit_ragged(settings: ARSettings, values: Array, warns: bool = False) -> Iterator[Fitted]:
     """Fit the columns of ``values``, but for those that would fail, warn or lose digits."""
     rows = np.ascontiguousarray(values.T)
     with np.errstate(all="ignore"):
@@ -63,7 +71,21 @@ def fit_ragged(settings: ARSettings, values: Array) -> Iterator[Fitted]:
             good = np.flatnonzero(~np.isnan(models.sigma2))
             if criterion is not None:
                 criterion = criterion[: max_orders[part][good].max(initial=-1) + 1, good]
-            yield Fitted(columns=own[good], models=models.select(good), criterion=criterion)
+            own, models, cut = own[good], models.select(good), part[good]
+            is_due = np.zeros(len(own), bool)
+            if warns and has_default_range(settings):
+                tried, usual = max_orders[cut], usual_max_orders(batch.n_observed[cut])
+                which = np.flatnonzero(is_cut_short(tried, usual) & batch.is_broken[cut])
+                for some in (which[each] for each in blocks(len(which), 4 * rows.shape[1])):
+                    is_due[some] = lost_lags_matter(
+                        np.diff(rows[own[some]], diff),
+                        models.coef[:, some],
+                        tried[some],
+                        usual[some],
+                    )
+            yield Fitted(
+                columns=own, models=models, criterion=criterion, with_lost_lags=own[is_due]
+            )
 
 
 def _solve(
@@ -88,10 +110,11 @@ def _largest_orders(batch: RaggedBatch, settings: ARSettings) -> Array:
     if settings.largest_order is not None:
         orders = np.full(len(batch), settings.largest_order)
     else:
-        sizes, size_of = np.unique(np.maximum(n, 1), return_inverse=True)
-        orders = np.minimum(np.array([default_nlags(size) for size in sizes])[size_of], n // 3)
+        orders = usual_max_orders(n)
+        per_coef = OLS_ROWS_PER_COEF * batch.is_broken * (settings.method == "ols")
         while True:
             needed = np.maximum(np.maximum(n / 4, 2 * orders), _rows_needed(settings, orders))
+            needed = np.maximum(needed, per_coef * (orders + 1))
             is_too_high = (orders > 0) & (batch.n_complete_rows(orders) < needed)
             if not is_too_high.any():
                 break

@@ -67,6 +67,11 @@ class RaggedBatch:
         """For each series, whether a value is missing between its ends."""
         return np.asarray(self.n_observed < self.n)
 
+    @property
+    def is_broken(self) -> Array:
+        """For each series, whether its known values are cut into several runs."""
+        return np.asarray(np.bincount(self.run_series, minlength=len(self)) > 1)
+
     def select(self, which: Array) -> Self:
         """The series at the increasing positions ``which``."""
         if len(which) == len(self):
