@@ -7,7 +7,12 @@ from scipy.signal import lfilter
 
 from skar.arrays import Array, observed_span
 from skar.estimation.likelihood.banded import BandedStack, DifferencedData
-from skar.estimation.likelihood.filtered import arma_gram, autoregression_gram, convolve_rows
+from skar.estimation.likelihood.filtered import (
+    arma_gram,
+    autoregression_gram,
+    autoregression_grams,
+    convolve_rows,
+)
 from skar.estimation.likelihood.gaussian import Likelihood
 from skar.estimation.likelihood.long_periods import seasonal_gram
 from skar.estimation.likelihood.long_series import LaggedProductsSummary
@@ -21,6 +26,8 @@ _HIGH_AR_ORDER = 12
 _LONG_PERIOD, _MUCH_BANDED_WORK = 20, 3e6
 # That takes a column for each hole. These may hold this many numbers.
 _MAX_HOLE_COLUMNS = 4e6
+# Up to this many numbers in such columns, AR models are cheaper all together than one by one.
+_FEW_HOLE_COLUMNS = 20_000
 
 
 def differenced_columns(levels: Array, differences: Array, centre: float | None) -> Array:
@@ -144,6 +151,9 @@ class ExactLikelihood(Likelihood):
 
     def _ar_grams(self, pacf: Array) -> tuple[Array, Array]:
         order = int(np.flatnonzero(pacf.any(axis=1)).max(initial=-1)) + 1
+        n_rows, n_holes = self.data.columns.shape[1], len(self.data.holes)
+        if n_holes and order < n_rows and n_rows * (self.width + n_holes) <= _FEW_HOLE_COLUMNS:
+            return autoregression_grams(self._with_hole_columns, self.width, pacf[:order])
         each = [autoregression_gram(self.data, own) for own in pacf[:order].T]
         return np.array([gram for gram, _ in each]), np.array([logdet for _, logdet in each])
 

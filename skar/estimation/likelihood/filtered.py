@@ -9,7 +9,8 @@ from scipy.linalg import cho_solve_banded, cholesky_banded
 from scipy.signal import lfilter
 
 from skar.arrays import Array
-from skar.estimation.likelihood.banded import MAX_VARIANCE, DifferencedData
+from skar.estimation.likelihood.banded import MAX_VARIANCE, DifferencedData, solve_each
+from skar.estimation.likelihood.gaussian import blocks
 from skar.process.levinson import (
     ar_to_pacf,
     innovation_variance_ratios,
@@ -43,6 +44,35 @@ def autoregression_gram(data: DifferencedData, pacf: Array) -> tuple[Array, floa
         except np.linalg.LinAlgError:
             logdet = np.inf
     return whitened @ whitened.T, logdet
+
+
+def autoregression_grams(columns: Array, width: int, pacf: Array) -> tuple[Array, Array]:
+    """The same for (lag, models) ``pacf`` at once, on a short series with more rows than lags.
+
+    After the first ``width``, the ``columns`` hold the effect of each missing level.
+    """
+    (p, n_models), (n_columns, n) = pacf.shape, columns.shape
+    shares = innovation_variance_ratios(pacf)
+    scales = np.sqrt(shares[-1] / shares[:-1]).T
+    # Row k holds the weights of the error of order k, from the earliest value to the latest.
+    filters = np.tile(np.eye(p + 1), (n_models, 1, 1))
+    for k, coef in enumerate(nested_coefficients(pacf)):
+        filters[:, k, :k] = -coef[::-1].T
+    start_up = filters[:, :p, :p] * scales[:, :, None]
+    lagged = np.array([columns[:, k : n - p + k].ravel() for k in range(p + 1)])
+    grams, logdets = np.empty((n_models, width, width)), -2 * np.log(scales).sum(axis=1)
+    for part in blocks(n_models, columns.size):
+        early = columns[:, :p] @ start_up[part].swapaxes(1, 2)
+        late = (filters[part, p] @ lagged).reshape(-1, n_columns, n - p)
+        whitened = np.concatenate([early, late], axis=2)
+        known, effects = whitened[:, :width], whitened[:, width:]
+        products = effects @ whitened.swapaxes(1, 2)
+        signs, log_volumes = np.linalg.slogdet(products[:, :, width:])
+        unknowns = solve_each(products[:, :, width:], products[:, :, :width])
+        left = known - np.nan_to_num(unknowns).swapaxes(1, 2) @ effects
+        grams[part] = left @ left.swapaxes(1, 2)
+        logdets[part] = np.where(signs > 0, logdets[part] + log_volumes, np.inf)
+    return grams, logdets
 
 
 def arma_gram(columns: Array, ar: Array, ma: Array) -> tuple[Array, float]:
@@ -106,7 +136,7 @@ def _until_negligible(polynomial: Array, n: int) -> Array:
 def _project_out(whitened: Array, rows: Array, weights: Array) -> float:
     """Remove the unknowns' effects B from ``whitened`` in place, and return log det B'B."""
     m, length = weights.shape
-    shifted = np.pad(weights, ((0, 0), (0, length)))
+    shifted = np.hstack([weights, np.zeros_like(weights)])
     bands = []
     for offset in range(min(length, m)):
         apart = np.minimum(rows[offset:, 0] - rows[: m - offset, 0], length)

@@ -222,3 +222,13 @@ def test_each_fit_of_a_batch_is_what_it_is_alone():
         assert_allclose(found.exog_coef, alone.exog_coef, atol=1e-6)
         for name in ("coef", "ma_coef", "d", "sigma2", "centre"):
             assert_allclose(getattr(found.model, name), getattr(alone.model, name), 1e-6, 1e-6)
+
+
+@pytest.mark.parametrize("diff", [0, 1, 2])
+def test_high_ar_orders_with_holes_are_evaluated_together_as_they_are_densely(diff):
+    data = data_of(with_holes(noise(50), [1, 5, 6, 20, 33, 48]), diff)
+    orders = Orders(14)
+    pacf = np.random.default_rng(0).uniform(-0.5, 0.5, (3, 14))
+    models = orders.parameters(np.array([orders.point(each) for each in pacf]))
+    for i, found in enumerate(zip(*ExactLikelihood(data).grams(models), strict=True)):
+        assert_same(found, dense(data, acovf(models.take(slice(i, i + 1)), 49)))
