@@ -9,18 +9,6 @@ from skar.estimation.likelihood.search import Optimum
 from skar.estimation.working_series import WorkingSeries
 from skar.process.levinson import pacf_to_ar
 
-NOT_CONVERGED = (
-    "The likelihood search did not converge, so the estimates may be off. Try a lower order, or "
-    "diff=1 if the series trends."
-)
-AT_THE_BOUNDARY = (
-    "The fitted model lies at the boundary of stationarity: it has a root that cannot be "
-    "told from the unit circle. If the series trends or wanders, use diff=1 or 'auto'."
-)
-AT_THE_SEASONAL_BOUNDARY = (
-    "The seasonal AR factor has a root that cannot be told from the unit circle, so the season "
-    "does not fade. Use seasonal_diff=1 or 'auto'."
-)
 TOO_FEW_CYCLES = (
     "The series has too few cycles for the seasonal orders, so the coefficients at lags that it "
     "does not reach were left at 0. Supply more data, or lower seasonal_order or seasonal_ma_order."
@@ -49,17 +37,29 @@ def largest_pole(coef: Array) -> float:
     return float(np.abs(poles(coef)).max(initial=0))
 
 
+def trend_remedy(diff: int) -> str:
+    """What to try on a series that still trends or wanders after ``diff`` differences."""
+    return f"diff={diff + 1}" if diff < 2 else "a transform such as box_cox=0"
+
+
 def search_notes(optimum: Optimum, series: WorkingSeries) -> tuple[str, ...]:
     """What to tell the user about where a search for a stationary model ended."""
-    notes = []
+    notes, remedy = [], trend_remedy(series.diff)
     if optimum.orders.d is None and series.variance > series.noise_floor:
-        notes += _long_memory_notes(optimum, series.n_bridged)
+        notes += _long_memory_notes(optimum, series.n_bridged, series.diff)
     if np.abs(optimum.parameters.seasonal_ar_pacf).max(initial=0) > 1 - 1e-4:
-        notes.append(AT_THE_SEASONAL_BOUNDARY)
+        cure = "Lower seasonal_order" if series.seasonal_lag else "Use seasonal_diff=1"
+        notes.append(
+            "The seasonal AR factor has a root that cannot be told from the unit circle, so the "
+            f"season does not fade. {cure}."
+        )
     if not notes and _is_at_the_boundary(optimum, series.n_bridged):
-        notes.append(AT_THE_BOUNDARY)
+        notes.append(_boundary_note(optimum, series))
     if not notes and not optimum.converged:
-        notes.append(NOT_CONVERGED)
+        notes.append(
+            "The likelihood search did not converge, so the estimates may be off. Try a lower "
+            f"order, or {remedy} if the series trends."
+        )
     if (
         optimum.orders.size
         and not series.is_complete
@@ -91,6 +91,18 @@ def edge_notes(chosen: Optimum, series: WorkingSeries) -> tuple[str, ...]:
     return (f"The chosen model has an MA root at the edge, on the unit circle. {remedy}",)
 
 
+def _boundary_note(optimum: Optimum, series: WorkingSeries) -> str:
+    remedy = f"If the series trends or wanders, use {trend_remedy(series.diff)}."
+    if series.diff:
+        remedy = f"If the differences still trend or wander, use {trend_remedy(series.diff)}."
+        fewer = "the AR and MA terms may nearly cancel: " if optimum.orders.q else ""
+        remedy += f" If not, {fewer}try a lower order."
+    return (
+        "The fitted model lies at the boundary of stationarity: it has a root that cannot be "
+        f"told from the unit circle. {remedy}"
+    )
+
+
 def _is_at_the_boundary(optimum: Optimum, n: int) -> bool:
     parameters = optimum.parameters
     pacf = parameters.ar_pacf[:, 0]
@@ -106,13 +118,14 @@ def _is_at_the_boundary(optimum: Optimum, n: int) -> bool:
     return bool(1 - slowest < min(14 / n, 0.03))
 
 
-def _long_memory_notes(optimum: Optimum, n: int) -> list[str]:
+def _long_memory_notes(optimum: Optimum, n: int, diff: int) -> list[str]:
     d = float(optimum.parameters.d[0])
     if abs(d) > D_BOUND - 0.009:
         remedy = (
-            "The series is probably not stationary: difference it, with diff=1."
+            f"The series is probably not stationary: use {trend_remedy(diff)}."
             if d > 0
-            else "The series is probably differenced too often: lower diff, or undo a difference."
+            else "The series is probably differenced too often: "
+            + (f"use diff={diff - 1}." if diff else "undo a difference.")
         )
         if d < 0 and optimum.orders.size > 1:
             remedy += " Or d cannot be told apart from the AR and MA terms: fix d, or drop those."

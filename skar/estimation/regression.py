@@ -69,6 +69,11 @@ class Regression:
         """The number of independent regressors."""
         return int(self.basis.shape[1])
 
+    @property
+    def unestimated(self) -> tuple[int, ...]:
+        """The regressors that are constant, or that the differences remove."""
+        return tuple(np.flatnonzero(~self.to_coef.any(axis=1)).tolist())
+
     def errors(self, exog_coef: Array) -> Array:
         """The series that is left under ``exog_coef``."""
         return regression_errors(self.y, self.regressors, exog_coef)

@@ -53,7 +53,7 @@ class StreamedSeries(WorkingSeries):
     def values(self) -> Array:
         raise NeedsMemoryError(
             "it is too ill-conditioned (smooth, or close to a unit root) for lagged products to "
-            "keep enough digits; diff=1 or a lower order may cure that"
+            "keep enough digits; a higher diff or a lower order may cure that"
         )
 
     @property

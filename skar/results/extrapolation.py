@@ -14,6 +14,7 @@ from skar.estimation.inference.bootstrap import (
     bootstrap_paths,
 )
 from skar.estimation.regression import regression_effect
+from skar.exceptions import warn
 from skar.filtering.predict import Prediction
 from skar.inputs.future import Future, read_future
 from skar.inputs.known_rows import KnownRows
@@ -57,6 +58,14 @@ def forecast_rows(
             f"At step {np.argmax(np.isinf(mean)) + 1} the forecast leaves the range that "
             f"box_cox={power:g} can take back to y's units. Forecast fewer steps, or refit with a "
             "higher power."
+        )
+    if power is not None and (power * ahead.mean <= -1).any():
+        warn(
+            "The forecast falls to 0, which is the edge of the range of the Box-Cox transform. "
+            "The model would go on below it, so from there the forecast and its interval are cut "
+            "off at 0. Forecast fewer steps, or refit with box_cox=0, which never reaches 0, or "
+            "with box_cox=None if the series can be negative.",
+            UserWarning,
         )
     if rng is not None:
         return from_paths(mean, _bootstrap(fitted, known, future, rng), level, known, future, power)
@@ -109,7 +118,8 @@ def refuse_overflow(mean: Array, variance: Array) -> None:
     if not finite.all():
         raise ValueError(
             f"The model is explosive, and its forecast overflows at step {np.argmin(finite) + 1}. "
-            "Forecast fewer steps, or refit with diff=1 or method='burg', which is always stable."
+            "Forecast fewer steps, or refit with a higher diff or with method='burg', which is "
+            "always stable."
         )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from skar.arrays import Array, observed_span
 from skar.diagnostics.hypothesis_tests import adf, ljung_box, with_known_lags
 from skar.estimation.differencing import choose_diff
+from skar.estimation.notes import trend_remedy
 from skar.filtering.model import mean_of
 from skar.filtering.predict import predict_rows
 from skar.process.arma import ARMAProcess
@@ -93,7 +94,7 @@ def summarise(fitted: FittedARIMA) -> Summary:
         *_why_errors_are_missing(fitted),
     ]
     if not plain.is_stationary or _is_plainly_non_stationary(fitted):
-        remedy = "diff=1 or diff='auto'" if estimates.model.diff == 0 else "a higher diff"
+        remedy = trend_remedy(model.diff) if model.diff else "diff=1 or diff='auto'"
         notes.append(
             "Warning: the series looks non-stationary, and these figures assume otherwise. "
             f"Refit with {remedy}."
@@ -120,7 +121,8 @@ def _title(fitted: FittedARIMA) -> str:
         title = f"AR({p})"
     if model.diff and not is_seasonal:
         title += f" with diff={model.diff}"
-    title += f" by {estimates.method}"
+    # "whittle" names the ARFIMA likelihood, which is nearly always computed in the time domain.
+    title += " by mle" if estimates.method == "whittle" else f" by {estimates.method}"
     if estimates.alpha:
         title += f", alpha={estimates.alpha:g}"
     if estimates.box_cox is not None:
@@ -164,9 +166,18 @@ def _parameters(fitted: FittedARIMA) -> tuple[tuple[str, float, float, float, fl
 
 def _why_errors_are_missing(fitted: FittedARIMA) -> list[str]:
     estimates, errors = fitted.estimates, fitted.standard_errors()
+    idle = [fitted.roles.label(fitted.roles.regressors[i]) for i in errors.exog_unestimated]
+    reasons = []
+    if idle:
+        after = " once it is differenced" if estimates.model.diff_lags else ""
+        reasons.append(
+            f"The effect of {', '.join(idle)} cannot be estimated, and is taken as 0: such a "
+            f"regressor does not vary over the rows fitted{after}. Drop it, or fit rows in which "
+            "it varies."
+        )
     if errors.notes:
-        return list(errors.notes)
-    reasons, missing = [], [row[0] for row in _parameters(fitted) if np.isnan(row[2])]
+        return [*reasons, *errors.notes]
+    missing = [row[0] for row in _parameters(fitted) if np.isnan(row[2]) and row[0] not in idle]
     if estimates.method == "whittle" and estimates.fit_intercept and np.isnan(errors.mean):
         name = "drift" if estimates.model.diff else "mean"
         missing.remove(name)

@@ -42,7 +42,7 @@ def test_the_summary_holds_the_models_numbers():
             "ARMA(1, 1) with diff=1 by mle",
             "ar[1] ma[1]",
         ),
-        (ARFIMARegressor(1), "ARFIMA(1, d, 0) by whittle", "ar[1] d mean"),
+        (ARFIMARegressor(1), "ARFIMA(1, d, 0) by mle", "ar[1] d mean"),
     ],
 )
 def test_titles_and_rows(model, title, names):

@@ -17,7 +17,7 @@ from skar.estimation.criteria import criterion_values
 from skar.estimation.estimates import Estimates
 from skar.estimation.lag_regression import complete_rows
 from skar.estimation.likelihood.gaussian import concentrate
-from skar.estimation.notes import largest_pole
+from skar.estimation.notes import largest_pole, trend_remedy
 from skar.estimation.order_limits import largest_order_to_fit, too_few_rows_error
 from skar.estimation.regression import Regression
 from skar.estimation.settings import ARSettings, with_period
@@ -221,6 +221,7 @@ def _iterated_gls(settings: ARSettings, regression: Regression) -> Estimates:
         exog_coef, previous = exog_coef + damping * (regression.to_coef @ step), step
     note = (
         f"The regressors' coefficients and the AR model did not settle in {MAX_ROUNDS} rounds. "
-        "Try a lower order, fewer regressors, or diff=1 if the series trends."
+        f"Try a lower order, fewer regressors, or {trend_remedy(regression.diff)} if the series "
+        "trends."
     )
     return replace(estimates, notes=(*estimates.notes, note))

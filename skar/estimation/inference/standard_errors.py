@@ -53,11 +53,14 @@ class StandardErrors:
     exog_is_rough: bool = False
     seasonal_coef: Array = field(default_factory=lambda: np.empty(0))
     seasonal_ma_coef: Array = field(default_factory=lambda: np.empty(0))
+    # The regressors that the data say nothing of. Their coefficients are held at 0.
+    exog_unestimated: tuple[int, ...] = ()
 
     @property
     def exog_coef(self) -> Array:
         """The standard errors of the regressors' coefficients."""
         errors = np.sqrt(np.diagonal(self.exog_covariance))
+        errors[list(self.exog_unestimated)] = np.nan
         return full_nan(len(errors)) if self.exog_is_rough else errors
 
 
@@ -100,6 +103,7 @@ def _nominal_errors(
         d=float(errors[-1]) if estimates.d_is_estimated else 0.0,
         mean=mean,
         exog_covariance=exog_covariance,
+        exog_unestimated=regression.unestimated,
     )
 
 
