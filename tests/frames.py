@@ -27,11 +27,11 @@ def long_frame(n_series=5, length=60, *, freq="MS", holes=0.0, promo=False, seed
 
 def each_series(frame):
     """The id, and the rows of that series alone, indexed by date."""
-    for key, rows in frame.groupby("unique_id"):
+    for key, rows in frame.groupby("unique_id", observed=True):
         yield key, rows.drop(columns="unique_id").set_index("ds").sort_index()
 
 
 def split(frame, n):
     """The rows before the last n of each series, and those."""
-    is_last = frame.groupby("unique_id")["ds"].rank(ascending=False) <= n
+    is_last = frame.groupby("unique_id", observed=True)["ds"].rank(ascending=False) <= n
     return frame[~is_last], frame[is_last]

@@ -61,7 +61,7 @@ class ARRegressor(LinearSeriesRegressor):
         Predictions stay in y's units.
     max_order : int, optional
         The largest order that a criterion tries. For n rows it is 10 log10(n) by default, and at
-        most n/3.
+        most n/3. Holes lower it, to leave enough rows with all their lags.
     lags : sequence of int, optional
         The particular lags to use, such as ``[1, 2, 12]``. It overrides ``order``.
     alpha : float, default=0.0

@@ -54,9 +54,9 @@ def test_a_scorer_gets_the_spread_at_the_horizon():
     selector = Selector(orders=[2], scoring=spread, cv=0.5, horizon=7).fit(x)
     assert selector.best_score_ == pytest.approx(ARRegressor(2).fit(x[:300]).forecast(7).se[6])
     bayes = make_pipeline(LagFeatures(), BayesianRidge())
-    assert Selector(bayes, orders=[2], scoring=spread, cv=0.5).fit(x).best_score_ == pytest.approx(
-        1, 0.1
-    )
+    centred = x - x.mean()  # old scikit-learn overstates the spread of uncentred columns
+    selector = Selector(bayes, orders=[2], scoring=spread, cv=0.5).fit(centred)
+    assert selector.best_score_ == pytest.approx(1, 0.1)
     with pytest.raises(ValueError, match="only skar's own"):
         Selector(bayes, orders=[2], scoring=spread, cv=0.003, horizon=2).fit(x)
 

@@ -9,9 +9,9 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose, assert_array_equal
 
+from benchmarks.local_cluster import two_workers
 from skar import ARRegressor, AutoForecaster, InputWarning, LagRegressor, PanelRegressor
 from tests.frames import long_frame, split
 
@@ -32,11 +32,7 @@ def in_this_thread(request):
 
 @pytest.fixture
 def client():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
-        Client(cluster) as it,
-    ):
+    with two_workers() as it:
         yield it
 
 

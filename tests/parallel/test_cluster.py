@@ -6,10 +6,11 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster, get_task_stream
+from distributed import get_task_stream
 from joblib import parallel_config
 from numpy.testing import assert_allclose
 
+from benchmarks.local_cluster import two_workers
 from skar import ARProcess, ARRegressor, MultiSeriesARRegressor, TimeSeriesOrderSelector
 from tests.series import CLOSED_FORMS, A, simulate
 
@@ -21,11 +22,7 @@ LOCAL = MultiSeriesARRegressor("aic").fit(X)
 
 @pytest.fixture(scope="module")
 def client():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
-        Client(cluster) as it,
-    ):
+    with two_workers() as it:
         yield it
 
 

@@ -151,6 +151,10 @@ def test_a_frequency_gives_the_same_dates(offset):
 )
 def test_a_zone_gives_the_same_local_times(zone):
     instants = pd.date_range("2024", periods=12, freq="MS", tz="UTC")
+    try:
+        instants.tz_convert(zone).tz_localize(None)
+    except AttributeError:
+        pytest.skip("pandas 2 cannot use the zones of dateutil 4")
     found, expected = (instants.tz_convert(each) for each in (round_trip(zone), zone))
     assert found.tz_localize(None).equals(expected.tz_localize(None))
 
@@ -176,7 +180,12 @@ def test_indexes_and_columns_come_back_equal():
         pd.MultiIndex.from_arrays([[1, 2], [3, 4]]),
     ]
     for index in [*INDEXES.values(), *others]:
-        pd.testing.assert_index_equal(round_trip(index), index, exact="equiv")
+        found, is_zoned = round_trip(index), getattr(index, "tz", None) is not None
+        assert getattr(found, "freq", None) == getattr(index, "freq", None)
+        if is_zoned:  # pandas 2 uses pytz, and a named zone comes back as zoneinfo's
+            assert str(found.tz) == str(index.tz)
+        pair = [each.tz_convert("UTC") if is_zoned else each for each in (found, index)]
+        pd.testing.assert_index_equal(*pair, exact="equiv")
     dates = polars_dates(INDEXES["named_zone"])
     for column in (dates, dates.dt.date(), pl.Series("step", [1, 2])):
         assert round_trip(column).equals(column, check_dtypes=True, check_names=True)

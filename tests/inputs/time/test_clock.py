@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
+import pyarrow.compute as pc
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
@@ -316,6 +317,10 @@ def test_an_hourly_update_at_midnight():
 
 def test_a_pyarrow_zone_that_is_an_offset():
     times = pa.array(MORNINGS[:31].tz_convert("UTC"), pa.timestamp("us", "+01:00"))
+    try:
+        pc.local_timestamp(times)
+    except pa.ArrowInvalid:
+        pytest.skip("this pyarrow cannot compute in such a zone")
     forecast = ARRegressor().fit(pa.table({"t": times[:30], "y": x[:30]})).forecast(1)
     assert forecast.index[0].as_py().isoformat() == "2024-03-02T09:00:00+01:00"
     assert forecast.plot().index[0] == np.datetime64("2024-03-02T09:00")
