@@ -51,9 +51,9 @@ def scores(forecast: Forecaster, collection: list[Any]) -> Scores:
     rows = []
     for series in collection:
         x, actual, period = np.asarray(series.x, float), np.asarray(series.xx), series.period
-        start = time.process_time()
+        start = time.perf_counter()  # CPU time would count the idle spinning of BLAS threads
         mean, lower, upper, inner_lower, inner_upper = forecast(x, period, series.h)
-        seconds = time.process_time() - start
+        seconds = time.perf_counter() - start
         scale = np.abs(x[period:] - x[:-period]).mean()
         miss = np.maximum(lower - actual, 0) + np.maximum(actual - upper, 0)
         rows.append(
@@ -109,7 +109,7 @@ def competition() -> Iterator[Row]:
     is_monthly = np.array([each.period == 12 for each in sample])
     slow = peers["AutoARIMA"].seconds[is_monthly].mean()
     alone = ours.seconds[picks][is_monthly].mean()
-    work = f"Its CPU time per series, on the sample's {is_monthly.sum()} monthly ones"
+    work = f"Its time per series, on the sample's {is_monthly.sum()} monthly ones"
     yield Row(work, duration(alone), f"`AutoARIMA`: {duration(slow)}", slow / alone, at_least=50)
 
 
