@@ -11,7 +11,7 @@ from skar.estimation.working_series import WorkingSeries, bridged_differences
 KPSS_TABLE = {0.10: 0.347, 0.05: 0.463, 0.025: 0.574, 0.01: 0.739}
 
 # Under a unit root, n (1 - lag-one autocorrelation) stays below this in 99% of samples.
-DICKEY_FULLER = 20.7
+_DICKEY_FULLER = 20.7
 # A second difference with drift bends forecasts into a parabola, which is costly when wrong. So it
 # also takes differences whose lag-one autocorrelation is above this; an AR model serves the rest.
 NEARLY_A_WALK = 0.9
@@ -112,11 +112,19 @@ def _needs_difference(series: WorkingSeries) -> tuple[Array, Array]:
     acov = lagged_products(centred, max(lags, 1)) / n
     energy = partial_sum_energy(centred)
     varies = acov[0] > series.rounding**2
-    rejects = energy > KPSS_TABLE[0.05] * bartlett_variance(acov[: lags + 1])
+    rho = acov[1] / np.where(varies, acov[0], 1)
+    rejects = kpss_rejects(energy, bartlett_variance(acov[: lags + 1]), acov[0], rho, n)
+    return np.asarray(varies & rejects), np.asarray(rho)
+
+
+def kpss_rejects(
+    energy: Array, long_run_variance: Array, variance: Array, rho: Array, n: int | Array
+) -> Array:
+    """At the 5% level, for series of n values whose lag-one autocorrelation is ``rho``."""
+    critical = KPSS_TABLE[0.05]
     # So few lags understate the long-run variance of a persistent stationary series. Where a unit
     # root is ruled out, ask again with the long-run variance of an AR(1).
-    rho = acov[1] / np.where(varies, acov[0], 1)
-    excused = (n * (1 - rho) > DICKEY_FULLER) & (
-        energy * (1 - rho) < KPSS_TABLE[0.05] * acov[0] * (1 + rho)
+    excused = (n * (1 - rho) > _DICKEY_FULLER) & (
+        energy * (1 - rho) < critical * variance * (1 + rho)
     )
-    return np.asarray(varies & rejects & ~excused), np.asarray(rho)
+    return np.asarray((energy > critical * long_run_variance) & ~excused)

@@ -15,7 +15,7 @@ from skar.filtering.predict import Prediction
 from skar.inputs.known_rows import KnownRows
 from skar.inputs.panel.rows import ranges
 from skar.inputs.roles.columns import ColumnRoles
-from skar.panels.faults import data_faults
+from skar.panels.faults import data_faults, sound_series
 from skar.panels.models import (
     Answers,
     Outlook,
@@ -54,7 +54,7 @@ class BatchedModels(PanelModels):
     def fit(cls, settings: ARSettings, trained: Trained, n_jobs: int | None, verbose: int) -> Self:
         """Fit the series, a block at a time."""
         rows, failures = trained.rows, data_faults(trained.rows)
-        sound = Stretches.after(rows).take(np.setdiff1d(np.arange(len(rows.ids)), list(failures)))
+        sound = sound_series(rows, failures)
         blocks = [sound.take(which) for which in sound.blocks()]
         tasks = [(settings, block) for block in blocks]
         parts = run_tasks(_fit_block, tasks, n_jobs, "Blocks of series" if verbose else None)

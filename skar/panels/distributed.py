@@ -11,7 +11,7 @@ from skar.arrays import Array
 from skar.inputs.panel.layout import Layout
 from skar.inputs.panel.rows import PanelRows
 from skar.inputs.panel.table import Table, read_table, read_times
-from skar.inputs.panel.training import observations_in, training_rows, with_target
+from skar.inputs.panel.training import learn_roles, observations_in, training_rows, with_target
 from skar.inputs.roles.columns import ColumnRoles
 from skar.inputs.time.index import TimeIndex
 from skar.panels.fitted import FittedPanel, Plan
@@ -200,7 +200,7 @@ def _size(table: Table | None) -> int:
 
 
 def _roles(observed: Any, table: Table) -> ColumnRoles:
-    return training_rows(table, observed)[0]
+    return learn_roles(table, observed)
 
 
 def _rows(observed: Any, roles: ColumnRoles, table: Table | None) -> PanelRows | None:

@@ -8,6 +8,7 @@ from skar.estimation.ar.fit_many import BlockEstimates
 from skar.exceptions import warn
 from skar.inputs.containers.numbers import size_fault
 from skar.inputs.panel.rows import PanelRows
+from skar.panels.stretches import Stretches
 
 
 def data_faults(rows: PanelRows) -> dict[int, str]:
@@ -25,6 +26,11 @@ def data_faults(rows: PanelRows) -> dict[int, str]:
             elif fault:
                 faults.setdefault(i, f"{'A regressor' if j else 'The series'} {fault}")
     return faults
+
+
+def sound_series(rows: PanelRows, faults: dict[int, str]) -> Stretches:
+    """The series that have none of the ``faults``."""
+    return Stretches.after(rows).take(np.setdiff1d(np.arange(len(rows.ids)), list(faults)))
 
 
 def warn_of_errors(errors: dict[Any, str]) -> None:

@@ -26,10 +26,10 @@ from skar.estimators.auto import AutoForecaster
 from skar.estimators.lag_regressor import LagRegressor
 from skar.exceptions import warn_of_input
 from skar.inputs.panel.rows import PanelRows
-from skar.panels.faults import data_faults
+from skar.panels.faults import data_faults, sound_series
 from skar.panels.models import PanelModels, Trained
 from skar.panels.pooled import PooledAR, PooledAverage, PooledLags
-from skar.panels.scales import Gauge, count_sizes, sizes_of, sound_series
+from skar.panels.scales import Gauge, count_sizes, sizes_of
 from skar.panels.separate import SeparateModels
 from skar.panels.stretches import Stretches
 from skar.process.polynomials import differenced
@@ -82,7 +82,7 @@ class Pool(NamedTuple):
         shared = (failures, notes, self.gauge, scales)
         _warn_of_mixed_steps(trained.rows)
         if not isinstance(estimator, AutoForecaster):
-            left_out = sound_series(trained.rows)
+            left_out = sound_series(trained.rows, failures)
             left_out = left_out.take(np.isnan(scales[left_out.numbers]))
             moving = left_out.numbers[sizes_of(left_out, 1).change > 0]
             notes.update(dict.fromkeys(moving.tolist(), (_FLAT_NOTE,)))

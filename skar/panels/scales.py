@@ -7,7 +7,7 @@ import numpy as np
 
 from skar.arrays import Array, full_nan
 from skar.inputs.panel.rows import PanelRows, ranges
-from skar.panels.faults import data_faults
+from skar.panels.faults import data_faults, sound_series
 from skar.panels.stretches import Stretches
 from skar.storage.state import stored_as
 
@@ -49,16 +49,9 @@ def _mean_size(block: Array) -> tuple[Array, Array]:
     return np.nansum(np.abs(block), axis=0) / np.where(count > 0, count, np.nan), count
 
 
-def sound_series(rows: PanelRows) -> Stretches:
-    """The series whose values can be used."""
-    return Stretches.after(rows).take(
-        np.setdiff1d(np.arange(len(rows.ids)), list(data_faults(rows)))
-    )
-
-
 def count_sizes(period: int, rows: PanelRows) -> Array:
     """The histograms of the changes, and of the levels in units of those."""
-    change, level, _ = sizes_of(sound_series(rows), period)
+    change, level, _ = sizes_of(sound_series(rows, data_faults(rows)), period)
     change, level = change[change > 0], level[change > 0]
     return np.array([np.histogram(np.log(each), _BINS)[0] for each in (change, level / change)])
 
@@ -100,7 +93,7 @@ class Gauge:
 
     def training_scales(self, rows: PanelRows) -> Array:
         """NaN for a series that stays out of the pool."""
-        sound, scales = sound_series(rows), full_nan(len(rows.ids))
+        sound, scales = sound_series(rows, data_faults(rows)), full_nan(len(rows.ids))
         scales[sound.numbers] = self.scales(sound)
         return np.where(scales > 0, scales, np.nan)
 

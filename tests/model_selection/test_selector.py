@@ -82,7 +82,7 @@ def test_every_kind_of_model_and_input(estimator, X, y):
     assert_equals_grid_search(estimator, X, y, TimeSeriesSplit(2))
 
 
-@pytest.mark.filterwarnings("ignore:The estimate d", "ignore:.*cannot be told apart")
+@pytest.mark.filterwarnings("ignore:The estimate d")
 @pytest.mark.parametrize(
     "estimator",
     [

@@ -21,7 +21,7 @@ from skar.process.levinson import (
 from skar.process.polynomials import ar_polynomial
 
 # With more noise than this from the holes, the estimates are biased and far from normal.
-_TOLERABLE_NOISE = 0.25
+TOLERABLE_NOISE = 0.25
 
 
 def sample_acovf(series: WorkingSeries, nlags: int) -> Array:
@@ -68,7 +68,7 @@ def _notes_on_holes(series: WorkingSeries, correlations: Array, pacf: Array) -> 
             f"{np.argmax(np.isnan(pacf)) + 1} or more, so Yule-Walker left the further "
             "coefficients at zero. Use method='burg' or 'mle'.",
         )
-    if len(pacf) > 1 and _noise_from_holes(series, correlations, pacf) > _TOLERABLE_NOISE:
+    if len(pacf) > 1 and _noise_from_holes(series, correlations, pacf) > TOLERABLE_NOISE:
         return (
             "With these holes Yule-Walker is unreliable: each autocovariance comes from other "
             "pairs of values, and this model magnifies their disagreement. Use method='burg' or "

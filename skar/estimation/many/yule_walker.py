@@ -4,6 +4,7 @@ import numpy as np
 
 from skar.arrays import Array, dot
 from skar.estimation.ar.order_family import Solution
+from skar.estimation.ar.yule_walker import TOLERABLE_NOISE
 from skar.estimation.many.ols import ragged_lag_gram
 from skar.estimation.many.ragged_batch import RaggedBatch, cross_products, leading
 from skar.estimation.many.ragged_family import RaggedFamily, ragged_family_from_pacf
@@ -17,7 +18,7 @@ from skar.process.levinson import (
 from skar.process.polynomials import ar_polynomial
 
 # Just under the noise from holes at which the fit of one series gives a note.
-_DOUBTFUL_NOISE = 0.2499
+_DOUBTFUL_NOISE = TOLERABLE_NOISE - 1e-4
 
 
 def yule_walker(batch: RaggedBatch, max_orders: Array, compares: bool) -> RaggedFamily:

@@ -6,7 +6,7 @@ import numpy as np
 
 from skar.arrays import Array
 from skar.exceptions import collected_doubts, warn_of_input
-from skar.inputs.panel.table import Table, compacted, picked
+from skar.inputs.panel.table import Table, compacted
 from skar.inputs.time.clock import Clock, is_usual_break, warn_of_absent_rows
 from skar.inputs.time.index import TimeIndex
 from skar.inputs.time.infer_grid import infer_grid
@@ -58,7 +58,7 @@ def find_calendars(table: Table) -> tuple[list[Clock], Array, Array]:
     for rows in groups(table.series, np.flatnonzero(suspects[table.series])):
         i = table.series[rows[0]]
         moments, positions = np.unique(table.moments[rows], return_inverse=True)
-        times = picked(table.times, moments)
+        times = table.times[moments]
         if moments.tobytes() not in numbers:
             is_holed = shared.is_regular and fill[i] > 1 / _MOST_HOLES
             if is_holed and not _has_own_step(times, shared.offsets[moments], shared.clock):
@@ -93,7 +93,7 @@ def locate_rows(
     for rows in groups(clock_of_row, np.arange(len(offsets))):
         c = int(clock_of_row[rows[0]])
         moments, positions = compacted(table.moments[rows], len(table.times))
-        times = picked(table.times, moments)
+        times = table.times[moments]
         located = _locate(clocks[c], times, table.ids[table.series[rows[0]]])
         n_before = int(np.searchsorted(located, 0))
         if n_before < len(located):

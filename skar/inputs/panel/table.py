@@ -1,6 +1,5 @@
 """A long frame as arrays, in the frame's own row order."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
@@ -33,7 +32,7 @@ class Table(NamedTuple):
         return Table(
             ids=[self.ids[i] for i in used_ids.tolist()],
             series=series,
-            times=picked(self.times, used_times),
+            times=self.times[used_times],
             moments=moments,
             columns={name: column[rows] for name, column in self.columns.items()},
             target=None if self.target is None else self.target[rows],
@@ -86,12 +85,6 @@ def compacted(codes: Array, n: int) -> tuple[Array, Array]:
     is_used = np.zeros(n, bool)
     is_used[codes] = True
     return np.flatnonzero(is_used), (np.cumsum(is_used, dtype=np.int32) - 1)[codes]
-
-
-def picked(times: TimeIndex, rows: Array) -> TimeIndex:
-    """Some of the labels."""
-    offsets = None if times.utc_offsets is None else times.utc_offsets[rows]
-    return replace(times, values=times.values[rows], utc_offsets=offsets)
 
 
 def _factorised(column: Any, name: Any) -> tuple[Any, Array]:

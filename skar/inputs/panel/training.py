@@ -44,7 +44,7 @@ def training_rows(
 ) -> tuple[ColumnRoles, PanelRows]:
     """The roles of the columns, unless they are known, and the series."""
     assert table.target is not None
-    roles = roles or _learn_roles(table, observed)
+    roles = roles or learn_roles(table, observed)
     _check_series_columns(roles, table)
     return roles, PanelRows.of(table, table.target, regressors_in(roles, table))
 
@@ -94,7 +94,7 @@ def without_infinity(table: Table) -> Table:
     )
 
 
-def _learn_roles(table: Table, observed: Any) -> ColumnRoles:
+def learn_roles(table: Table, observed: Any) -> ColumnRoles:
     """One long series is judged as it would be alone."""
     assert table.target is not None
     names, columns = tuple(table.columns), list(table.columns.values())

@@ -30,7 +30,7 @@ class TimeIndex:
     def __len__(self) -> int:
         return len(self.values)
 
-    def __getitem__(self, rows: slice) -> Self:
+    def __getitem__(self, rows: slice | Array) -> Self:
         offsets = None if self.utc_offsets is None else self.utc_offsets[rows].copy()
         return replace(self, values=self.values[rows].copy(), utc_offsets=offsets)
 

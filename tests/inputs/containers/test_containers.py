@@ -132,7 +132,6 @@ def snapshot(model):
     ],
     ids=repr,
 )
-@pytest.mark.filterwarnings("ignore:.*cannot be told apart")
 def test_a_failed_call_leaves_the_model_as_it_was(model):
     model = clone(model).fit(pd.DataFrame({"a": A}))
     before = snapshot(model)

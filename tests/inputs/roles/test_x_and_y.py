@@ -161,7 +161,7 @@ def test_the_first_rows_do_not_wreck_the_score(x, settings):
     ids=repr,
 )
 @pytest.mark.parametrize("columns", [["sales"], ["sales", "temp"]])
-@pytest.mark.filterwarnings("ignore:The estimate d", "ignore:.*cannot be told apart")
+@pytest.mark.filterwarnings("ignore:The estimate d")
 def test_nothing_leaks(model, columns):
     X = FRAME[columns].to_numpy()
     model.fit(X[:250], X[:250, 0])
