@@ -9,8 +9,8 @@ from scipy.special import chdtrc, fdtrc, kolmogorov
 from skar.arrays import Array
 from skar.diagnostics.mean_patterns import best_step, is_rounding
 from skar.estimation.ar.fit import fit_working_series
-from skar.estimation.order_limits import default_max_order
-from skar.estimation.settings import ARSettings
+from skar.estimation.criteria import default_max_order
+from skar.estimation.records import ARSettings
 from skar.estimation.working_series import WorkingSeries
 from skar.filtering.model import ARIMAModel
 from skar.filtering.predict import predict_rows

@@ -16,9 +16,9 @@ from skar.arrays import Array
 from skar.diagnostics.expected_acovf import expected_acovf
 from skar.estimation.ar.fit import METHODS
 from skar.estimation.ar.yule_walker import sample_acovf
+from skar.estimation.criteria import default_max_order, default_nlags, largest_order_to_fit
 from skar.estimation.lagged_products import lagged_products, pairwise_acovf
-from skar.estimation.order_limits import default_max_order, default_nlags, largest_order_to_fit
-from skar.estimation.settings import ARSettings
+from skar.estimation.records import ARSettings
 from skar.estimation.working_series import MAX_CONDITION, RESOLUTION, WorkingSeries
 from skar.inputs.containers.reading import observed_values
 from skar.process.levinson import levinson

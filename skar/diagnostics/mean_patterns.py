@@ -9,7 +9,7 @@ from skar.arrays import Array
 from skar.diagnostics.hypothesis_tests import adf, adf_order
 from skar.estimation.ar.fit import fit_working_series
 from skar.estimation.lagged_products import lagged_products
-from skar.estimation.settings import ARSettings
+from skar.estimation.records import ARSettings
 from skar.estimation.working_series import WorkingSeries
 
 _FEWEST_CYCLES = 3

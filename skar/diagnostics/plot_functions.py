@@ -11,8 +11,8 @@ from skar.arrays import Array
 from skar.diagnostics.correlograms import acf, pacf, white_noise_band
 from skar.diagnostics.hypothesis_tests import with_known_lags
 from skar.estimation.box_cox import box_cox
+from skar.estimation.criteria import default_nlags
 from skar.estimation.lagged_products import pairwise_acovf
-from skar.estimation.order_limits import default_nlags
 from skar.exceptions import warns_once
 from skar.inputs.containers.reading import observed_values
 from skar.inputs.known_rows import KnownRows

@@ -16,7 +16,7 @@ from skar.diagnostics.mean_patterns import dickey_fuller, find_pattern, find_sea
 from skar.diagnostics.verdict import Findings, verdict
 from skar.estimation.ar.fit import fit_working_series
 from skar.estimation.lagged_products import pairwise_acf
-from skar.estimation.settings import ARSettings
+from skar.estimation.records import ARSettings
 from skar.estimation.working_series import WorkingSeries
 from skar.exceptions import warns_once
 from skar.inputs.containers.reading import observed_values, read_series

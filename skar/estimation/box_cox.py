@@ -9,9 +9,9 @@ from scipy.special import boxcox, inv_boxcox
 from skar.arguments import MAX_SIZE
 from skar.arrays import Array
 
-# Gauss-Hermite quadrature for the standard normal distribution.
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(16)
-_WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
+# Gauss-Hermite quadrature, for expectations under the standard normal distribution.
+_HERMITE_NODES, _HERMITE_WEIGHTS = np.polynomial.hermite_e.hermegauss(16)
+_NODE_PROBABILITIES = _HERMITE_WEIGHTS / _HERMITE_WEIGHTS.sum()
 
 
 def box_cox(y: Array, power: float | None) -> Array:
@@ -42,16 +42,19 @@ def variance_in_units(mean: Array, variance: Array, power: float | None) -> Arra
         return variance
     median = inverse_box_cox(mean, power)
     with np.errstate(over="ignore", invalid="ignore"):
-        if power < 0:  # y then has no moments, so the transform's slope stands in
+        if power < 0:  # y has no finite variance, so the delta method stands in
             return np.asarray(variance * median ** (2 - 2 * power))
-        if power == 0:
+        if power == 0:  # y is log-normal
             return np.asarray(median**2 * np.exp(variance) * np.expm1(variance))
-        first, second, deviation = np.zeros_like(mean), np.zeros_like(mean), np.sqrt(variance)
-        for node, weight in zip(_NODES, _WEIGHTS, strict=True):
+        # Moments about the median, because those about zero would cancel.
+        deviation = np.sqrt(variance)
+        first_moment = np.zeros_like(mean)
+        second_moment = np.zeros_like(mean)
+        for node, probability in zip(_HERMITE_NODES, _NODE_PROBABILITIES, strict=True):
             change = inverse_box_cox(mean + node * deviation, power) - median
-            first += weight * change
-            second += weight * change**2
-        return np.asarray(np.maximum(second - first**2, 0))
+            first_moment += probability * change
+            second_moment += probability * change**2
+        return np.asarray(np.maximum(second_moment - first_moment**2, 0))
 
 
 def guerrero(y: Array, period: int = 1) -> float | None:
@@ -65,18 +68,23 @@ def guerrero(y: Array, period: int = 1) -> float | None:
     if len(y) < 2 * size or not np.nanmin(y, initial=np.inf) > 0:
         return None
     cycles = y[len(y) % size :].reshape(-1, size)
-    cycles = cycles[(~np.isnan(cycles)).sum(axis=1) >= max(size / 2, 2)]
+    n_known = (~np.isnan(cycles)).sum(axis=1)
+    cycles = cycles[n_known >= max(size / 2, 2)]
     if len(cycles) < 2:
         return None
     cycles = cycles / np.nanmax(cycles)
-    means, deviations = np.nanmean(cycles, axis=1), np.nanstd(cycles, axis=1, ddof=1)
+    means = np.nanmean(cycles, axis=1)
+    deviations = np.nanstd(cycles, axis=1, ddof=1)
     if np.ptp(means) < 1e-12 or deviations.max() < 1e-12:
         return None
-    log_means, best = np.log(means), 0.5
+    log_means = np.log(means)
+    best = 0.5
+    # Each grid is finer than the last, and is centred on its best power.
     for step in (0.05, 0.005, 0.0005, 0.0001):
         powers = np.clip(best + step * np.arange(-10, 11), 0, 1)
         ratios = deviations * np.exp((powers[:, None] - 1) * log_means)
-        best = powers[np.argmin(ratios.std(axis=1) / ratios.mean(axis=1))]
+        variation = ratios.std(axis=1) / ratios.mean(axis=1)
+        best = powers[np.argmin(variation)]
     return round(float(best), 4)
 
 
@@ -86,8 +94,9 @@ def fit_box_cox(y: Array, setting: float | str | None, period: int) -> tuple[Arr
     values = box_cox(y, power)
     if power is None or np.isnan(y).all():
         return values, power
-    # Where y**power is tiny, the 1 that is taken from it swallows its digits.
-    if np.nanmax(np.abs(values)) < MAX_SIZE and np.nanmax(power * values) > 1e-8 - 1:
+    is_in_range = np.nanmax(np.abs(values)) < MAX_SIZE
+    # If y**power is below 1e-8 throughout, subtracting 1 from it rounds away half of its digits.
+    if is_in_range and np.nanmax(power * values) > 1e-8 - 1:
         return values, power
     if isinstance(setting, str):
         return y, None

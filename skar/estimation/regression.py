@@ -22,7 +22,9 @@ def regression_effect(regressors: Array, exog_coef: Array) -> Array:
 
 def regression_errors(y: Array, regressors: Array, exog_coef: Array) -> Array:
     """y less the regressors' effect: NaN where y or a regressor is missing."""
-    return y - regression_effect(regressors, exog_coef) if len(exog_coef) else y
+    if len(exog_coef) == 0:
+        return y
+    return y - regression_effect(regressors, exog_coef)
 
 
 class Regression:
@@ -43,25 +45,27 @@ class Regression:
         seasonal_diff: int | str = 0,
         period: int = 1,
     ) -> None:
-        is_automatic = isinstance(diff, str) or isinstance(seasonal_diff, str)
-        if is_automatic:
-            levels = Regression(y, regressors, 0, True)
-            errors = levels.errors(levels.ols_exog_coef)
-        if isinstance(seasonal_diff, str):
-            seasonal_diff = choose_seasonal_diff(errors, period)
+        if isinstance(diff, str) or isinstance(seasonal_diff, str):
+            diff, seasonal_diff = _choose_differences(y, regressors, diff, seasonal_diff, period)
+            if diff and seasonal_diff:
+                # After two differences, an intercept would bend the forecasts into a parabola.
+                fit_intercept = False
+        self.y = y
+        self.regressors = regressors
+        self.diff = diff
         self.seasonal_lag = seasonal_diff * period
-        if isinstance(diff, str):
-            diff = int(choose_diff(differenced(errors, 0, self.seasonal_lag)))
-            diff = min(diff, 2 - seasonal_diff)
-        if is_automatic and seasonal_diff and diff:
-            fit_intercept = False  # it would bend forecasts into a parabola that nobody asked for
-        self.y, self.regressors, self.diff, self.fit_intercept = y, regressors, diff, fit_intercept
         self.is_differenced = bool(diff or seasonal_diff)
-        k = regressors.shape[1]
-        self.shift, self.ols_exog_coef, self.to_coef = np.zeros(k), np.zeros(k), np.zeros((k, 0))
-        self.basis, self.magnitude = regressors[:, :0], 0.0
+        self.fit_intercept = fit_intercept
+
+        # basis = (regressors - shift) @ to_coef. It stays empty unless a regressor varies.
+        n_regressors = regressors.shape[1]
+        self.basis = regressors[:, :0]
+        self.shift = np.zeros(n_regressors)
+        self.to_coef = np.zeros((n_regressors, 0))
+        self.ols_exog_coef = np.zeros(n_regressors)
+        self.magnitude = 0.0  # the size of y, whose rounding the errors inherit
         self.notes: tuple[str, ...] = ()
-        if k:
+        if n_regressors:
             self._orthonormalise()
 
     @property
@@ -98,20 +102,27 @@ class Regression:
 
     def gram(self, exog_coef: Array, centre: float, coef: Array, conditional: bool) -> Array:
         """Inner products of those columns after whitening by an AR model."""
-        if not conditional and (gram := self._exact_gram(exog_coef, centre, coef)) is not None:
-            return gram
-        columns, p = self.columns(exog_coef, centre), len(coef)
-        whitened = columns[:, p:].copy()
+        if not conditional:
+            exact = self._exact_gram(exog_coef, centre, coef)
+            if exact is not None:
+                return exact
+        columns = self.columns(exog_coef, centre)
+        order = len(coef)
+        whitened = columns[:, order:].copy()
         for lag in np.flatnonzero(coef) + 1:
-            whitened -= coef[lag - 1] * columns[:, p - lag : -lag]
+            whitened -= coef[lag - 1] * columns[:, order - lag : -lag]
         is_complete = ~np.isnan(whitened[0])
         whitened = whitened[:, is_complete]
         if self.rank and self.is_differenced and not is_complete.all():
-            # A regressor that changes only across holes shows in none of the complete rows.
-            seen = np.linalg.matrix_rank(whitened[1:], _COLLINEAR) if is_complete.any() else 0
-            exact = self._exact_gram(exog_coef, centre, coef) if seen < len(columns) - 1 else None
-            if exact is not None:
-                return exact
+            # A regressor that changes only across holes shows in none of the complete rows. The
+            # exact likelihood counts those changes, so it can estimate the coefficient.
+            n_seen = 0
+            if is_complete.any():
+                n_seen = np.linalg.matrix_rank(whitened[1:], _COLLINEAR)
+            if n_seen < len(columns) - 1:
+                exact = self._exact_gram(exog_coef, centre, coef)
+                if exact is not None:
+                    return exact
         return np.asarray(whitened @ whitened.T)
 
     def to_original(self) -> Array:
@@ -132,8 +143,9 @@ class Regression:
         return gram if np.isfinite(logdet) else None
 
     def _levels(self, exog_coef: Array, centre: float) -> tuple[Array, Array, float | None]:
-        errors = self.errors(exog_coef)
-        levels = np.column_stack([errors, self.basis]) if self.rank else errors[:, None]
+        levels = self.errors(exog_coef)[:, None]
+        if self.rank:
+            levels = np.column_stack([levels, self.basis])
         differences = difference_polynomial(self.diff, self.seasonal_lag)
         return levels, differences, centre if self.fit_intercept else None
 
@@ -151,17 +163,34 @@ class Regression:
             rows -= rows.mean(axis=0)  # what the first mean lost to rounding
         rounding = 1e-14 * largest[1:]
         if self.seasonal_lag:
-            # A Fourier term repeats only as exactly as its large angle was rounded.
+            # The seasonal difference of a Fourier term is not quite 0, as its angles are rounded.
             rounding += _COLLINEAR * np.nanmax(np.abs(self.regressors - self.shift), axis=0)
-        varies = np.abs(rows[:, 1:]).max(axis=0) > rounding
-        lengths = np.where(varies, np.linalg.norm(rows[:, 1:], axis=0), np.inf)
-        left, singular, right = np.linalg.svd(rows[:, 1:] / lengths, full_matrices=False)
+        target = rows[:, 0]
+        design = rows[:, 1:]
+        varies = np.abs(design).max(axis=0) > rounding
+        # An infinite length turns a regressor that does not vary into zeros.
+        lengths = np.where(varies, np.linalg.norm(design, axis=0), np.inf)
+        left, singular, right = np.linalg.svd(design / lengths, full_matrices=False)
         keep = singular > _COLLINEAR
         self.to_coef = right[keep].T / singular[keep] / lengths[:, None]
         self.basis = (self.regressors - self.shift) @ self.to_coef
-        self.ols_exog_coef = self.to_coef @ (rows[:, 0] @ left[:, keep])
+        self.ols_exog_coef = self.to_coef @ (target @ left[:, keep])
         if self.rank and self.rank + self.fit_intercept >= len(rows):
             self.notes = (
                 f"The regressors fit all {len(rows)} usable rows exactly, which leaves nothing to "
                 "estimate the noise from. Use more rows or fewer regressors.",
             )
+
+
+def _choose_differences(
+    y: Array, regressors: Array, diff: int | str, seasonal_diff: int | str, period: int
+) -> tuple[int, int]:
+    """``diff`` and ``seasonal_diff``, with "auto" settled on the errors of least squares."""
+    in_levels = Regression(y, regressors, diff=0, fit_intercept=True)
+    errors = in_levels.errors(in_levels.ols_exog_coef)
+    if isinstance(seasonal_diff, str):
+        seasonal_diff = choose_seasonal_diff(errors, period)
+    if isinstance(diff, str):
+        adjusted = differenced(errors, 0, seasonal_diff * period)
+        diff = min(int(choose_diff(adjusted)), 2 - seasonal_diff)
+    return diff, seasonal_diff

@@ -12,7 +12,6 @@ from skar.arguments import Seed, generator, whole_number
 from skar.arrays import Array
 from skar.estimation.ar.fit import fit_autoregression
 from skar.estimation.ar.mle import burg_pacf
-from skar.estimation.estimates import Estimates
 from skar.estimation.inference.log_likelihood import likelihood_of
 from skar.estimation.inference.posterior import (
     MAX_DRAWS,
@@ -20,16 +19,15 @@ from skar.estimation.inference.posterior import (
     draw_posterior,
     effective_sample_size,
 )
-from skar.estimation.settings import ARSettings
+from skar.estimation.records import ARSettings, Estimates
 from skar.estimators.linear import LinearSeriesRegressor
 from skar.estimators.parameters import ar_settings, optional_count
 from skar.exceptions import warn_of_convergence, warns_once
 from skar.inputs.containers.chunked import as_chunked
 from skar.inputs.training import as_rows, read_training
-from skar.parallel.time_chunks import fit_chunked
 from skar.process.ar import ARProcess
 from skar.results.fitted_arima import FittedARIMA
-from skar.results.partial_fit import refitted, with_summary
+from skar.results.streams import fit_chunked, refitted, with_summary
 
 
 class ARRegressor(LinearSeriesRegressor):

@@ -4,8 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from skar.arguments import one_of, real_number
-from skar.estimation.estimates import Estimates
-from skar.estimation.settings import ARMASettings
+from skar.estimation.records import ARMASettings, Estimates
 from skar.estimators.arma import MovingAverageRegressor
 from skar.estimators.parameters import arma_settings
 from skar.process.arfima import ARFIMAProcess

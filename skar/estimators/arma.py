@@ -5,9 +5,8 @@ from typing import Any
 
 from skar.arguments import one_of
 from skar.arrays import Array
-from skar.estimation.estimates import Estimates
 from skar.estimation.likelihood.arma import ARMATask, fit_arma, fit_arma_many
-from skar.estimation.settings import ARMASettings
+from skar.estimation.records import ARMASettings, Estimates
 from skar.estimators.linear import LinearSeriesRegressor
 from skar.estimators.parameters import seasonal_arma_settings
 from skar.inputs.known_rows import KnownRows

@@ -14,7 +14,7 @@ from skar.arguments import (
     whole_number,
 )
 from skar.arrays import Array
-from skar.estimation.estimates import Estimates
+from skar.estimation.records import Estimates
 from skar.estimators.base import SeriesRegressor
 from skar.exceptions import warns_once
 from skar.filtering.model import intercept_of, mean_of

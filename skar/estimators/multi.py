@@ -10,8 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from skar.arguments import MAX_SIMULATED, MAX_STEPS, confidence_level, flag, whole_number
 from skar.arrays import Array
 from skar.estimation.ar.fit_many import BlockEstimates, fit_pooled
-from skar.estimation.estimates import Estimates
-from skar.estimation.settings import ARSettings
+from skar.estimation.records import ARSettings, Estimates
 from skar.estimators.ar import ARRegressor
 from skar.estimators.parameters import ar_settings
 from skar.exceptions import report_failures, warn_of_convergence, warns_once

@@ -6,7 +6,7 @@ from typing import Any
 from skar.arguments import MAX_ORDER, flag, one_of, real_number, whole_number
 from skar.estimation.ar.fit import METHODS
 from skar.estimation.criteria import CRITERIA
-from skar.estimation.settings import ARMASettings, ARSettings
+from skar.estimation.records import ARMASettings, ARSettings
 from skar.filtering.lag_terms import LagTerms
 
 # An ARMA search costs a likelihood evaluation per coefficient and step.

@@ -8,8 +8,8 @@ import numpy as np
 
 from skar.arguments import MAX_ORDER, whole_number
 from skar.arrays import Array
-from skar.estimation.order_limits import default_arma_order, default_max_order
-from skar.estimation.settings import ARSettings
+from skar.estimation.criteria import default_arma_order, default_max_order
+from skar.estimation.records import ARSettings
 from skar.estimation.working_series import WorkingSeries
 from skar.estimators.ar import ARRegressor
 from skar.estimators.linear import LinearSeriesRegressor

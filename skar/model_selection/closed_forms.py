@@ -9,8 +9,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from skar.arrays import Array, full_nan
 from skar.estimation.ar.order_family import Solution
 from skar.estimation.ar.ranges import RangeFits, SummarisedSeries, fit_ranges
-from skar.estimation.order_limits import default_max_order, has_enough_rows
-from skar.estimation.settings import ARSettings
+from skar.estimation.criteria import default_max_order, has_enough_rows
+from skar.estimation.records import ARSettings
 from skar.estimators.ar import ARRegressor
 from skar.filtering.model import intercept_of
 from skar.inputs.lag_table import Breaks

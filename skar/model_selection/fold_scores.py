@@ -11,10 +11,9 @@ from sklearn.base import clone
 from skar.arrays import Array, full_nan
 from skar.estimation.ar.fit import METHODS, model_from_solution
 from skar.estimation.ar.ranges import RangeFits, fit_ranges
-from skar.estimation.estimates import Estimates
-from skar.estimation.order_limits import has_enough_rows, too_few_rows_error
+from skar.estimation.criteria import has_enough_rows, too_few_rows_error
+from skar.estimation.records import ARSettings, Estimates
 from skar.estimation.regression import Regression
-from skar.estimation.settings import ARSettings
 from skar.exceptions import collected_doubts
 from skar.filtering.model import ARIMAModel
 from skar.inputs.lag_table import Breaks

@@ -7,8 +7,7 @@ import numpy as np
 
 from skar.arrays import Array
 from skar.estimation.ar.fit_many import BlockEstimates, fit_columns
-from skar.estimation.estimates import Estimates
-from skar.estimation.settings import ARSettings
+from skar.estimation.records import ARSettings, Estimates
 from skar.estimators.ar import ARRegressor
 from skar.filtering.many_series import ARModels, forecast_columns, predict_columns
 from skar.filtering.predict import Prediction

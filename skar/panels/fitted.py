@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.base import clone
 
 from skar.arrays import Array, full_nan
-from skar.estimation.estimates import Estimates
+from skar.estimation.records import Estimates
 from skar.estimators.ar import ARRegressor
 from skar.exceptions import warn_of_input
 from skar.filtering.predict import Prediction

@@ -10,7 +10,7 @@ import numpy as np
 
 from skar.arguments import generator
 from skar.arrays import Array, full_nan
-from skar.estimation.estimates import Estimates
+from skar.estimation.records import Estimates
 from skar.filtering.many_series import ARModels
 from skar.filtering.predict import Prediction
 from skar.inputs.known_rows import KnownRows

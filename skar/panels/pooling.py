@@ -8,19 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skar.arrays import Array, run_lengths
-from skar.estimation.ar.fit import fit_autoregression
+from skar.estimation.ar.fit import fit_autoregression, fit_summary
 from skar.estimation.ar.fit_many import fit_columns
-from skar.estimation.ar.running import (
+from skar.estimation.criteria import default_nlags
+from skar.estimation.records import ARSettings, Estimates, with_period
+from skar.estimation.streaming import (
     Moments,
     RunningSummary,
     SummarisedWindows,
-    fit_summary,
     moments_of,
     pooled_moments,
 )
-from skar.estimation.estimates import Estimates
-from skar.estimation.order_limits import default_nlags
-from skar.estimation.settings import ARSettings, with_period
 from skar.estimators.ar import ARRegressor
 from skar.estimators.auto import AutoForecaster
 from skar.estimators.lag_regressor import LagRegressor

@@ -6,13 +6,12 @@ from typing import Self
 import numpy as np
 
 from skar.arrays import Array, observed_span
-from skar.estimation.ar.running import RunningSummary
 from skar.estimation.box_cox import box_cox, inverse_box_cox, variance_in_units
-from skar.estimation.estimates import Estimates
 from skar.estimation.inference.log_likelihood import LogLikelihood, log_likelihood
 from skar.estimation.inference.standard_errors import StandardErrors, standard_errors
+from skar.estimation.records import Estimates, Settings, needs_period, with_period
 from skar.estimation.regression import Regression, regression_effect, regression_errors
-from skar.estimation.settings import Settings, needs_period, with_period
+from skar.estimation.streaming import RunningSummary
 from skar.estimation.working_series import WorkingSeries
 from skar.filtering.ahead import predict_after
 from skar.filtering.predict import Prediction, first_relevant_row, predict_rows

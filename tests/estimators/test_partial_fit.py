@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from skar import ARMARegressor, ARRegressor
-from skar.results import partial_fit
+from skar.results import streams
 from tests.series import AR2, CLOSED_FORMS, ILL_CONDITIONED, each_closed_form, noise, with_holes
 
 
@@ -57,7 +57,7 @@ def test_ill_conditioned_series_keep_their_digits(method, name):
 
 @each_closed_form
 def test_it_needs_neither_the_earlier_rows_nor_more_memory(method, monkeypatch):
-    monkeypatch.delattr(partial_fit, "fit_autoregression")
+    monkeypatch.delattr(streams, "fit_autoregression")
     x, sizes = noise(3000), []
     model = ARRegressor(3, method=method, max_history=10).fit(x[:500]).update(x[500:900])
     for part in np.split(x[900:], 7):

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from skar import ARRegressor, MultiSeriesARRegressor
 from skar.inputs.containers import chunked
-from skar.parallel import time_chunks
+from skar.results import streams
 from tests.series import each_closed_form, noise, simulate, walk, with_holes
 
 LONG = simulate([0.5, -0.3, 0.2], 120_001, mean=1e4)
@@ -17,7 +17,7 @@ LONG = simulate([0.5, -0.3, 0.2], 120_001, mean=1e4)
 @pytest.fixture(autouse=True)
 def _small_chunks_and_no_loading(monkeypatch):
     monkeypatch.setattr(chunked, "_CHUNK", 20_000)
-    monkeypatch.setattr(time_chunks, "LONGEST_LOADED", 0)
+    monkeypatch.setattr(streams, "LONGEST_LOADED", 0)
 
 
 @pytest.fixture(params=["memmap", "dask"])
@@ -82,7 +82,7 @@ def test_what_chunks_cannot_give_is_refused(stored, values, settings, message):
 
 
 def test_a_series_that_fits_in_memory_is_loaded_instead(stored, monkeypatch):
-    monkeypatch.setattr(time_chunks, "LONGEST_LOADED", 10**6)
+    monkeypatch.setattr(streams, "LONGEST_LOADED", 10**6)
     values = with_holes(LONG, 70_000)
     assert_allclose(ARRegressor(3).fit(stored(values)).coef_, ARRegressor(3).fit(values).coef_)
 
@@ -105,6 +105,6 @@ def test_many_series_in_a_dask_array(capsys):
 def test_a_season_or_a_transform_is_never_ignored(stored, settings, monkeypatch):
     with pytest.raises(ValueError, match="seasonal_diff= and box_cox= need all the values"):
         ARRegressor(**settings).fit(stored(LONG))
-    monkeypatch.setattr(time_chunks, "LONGEST_LOADED", len(LONG))
+    monkeypatch.setattr(streams, "LONGEST_LOADED", len(LONG))
     loaded, expected = (ARRegressor(**settings).fit(x) for x in (stored(LONG), LONG))
     assert_allclose(loaded.forecast(9).upper, expected.forecast(9).upper)

@@ -1,1 +1,1 @@
-"""The four AR methods, a file each, and the fits that use them."""
+"""The four AR methods, a file each with all its forms, and the fits that use them."""

@@ -1,20 +1,43 @@
-"""A separate AR model for each of many series, with the recursions vectorised across them."""
+"""A separate AR model for each of many series, with the recursions vectorised across them.
+
+Each series gets the differences, the order and the estimates that its own fit would give it.
+"""
+
+import math
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from skar.arrays import Array, full_nan
-from skar.estimation.ar.fit import fit_autoregression, fit_working_series, solve_orders
-from skar.estimation.ar.lost_lags import LOST_LAGS
-from skar.estimation.differencing import choose_diff
-from skar.estimation.estimates import Estimates
-from skar.estimation.many.fit import RAGGED_METHODS, fit_ragged
-from skar.estimation.order_limits import default_nlags
-from skar.estimation.settings import ARSettings
-from skar.estimation.working_series import WorkingSeries
+from skar.estimation.ar.burg import ragged_burg
+from skar.estimation.ar.fit import fit_autoregression, fit_working_series
+from skar.estimation.ar.notes import LOST_LAGS, has_default_range, is_cut_short, lost_lags_matter
+from skar.estimation.ar.ols import ragged_ols
+from skar.estimation.ar.order_family import OrderFamily, Solution
+from skar.estimation.ar.yule_walker import ragged_yule_walker
+from skar.estimation.criteria import (
+    criterion_values,
+    default_nlags,
+    largest_orders_to_fit,
+    usual_max_orders,
+)
+from skar.estimation.likelihood.gaussian import blocks
+from skar.estimation.many.differencing import choose_diffs
+from skar.estimation.records import ARSettings, Estimates
+from skar.estimation.working_series import RaggedBatch, WorkingSeries
 from skar.filtering.many_series import ARModels
+
+# Each takes the batch, the largest order of each series, and whether orders will be compared.
+RAGGED_METHODS: dict[str, Callable[[RaggedBatch, Array, bool], OrderFamily]] = {
+    "yule-walker": ragged_yule_walker,
+    "burg": ragged_burg,
+    "ols": ragged_ols,
+}
 
 # Values per block: enough series to hide Python's overhead, few enough to stay near the cache.
 BLOCK_VALUES = 1 << 19
+# The work arrays of the series that are solved together hold about this many values each.
+_GROUP_VALUES = 1 << 19
 
 
 class BlockEstimates:
@@ -31,7 +54,8 @@ class BlockEstimates:
     @classmethod
     def joined(cls, parts: list["BlockEstimates"]) -> "BlockEstimates":
         """The blocks side by side."""
-        whole, start = cls(sum(len(part.models.order) for part in parts)), 0
+        whole = cls(sum(len(part.models.order) for part in parts))
+        start = 0
         for part in parts:
             columns = np.arange(start, start + len(part.models.order))
             whole.store(columns, part.models, part.criterion)
@@ -64,17 +88,13 @@ def fit_columns(settings: ARSettings, values: Array, *, warns: bool = False) -> 
     """
     _check_is_plain(settings)
     result = BlockEstimates(values.shape[1])
-    if settings.method != "mle" and settings.lags is None and not settings.alpha and values.size:
-        if not np.isnan(values.sum(axis=0)).any():
-            _fit_complete(settings, values, result, warns)
-        elif settings.method in RAGGED_METHODS:
-            for fitted in fit_ragged(settings, values, warns):
-                result.store(fitted.columns, fitted.models, fitted.criterion)
-                result.notes.update(dict.fromkeys(fitted.with_lost_lags.tolist(), (LOST_LAGS,)))
-    # What is left needs a search, is due an error or a note, or is too ill-conditioned.
+    has_batched_form = settings.lags is None and not settings.alpha
+    if settings.method in RAGGED_METHODS and has_batched_form and values.size:
+        with np.errstate(all="ignore"):
+            _fit_ragged(settings, np.ascontiguousarray(values.T), result, warns)
+    # What is left has no batched form, is due an error or a note, or is too ill-conditioned.
     for i in np.flatnonzero(np.isnan(result.models.sigma2)).tolist():
-        if i not in result.failures:
-            _fit_alone(settings, values, i, result)
+        _fit_alone(settings, values, i, result)
     result.models.trim()
     return result
 
@@ -103,41 +123,90 @@ def _check_is_plain(settings: ARSettings) -> None:
         )
 
 
-def _fit_complete(settings: ARSettings, values: Array, result: BlockEstimates, warns: bool) -> None:
-    auto = isinstance(settings.diff, str)
-    diffs = choose_diff(values) if auto else np.full(values.shape[1], settings.diff)
-    for diff in np.unique(diffs).tolist():
+def _fit_ragged(settings: ARSettings, rows: Array, result: BlockEstimates, warns: bool) -> None:
+    """Fit the (series, time) ``rows``, but for those that would fail, warn or lose digits."""
+    all_levels = RaggedBatch.of(rows)
+    if isinstance(settings.diff, str):
+        diffs = choose_diffs(rows, all_levels)
+    else:
+        diffs = np.full(len(rows), settings.diff)
+
+    for diff in np.unique(diffs[diffs >= 0]).tolist():
         columns = np.flatnonzero(diffs == diff)
-        part = values if len(columns) == len(diffs) else values[:, columns]
-        series = WorkingSeries(part, diff, settings.fit_intercept)
-        _fit_together(settings, series, columns, result, warns)
+        batch = levels = all_levels.select(columns)
+        if diff or not settings.fit_intercept:
+            batch = RaggedBatch.of(rows[columns], diff, settings.fit_intercept)
+        max_orders = largest_orders_to_fit(batch, settings)
+        max_orders[~(batch.varies(levels) & levels.varies(levels))] = -1
+
+        for group in _groups_of_like_order(batch, max_orders, settings.method):
+            solution, orders, criterion = _solve_group(
+                settings, batch.select(group), max_orders[group]
+            )
+            models = ARModels(
+                coef=solution.coef,
+                order=orders,
+                diff=np.full(len(group), diff),
+                sigma2=solution.sigma2,
+                centre=batch.centre[group],
+                constant=solution.constant,
+                marginal_mean=levels.centre[group],
+                marginal_variance=levels.variance[group],
+            )
+            is_solved = ~np.isnan(solution.sigma2)
+            if criterion is not None:
+                highest = max_orders[group[is_solved]].max(initial=-1)
+                criterion = criterion[: highest + 1, is_solved]
+            solved_models = models.select(np.flatnonzero(is_solved))
+            result.store(columns[group[is_solved]], solved_models, criterion)
+
+        if warns and has_default_range(settings):
+            usual = usual_max_orders(batch.n_observed)
+            is_solved = result.models.order[columns] >= 0
+            suspects = np.flatnonzero(is_solved & batch.is_broken & is_cut_short(max_orders, usual))
+            for block in blocks(len(suspects), 4 * rows.shape[1]):
+                some = suspects[block]
+                matters = lost_lags_matter(
+                    rows=np.diff(rows[columns[some]], diff),
+                    coef=result.models.coef[:, columns[some]],
+                    tried=max_orders[some],
+                    usual=usual[some],
+                )
+                for column in columns[some[matters]].tolist():
+                    result.notes[column] = (LOST_LAGS,)
 
 
-def _fit_together(
-    settings: ARSettings, series: WorkingSeries, columns: Array, result: BlockEstimates, warns: bool
-) -> None:
-    try:
-        solution, orders, criterion = solve_orders(settings, series)
-    except ValueError as error:
-        result.failures.update(dict.fromkeys(columns.tolist(), str(error)))
-        return
-    marginal_mean, marginal_variance = series.marginal_moments()
-    models = ARModels(
-        coef=solution.coef,
-        order=orders,
-        diff=np.full(len(columns), series.diff),
-        sigma2=solution.sigma2,
-        centre=series.centre,
-        constant=solution.constant,
-        marginal_mean=marginal_mean,
-        marginal_variance=marginal_variance,
-    )
-    if settings.method == "ols":
-        # A series that ends in a spike is left to be fitted alone, which warns if it explodes.
-        last = ((series.values[-3:] - series.centre) ** 2).sum(axis=0)
-        is_spike = (last > series.n * series.variance / 3) & (np.abs(solution.coef).sum(axis=0) > 1)
-        models.sigma2 = np.where(is_spike & warns, np.nan, models.sigma2)
-    result.store(columns, models, criterion)
+def _groups_of_like_order(batch: RaggedBatch, max_orders: Array, method: str) -> Iterator[Array]:
+    """The positions of series with like orders, few enough at a time to bound the memory."""
+    # Every method holds both ends of each run. All but Burg also hold a Gram matrix.
+    gram_columns = 2 if method == "burg" else max_orders
+    sizes = (max_orders + 1) * (2 * batch.n_runs + gram_columns)
+    # Orders are alike if they have as many binary digits.
+    _, bands = np.frexp(max_orders)
+    # A series that overfills a group on its own gains nothing from the batch.
+    is_batched = (max_orders >= 0) & (sizes <= _GROUP_VALUES)
+    for band in np.unique(bands[is_batched]):
+        which = np.flatnonzero(is_batched & (bands == band))
+        filled = np.cumsum(sizes[which])
+        n_groups = math.ceil(filled[-1] / _GROUP_VALUES)
+        group_of = (filled - 1) * n_groups // filled[-1]
+        yield from np.split(which, np.flatnonzero(np.diff(group_of)) + 1)
+
+
+def _solve_group(
+    settings: ARSettings, batch: RaggedBatch, max_orders: Array
+) -> tuple[Solution, Array, Array | None]:
+    """The model of each series, its order, and the criterion that chose it."""
+    family = RAGGED_METHODS[settings.method](batch, max_orders, isinstance(settings.order, str))
+    if not isinstance(settings.order, str):
+        return family.solve(max_orders), max_orders, None
+    log_variance, n_rows = family.compare()
+    candidates = np.arange(len(log_variance))[:, None]
+    n_coef = candidates + settings.fit_intercept
+    criterion = criterion_values(settings.order, log_variance, n_coef, n_rows)
+    is_candidate = candidates <= max_orders
+    orders = np.where(is_candidate, criterion, np.inf).argmin(axis=0)
+    return family.solve(orders), orders, np.where(is_candidate, criterion, np.nan)
 
 
 def _fit_alone(settings: ARSettings, values: Array, i: int, result: BlockEstimates) -> None:

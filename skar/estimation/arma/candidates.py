@@ -4,9 +4,9 @@ from itertools import product
 from typing import NamedTuple
 
 from skar.arrays import Array, full_nan
+from skar.estimation.criteria import default_arma_order, too_short_error
 from skar.estimation.likelihood.parameters import Orders
-from skar.estimation.order_limits import default_arma_order, too_short_error
-from skar.estimation.settings import ARMASettings
+from skar.estimation.records import ARMASettings
 from skar.estimation.working_series import WorkingSeries
 
 # Beyond this period a second seasonal lag costs far more time than it is likely to repay.

@@ -11,9 +11,9 @@ import numpy as np
 from scipy import fft
 
 from skar.arrays import Array
+from skar.estimation.criteria import default_nlags
 from skar.estimation.lagged_products import lagged_products
 from skar.estimation.likelihood.parameters import Orders
-from skar.estimation.order_limits import default_nlags
 from skar.process.fractional import causal_convolve, fractional_weights
 from skar.process.levinson import ar_to_pacf, pacf_to_ar
 from skar.process.polynomials import ar_polynomial, padded

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from skar.arrays import Array, full_nan
-from skar.estimation.estimates import Estimates
 from skar.estimation.inference.holes import (
     burg_covariance,
     covariance_of_sums,
@@ -13,6 +12,7 @@ from skar.estimation.inference.holes import (
 )
 from skar.estimation.lag_regression import complete_rows, lag_r_factor
 from skar.estimation.likelihood.gaussian import symmetric_inverse
+from skar.estimation.records import Estimates
 from skar.estimation.regression import Regression
 from skar.estimation.working_series import WorkingSeries
 from skar.filtering.model import ARIMAModel

@@ -5,10 +5,10 @@ from itertools import accumulate
 import numpy as np
 
 from skar.arrays import Array, full_nan
-from skar.estimation.estimates import Estimates
 from skar.estimation.inference.log_likelihood import likelihood_of, parameters_of
 from skar.estimation.likelihood.gaussian import RestrictedLikelihood, concentrate, symmetric_inverse
 from skar.estimation.likelihood.parameters import Parameters
+from skar.estimation.records import Estimates
 from skar.estimation.regression import Regression
 from skar.estimation.working_series import WorkingSeries
 from skar.filtering.model import ARIMAModel

@@ -7,12 +7,12 @@ import numpy as np
 from skar.arrays import Array
 from skar.estimation.ar.mle import exact_likelihood
 from skar.estimation.criteria import penalty
-from skar.estimation.estimates import Estimates
 from skar.estimation.lag_regression import complete_rows
 from skar.estimation.likelihood.arma import arma_likelihood
 from skar.estimation.likelihood.gaussian import Likelihood
 from skar.estimation.likelihood.parameters import Parameters
 from skar.estimation.notes import largest_pole
+from skar.estimation.records import Estimates
 from skar.estimation.regression import Regression
 from skar.estimation.working_series import WorkingSeries
 from skar.filtering.model import ARIMAModel, mean_of

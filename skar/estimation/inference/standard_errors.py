@@ -8,11 +8,10 @@ from skar.arrays import Array, full_nan
 from skar.estimation.ar.burg import burg
 from skar.estimation.ar.fit import fit_working_series
 from skar.estimation.ar.yule_walker import yule_walker
-from skar.estimation.estimates import Estimates
 from skar.estimation.inference.closed_forms import closed_form_variances, covariance_under
 from skar.estimation.inference.curvature import curvature_variances, factor_ends
+from skar.estimation.records import ARSettings, Estimates
 from skar.estimation.regression import Regression
-from skar.estimation.settings import ARSettings
 from skar.estimation.streaming import NeedsMemoryError
 from skar.estimation.working_series import WorkingSeries
 from skar.storage.state import stored_as

@@ -14,15 +14,14 @@ from skar.arrays import Array
 from skar.estimation.arma.candidates import candidate_orders
 from skar.estimation.arma.order_search import OrderSearch
 from skar.estimation.box_cox import fit_box_cox
-from skar.estimation.estimates import Estimates
 from skar.estimation.likelihood.exact import ConditionalLikelihood, ExactLikelihood
 from skar.estimation.likelihood.fractional import fractional_likelihood
 from skar.estimation.likelihood.gaussian import Likelihood, RestrictedLikelihood
 from skar.estimation.likelihood.parameters import Orders
 from skar.estimation.likelihood.search import Optimum, Problem, maximise
 from skar.estimation.notes import TOO_FEW_CYCLES, edge_notes, search_notes
+from skar.estimation.records import ARMASettings, Estimates, with_period
 from skar.estimation.regression import Regression
-from skar.estimation.settings import ARMASettings, with_period
 from skar.estimation.working_series import WorkingSeries
 from skar.filtering.model import ARIMAModel
 from skar.process.levinson import ar_to_pacf, pacf_to_ar

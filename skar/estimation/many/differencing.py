@@ -4,7 +4,8 @@ import numpy as np
 
 from skar.arrays import Array, dot
 from skar.estimation.differencing import FEWEST_VALUES, NEARLY_A_WALK, kpss_rejects
-from skar.estimation.many.ragged_batch import RaggedBatch, cross_products, leading, row_products
+from skar.estimation.lagged_products import cross_products, row_products
+from skar.estimation.working_series import RaggedBatch, leading
 
 
 def choose_diffs(rows: Array, levels: RaggedBatch) -> Array:

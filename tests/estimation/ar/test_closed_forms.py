@@ -7,9 +7,11 @@ from sklearn.linear_model import Ridge
 from statsmodels.tsa.ar_model import AutoReg, ar_select_order
 
 from skar import ARRegressor
-from skar.estimation.ar.burg import burg_from_statistics
+from skar.estimation import lag_regression
+from skar.estimation.ar import burg as burg_module
+from skar.estimation.ar.burg import burg, burg_from_statistics, burg_lattice
 from skar.estimation.ar.ols import ols, ols_by_qr
-from skar.estimation.lagged_products import lagged_products
+from skar.estimation.lagged_products import cross_products, lagged_products
 from skar.estimation.working_series import WorkingSeries
 from skar.process.levinson import pacf_to_ar
 from tests import brute_force
@@ -53,7 +55,8 @@ def test_every_route_to_the_lagged_products(n, nlags):
     x = noise(n) + 3
     expected = [(x[k:] - 3) @ (x[: max(n - k, 0)] - 3) for k in range(nlags + 1)]
     assert_allclose(lagged_products(x, nlags, 3.0), expected, atol=1e-13 * n)
-    both = lagged_products(np.column_stack([x, 2 * x]), min(nlags, 9), np.array([3.0, 6.0]))
+    rows = np.array([x - 3, 2 * x - 6])
+    both = cross_products(rows, rows, min(nlags, 9))
     assert_allclose(both, np.outer(expected[:10], [1, 4]), atol=1e-12 * n)
 
 
@@ -204,6 +207,36 @@ def test_ols_with_holes_uses_every_complete_row():
     table = table[~np.isnan(table).any(axis=1)]
     expected = np.linalg.lstsq(table[:, :3], table[:, 3], rcond=None)[0][1:]
     assert_allclose(ARRegressor(lags=[1, 5]).fit(x).coef_[[0, 4]], expected)
+
+
+# Runs that are long, shorter than the order, and of one value.
+FEW_HOLES = [3, 900, 905, 907, 2500, 2501, 2502, 19_990]
+
+
+@pytest.mark.parametrize("fit_intercept", [True, False])
+@pytest.mark.parametrize("order", [1, 12])
+def test_long_runs_are_fitted_from_their_lagged_products(order, fit_intercept, monkeypatch):
+    x = with_holes(simulate([1.2, -0.5], 20_000, mean=3), FEW_HOLES)
+    sample, orders = WorkingSeries(x, fit_intercept=fit_intercept), np.arange(order + 1)
+    slow, (pacf, ratios) = ols_by_qr(sample, order), burg_lattice(sample, order)
+    monkeypatch.delattr(lag_regression, "add_rows")
+    monkeypatch.delattr(burg_module, "burg_lattice")
+    fast = ols(sample, order)
+    for ours, expected in zip(fast.solve(orders)[:3], slow.solve(orders)[:3], strict=True):
+        assert_allclose(ours, expected, rtol=1e-10, atol=1e-10)
+    assert_allclose(fast.compare()[0], slow.compare()[0], atol=1e-10)
+    found = burg(sample, order).solve(orders)
+    assert_allclose(found.coef[:, -1], pacf_to_ar(pacf), atol=1e-10)
+    assert_allclose(found.sigma2, sample.variance * ratios, rtol=1e-10)
+
+
+def test_ill_conditioned_long_runs_keep_their_digits():
+    x = with_holes(np.sin(0.01 * np.arange(20_000)) + 1e-7 * noise(20_000), FEW_HOLES)
+    sample, order = WorkingSeries(x), np.array([6])
+    assert sample.has_long_runs(6)
+    assert_array_equal(ols(sample, 6).solve(order).coef, ols_by_qr(sample, 6).solve(order).coef)
+    pacf, _ = burg_lattice(sample, 6)
+    assert_array_equal(burg(sample, 6).solve(order).coef[:, 0], pacf_to_ar(pacf))
 
 
 @each_method

@@ -9,8 +9,8 @@ from sklearn.exceptions import ConvergenceWarning
 from skar import ARRegressor, datasets
 from skar.estimation.ar.fit import fit_autoregression
 from skar.estimation.ar.fit_many import fit_columns, fit_pooled
-from skar.estimation.ar.lost_lags import LOST_LAGS
-from skar.estimation.settings import ARSettings
+from skar.estimation.ar.notes import LOST_LAGS
+from skar.estimation.records import ARSettings
 from tests.series import noise, simulate, with_holes
 
 AIR = np.asarray(datasets.load_airline().data, float)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import toeplitz
 
 from skar import ARFIMAProcess
-from skar.estimation.ar.compressed import CompressedLikelihood
+from skar.estimation.ar.mle import CompressedLikelihood
 from skar.estimation.likelihood import fractional, search
 from skar.estimation.likelihood.arma import ARMATask, fit_arma, fit_arma_many
 from skar.estimation.likelihood.banded import BandedStack, whiten
@@ -18,7 +18,7 @@ from skar.estimation.likelihood.gaussian import concentrate
 from skar.estimation.likelihood.long_series import LaggedProductsSummary
 from skar.estimation.likelihood.parameters import Orders, Parameters
 from skar.estimation.likelihood.search import Problem, maximise
-from skar.estimation.settings import ARMASettings
+from skar.estimation.records import ARMASettings
 from skar.estimation.working_series import WorkingSeries
 from skar.process.polynomials import ar_polynomial
 from tests import brute_force

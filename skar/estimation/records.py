@@ -1,6 +1,13 @@
-"""What to fit, after the user's parameters have been checked."""
+"""What goes into a fit and what comes out: the checked settings, and the estimates."""
 
+from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from skar.arrays import Array
+from skar.filtering.model import ARIMAModel
+from skar.storage.state import stored_as
 
 
 class ARSettings(NamedTuple):
@@ -88,9 +95,42 @@ def with_period(settings: Settings, from_dates: int | None = None) -> Settings:
         )
     fixed = [f"{name}={value}" for name, value in terms.items() if not isinstance(value, str)]
     if period == 1 and fixed:
-        cause = "the step of these dates has none" if settings.period == "auto" else "period is 1"
+        cause = "period is 1"
+        if settings.period == "auto":
+            cause = "the step of these dates has none"
         raise ValueError(
             f"{fixed[0]} needs a season, and {cause}. Pass the number of rows in a cycle as "
             "period=, or leave the seasonal terms at 0."
         )
     return settings._replace(period=period or 1)
+
+
+@stored_as("estimates")
+@dataclass(frozen=True)
+class Estimates:
+    """The estimates, and those of the settings that later calls depend on."""
+
+    model: ARIMAModel
+    exog_coef: Array
+    method: str
+    fit_intercept: bool
+    criterion: Array | None = None  # a value per candidate, where a criterion chose the order
+    lags: tuple[int, ...] | None = None
+    alpha: float = 0.0
+    d_is_estimated: bool = False
+    notes: tuple[str, ...] = ()  # what the user should be warned of
+    box_cox: float | None = None  # the power of the transform of y that all else describes
+
+    @property
+    def n_coef(self) -> int:
+        """How many AR and MA coefficients were estimated, with d if it was."""
+        model = self.model
+        n_seasonal = len(model.seasonal_coef) + len(model.seasonal_ma_coef)
+        return len(self.fitted_lags) + len(model.ma_coef) + n_seasonal + self.d_is_estimated
+
+    @property
+    def fitted_lags(self) -> Array:
+        """The lags that have an AR coefficient."""
+        if self.lags is None:
+            return np.arange(1, len(self.model.coef) + 1)
+        return np.array(self.lags, dtype=int)

@@ -6,8 +6,7 @@ import pytest
 from skar.estimation.ar import fit_many
 from skar.estimation.ar.fit import fit_autoregression
 from skar.estimation.ar.fit_many import BlockEstimates, fit_columns, fit_pooled
-from skar.estimation.many import fit
-from skar.estimation.settings import ARSettings
+from skar.estimation.records import ARSettings
 from tests.series import CRITERIA, each_closed_form, noise, simulate, walk, with_holes
 
 N = 120
@@ -98,6 +97,15 @@ def test_ordinary_series(method, seed):
 
 
 @each_closed_form
+@pytest.mark.parametrize("seed", range(len(CASES)))
+def test_a_block_without_holes_or_padding(method, seed):
+    shapes = awkward()
+    block = np.hstack([ordinary(12, seed, shares=[0], shortest=N), shapes[:, 11::2]])[1:]
+    assert not np.isnan(block).any()
+    assert_as_alone(ARSettings(method=method, **CASES[seed]), block)
+
+
+@each_closed_form
 @pytest.mark.parametrize("case", [{"order": "aic"}, {"order": "bic", "diff": "auto"}, {"order": 3}])
 def test_awkward_series(method, case):
     assert_as_alone(ARSettings(method=method, **case), awkward())
@@ -132,7 +140,7 @@ def test_blocks_with_hardly_a_row(method, n):
 
 @each_closed_form
 def test_a_block_in_many_parts(method, monkeypatch):
-    monkeypatch.setattr(fit, "_PART_VALUES", 400)
+    monkeypatch.setattr(fit_many, "_GROUP_VALUES", 400)
     assert_as_alone(ARSettings("aic", method), ordinary(30, 3))
 
 

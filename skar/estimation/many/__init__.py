@@ -1,1 +1,0 @@
-"""The closed forms for a batch of series that differ in length, or have holes."""
