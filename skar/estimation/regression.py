@@ -4,9 +4,12 @@ import numpy as np
 
 from skar.arrays import Array
 from skar.estimation.differencing import choose_diff, choose_seasonal_diff
-from skar.estimation.likelihood.banded import DifferencedData
-from skar.estimation.likelihood.exact import differenced_columns, differenced_data
-from skar.estimation.likelihood.filtered import autoregression_gram
+from skar.estimation.likelihood.exact import autoregression_gram
+from skar.estimation.likelihood.gaussian import (
+    DifferencedData,
+    differenced_columns,
+    differenced_data,
+)
 from skar.estimation.working_series import WorkingSeries, bridged_differences
 from skar.process.levinson import ar_to_pacf
 from skar.process.polynomials import difference_polynomial, differenced

@@ -5,7 +5,7 @@ from typing import Any
 
 from skar.arguments import one_of
 from skar.arrays import Array
-from skar.estimation.likelihood.arma import ARMATask, fit_arma, fit_arma_many
+from skar.estimation.arma.fit import ARMATask, fit_arma, fit_arma_many
 from skar.estimation.records import ARMASettings, Estimates
 from skar.estimators.linear import LinearSeriesRegressor
 from skar.estimators.parameters import seasonal_arma_settings

@@ -10,7 +10,7 @@ import numpy as np
 from skar.arrays import Array, observed_span
 from skar.diagnostics.hypothesis_tests import adf, ljung_box, with_known_lags
 from skar.estimation.differencing import choose_diff
-from skar.estimation.notes import trend_remedy
+from skar.estimation.likelihood.search_notes import trend_remedy
 from skar.filtering.model import mean_of
 from skar.filtering.predict import predict_rows
 from skar.process.arma import ARMAProcess

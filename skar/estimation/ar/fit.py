@@ -21,7 +21,7 @@ from skar.estimation.criteria import (
 )
 from skar.estimation.lag_regression import complete_rows
 from skar.estimation.likelihood.gaussian import concentrate
-from skar.estimation.notes import trend_remedy
+from skar.estimation.likelihood.search_notes import trend_remedy
 from skar.estimation.records import ARSettings, Estimates, with_period
 from skar.estimation.regression import Regression
 from skar.estimation.streaming import SummarisedWindows

@@ -12,11 +12,11 @@ from skar.arrays import Array, runs
 from skar.estimation.ar.burg import burg
 from skar.estimation.ar.order_family import OrderFamily, Solution
 from skar.estimation.lag_regression import lag_r_factor
-from skar.estimation.likelihood.exact import ExactLikelihood, differenced_data
-from skar.estimation.likelihood.gaussian import Likelihood
+from skar.estimation.likelihood.exact import ExactLikelihood
+from skar.estimation.likelihood.gaussian import Likelihood, differenced_data
 from skar.estimation.likelihood.parameters import Orders, Parameters
 from skar.estimation.likelihood.search import Optimum, Problem, maximise
-from skar.estimation.notes import search_notes
+from skar.estimation.likelihood.search_notes import search_notes
 from skar.estimation.working_series import WorkingSeries
 from skar.process.levinson import ar_to_pacf, nested_coefficients, pacf_to_ar
 from skar.process.polynomials import padded

@@ -13,7 +13,7 @@ import numpy as np
 
 from skar.arrays import Array
 from skar.estimation.criteria import usual_max_order
-from skar.estimation.notes import largest_pole
+from skar.estimation.likelihood.search_notes import largest_pole
 from skar.estimation.records import ARSettings
 from skar.estimation.working_series import RaggedBatch, WorkingSeries
 from skar.filtering.model import ARIMAModel

@@ -1,1 +1,1 @@
-"""The search for an ARMA model: its candidate orders, its starts, and the choice among them."""
+"""The fit of an ARMA model: its candidate orders, its starts, and the choice among them."""

@@ -1,97 +1,247 @@
-"""The search for the best orders of one likelihood, and for the optimum of each.
+"""The orders that an ARMA fit may have, the choice among them, and the optimum of each.
 
-Its methods are generators, which yield the problems that they need solved and are sent the optima.
+The methods of the search are generators, which yield the problems that they need solved and are
+sent the optima.
 """
 
-from collections.abc import Generator
-from typing import NamedTuple
+from collections.abc import Generator, Iterable, Sequence
+from itertools import product
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from skar.arrays import Array
-from skar.estimation.arma.candidates import Candidates
+from skar.arrays import Array, full_nan
 from skar.estimation.arma.starts import StartingPoints
-from skar.estimation.criteria import criterion_values
+from skar.estimation.criteria import criterion_values, default_arma_order, too_short_error
 from skar.estimation.likelihood.gaussian import Likelihood
 from skar.estimation.likelihood.parameters import Orders
 from skar.estimation.likelihood.search import Optimum, Problem
-from skar.estimation.notes import ma_poles_at_edge
+from skar.estimation.likelihood.search_notes import poles
+from skar.estimation.records import ARMASettings
 from skar.estimation.working_series import WorkingSeries
+from skar.process.levinson import pacf_to_ar
+
+_Outcome = TypeVar("_Outcome")
+Rounds = Generator[list[Problem], list[Optimum], _Outcome]
+
+# Beyond this period a second seasonal lag costs far more time than it is likely to repay.
+_MAX_PERIOD_FOR_TWO_LAGS = 24
+# As (p, q, seasonal p, seasonal q). The first four are Hyndman and Khandakar's (2008).
+_STEPWISE_STARTS = ((2, 2, 1, 1), (0, 0, 0, 0), (1, 0, 1, 0), (0, 1, 0, 1), (1, 1, 0, 1))
+# A step changes one order, or the AR and the MA order of one kind together.
+_PAIR_STEPS = [step for step in product((-1, 0, 1), repeat=2) if any(step)]
+_STEPS = [(*step, 0, 0) for step in _PAIR_STEPS] + [(0, 0, *step) for step in _PAIR_STEPS]
 
 # A model whose standard errors are all below this has no room for a second maximum.
 _WELL_DETERMINED = 0.05
 # Beyond this many finite differences a step, the analytic gradient is the faster.
 _MANY_DIFFERENCES = 20
 # The candidates that could win are the best few, if their criterion is this near the lowest.
-_CONTENDER_MARGIN, _MAX_CONTENDERS, _STEPWISE_CONTENDERS = 8.0, 16, 2
+_CONTENDER_MARGIN = 8.0
+_MAX_CONTENDERS = 16
+_STEPWISE_CONTENDERS = 2
 # By how much a model with an MA root at the edge must beat the others, in the criterion.
-_UNIT_ROOT_HANDICAP, _EDGE_HANDICAP = 4.0, 50.0
+_UNIT_ROOT_HANDICAP = 4.0
+_EDGE_HANDICAP = 50.0
 
 
-class _Effort(NamedTuple):
+class _StoppingRule(NamedTuple):
     """When a search that only ranks candidates stops."""
 
     gain: float  # in -2 log L
     max_steps: int
-    impatience: float
+    gap_share: float = 0.02
 
 
-_SCREENING = _Effort(gain=0.05, max_steps=12, impatience=0.02)
-_STEPWISE = _Effort(gain=0.2, max_steps=7, impatience=0.02)  # most start from a neighbour's optimum
-_CONTEST = _Effort(gain=0.005, max_steps=30, impatience=0.02)
+_SCREENING = _StoppingRule(gain=0.05, max_steps=12)
+_STEPWISE = _StoppingRule(gain=0.2, max_steps=7)  # most start from a neighbour's optimum
+_CONTEST = _StoppingRule(gain=0.005, max_steps=30)
 
 
-class OrderSearch:
+class Candidates(NamedTuple):
+    """Every combination of four ranges of orders."""
+
+    p: range
+    q: range
+    seasonal_p: range
+    seasonal_q: range
+    period: int
+    d: float | None
+
+    @property
+    def ranges(self) -> tuple[range, range, range, range]:
+        """In the order of the axes of `table`."""
+        return self.p, self.q, self.seasonal_p, self.seasonal_q
+
+    @property
+    def largest(self) -> Orders:
+        """The model that encloses all others."""
+        return self._orders([each[-1] for each in self.ranges])
+
+    @property
+    def is_stepwise(self) -> bool:
+        """Whether there are too many seasonal models to fit them all."""
+        return self.largest.is_seasonal and sum(len(each) > 1 for each in self.ranges) > 1
+
+    def all(self) -> list[Orders]:
+        """Every candidate."""
+        return [self._orders(each) for each in product(*self.ranges)]
+
+    def stepwise_starts(self) -> list[Orders]:
+        """The candidates that a stepwise search fits first."""
+        return self._nearest(_STEPWISE_STARTS)
+
+    def neighbours(self, orders: Orders) -> list[Orders]:
+        """The candidates within a step of ``orders``."""
+        return self._nearest(np.add(_as_tuple(orders), _STEPS).tolist())
+
+    def table(self, fitted: list[Orders], values: Array, is_chosen: list[bool]) -> Array:
+        """``values`` with an axis for each order that is chosen, and NaN for the other models."""
+        table = full_nan(*map(len, self.ranges))
+        for orders, value in zip(fitted, values, strict=True):
+            cell = tuple(map(range.index, self.ranges, _as_tuple(orders)))
+            table[cell] = value
+        fixed_axes = tuple(axis for axis in range(4) if not is_chosen[axis])
+        return table.squeeze(fixed_axes)
+
+    def _nearest(self, wanted: Iterable[Sequence[int]]) -> list[Orders]:
+        """The candidate nearest to each of ``wanted``, without repeats."""
+        nearest = []
+        for orders in wanted:
+            pairs = zip(orders, self.ranges, strict=True)
+            clipped = [min(max(order, allowed[0]), allowed[-1]) for order, allowed in pairs]
+            nearest.append(self._orders(clipped))
+        return list(dict.fromkeys(nearest))
+
+    def _orders(self, orders: Sequence[int]) -> Orders:
+        p, q, seasonal_p, seasonal_q = orders
+        return Orders(
+            p=p, q=q, seasonal_p=seasonal_p, seasonal_q=seasonal_q, period=self.period, d=self.d
+        )
+
+
+def candidate_orders(settings: ARMASettings, series: WorkingSeries, period: int) -> Candidates:
+    """The candidates of a fit. Raises if the series is too short for the largest."""
+
+    def plain_orders(order: int | str, limit: int | None) -> range:
+        if not isinstance(order, str):
+            return range(order, order + 1)
+        if limit is None:
+            limit = default_arma_order(series)
+        return range(limit + 1)
+
+    def seasonal_orders(order: int | str) -> range:
+        if isinstance(order, str):
+            return range(_max_seasonal_order(series.n_bridged, period) + 1)
+        if settings.method != "css":
+            # Seasonal lags that the series does not reach are left out, so that the short first
+            # folds of a backtest can still be fitted. CSS needs those rows, and raises below.
+            n_cycles = max(series.n_bridged - 2, 0) // period
+            order = min(order, n_cycles)
+        return range(order, order + 1)
+
+    candidates = Candidates(
+        p=plain_orders(settings.order, settings.max_order),
+        q=plain_orders(settings.ma_order, settings.max_ma_order),
+        seasonal_p=seasonal_orders(settings.seasonal_order),
+        seasonal_q=seasonal_orders(settings.seasonal_ma_order),
+        period=period,
+        d=settings.d,
+    )
+    p, q, seasonal_p, seasonal_q = _as_tuple(candidates.largest)
+    n_coef = p + q + seasonal_p + seasonal_q
+    needed = max(n_coef, period * max(seasonal_p, seasonal_q)) + 2
+    if settings.method == "css":
+        needed += p + period * seasonal_p
+    if settings.method == "whittle":
+        needed += 2 if settings.d is None else 1
+    if series.n_bridged < needed:
+        asked = f"order={p} with ma_order={q}"
+        if seasonal_p or seasonal_q:
+            asked += f", seasonal_order={seasonal_p}, seasonal_ma_order={seasonal_q}, {period=}"
+        raise too_short_error(series, asked, needed, can_lower=n_coef > 0)
+    return candidates
+
+
+def _max_seasonal_order(n: int, period: int) -> int:
+    """A criterion tries a seasonal lag for every two cycles that the differences leave."""
+    if period <= 1:
+        return 0
+    limit = 2 if period <= _MAX_PERIOD_FOR_TWO_LAGS else 1
+    rows_per_lag = max(2 * period - 2, 10)
+    return min(limit, n // rows_per_lag)
+
+
+def _as_tuple(orders: Orders) -> tuple[int, int, int, int]:
+    return orders.p, orders.q, orders.seasonal_p, orders.seasonal_q
+
+
+class ARMASearch:
     """The best optimum so far of one likelihood, for each of its candidate orders."""
 
     def __init__(self, likelihood: Likelihood, series: WorkingSeries, thorough: bool) -> None:
-        self.likelihood, self.floor, self.thorough = likelihood, series.noise_floor, thorough
+        self.likelihood = likelihood
+        self.noise_floor = series.noise_floor
+        self.thorough = thorough
         bridged = None if series.is_complete else series.interpolated() - series.centre
         self.starts = StartingPoints(series.values - series.centre, bridged)
         self.found: dict[Orders, Optimum] = {}
-        self.fully_searched: set[Orders] = set()
 
-    def choose(
-        self, grid: Candidates, name: str, n_linear: int
-    ) -> Generator[list[Problem], list[Optimum], Orders]:
+    def choose(self, grid: Candidates, name: str, n_linear: int) -> Rounds[Orders]:
         """The orders that the criterion ``name`` chooses."""
-        first = grid.stepwise_starts() if grid.is_stepwise else grid.all()
-        effort = _STEPWISE if grid.is_stepwise else _SCREENING
-        yield from self._climb({each: self.starts.first(each) for each in first}, effort)
-        n_contenders = _STEPWISE_CONTENDERS if grid.is_stepwise else _MAX_CONTENDERS
+        if grid.is_stepwise:
+            first = grid.stepwise_starts()
+            rule = _STEPWISE
+            n_contenders = _STEPWISE_CONTENDERS
+        else:
+            first = grid.all()
+            rule = _SCREENING
+            n_contenders = _MAX_CONTENDERS
+        yield from self._maximise({orders: self.starts.first(orders) for orders in first}, rule)
+
+        fully_searched: set[Orders] = set()
         while True:
             candidates = list(self.found)
-            values = self.criteria(candidates, name, n_linear)
-            # On the scale of -2 log L. The logarithm of FPE is very nearly AIC / n.
-            scores = self.likelihood.n * np.log(values) if name == "fpe" else values
-            sizes = np.array([each.size for each in candidates])
+            scores = self.criteria(name, n_linear)
+            if name == "fpe":
+                # n log FPE is very nearly AIC, so this puts it on the scale of -2 log L.
+                scores = self.likelihood.n * np.log(scores)
+            sizes = np.array([orders.size for orders in candidates])
             ranking: list[int] = np.lexsort((sizes, scores)).tolist()
             winner = self._winner(candidates, scores, ranking) if len(grid.q) > 1 else ranking[0]
             leader = candidates[winner]
-            if untried := [each for each in grid.neighbours(leader) if each not in self.found]:
-                steps = {each: self._starts_beside(leader, each) for each in untried}
-                yield from self._climb(steps, effort)
-                continue
-            starts = {}
-            contenders = {*ranking[:n_contenders], winner}
-            n_contenders = 0  # after the first contest, only a new winner needs a full search
-            for i in sorted(contenders):
-                orders, could_win = candidates[i], scores[i] <= scores[winner] + _CONTENDER_MARGIN
-                if could_win and orders not in self.fully_searched:
-                    self.fully_searched.add(orders)
-                    own = [self.found[orders].point, *self._further_starts(orders)]
-                    starts[orders] = own + self._nested_starts(orders)
-            if not starts:
-                return candidates[winner]
-            yield from self._climb(starts, _CONTEST)
 
-    def criteria(self, candidates: list[Orders], name: str, n_linear: int) -> Array:
-        """The criterion of each candidate, at the best point so far."""
-        log_variances = np.array([self.found[each].log_variance for each in candidates])
-        n_coef = np.array([each.size for each in candidates]) + n_linear
+            # A stepwise search goes on until it has fitted all the neighbours of its leader.
+            untried = [orders for orders in grid.neighbours(leader) if orders not in self.found]
+            if untried:
+                starts = {orders: self._starts_beside(leader, orders) for orders in untried}
+                yield from self._maximise(starts, rule)
+                continue
+
+            # The candidates that could still win are then searched from all their starts.
+            starts = {}
+            for i in sorted({*ranking[:n_contenders], winner}):
+                orders = candidates[i]
+                could_win = scores[i] <= scores[winner] + _CONTENDER_MARGIN
+                if could_win and orders not in fully_searched:
+                    fully_searched.add(orders)
+                    starts[orders] = [
+                        self.found[orders].point,
+                        *self._further_starts(orders),
+                        *self._nested_starts(orders),
+                    ]
+            if not starts:
+                return leader
+            yield from self._maximise(starts, _CONTEST)
+            n_contenders = 0  # from now on, only a new winner needs a full search
+
+    def criteria(self, name: str, n_linear: int) -> Array:
+        """The criterion of each candidate in ``found``, at its best point so far."""
+        log_variances = np.array([best.log_variance for best in self.found.values()])
+        n_coef = np.array([orders.size for orders in self.found]) + n_linear
         return criterion_values(name, log_variances, n_coef, self.likelihood.n)
 
-    def finish(self, orders: Orders) -> Generator[list[Problem], list[Optimum], Optimum]:
+    def finish(self, orders: Orders) -> Rounds[Optimum]:
         """The optimum of one model, to full precision."""
         if orders in self.found:
             previous = self.found[orders]
@@ -100,48 +250,50 @@ class OrderSearch:
         elif self.likelihood.n * _WELL_DETERMINED**2 < 1:
             # No model is well determined by so few rows, so all starts can go in one round.
             further = self.starts.further(orders) if self.thorough else []
-            yield from self._climb({orders: self.starts.first(orders) + further})
+            yield from self._maximise({orders: self.starts.first(orders) + further})
         else:
-            yield from self._climb({orders: self.starts.first(orders)})
-            if further := self._further_starts(orders):
-                yield from self._climb({orders: [*self.found[orders].ends, *further]})
+            yield from self._maximise({orders: self.starts.first(orders)})
+            further = self._further_starts(orders)
+            if further:
+                yield from self._maximise({orders: [*self.found[orders].ends, *further]})
         return self.found[orders]
 
-    def _problem(self, orders: Orders, starts: list[Array]) -> Problem:
-        return Problem(
+    def _maximise(
+        self, starts: dict[Orders, list[Array]], rule: _StoppingRule | None = None
+    ) -> Rounds[None]:
+        """One round, which goes to full precision unless there is a ``rule``."""
+        optima = yield [self._problem(orders, points, rule) for orders, points in starts.items()]
+        self.found.update(zip(starts, optima, strict=True))
+
+    def _problem(
+        self, orders: Orders, starts: list[Array], rule: _StoppingRule | None = None
+    ) -> Problem:
+        problem = Problem(
             likelihood=self.likelihood,
             orders=orders,
             starts=starts,
-            noise_floor=self.floor,
+            noise_floor=self.noise_floor,
             tolerance=min(1e-11, 1e-8 / self.likelihood.n),
             prefers_score=len(starts) * orders.size > _MANY_DIFFERENCES,
         )
-
-    def _climb(
-        self, starts: dict[Orders, list[Array]], effort: _Effort | None = None
-    ) -> Generator[list[Problem], list[Optimum], None]:
-        problems = [self._problem(orders, own) for orders, own in starts.items()]
-        if effort is not None:
-            tolerance = effort.gain / self.likelihood.n
-            problems = [
-                each._replace(
-                    tolerance=tolerance,
-                    max_steps=effort.max_steps,
-                    impatience=effort.impatience,
-                    prefers_score=True,
-                )
-                for each in problems
-            ]
-        optima = yield problems
-        self.found.update(zip(starts, optima, strict=True))
+        if rule is None:
+            return problem
+        return problem._replace(
+            tolerance=rule.gain / self.likelihood.n,
+            max_steps=rule.max_steps,
+            gap_share=rule.gap_share,
+            prefers_score=True,
+        )
 
     def _further_starts(self, orders: Orders) -> list[Array]:
+        """There are none for a model whose optimum so far is well determined."""
         best = self.found[orders]
         if not self.thorough or orders.q + orders.seasonal_q == 0:
             return []
         # The Hessian of -log L is n / 2 times the information.
-        least = np.linalg.eigvalsh(orders.information(best.point[None])[0])[0]
-        if best.converged and self.likelihood.n / 2 * least * _WELL_DETERMINED**2 > 1:
+        information = orders.information(best.point[None])[0]
+        least_curvature = self.likelihood.n / 2 * np.linalg.eigvalsh(information)[0]
+        if best.converged and least_curvature * _WELL_DETERMINED**2 > 1:
             return []
         return self.starts.further(orders)
 
@@ -171,17 +323,45 @@ class OrderSearch:
     def _winner(self, candidates: list[Orders], scores: Array, ranking: list[int]) -> int:
         """The best candidate, once those with an MA root at the edge have had their handicap.
 
-        The likelihood piles up there, mostly on notches in the spectrum that are chance. A lone
-        root at 1 has a meaning, one difference too many, and so has the smaller handicap.
+        The likelihood often peaks there by chance. A lone root at 1 has a meaning, one difference
+        too many, and so has the smaller handicap.
         """
-        winner, lowest = ranking[0], np.inf
+        winner = ranking[0]
+        lowest = np.inf
         for i in ranking:
             if scores[i] >= lowest:
                 break
-            at_edge = ma_poles_at_edge(self.found[candidates[i]], self.likelihood.n)
-            handicap = _EDGE_HANDICAP if len(at_edge) else 0.0
-            if len(at_edge) == 1 and at_edge[0].real > 0:
-                handicap = _UNIT_ROOT_HANDICAP
-            if scores[i] + handicap < lowest:
-                winner, lowest = i, scores[i] + handicap
+            at_edge = _ma_poles_at_edge(self.found[candidates[i]], self.likelihood.n)
+            score = scores[i]
+            if _is_lone_unit_root(at_edge):
+                score += _UNIT_ROOT_HANDICAP
+            elif len(at_edge):
+                score += _EDGE_HANDICAP
+            if score < lowest:
+                winner = i
+                lowest = score
         return winner
+
+
+def edge_notes(chosen: Optimum, series: WorkingSeries) -> tuple[str, ...]:
+    """A warning if a criterion chose a model with an MA root at the edge."""
+    at_edge = _ma_poles_at_edge(chosen, series.n_bridged)
+    if len(at_edge) == 0:
+        return ()
+    remedy = "The series may have been differenced too often. If not, lower max_ma_order."
+    if series.diff and _is_lone_unit_root(at_edge):
+        remedy = (
+            f"That undoes a difference: try diff={series.diff - 1}, with a trend as a regressor."
+        )
+    return (f"The chosen model has an MA root at the edge, on the unit circle. {remedy}",)
+
+
+def _ma_poles_at_edge(optimum: Optimum, n: int) -> Array:
+    """The reciprocals of the MA roots that are within 1% of the unit circle, and within 2 / n."""
+    ma_poles = poles(pacf_to_ar(optimum.parameters.ma_pacf[:, 0]))
+    margin = min(0.01, 2 / n)
+    return np.asarray(ma_poles[np.abs(ma_poles) * (1 + margin) > 1])
+
+
+def _is_lone_unit_root(at_edge: Array) -> bool:
+    return len(at_edge) == 1 and bool(at_edge[0].real > 0)

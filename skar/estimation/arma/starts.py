@@ -1,10 +1,11 @@
 """The points from which a search for an ARMA or ARFIMA model starts.
 
 The first is Hannan and Rissanen's: a long autoregression estimates the shocks, and the series is
-then regressed on its own lags and on the lagged shocks. The others lie on the further hills that
-the likelihood of a poorly determined model tends to have.
+then regressed on its own lags and on the lagged shocks. The others lie near the further maxima
+that the likelihood of a poorly determined model tends to have.
 """
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -18,8 +19,8 @@ from skar.process.fractional import causal_convolve, fractional_weights
 from skar.process.levinson import ar_to_pacf, pacf_to_ar
 from skar.process.polynomials import ar_polynomial, padded
 
-# More rows than this would not bring a start any nearer to the right hill.
-_MAX_ROWS = 100_000
+# More rows than this would not make a start any more likely to lead to the highest maximum.
+_ROWS_FOR_STARTS = 100_000
 
 
 class StartingPoints:
@@ -29,11 +30,11 @@ class StartingPoints:
     """
 
     def __init__(self, centred: Array, bridged: Array | None = None) -> None:
-        centred = centred[:_MAX_ROWS]
+        centred = centred[:_ROWS_FOR_STARTS]
         # Zeros in the holes bias a start towards no correlation, and interpolation away from it.
         self._values = centred if bridged is None else np.nan_to_num(centred)
         self._plain = HannanRissanen(self._values)
-        self._bridged = None if bridged is None else HannanRissanen(bridged[:_MAX_ROWS])
+        self._bridged = None if bridged is None else HannanRissanen(bridged[:_ROWS_FOR_STARTS])
         self._by_season: dict[int, HannanRissanen] = {}
 
     def first(self, orders: Orders) -> list[Array]:
@@ -47,8 +48,10 @@ class StartingPoints:
         starts = [start + seasonal for start in self._further_plain(orders)]
         if orders.seasonal_q:
             # A season that hardly changes puts the seasonal MA root near 1, and an AR root with it.
-            ar, ma = np.zeros(orders.seasonal_p), np.zeros(orders.seasonal_q)
-            ar[:1], ma[:1] = 0.95, 0.8
+            ar = np.zeros(orders.seasonal_p)
+            ma = np.zeros(orders.seasonal_q)
+            ar[:1] = 0.95
+            ma[:1] = 0.8
             starts.append(self._first_plain(orders)[0] + orders.seasonal_point(ar, ma))
         return starts
 
@@ -56,14 +59,13 @@ class StartingPoints:
         """The seasonal factors, estimated from the seasons' own series laid end to end."""
         if not orders.is_seasonal:
             return np.zeros(orders.size)
-        if orders.period not in self._by_season:
-            values = self._values
-            # A cycle of zeros keeps each season apart from the next.
-            cycles = padded(values, len(values) + -len(values) % orders.period + orders.period)
-            self._by_season[orders.period] = HannanRissanen(
-                cycles.reshape(-1, orders.period).T.ravel()
-            )
-        ar, ma = self._by_season[orders.period].estimate(orders.seasonal_p, orders.seasonal_q)
+        period = orders.period
+        if period not in self._by_season:
+            # One more cycle, of zeros, keeps each season apart from the next.
+            n_cycles = math.ceil(len(self._values) / period) + 1
+            cycles = padded(self._values, n_cycles * period).reshape(n_cycles, period)
+            self._by_season[period] = HannanRissanen(cycles.T.ravel())
+        ar, ma = self._by_season[period].estimate(orders.seasonal_p, orders.seasonal_q)
         return orders.seasonal_point(np.clip(ar, -0.9, 0.9), np.clip(ma, -0.8, 0.8))
 
     def _first_plain(self, orders: Orders) -> list[Array]:
@@ -77,38 +79,43 @@ class StartingPoints:
         return starts
 
     def _further_plain(self, orders: Orders) -> list[Array]:
-        p, q = orders.p, orders.q
+        p = orders.p
+        q = orders.q
         if q == 0:
             return []
-        starts = [np.zeros(orders.size)]
+        white_noise = np.zeros(orders.size)
         if p == 0:
             # The likelihood of a moving average often has a second maximum at a unit root.
-            ma = self._plain.estimate(0, q - 1)[1]
-            return [*starts, orders.point(np.zeros(0), _with_factor(ma, [1, -0.95]))]
-        starts.append(orders.point(self._plain.estimate(p, 0)[0], np.zeros(q)))
-        # A smaller model times a factor that nearly cancels, at either end of the spectrum.
+            ar, ma = self._plain.estimate(0, q - 1)
+            return [white_noise, orders.point(ar, _with_factor(ma, [1, -0.95]))]
+        ar, _ = self._plain.estimate(p, 0)
+        starts = [white_noise, orders.point(ar, np.zeros(q))]
+        # A smaller model times an AR and an MA factor that nearly cancel, at frequency 0 or pi.
         ar, ma = self._plain.estimate(p - 1, q - 1)
         for sign in (1, -1):
-            ar_factor, ma_factor = [1, -0.85 * sign], [1, -0.95 * sign]
+            ar_factor = [1, -0.85 * sign]
+            ma_factor = [1, -0.95 * sign]
             starts.append(orders.point(_with_factor(ar, ar_factor), _with_factor(ma, ma_factor)))
         if q >= 2:
             # A pair of MA roots near 1, as a smooth trend leaves in a differenced series.
             ar, ma = self._plain.estimate(p, q - 2)
             starts.append(orders.point(ar, _with_factor(ma, [1, -1.8, 0.9])))
         if min(p, q) >= 2:
-            # Likewise at the frequency of the strongest cycle.
+            # Factors that nearly cancel at the frequency of the strongest cycle.
             ar, ma = self._plain.estimate(p - 2, q - 2)
             cosine = np.cos(self._peak_frequency)
-            ar_factor, ma_factor = ([1, -2 * radius * cosine, radius**2] for radius in (0.95, 0.85))
+            ar_factor = [1, -2 * 0.95 * cosine, 0.95**2]
+            ma_factor = [1, -2 * 0.85 * cosine, 0.85**2]
             starts.append(orders.point(_with_factor(ar, ar_factor), _with_factor(ma, ma_factor)))
         return starts
 
     @cached_property
     def _peak_frequency(self) -> float:
         """Where the periodogram is highest, once an AR(1) model has taken out its slope."""
-        slope = self._plain.estimate(1, 0)[0][0]
+        ar, _ = self._plain.estimate(1, 0)
+        prewhitened = self._values[1:] - max(ar[0], 0) * self._values[:-1]
         size = fft.next_fast_len(4 * len(self._values), real=True)
-        amplitudes = np.abs(fft.rfft(self._values[1:] - max(slope, 0) * self._values[:-1], size))
+        amplitudes = np.abs(fft.rfft(prewhitened, size))
         return float(2 * np.pi * amplitudes.argmax() / size)
 
     def _after_fractional_difference(self, orders: Orders, d: float) -> Array:
@@ -135,18 +142,22 @@ class HannanRissanen:
         return self._estimates[p, q]
 
     def _regress(self, p: int, q: int) -> tuple[Array, Array]:
-        centred, n = self._centred, len(self._centred)
-        long = min(max(default_nlags(n), 2 * (p + q)), n // 4) if q else 0
-        first = max(long + q, p)
+        centred = self._centred
+        n = len(self._centred)
+        long_order = 0
+        if q:
+            long_order = min(max(default_nlags(n), 2 * (p + q)), n // 4)
+        first = max(long_order + q, p)
         if p + q == 0 or n - first <= p + q or not centred.any():
             return np.zeros(p), np.zeros(q)
         lagged = [centred[first - lag : n - lag] for lag in range(1, p + 1)]
-        lagged += [self._shocks_of(long)[first - lag : n - lag] for lag in range(1, q + 1)]
+        lagged += [self._shocks_of(long_order)[first - lag : n - lag] for lag in range(1, q + 1)]
         design = np.array(lagged)
         inner = design @ design.T
+        # A ridge at the level of rounding keeps the normal equations regular.
         inner.flat[:: p + q + 1] += 1e-12 * (1 + inner.trace())
         coef = np.linalg.solve(inner, design @ centred[first:])
-        return _inside(coef[:p]), _inside(-coef[p:])
+        return _stationary_pacf(coef[:p]), _stationary_pacf(-coef[p:])
 
     def _shocks_of(self, order: int) -> Array:
         """The residuals of Yule-Walker's autoregression."""
@@ -160,10 +171,12 @@ class HannanRissanen:
 
 
 def _with_factor(pacf: Array, factor: list[float]) -> Array:
-    return _inside(-np.convolve(ar_polynomial(pacf_to_ar(pacf)), factor)[1:], 0.9999)
+    """The partial autocorrelations of a polynomial after it is multiplied by ``factor``."""
+    product = np.convolve(ar_polynomial(pacf_to_ar(pacf)), factor)
+    return _stationary_pacf(-product[1:], bound=0.9999)
 
 
-def _inside(coef: Array, bound: float = 0.995) -> Array:
+def _stationary_pacf(coef: Array, bound: float = 0.995) -> Array:
     """Partial autocorrelations, after the poles are drawn in until they are stable."""
     while (pacf := ar_to_pacf(coef)) is None:
         coef = coef * 0.95 ** np.arange(1, len(coef) + 1)

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skar.arrays import Array
+from skar.estimation.arma.fit import fit_arma
 from skar.estimation.ensemble.periods import find_period
 from skar.estimation.ensemble.seasons import detrended, find_season, latest_rows, phase_means
 from skar.estimation.inference.standard_errors import standard_errors
-from skar.estimation.likelihood.arma import fit_arma
 from skar.estimation.records import ARMASettings
 from skar.estimation.regression import Regression, regression_effect
 from skar.filtering.ahead import predict_after

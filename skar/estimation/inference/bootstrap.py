@@ -25,11 +25,12 @@ from skar.process.polynomials import (
     seasonal_product,
 )
 
-N_PATHS = 2000
 MAX_BOOTSTRAP_STEPS = 10_000
-_BIAS_PATHS = 500
-# Longer series are stood in for by ones of this length, with their errors scaled down.
-_LONGEST = 500
+
+_N_REPLICATES = 2000
+_N_REPLICATES_FOR_BIAS = 500
+# Replicates of a longer series have this length, and their errors are scaled down to match.
+_REPLICATE_LENGTH = 500
 
 
 class ExogUncertainty(NamedTuple):
@@ -57,35 +58,47 @@ def bootstrap_paths(
     regressors: ExogUncertainty | None,
     rng: np.random.Generator,
 ) -> Array:
-    """Paths of shape (steps, N_PATHS) of the series less its regressors, after ``history``."""
+    """Paths of shape (steps, replicates) of the series less its regressors, after ``history``."""
     model = estimates.model
     innovations = _residual_pool(estimates, training, n_training)
     coef, constant, scale = _replicates(estimates, training, n_training, innovations, rng)
     start = _last_complete(model, history)
     known = np.concatenate([history[start:], full_nan(steps)])[:, None]
-    base = model.marginal_mean if model.diff_lags else model.centre
-    constant = intercept_of(coef, model.centre if model.diff_lags else 0.0, constant)
+    # The paths run around a base level. After differencing, the centre is a drift.
+    if model.diff_lags:
+        base = model.marginal_mean
+        drift = model.centre
+    else:
+        base = model.centre
+        drift = 0.0
+    constant = intercept_of(coef, drift, constant)
+
+    # Each path draws its own errors in the regressors' coefficients.
     effect = np.zeros((len(known), 1))
     if regressors is not None:
         root = matrix_square_root(regressors.covariance)
-        change = root @ rng.standard_normal((len(root), N_PATHS))
-        rows = regressors.rows[start:] - (0 if model.diff_lags else regressors.mean)
-        effect = rows @ change
+        coef_errors = root @ rng.standard_normal((len(root), _N_REPLICATES))
+        rows = regressors.rows[start:]
         if model.diff_lags:
-            constant = constant - (regressors.mean @ change) * (1 - coef.sum(axis=0))
+            constant = constant - (regressors.mean @ coef_errors) * (1 - coef.sum(axis=0))
+        else:
+            rows = rows - regressors.mean
+        effect = rows @ coef_errors
+
     polynomials = ar_polynomial(coef, model.diff)
     if model.seasonal_diff:
         polynomials = seasonal_product(polynomials, difference_polynomial(1), model.period)
     weights = -polynomials[1:]
-    paths = np.broadcast_to(known - base - effect, (len(known), N_PATHS)).copy()
-    n_lags, end = len(weights), len(known) - steps
+    paths = np.broadcast_to(known - base - effect, (len(known), _N_REPLICATES)).copy()
+    n_lags = len(weights)
+    end = len(known) - steps
+    # Holes late in the history are simulated too.
     for t in np.flatnonzero(np.isnan(paths[:end, 0])):
-        noise = scale * rng.choice(innovations, N_PATHS)
+        noise = scale * rng.choice(innovations, _N_REPLICATES)
         paths[t] = constant + dot(weights[::-1], paths[t - n_lags : t]) + noise
-    forcing = constant + scale * rng.choice(innovations, (steps, N_PATHS))
-    return np.asarray(
-        run_recursion(weights, paths[end - n_lags : end], forcing) + base + effect[end:]
-    )
+    forcing = constant + scale * rng.choice(innovations, (steps, _N_REPLICATES))
+    future = run_recursion(weights, paths[end - n_lags : end], forcing)
+    return np.asarray(future + base + effect[end:])
 
 
 def _last_complete(model: ARIMAModel, history: Array) -> int:
@@ -104,19 +117,18 @@ def _last_complete(model: ARIMAModel, history: Array) -> int:
 def _residual_pool(estimates: Estimates, training: Array, n_training: int) -> Array:
     """Centred residuals, widened for the degrees of freedom that the fit used."""
     model = estimates.model
+    n_rows = n_training - model.n_lags
     residuals = training - predict_rows(model, training).mean
     # Rows just after a hole have larger errors than the noise.
     residuals = residuals[run_lengths(~np.isnan(training)) > model.n_lags]
-    if len(residuals) < min(10, max(n_training - model.n_lags, 3)):
+    if len(residuals) < min(10, max(n_rows, 3)):
         raise ValueError(
             f"interval='bootstrap' resamples residuals, and only {len(residuals)} are at hand. "
             "Raise max_history, supply more data without holes, or use interval='normal'."
         )
-    n_coef = (
-        int(np.count_nonzero(np.append(model.coef, estimates.exog_coef))) + estimates.fit_intercept
-    )
-    n_rows = n_training - model.n_lags
-    return np.asarray((residuals - residuals.mean()) * np.sqrt(n_rows / max(n_rows - n_coef, 1)))
+    n_coef = np.count_nonzero(model.coef) + np.count_nonzero(estimates.exog_coef)
+    degrees_of_freedom = max(n_rows - int(n_coef) - estimates.fit_intercept, 1)
+    return np.asarray((residuals - residuals.mean()) * np.sqrt(n_rows / degrees_of_freedom))
 
 
 def _replicates(
@@ -126,46 +138,64 @@ def _replicates(
     innovations: Array,
     rng: np.random.Generator,
 ) -> _Replicates:
+    """A model for each path, with the estimator's sampling error and without its bias."""
     model = estimates.model
-    p, n = len(model.coef), n_training - model.diff_lags
-    length = min(n, max(_LONGEST, 20 * p))
+    p = len(model.coef)
+    n = n_training - model.diff_lags
+    length = min(n, max(_REPLICATE_LENGTH, 20 * p))
     share = length / n
     # Burg's estimate has the likelihood's sampling error, and needs no search.
     method = "burg" if estimates.method == "mle" else estimates.method
     settings = ARSettings(
-        p, method, estimates.fit_intercept, lags=estimates.lags, alpha=estimates.alpha * share
+        order=p,
+        method=method,
+        fit_intercept=estimates.fit_intercept,
+        lags=estimates.lags,
+        alpha=estimates.alpha * share,
     )
+
+    # Every simulated series starts with the first p consecutive values of the real one.
     centred = differenced(training[observed_span(training)], model.diff, model.seasonal_lag)
     centred = centred - model.centre
-    first_row = np.flatnonzero(run_lengths(~np.isnan(centred)) >= p)[0] + 1 if p else 0
+    first_row = 0
+    if p:
+        first_row = np.flatnonzero(run_lengths(~np.isnan(centred)) >= p)[0] + 1
+    head = centred[first_row - p : first_row]
 
     def refit(coef: Array, n_paths: int) -> _Replicates:
-        polynomial, head = ar_polynomial(coef), centred[first_row - p : first_row]
+        polynomial = ar_polynomial(coef)
         forcing = model.constant + rng.choice(innovations, (length - p, n_paths))
         forcing[:p] += presample_terms(polynomial, head)[: length - p, None]
-        series = lfilter([1.0, 0.0], polynomial, forcing, axis=0)
-        found = fit_columns(settings, np.vstack([np.tile(head[:, None], n_paths), series])).models
+        simulated = lfilter([1.0, 0.0], polynomial, forcing, axis=0)
+        series = np.vstack([np.tile(head[:, None], n_paths), simulated])
+        found = fit_columns(settings, series).models
         scale = np.sqrt(found.sigma2 / found.sigma2.mean()) if found.sigma2.any() else found.sigma2
-        return _Replicates(
-            found.coef, intercept_of(found.coef, found.centre, found.constant), scale
-        )
+        constant = intercept_of(found.coef, found.centre, found.constant)
+        return _Replicates(coef=found.coef, constant=constant, scale=scale)
 
-    first = refit(model.coef, _BIAS_PATHS)
-    # A ridge penalty shrinks on purpose, so its bias stays.
-    bias = (first.coef.mean(axis=1) - model.coef)[:, None] * (0 if estimates.alpha else 1)
+    first = refit(model.coef, _N_REPLICATES_FOR_BIAS)
+    bias = (first.coef.mean(axis=1) - model.coef)[:, None]
+    if estimates.alpha:
+        bias *= 0  # a ridge penalty shrinks on purpose, so its bias stays
+    # A bias falls as 1 / n, and a sampling error as its square root.
     corrected = _remove_bias(model.coef[:, None], share * bias)
-    second = refit(corrected[:, 0], N_PATHS)
+    shrinkage = np.sqrt(share)
+    second = refit(corrected[:, 0], _N_REPLICATES)
     if share == 1:
         coef = _remove_bias(second.coef, bias)
     else:
-        coef = corrected + np.sqrt(share) * (second.coef - second.coef.mean(axis=1, keepdims=True))
-    constant = model.constant + np.sqrt(share) * (second.constant - model.constant)
-    return _Replicates(coef, constant, 1 + np.sqrt(share) * (second.scale - 1))
+        coef = corrected + shrinkage * (second.coef - second.coef.mean(axis=1, keepdims=True))
+    return _Replicates(
+        coef=coef,
+        constant=model.constant + shrinkage * (second.constant - model.constant),
+        scale=1 + shrinkage * (second.scale - 1),
+    )
 
 
 def _remove_bias(coef: Array, bias: Array) -> Array:
     """Take out as much of the bias as leaves each model stationary."""
-    result, pending = coef.copy(), np.arange(coef.shape[1])
+    result = coef.copy()
+    pending = np.arange(coef.shape[1])
     for share in np.linspace(1, 0.1, 10):
         trial = coef[:, pending] - share * bias
         accepted = _are_stationary(trial)
@@ -175,6 +205,7 @@ def _remove_bias(coef: Array, bias: Array) -> Array:
 
 
 def _are_stationary(coef: Array) -> Array:
+    """Levinson's recursion in reverse: all partial autocorrelations must lie inside -1..1."""
     stable = np.ones(coef.shape[1], bool)
     while len(coef):
         stable &= np.abs(coef[-1]) < 1

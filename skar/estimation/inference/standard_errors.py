@@ -1,6 +1,11 @@
-"""The standard errors of a fitted model's estimates."""
+"""The standard errors of a fitted model's estimates.
+
+Those of a maximum-likelihood fit come from the curvature of the likelihood. The other methods have
+formulas, in `closed_forms`. They are withheld where a bias would make them mislead.
+"""
 
 from dataclasses import dataclass, field, replace
+from itertools import accumulate
 
 import numpy as np
 
@@ -8,16 +13,25 @@ from skar.arrays import Array, full_nan
 from skar.estimation.ar.burg import burg
 from skar.estimation.ar.fit import fit_working_series
 from skar.estimation.ar.yule_walker import yule_walker
-from skar.estimation.inference.closed_forms import closed_form_variances, covariance_under
-from skar.estimation.inference.curvature import curvature_variances, factor_ends
+from skar.estimation.inference.closed_forms import (
+    Variances,
+    closed_form_variances,
+    covariance_under,
+)
+from skar.estimation.inference.log_likelihood import likelihood_of, parameters_of
+from skar.estimation.likelihood.gaussian import RestrictedLikelihood, concentrate, symmetric_inverse
+from skar.estimation.likelihood.parameters import Parameters
 from skar.estimation.records import ARSettings, Estimates
 from skar.estimation.regression import Regression
 from skar.estimation.streaming import NeedsMemoryError
 from skar.estimation.working_series import WorkingSeries
+from skar.filtering.model import ARIMAModel
+from skar.process.levinson import pacf_to_ar
 from skar.storage.state import stored_as
 
 # A 95% interval still covers 94% if its centre is off by this many standard errors.
 _TOLERABLE_BIAS = 0.3
+_HESSIAN_STEP = 1e-4
 
 _SHRUNK = (
     "No standard error is given where the penalty would make it mislead: alpha shrinks the AR "
@@ -88,12 +102,12 @@ def _nominal_errors(
     """The standard errors on the assumption that the estimates have no bias."""
     model = estimates.model
     if model.exact:
-        variances, linear = curvature_variances(estimates, regression, series)
+        variances, linear = _curvature_variances(estimates, regression, series)
     else:
         variances, linear = closed_form_variances(estimates, regression, series)
     errors = np.sqrt(np.where(variances >= 0, variances, np.nan))
     mean, exog_covariance = _in_original_terms(linear, estimates, regression)
-    coef, ma_coef, seasonal_coef, seasonal_ma_coef, _ = np.split(errors, factor_ends(model))
+    coef, ma_coef, seasonal_coef, seasonal_ma_coef, _ = np.split(errors, _factor_ends(model))
     return StandardErrors(
         coef=coef,
         ma_coef=ma_coef,
@@ -106,15 +120,96 @@ def _nominal_errors(
     )
 
 
+def _factor_ends(model: ARIMAModel) -> list[int]:
+    """Where the coefficients of each factor end, in the order of `_curvature_variances`."""
+    factors = (model.coef, model.ma_coef, model.seasonal_coef, model.seasonal_ma_coef)
+    return list(accumulate(map(len, factors)))
+
+
+def _curvature_variances(
+    estimates: Estimates, regression: Regression, series: WorkingSeries
+) -> Variances:
+    """From the inverse Hessian of -log L, for the AR, MA, seasonal AR, seasonal MA and d terms."""
+    model = estimates.model
+    ends = _factor_ends(model)
+    k = ends[-1] + estimates.d_is_estimated
+    n_linear = regression.rank + estimates.fit_intercept
+    unknown = Variances(coef=full_nan(k), linear=full_nan(n_linear, n_linear))
+    fitted = parameters_of(model)
+    if fitted is None or model.sigma2 == 0:
+        return unknown
+    likelihood = likelihood_of(estimates, regression, series)
+    if estimates.d_is_estimated:
+        likelihood = RestrictedLikelihood(likelihood)
+    gram, logdet = likelihood.gram(fitted)
+    if not np.isfinite(logdet):
+        return unknown
+    gls_covariance = model.sigma2 * symmetric_inverse(gram[1:, 1:])
+    if k == 0:
+        return Variances(coef=np.empty(0), linear=gls_covariance)
+
+    def moved(moves: Array) -> Parameters:
+        # The MA coordinates are not those of the search, whose slope vanishes at the edge.
+        ar, ma, seasonal_ar, seasonal_ma, d = np.split(moves, ends)
+        return Parameters(
+            ar_pacf=np.tanh(np.arctanh(fitted.ar_pacf) + ar),
+            ma_pacf=fitted.ma_pacf + ma,
+            seasonal_ar_pacf=np.tanh(np.arctanh(fitted.seasonal_ar_pacf) + seasonal_ar),
+            seasonal_ma_pacf=fitted.seasonal_ma_pacf + seasonal_ma,
+            d=model.d + d.sum(axis=0),
+            period=model.period,
+        )
+
+    def profile(models: Parameters) -> tuple[Array, Array]:
+        """-log L up to a constant, and the linear terms."""
+        grams, logdets = likelihood.grams(models)
+        squares, linear = concentrate(grams)
+        return (likelihood.n * np.log(squares / model.sigma2) + logdets) / 2, linear
+
+    # Central second differences, for one row of the Hessian at a time.
+    steps = _HESSIAN_STEP * np.eye(k)
+    hessian = np.zeros((k, k))
+    with np.errstate(all="ignore"):
+        for i in range(k):
+            both = steps[:, [i]] + steps[:, i:]
+            opposed = steps[:, [i]] - steps[:, i:]
+            values, _ = profile(moved(np.hstack([both, -both, opposed, -opposed])))
+            row = [1, 1, -1, -1] @ values.reshape(4, -1) / (4 * _HESSIAN_STEP**2)
+            hessian[i, i:] = row
+            hessian[i:, i] = row
+    if not np.isfinite(hessian).all() or np.linalg.eigvalsh(hessian)[0] <= 0:
+        return Variances(coef=full_nan(k), linear=gls_covariance)
+
+    # The delta method carries the inverse Hessian over to the coefficients. The linear terms move
+    # with the others, which adds to their variance.
+    around = moved(np.hstack([steps, -steps]))
+    coef = np.vstack(
+        [
+            pacf_to_ar(around.ar_pacf),
+            -pacf_to_ar(around.ma_pacf),
+            pacf_to_ar(around.seasonal_ar_pacf),
+            -pacf_to_ar(around.seasonal_ma_pacf),
+            around.d,
+        ]
+    )
+    _, linear = profile(around)
+    outputs = np.hstack([coef[:k].T, linear])
+    jacobian = (outputs[:k] - outputs[k:]) / (2 * _HESSIAN_STEP)
+    covariance = jacobian.T @ np.linalg.solve(hessian, jacobian)
+    return Variances(coef=np.diagonal(covariance)[:k], linear=gls_covariance + covariance[k:, k:])
+
+
 def _in_original_terms(
     linear: Array, estimates: Estimates, regression: Regression
 ) -> tuple[float, Array]:
     """The mean's standard error and the regressors' covariance, from that of the linear terms."""
     to_original = regression.to_original()[:, : len(linear)]
     covariance = to_original @ linear @ to_original.T
-    has_mean = estimates.fit_intercept and estimates.method != "whittle"
-    mean = float(np.sqrt(covariance[-1, -1])) if has_mean and covariance[-1, -1] >= 0 else np.nan
-    return mean, covariance[:-1, :-1]
+    mean_variance = covariance[-1, -1]
+    mean_error = np.nan
+    if estimates.fit_intercept and estimates.method != "whittle" and mean_variance >= 0:
+        mean_error = float(np.sqrt(mean_variance))
+    return mean_error, covariance[:-1, :-1]
 
 
 def _notes_on_flattening(
@@ -122,11 +217,13 @@ def _notes_on_flattening(
 ) -> tuple[str, ...]:
     """Burg has little of Yule-Walker's bias, so their difference measures it."""
     coef = estimates.model.coef
+    order = len(coef)
     try:
-        other = burg(series, len(coef)).solve(np.array([len(coef)])).coef[:, 0]
+        burg_coef = burg(series, order).solve(np.array([order])).coef[:, 0]
     except NeedsMemoryError:  # a spectrum so sharp that Burg needs the values themselves
         return (_FLATTENED,)
-    return (_FLATTENED,) if (np.abs(coef - other) > _TOLERABLE_BIAS * errors.coef).any() else ()
+    is_biased = np.abs(coef - burg_coef) > _TOLERABLE_BIAS * errors.coef
+    return (_FLATTENED,) if is_biased.any() else ()
 
 
 def _is_spoilt_by_holes(estimates: Estimates, series: WorkingSeries) -> bool:
@@ -156,13 +253,14 @@ def _allow_for_penalty(
     if _is_spoilt_by_holes(estimates, series):
         return _withheld(errors, _SPOILT_BY_HOLES)
     try:
-        free = fit_working_series(settings, series).model
+        unpenalised = fit_working_series(settings, series).model
     except ValueError:  # only the penalty made a fit possible
         return _withheld(errors, _SHRUNK)
-    if (np.abs(estimates.model.coef - free.coef) <= _TOLERABLE_BIAS * errors.coef).all():
+    bias = estimates.model.coef - unpenalised.coef
+    if (np.abs(bias) <= _TOLERABLE_BIAS * errors.coef).all():
         return errors
     errors = _withheld(errors, _SHRUNK)
-    linear = covariance_under(free, estimates, regression, series)
+    linear = covariance_under(unpenalised, estimates, regression, series)
     if linear is None:
         return errors
     mean, exog_covariance = _in_original_terms(linear, estimates, regression)

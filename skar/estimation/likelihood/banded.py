@@ -11,27 +11,21 @@ are levels, so a differenced model still learns from the change across a hole.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dgbtrf, dgbtrs, dpbtrf, dtbtrs
 
 from skar.arrays import Array
-from skar.estimation.likelihood.gaussian import sorted_blocks
+from skar.estimation.likelihood.gaussian import (
+    MAX_VARIANCE,
+    DifferencedData,
+    solve_each,
+    sorted_blocks,
+)
 from skar.estimation.likelihood.parameters import Parameters
 
-# Autocovariances this many times the noise variance leave the likelihood about six digits.
-MAX_VARIANCE = 1e10
-
+# The kinds of equation in a system with holes.
 _ROW, _UNKNOWN, _PADDING = range(3)
-
-
-class DifferencedData(NamedTuple):
-    """A series and its regressors after differencing, with any values in place of the holes."""
-
-    columns: Array  # (columns, rows)
-    holes: Array  # the positions of the missing levels
-    differences: Array  # the polynomial that was applied to the levels, from B**0
 
 
 class BandedStack:
@@ -50,14 +44,22 @@ class BandedStack:
     def grams(self, series: Array, parameters: Parameters) -> tuple[Array, Array]:
         """Gram matrix and log det V of each model, on the series with the number in ``series``."""
         ar, ma, failed = usable_polynomials(parameters)
-        grams, logdets = np.empty((len(ar), self.width, self.width)), np.empty(len(ar))
-        evaluate = self._with_holes if self.has_holes else self._complete
-        per_row = max(ar.shape[1], ma.shape[1], self.width) * (4 if self.has_holes else 1)
-        degrees = np.maximum(_degrees(ar) - 1, _degrees(ma))
-        parts = sorted_blocks(degrees, self.lengths[series], per_row * self.columns.shape[2])
-        for part in parts:
-            own = (ar, ma) if len(parts) == 1 else (_trimmed(ar[part]), _trimmed(ma[part]))
-            grams[part], logdets[part] = evaluate(series[part], *own)
+        evaluate = self._complete
+        numbers_each = max(ar.shape[1], ma.shape[1], self.width) * self.columns.shape[2]
+        if self.has_holes:
+            evaluate = self._with_holes
+            numbers_each *= 4
+        bandwidths = np.maximum(_degrees(ar) - 1, _degrees(ma))
+        parts = sorted_blocks(bandwidths, self.lengths[series], numbers_each)
+        if len(parts) == 1:
+            grams, logdets = evaluate(series, ar, ma)
+        else:
+            grams = np.empty((len(ar), self.width, self.width))
+            logdets = np.empty(len(ar))
+            for part in parts:
+                grams[part], logdets[part] = evaluate(
+                    series[part], _trimmed(ar[part]), _trimmed(ma[part])
+                )
         logdets[failed] = np.inf
         return grams, logdets
 
@@ -78,37 +80,25 @@ class BandedStack:
         self.kinds = np.full((len(series), self.sizes.max()), _PADDING)
         self.times = np.zeros_like(self.kinds)
         self._pattern_key: tuple[bytes, int, int] | None = None
-        self.differences = np.zeros((len(series), max(len(each.differences) for each in series)))
-        for i, each in enumerate(series):
+        n_weights = max(len(each.differences) for each in series)
+        self.differences = np.zeros((len(series), n_weights))
+        for i, data in enumerate(series):
             n = self.lengths[i]
-            times = np.concatenate([np.arange(n), each.holes - (len(each.differences) - 1)])
+            degree = len(data.differences) - 1
+            times = np.concatenate([np.arange(n), data.holes - degree])
             order = np.argsort(times, kind="stable")
             self.times[i, : len(times)] = times[order]
             self.kinds[i, : len(times)] = np.where(order < n, _ROW, _UNKNOWN)
-            self.differences[i, : len(each.differences)] = each.differences
+            self.differences[i, : degree + 1] = data.differences
 
     def _with_holes(self, series: Array, ar: Array, ma: Array) -> tuple[Array, Array]:
-        p, size = ar.shape[1] - 1, self.sizes[series].max()
+        size = self.sizes[series].max()
         covariances, failed = _covariances(ar, ma)
-        differences = _trimmed(self.differences[series])
-        reach = max(covariances.shape[2], p + differences.shape[1])
-        # Every entry of a system is one of these numbers: three kinds of covariance, an unknown's
-        # effect on the first p rows and on later ones, and the constants 0 and 1.
-        table = np.zeros((len(ar), 6, reach + 1))
-        table[:, :3, : covariances.shape[2]] = covariances
-        table[:, 3, : differences.shape[1]] = differences
-        for lag in np.flatnonzero(differences.any(axis=0)):
-            table[:, 4, lag : lag + p + 1] += differences[:, lag, None] * ar
-        table[:, 5, 0] = 1
-        distinct, which = np.unique(series, return_inverse=True)
-        # Blocks are sorted by degree, so the next one mostly has the same pattern.
-        if (key := (distinct.tobytes(), p, reach)) != self._pattern_key:
-            kinds, times = self.kinds[distinct, :size], self.times[distinct, :size]
-            self._pattern_key, self._pattern = key, _pattern(kinds, times, p, reach)
-        pattern = self._pattern
-        half = pattern.shape[2] - 1
-        lower = table.ravel()[pattern[which] + table[0].size * np.arange(len(ar))[:, None, None]]
-        lower = lower.reshape(-1, half + 1)
+        lower = self._lower_bands(series, ar, covariances)
+
+        # The system is not definite, so it takes an LU factorisation. That needs the upper bands
+        # too, and as many again for the rows that it swaps.
+        half = lower.shape[1] - 1
         bands = np.zeros((len(lower), 3 * half + 1))
         bands[:, 2 * half :] = lower
         for offset in range(1, half + 1):
@@ -119,18 +109,52 @@ class BandedStack:
         pivots[is_singular] = 1
         failed |= is_singular.reshape(-1, size).any(axis=1)
 
-        filtered = _ar_filtered(self.columns[series, :, : self.lengths[series].max()], ar)
+        # The right side holds the filtered rows, and zeros in the equations of the unknowns.
+        n = self.lengths[series].max()
+        filtered = _ar_filtered(self.columns[series, :, :n], ar)
+        models = np.arange(len(ar))[:, None]
         rows = np.maximum(self.times[series, :size], 0)
-        right = filtered[:, np.arange(len(ar))[:, None], rows] * (self.kinds[series, :size] == _ROW)
+        right = filtered[:, models, rows] * (self.kinds[series, :size] == _ROW)
         solution, _ = dgbtrs(factor, half, half, right.reshape(self.width, -1).T, swaps)
-        grams = right.swapaxes(0, 1) @ solution.T.reshape(right.shape).transpose(1, 2, 0)
+        solution = solution.T.reshape(right.shape)
+        grams = right.swapaxes(0, 1) @ solution.transpose(1, 2, 0)
         logdets = np.log(np.abs(pivots)).reshape(-1, size).sum(axis=1)
         return grams, np.where(failed, np.inf, logdets)
+
+    def _lower_bands(self, series: Array, ar: Array, covariances: Array) -> Array:
+        """The lower bands of [[W, B], [B', 0]], with a row for each equation of each model."""
+        n_models = len(ar)
+        p = ar.shape[1] - 1
+        size = self.sizes[series].max()
+        differences = _trimmed(self.differences[series])
+        reach = max(covariances.shape[2], p + differences.shape[1])
+
+        # Every entry of a system is one of these numbers: three kinds of covariance, an unknown's
+        # effect on the first p rows and on later ones, and the constants 0 and 1.
+        table = np.zeros((n_models, 6, reach + 1))
+        table[:, :3, : covariances.shape[2]] = covariances
+        table[:, 3, : differences.shape[1]] = differences
+        for lag in np.flatnonzero(differences.any(axis=0)):
+            table[:, 4, lag : lag + p + 1] += differences[:, lag, None] * ar
+        table[:, 5, 0] = 1
+
+        # Blocks are sorted by degree, so the next one can mostly use the same pattern.
+        distinct, which = np.unique(series, return_inverse=True)
+        key = (distinct.tobytes(), p, reach)
+        if key != self._pattern_key:
+            self._pattern_key = key
+            self._pattern = _pattern(
+                self.kinds[distinct, :size], self.times[distinct, :size], p, reach
+            )
+        table_starts = table[0].size * np.arange(n_models)
+        lower = table.ravel()[self._pattern[which] + table_starts[:, None, None]]
+        return np.asarray(lower.reshape(-1, lower.shape[2]))
 
 
 def usable_polynomials(parameters: Parameters) -> tuple[Array, Array, Array]:
     """AR and MA polynomials, and which models are too near a unit root to be evaluated."""
-    ar, failed = parameters.ar_polynomials(), parameters.ar_variances() > MAX_VARIANCE
+    ar = parameters.ar_polynomials()
+    failed = parameters.ar_variances() > MAX_VARIANCE
     ar[failed, 1:] = 0
     return ar, parameters.ma_polynomials(), failed
 
@@ -143,7 +167,8 @@ def whiten(columns: Array, ar: Array, ma: Array) -> tuple[Array, Array]:
     n_models, width, n = columns.shape
     covariances, failed = _covariances(ar, ma)
     covariances = covariances[:, :, :n]
-    n_bands, p = covariances.shape[2], min(ar.shape[1] - 1, n)
+    n_bands = covariances.shape[2]
+    p = min(ar.shape[1] - 1, n)
     lags = np.arange(n_bands)
     bands = np.repeat(covariances[:, 2:], n, axis=1)
     if p:
@@ -151,7 +176,10 @@ def whiten(columns: Array, ar: Array, ma: Array) -> tuple[Array, Array]:
         bands[:, :p] = np.where(both_early, covariances[:, :1], covariances[:, 1:2])
     # No band may reach into the next model's rows.
     bands[:, n - n_bands :] *= lags[:, None] + lags < n_bands
-    stacked, done = bands.reshape(-1, n_bands), 0
+
+    # Cholesky's factor overwrites the bands. Where it breaks down, it resumes at the next model.
+    stacked = bands.reshape(-1, n_bands)
+    done = 0
     while done < n_models:
         _, bad_row = dpbtrf(stacked[done * n :].T, lower=1, overwrite_ab=True)
         if bad_row == 0:
@@ -162,16 +190,21 @@ def whiten(columns: Array, ar: Array, ma: Array) -> tuple[Array, Array]:
     # No prediction from a finite past can beat the noise, whose variance is 1.
     failed |= ~(deviations.min(axis=1) > 1 - 1e-5)
     if failed.any():
-        bands[failed], deviations[failed] = lags == 0, np.inf
+        bands[failed] = lags == 0
+        deviations[failed] = np.inf
+
     filtered = _ar_filtered(columns, ar).reshape(width, -1)
     whitened, _ = dtbtrs(stacked.T, filtered.T, uplo="L", overwrite_b=True)
-    return whitened.T.reshape(width, n_models, n).swapaxes(0, 1), 2 * np.log(deviations)
+    whitened = whitened.T.reshape(width, n_models, n).swapaxes(0, 1)
+    return whitened, 2 * np.log(deviations)
 
 
 def _ar_filtered(columns: Array, ar: Array) -> Array:
     """The filtered rows, with the shape (columns, models, rows)."""
     columns = columns.swapaxes(0, 1)
-    filtered, p, n = columns.copy(), ar.shape[1] - 1, columns.shape[2]
+    filtered = columns.copy()
+    p = ar.shape[1] - 1
+    n = columns.shape[2]
     if 0 < p < n:
         for lag in np.flatnonzero(ar.any(axis=0))[1:]:
             filtered[:, :, p:] += ar[:, lag, None] * columns[:, :, p - lag : n - lag]
@@ -184,40 +217,39 @@ def _covariances(ar: Array, ma: Array) -> tuple[Array, Array]:
     The three are between two of the first p values, between one of those and a filtered value,
     and between two filtered values.
     """
-    n_models, p, q = len(ar), ar.shape[1] - 1, ma.shape[1] - 1
+    n_models = len(ar)
+    p = ar.shape[1] - 1
+    q = ma.shape[1] - 1
     covariances = np.zeros((n_models, 3, max(p, q) + 1))
-    # Entry [k, j] is ma[k + j].
+
+    # Two filtered values are a moving average. Entry [k, j] of the Hankel matrix is ma[k + j].
     lags = np.arange(q + 1)
-    hankel = np.concatenate([ma, np.zeros((n_models, q))], axis=1)[:, lags[:, None] + lags]
+    padded_ma = np.concatenate([ma, np.zeros((n_models, q))], axis=1)
+    hankel = padded_ma[:, lags[:, None] + lags]
     covariances[:, 2, : q + 1] = np.einsum("mkj,mj->mk", hankel, ma)
     if p == 0:
         return covariances, np.zeros(n_models, bool)
+
+    # A plain value depends on the shocks through the impulse response of ma / ar.
     response = ma.copy()
     for j in range(q):
         reach = min(p, q - j)
         response[:, j + 1 : j + 1 + reach] -= response[:, j, None] * ar[:, 1 : reach + 1]
     covariances[:, 1, : q + 1] = np.einsum("mkj,mj->mk", hankel, response)
+
     # The autocovariances solve  sum over j of ar[j] acov[|k - j|] = mixed[k],  for k = 0..p.
+    mixed = covariances[:, 1, : p + 1, None]
     lags = np.arange(p + 1)
-    padded = np.concatenate([ar, np.zeros((n_models, p))], axis=1)
-    system = padded[:, lags[:, None] - lags]
-    system[:, :, 1:] += padded[:, lags[:, None] + lags[1:]]
-    acov = solve_each(system, covariances[:, 1, : p + 1, None])[:, :, 0]
-    failed = ~((acov[:, 0] > 0.5) & (acov[:, 0] < MAX_VARIANCE))
+    padded_ar = np.concatenate([ar, np.zeros((n_models, p))], axis=1)
+    system = padded_ar[:, lags[:, None] - lags]
+    system[:, :, 1:] += padded_ar[:, lags[:, None] + lags[1:]]
+    acov = solve_each(system, mixed)[:, :, 0]
     covariances[:, 0, : p + 1] = acov
+
+    # White noise stands in for a model that has failed, so that the others can go on.
+    failed = ~((acov[:, 0] > 0.5) & (acov[:, 0] < MAX_VARIANCE))
     covariances[failed] = np.arange(covariances.shape[2]) == 0
     return covariances[:, :, : max(p, q + 1)], failed
-
-
-def solve_each(systems: Array, right: Array) -> Array:
-    """Solve a stack of systems. One that is singular gets NaN, and does not stop the others."""
-    try:
-        return np.asarray(np.linalg.solve(systems, right))
-    except np.linalg.LinAlgError:
-        regular = np.linalg.slogdet(systems)[0] != 0
-        solutions = np.full(right.shape, np.nan)
-        solutions[regular] = np.linalg.solve(systems[regular], right[regular])
-        return solutions
 
 
 def _pattern(kinds: Array, times: Array, p: int, reach: int) -> Array:
@@ -225,32 +257,45 @@ def _pattern(kinds: Array, times: Array, p: int, reach: int) -> Array:
 
     Equations ``reach`` or more rows apart share no entry.
     """
-    size, stride = kinds.shape[1], reach + 1
+    size = kinds.shape[1]
     half = min(reach, size - 1)
     for kind, time in zip(kinds, times, strict=True):
         used = time[kind != _PADDING]
-        half = max(
-            half, int((np.searchsorted(used, used + reach) - np.arange(len(used))).max()) - 1
-        )
+        n_within_reach = np.searchsorted(used, used + reach) - np.arange(len(used))
+        half = max(half, int(n_within_reach.max()) - 1)
+
+    # Each entry links an equation to itself or to a later one.
     later = np.arange(size)[:, None] + np.arange(half + 1)
-    inside, later = later < size, np.minimum(later, size - 1)
-    kind, time = kinds[:, :, None], times[:, :, None]
-    later_kind, later_time = kinds[:, later], times[:, later]
-    lag, is_filtered = later_time - time, (later_time >= p).astype(int)
-    entry = np.where(kind == _ROW, is_filtered + (time >= p), 3 + is_filtered)
+    inside = later < size
+    later = np.minimum(later, size - 1)
+    kind = kinds[:, :, None]
+    time = times[:, :, None]
+    later_kind = kinds[:, later]
+    later_time = times[:, later]
+    lag = later_time - time
+
+    is_filtered = (later_time >= p).astype(int)
+    covariance_row = is_filtered + (time >= p)
+    effect_row = 3 + is_filtered
     is_to_a_row = (later_kind == _ROW) & (kind != _PADDING)
-    # An unknown stands after the first row that it touches.
+    # An unknown stands after the first row that it touches, so that entry has the unknown last.
     is_first_touch = (kind == _ROW) & (later_kind == _UNKNOWN) & (lag == 0)
-    entry = np.where(is_first_touch, 3 + is_filtered, entry)
+    table_row = np.where((kind == _ROW) & ~is_first_touch, covariance_row, effect_row)
     is_used = (is_to_a_row | is_first_touch) & inside & (lag < reach)
-    pattern = np.where(is_used, entry * stride + lag, reach)
-    pattern[kinds == _PADDING, 0] = 5 * stride
+
+    stride = reach + 1
+    position_of_zero = reach
+    position_of_one = 5 * stride
+    pattern = np.where(is_used, table_row * stride + lag, position_of_zero)
+    pattern[kinds == _PADDING, 0] = position_of_one
     return pattern
 
 
 def _degrees(polynomials: Array) -> Array:
-    return np.asarray(polynomials.shape[1] - 1 - (polynomials[:, ::-1] != 0).argmax(axis=1))
+    trailing_zeros = (polynomials[:, ::-1] != 0).argmax(axis=1)
+    return np.asarray(polynomials.shape[1] - 1 - trailing_zeros)
 
 
 def _trimmed(polynomials: Array) -> Array:
-    return polynomials[:, : np.flatnonzero(polynomials.any(axis=0))[-1] + 1]
+    degree = np.flatnonzero(polynomials.any(axis=0))[-1]
+    return polynomials[:, : degree + 1]

@@ -11,9 +11,14 @@ from scipy.special import gammaln
 
 from skar.arguments import MAX_LONG_MEMORY_HOLES
 from skar.arrays import Array
-from skar.estimation.likelihood.banded import DifferencedData, usable_polynomials, whiten
-from skar.estimation.likelihood.exact import with_hole_columns
-from skar.estimation.likelihood.gaussian import Likelihood, blocks, integrate_out
+from skar.estimation.likelihood.banded import usable_polynomials, whiten
+from skar.estimation.likelihood.gaussian import (
+    DifferencedData,
+    Likelihood,
+    blocks,
+    integrate_out,
+    with_hole_columns,
+)
 from skar.estimation.likelihood.parameters import Parameters
 
 # Each missing value is one more column to whiten. Beyond this many numbers in those columns,
@@ -23,7 +28,8 @@ MAX_HOLE_COLUMNS = 1_000_000
 
 def fractional_likelihood(data: DifferencedData) -> Likelihood:
     """The ARFIMA likelihood that suits the length of the series and the number of its holes."""
-    n_rows, n_holes = data.columns.shape[1], len(data.holes)
+    n_rows = data.columns.shape[1]
+    n_holes = len(data.holes)
     most = min(MAX_LONG_MEMORY_HOLES, n_rows // 3)
     if n_holes > most:
         raise ValueError(
@@ -46,11 +52,13 @@ class FractionalLikelihood(Likelihood):
     def grams(self, parameters: Parameters) -> tuple[Array, Array]:
         ar, ma, failed = usable_polynomials(parameters)
         width = self.width
-        grams, logdets = np.empty((len(ar), width, width)), np.where(failed, np.inf, 0.0)
-        for part in blocks(len(ar), self.columns.size + self.n * max(ar.shape[1], ma.shape[1])):
+        n_bands = max(ar.shape[1], ma.shape[1])
+        grams = np.empty((len(ar), width, width))
+        logdets = np.where(failed, np.inf, 0.0)
+        for part in blocks(len(ar), self.columns.size + self.n * n_bands):
             d = parameters.d[part]
             whitened = np.broadcast_to(self.columns, (len(d), *self.columns.shape))
-            if ar.shape[1] > 1 or ma.shape[1] > 1:
+            if n_bands > 1:
                 whitened, log_variances = whiten(whitened, ar[part], ma[part])
                 logdets[part] += log_variances.sum(axis=1)
             if d.any():
@@ -59,11 +67,36 @@ class FractionalLikelihood(Likelihood):
             products = whitened @ whitened.swapaxes(1, 2)
             grams[part] = products[:, :width, :width]
             if len(self.columns) > width:
-                for i, own in enumerate(products, part.start):
-                    explained, logdet = integrate_out(own[width:, width:], own[width:, :width])
+                for i, gram in enumerate(products, part.start):
+                    explained, logdet = integrate_out(gram[width:, width:], gram[width:, :width])
                     grams[i] -= explained
                     logdets[i] += logdet
         return grams, logdets
+
+
+def _whiten_fractional_noise(columns: Array, d: Array) -> tuple[Array, Array]:
+    """Standardised innovations of (models, columns, rows), and each row's log variance.
+
+    The partial autocorrelations are d / (t - d) (Hosking, 1981). Row t's prediction error puts the
+    weight w[j] a[t-j] / a[t] on lag j, where w are the weights of (1 - B)**d and a[t] is the
+    product of 1 - d / k up to k = t. So one convolution gives them all.
+    """
+    n = columns.shape[2]
+    t = np.arange(1, n)
+    one = np.ones_like(d)
+    weights = np.cumprod(np.hstack([one, (t - 1 - d) / t]), axis=1)
+    taper = np.cumprod(np.hstack([one, 1 - d / t]), axis=1)
+
+    # The first row has the variance of the process. Each later one has 1 - pacf**2 of the last.
+    pacf = d / (t - d)
+    log_first = gammaln(1 - 2 * d) - 2 * gammaln(1 - d)
+    log_variances = np.cumsum(np.hstack([log_first, np.log1p(-(pacf**2))]), axis=1)
+
+    size = fft.next_fast_len(2 * n - 1, real=True)
+    spectra = fft.rfft(columns * taper[:, None], size) * fft.rfft(weights, size)[:, None]
+    errors = fft.irfft(spectra, size)[:, :, :n]
+    scales = np.exp(-log_variances / 2) / taper
+    return errors * scales[:, None], log_variances
 
 
 class WhittleLikelihood(Likelihood):
@@ -77,9 +110,11 @@ class WhittleLikelihood(Likelihood):
         touched = (data.holes[:, None] - np.arange(len(data.differences))).ravel()
         self.holes = np.unique(touched[(touched >= 0) & (touched < self.length)])
         self.n = self.length - len(self.holes)
-        self.columns, self.transforms = data.columns, fft.rfft(data.columns)
+        self.columns = data.columns
+        self.transforms = fft.rfft(data.columns)
         frequencies = 2 * np.pi * np.arange(self.transforms.shape[1]) / self.length
-        # The spectrum has a pole or a zero at 0. The variance of a mean follows its value nearby.
+        # The spectrum is infinite or zero at frequency 0. Its value at 1 / n stands in, since
+        # that is of the order of n times the variance of the mean.
         frequencies[0] = 1 / self.length
         self.backshift = np.exp(-1j * frequencies)
         self.log_difference = 2 * np.log(2 * np.sin(frequencies / 2))
@@ -88,40 +123,22 @@ class WhittleLikelihood(Likelihood):
         models = zip(
             parameters.ar_polynomials(), parameters.ma_polynomials(), parameters.d, strict=True
         )
-        grams, logdets = [], []
+        grams = []
+        logdets = []
         for ar, ma, d in models:
             log_spectrum = self._log_power(ma) - self._log_power(ar) - d * self.log_difference
             # The precision matrix is circulant, so inverse FFTs give it and apply it.
             precision = np.exp(-log_spectrum)
             first_row = fft.irfft(precision, self.length)
             applied = fft.irfft(self.transforms * precision, self.length)
-            explained, logdet = integrate_out(
-                first_row[np.abs(self.holes[:, None] - self.holes)], applied[:, self.holes].T
-            )
+            among_holes = first_row[np.abs(self.holes[:, None] - self.holes)]
+            explained, hole_logdet = integrate_out(among_holes, applied[:, self.holes].T)
             grams.append(self.columns @ applied.T - explained)
+            # The real FFT leaves out the negative frequencies, which count in the determinant.
             mirrored = log_spectrum[1 : (self.length + 1) // 2]
-            logdets.append(logdet + log_spectrum.sum() + mirrored.sum())
+            logdets.append(hole_logdet + log_spectrum.sum() + mirrored.sum())
         return np.array(grams), np.array(logdets)
 
     def _log_power(self, polynomial: Array) -> Array:
         response = np.polyval(polynomial[::-1], self.backshift)
         return np.asarray(np.log(response.real**2 + response.imag**2))
-
-
-def _whiten_fractional_noise(columns: Array, d: Array) -> tuple[Array, Array]:
-    """Standardised innovations of (models, columns, rows), and each row's log variance.
-
-    The partial autocorrelations are d / (t - d) (Hosking, 1981). Row t's prediction error puts the
-    weight w[j] a[t-j] / a[t] on lag j, where w are the weights of (1 - B)**d and a[t] is the
-    product of 1 - d / k up to k = t. So one convolution gives them all.
-    """
-    n = columns.shape[2]
-    t, one = np.arange(1, n), np.ones_like(d)
-    weights = np.cumprod(np.hstack([one, (t - 1 - d) / t]), axis=1)
-    taper = np.cumprod(np.hstack([one, 1 - d / t]), axis=1)
-    log_first = gammaln(1 - 2 * d) - 2 * gammaln(1 - d)
-    log_variances = np.cumsum(np.hstack([log_first, np.log1p(-((d / (t - d)) ** 2))]), axis=1)
-    size = fft.next_fast_len(2 * n - 1, real=True)
-    spectra = fft.rfft(columns * taper[:, None], size) * fft.rfft(weights, size)[:, None]
-    errors = fft.irfft(spectra, size)[:, :, :n]
-    return errors * (np.exp(-log_variances / 2) / taper)[:, None], log_variances

@@ -110,14 +110,17 @@ class Orders(NamedTuple):
         """Where each coordinate lies in a point of a model that encloses this one."""
         positions: list[int] = []
         start = 0
-        for own, room in zip(self._factor_sizes(), larger._factor_sizes(), strict=True):
-            positions.extend(range(start, start + own))
+        for size, room in zip(self._factor_sizes(), larger._factor_sizes(), strict=True):
+            positions.extend(range(start, start + size))
             start += room
-        return [*positions, start] if self.d is None else positions
+        if self.d is None:
+            positions.append(start)
+        return positions
 
     def parameters(self, points: Array) -> Parameters:
         """The models at ``points``, which has a row for each."""
-        n_ar, n_ma = self.p + self.seasonal_p, self.q + self.seasonal_q
+        n_ar = self.p + self.seasonal_p
+        n_ma = self.q + self.seasonal_q
         ar = np.tanh(np.minimum(np.maximum(points.T[:n_ar], -AR_BOUND), AR_BOUND))
         ma = MA_BOUND * np.sin(points.T[n_ar : n_ar + n_ma])
         d = D_BOUND * np.sin(points[:, -1]) if self.d is None else np.full(len(points), self.d)
@@ -132,13 +135,16 @@ class Orders(NamedTuple):
 
     def slopes(self, points: Array) -> Array:
         """The derivative of each partial autocorrelation by its coordinate."""
-        n_ar, slopes = self.p + self.seasonal_p, MA_BOUND * np.cos(points)
-        slopes[:, :n_ar] = (np.abs(points[:, :n_ar]) < AR_BOUND) / np.cosh(points[:, :n_ar]) ** 2
+        n_ar = self.p + self.seasonal_p
+        ar = points[:, :n_ar]
+        slopes = MA_BOUND * np.cos(points)
+        slopes[:, :n_ar] = (np.abs(ar) < AR_BOUND) / np.cosh(ar) ** 2
         return np.asarray(slopes)
 
     def point(self, ar_pacf: Array, ma_pacf: Array | None = None, d: float = 0.0) -> Array:
         """The coordinates of the plain factors and of d. The seasonal factors are left at 1."""
-        point, edge = np.zeros(self.size), np.tanh(AR_BOUND)
+        point = np.zeros(self.size)
+        edge = np.tanh(AR_BOUND)
         point[: self.p] = np.arctanh(np.minimum(np.maximum(ar_pacf, -edge), edge))
         if ma_pacf is not None:
             first = self.p + self.seasonal_p
@@ -149,7 +155,8 @@ class Orders(NamedTuple):
 
     def seasonal_point(self, ar_pacf: Array, ma_pacf: Array) -> Array:
         """The coordinates of the seasonal factors, and zeros for the rest."""
-        point, first_ma = np.zeros(self.size), self.p + self.seasonal_p + self.q
+        point = np.zeros(self.size)
+        first_ma = self.p + self.seasonal_p + self.q
         point[self.p : self.p + self.seasonal_p] = np.arctanh(ar_pacf)
         point[first_ma : first_ma + self.seasonal_q] = np.arcsin(ma_pacf)
         return point
@@ -160,9 +167,12 @@ class Orders(NamedTuple):
         It is the mean over frequencies of the products of the slopes of the log spectrum
         (Whittle). Seasonal and plain factors are taken as orthogonal.
         """
-        k, step = self.size, 1e-6
+        k = self.size
         n_frequencies = max(64, 4 * max(self._factor_sizes()))
         frequencies = np.pi * (np.arange(n_frequencies) + 0.5) / n_frequencies
+
+        # Each point is followed by its k neighbours, for forward differences.
+        step = 1e-6
         moved = points[:, None] + step * np.eye(k + 1, k, -1)
         models = self.parameters(moved.reshape(-1, k))
         plain = _log_gain(models.ma_pacf, frequencies) - _log_gain(models.ar_pacf, frequencies)
@@ -170,9 +180,10 @@ class Orders(NamedTuple):
             plain = plain - 2 * models.d[:, None] * np.log(2 * np.sin(frequencies / 2))
         seasonal = _log_gain(models.seasonal_ma_pacf, frequencies)
         seasonal = seasonal - _log_gain(models.seasonal_ar_pacf, frequencies)
+
         information = np.zeros((len(points), k, k))
         for log_spectra in (plain, seasonal):
-            if np.ndim(log_spectra):
+            if np.ndim(log_spectra):  # factors that are absent give a scalar
                 spectra = np.reshape(log_spectra, (len(points), k + 1, -1))
                 slopes = (spectra[:, 1:] - spectra[:, :1]) / step
                 information += slopes @ slopes.swapaxes(1, 2) / n_frequencies
@@ -196,7 +207,9 @@ def _product(pacf: Array, seasonal_pacf: Array, period: int) -> Array:
     plain = _polynomials(pacf)
     if len(seasonal_pacf) == 0 or not seasonal_pacf.any():
         return plain
-    return np.ascontiguousarray(seasonal_product(plain.T, _polynomials(seasonal_pacf).T, period).T)
+    seasonal = _polynomials(seasonal_pacf)
+    product = seasonal_product(plain.T, seasonal.T, period)
+    return np.ascontiguousarray(product.T)
 
 
 def _log_gain(pacf: Array, frequencies: Array) -> Array | float:

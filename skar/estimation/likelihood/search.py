@@ -5,31 +5,28 @@ one batch. No problem's result depends on what else is in it, beyond rounding.
 """
 
 from collections.abc import Hashable, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from skar.arrays import Array
 from skar.estimation.likelihood.banded import BandedStack
+from skar.estimation.likelihood.bfgs import TIE, Descents, Minima, minimise
 from skar.estimation.likelihood.exact import ExactLikelihood
-from skar.estimation.likelihood.gaussian import (
-    Likelihood,
-    blocks,
-    concentrate,
-    sorted_blocks,
-    symmetric_inverse,
+from skar.estimation.likelihood.gaussian import Likelihood, blocks, concentrate, sorted_blocks
+from skar.estimation.likelihood.gradient import (
+    MAX_GRADIENT_ORDER,
+    MAX_GRADIENT_ROWS,
+    value_and_gradient,
 )
-from skar.estimation.likelihood.lockstep import TIE, Descents, minimise
 from skar.estimation.likelihood.parameters import Orders, Parameters
-from skar.estimation.likelihood.score import MAX_ORDER, score
 from skar.process.levinson import pacf_to_ar
-
-__all__ = ["Optimum", "Problem", "maximise", "symmetric_inverse"]
 
 MAX_ITERATIONS = 1000
 
 # The first guess at a Hessian gets this much on its diagonal, for directions that are flat.
-_RIDGE = 0.02
+_HESSIAN_RIDGE = 0.02
 
 
 class Problem(NamedTuple):
@@ -43,8 +40,8 @@ class Problem(NamedTuple):
     alpha: float = 0.0  # the weight of a ridge penalty on the AR coefficients
     max_steps: int | None = None
     # A search that trails another start's stops once its gains are this share of the gap.
-    impatience: float = 1e-3
-    # The analytic gradient, where there is one, saves arithmetic but takes more calls of NumPy.
+    gap_share: float = 1e-3
+    # Use the analytic gradient, if there is one. It saves arithmetic but takes more calls of NumPy.
     prefers_score: bool = False
 
 
@@ -75,53 +72,63 @@ def maximise(problems: Sequence[Problem], *, central: bool = False) -> list[Opti
 
 
 def _maximise(batch: "_Batch") -> list[Optimum]:
-    problems, positions = batch.problems, batch.positions
+    # Each start of each problem has a row. A problem owns the rows in its span.
+    problems = batch.problems
     counts = [len(problem.starts) for problem in problems]
-    owners, firsts = np.repeat(np.arange(len(problems)), counts), np.cumsum([0, *counts])
-    points = np.zeros((len(owners), batch.orders.size))
-    for i, problem in enumerate(problems):
-        points[firsts[i] : firsts[i + 1], positions[i]] = problem.starts
-    values, converged = np.zeros(len(owners)), np.ones(len(owners), bool)
-    if batch.orders.size:
-        descents = Descents(
-            starts=points,
-            hessians=_first_hessians(batch.orders, points, batch.is_free[owners]),
-            tolerances=np.array([problem.tolerance for problem in problems])[owners],
-            max_steps=np.array([each.max_steps or MAX_ITERATIONS for each in problems])[owners],
-            functions=owners,
-            impatience=np.array([problem.impatience for problem in problems])[owners],
-        )
-        points, values, converged = minimise(
-            lambda rows, at: batch.evaluate(owners[rows], at), descents
-        )
+    owners = np.repeat(np.arange(len(problems)), counts)
+    spans = [slice(*ends) for ends in pairwise(np.cumsum([0, *counts]))]
+    starts = np.zeros((len(owners), batch.orders.size))
+    for problem, span, positions in zip(problems, spans, batch.positions, strict=True):
+        starts[span, positions] = problem.starts
+    points, values, converged = _descend(batch, owners, starts)
+
     winners = []
-    for i in range(len(problems)):
-        own = values[firsts[i] : firsts[i + 1]]
+    for span in spans:
         # Among equals the earliest start wins, so that rounding does not choose.
-        winners.append(firsts[i] + np.argmax(own <= own.min() + TIE))
+        is_best = values[span] <= values[span].min() + TIE
+        winners.append(span.start + np.argmax(is_best))
     variances, logdets, linear = batch.profile(np.arange(len(problems)), points[winners])
     log_variances = np.log(np.maximum(variances, batch.floors)) + logdets
+    log_variances[~np.isfinite(log_variances)] = np.inf
     shortfalls = (values - values[winners][owners]) * batch.n[owners]
     return [
         Optimum(
             orders=problem.orders,
-            point=points[winners[i], positions[i]],
-            log_variance=float(log_variances[i]) if np.isfinite(log_variances[i]) else np.inf,
+            point=points[winners[i], batch.positions[i]],
+            log_variance=float(log_variances[i]),
             sigma2=float(variances[i]),
             linear=linear[i, : problem.likelihood.width - 1],
             converged=bool(converged[winners[i]]),
-            ends=points[firsts[i] : firsts[i + 1], positions[i]],
-            shortfalls=shortfalls[firsts[i] : firsts[i + 1]],
+            ends=points[spans[i], batch.positions[i]],
+            shortfalls=shortfalls[spans[i]],
         )
         for i, problem in enumerate(problems)
     ]
+
+
+def _descend(batch: "_Batch", owners: Array, starts: Array) -> Minima:
+    """Run BFGS from each start, on the problem whose number is in ``owners``."""
+    if batch.orders.size == 0:
+        return Minima(
+            points=starts, values=np.zeros(len(starts)), converged=np.ones(len(starts), bool)
+        )
+    problems = batch.problems
+    descents = Descents(
+        starts=starts,
+        hessians=_first_hessians(batch.orders, starts, batch.is_free[owners]),
+        tolerances=np.array([each.tolerance for each in problems])[owners],
+        max_steps=np.array([each.max_steps or MAX_ITERATIONS for each in problems])[owners],
+        functions=owners,
+        gap_shares=np.array([each.gap_share for each in problems])[owners],
+    )
+    return minimise(lambda rows, points: batch.evaluate(owners[rows], points), descents)
 
 
 def _first_hessians(orders: Orders, points: Array, is_free: Array) -> Array:
     parts = blocks(len(points), 64 * (orders.size + 1))
     information = np.concatenate([orders.information(points[part]) for part in parts])
     information *= is_free[:, :, None] & is_free[:, None]
-    return np.asarray(information + _RIDGE * np.eye(orders.size))
+    return np.asarray(information + _HESSIAN_RIDGE * np.eye(orders.size))
 
 
 class _Group(NamedTuple):
@@ -129,14 +136,18 @@ class _Group(NamedTuple):
 
     period: int
     source: Likelihood | BandedStack
-    has_score: bool
+    has_gradient: bool
 
 
 class _Batch:
-    """Evaluates any rows of (problem, point), in as few calls as the problems allow."""
+    """Evaluates any rows of (problem, point), in as few calls as the problems allow.
+
+    All points have the coordinates of one enclosing model. Those that a problem lacks stay at zero.
+    """
 
     def __init__(self, problems: Sequence[Problem], central: bool) -> None:
-        self.problems, self.central = problems, central
+        self.problems = problems
+        self.central = central
         self.orders = Orders.enclosing([problem.orders for problem in problems])
         self.positions = [problem.orders.positions_in(self.orders) for problem in problems]
         self.is_free = np.zeros((len(problems), self.orders.size), bool)
@@ -147,64 +158,91 @@ class _Batch:
         self.floors = np.array([problem.noise_floor for problem in problems])
         self.alphas = np.array([problem.alpha for problem in problems])
         self.fixed_d = np.array([problem.orders.d or 0.0 for problem in problems])
-        self.is_penalised, self.has_fixed_d = self.alphas.any(), self.fixed_d.any()
+        self.is_penalised = self.alphas.any()
+        self.has_fixed_d = self.fixed_d.any()
         self.width = max(2, *(problem.likelihood.width for problem in problems))
-        self.units = np.full(len(problems), np.nan)
-        members: dict[tuple[int, bool, Hashable], list[int]] = {}
+        self.first_variances = np.full(len(problems), np.nan)
+
+        members: dict[Hashable, list[int]] = {}
         for i, problem in enumerate(problems):
-            period = problem.orders.period if problem.orders.is_seasonal else 1
-            members.setdefault((period, _has_score(problem), _kind(problem)), []).append(i)
-        self.group_of, self.series_of = np.zeros((2, len(problems)), int)
-        self.groups = []
-        for number, ((period, has_score, _), own) in enumerate(members.items()):
-            self.group_of[own] = number
-            self.groups.append(_Group(period=period, source=self._source(own), has_score=has_score))
+            members.setdefault(_group_key(problem), []).append(i)
+        self.group_of = np.zeros(len(problems), int)
+        self.series_of = np.zeros(len(problems), int)  # its number in the group's stack
+        self.groups: list[_Group] = []
+        for numbers in members.values():
+            self._add_group(numbers)
+
+    def _add_group(self, members: list[int]) -> None:
+        first = self.problems[members[0]]
+        has_gradient = _has_gradient(first)
+        source: Likelihood | BandedStack = first.likelihood
+        if has_gradient or _is_stackable(first):
+            numbers: dict[ExactLikelihood, int] = {}
+            for i in members:
+                likelihood = self.problems[i].likelihood
+                assert isinstance(likelihood, ExactLikelihood)
+                self.series_of[i] = numbers.setdefault(likelihood, len(numbers))
+            source = BandedStack([likelihood.data for likelihood in numbers])
+        self.group_of[members] = len(self.groups)
+        self.groups.append(
+            _Group(period=_seasonal_period(first), source=source, has_gradient=has_gradient)
+        )
 
     def evaluate(self, problems: Array, points: Array) -> tuple[Array, Array]:
         """-2 log L / n, up to a constant for each problem, and its gradient."""
         variances, logdets = np.empty((2, len(points)))
         gradients = np.empty(points.shape)
-        for number, rows in self._rows_by_group(problems):
-            group = self.groups[number]
-            method = self._by_score if group.has_score else self._by_differences
-            variances[rows], logdets[rows], gradients[rows] = method(
-                group, problems[rows], points[rows]
-            )
+        for group, rows in self._rows_by_group(problems):
+            method = self._by_formula if group.has_gradient else self._by_differences
+            found = method(group, problems[rows], points[rows])
+            variances[rows], logdets[rows], gradients[rows] = found
         failed = ~np.isfinite(variances + logdets + gradients.sum(axis=1))
-        # In units of the first variance seen, the scale of the data costs the logarithm no digits.
-        is_new = np.isnan(self.units[problems]) & ~failed
+
+        # Each variance is divided by the first of its problem. The logarithm then stays near zero,
+        # and keeps its digits whatever the scale of the data.
+        is_new = np.isnan(self.first_variances[problems]) & ~failed
         if is_new.any():
             new, first = np.unique(problems[is_new], return_index=True)
-            self.units[new] = variances[is_new][first]
-        values = np.where(failed, np.inf, np.log(variances / self.units[problems]) + logdets)
-        return values, np.where(self.is_free[problems] & ~failed[:, None], gradients, 0.0)
+            self.first_variances[new] = variances[is_new][first]
+        values = np.log(variances / self.first_variances[problems]) + logdets
+        can_move = self.is_free[problems] & ~failed[:, None]
+        return np.where(failed, np.inf, values), np.where(can_move, gradients, 0.0)
 
-    def _by_score(
+    def _by_formula(
         self, group: _Group, problems: Array, points: Array
     ) -> tuple[Array, Array, Array]:
-        stack, orders = group.source, self.orders
+        """The variances, log det V / n and the analytic gradients."""
+        stack = group.source
+        orders = self.orders
         assert isinstance(stack, BandedStack)
-        models, degrees, lengths = (
-            orders.parameters(points),
-            self.degrees[problems],
-            self.n[problems],
-        )
-        pacf = np.zeros((2, max(orders.p, orders.q, 1), len(points)))
-        pacf[0, : orders.p], pacf[1, : orders.q] = models.ar_pacf, models.ma_pacf
+        models = orders.parameters(points)
+        shape = (max(orders.p, orders.q, 1), len(points))
+        ar_pacf, ma_pacf, by_ar_pacf, by_ma_pacf = np.zeros((4, *shape))
+        ar_pacf[: orders.p] = models.ar_pacf
+        ma_pacf[: orders.q] = models.ma_pacf
+
+        degrees = self.degrees[problems]
+        lengths = self.n[problems]
         variances, logdets = np.empty((2, len(points)))
-        by_pacf = np.zeros_like(pacf)
         for part in sorted_blocks(degrees, lengths, 2 * (degrees.max() + 1) * lengths.max()):
-            own, r = problems[part], degrees[part].max()
-            variances[part], logdets[part], by_pacf[0][:r, part], by_pacf[1][:r, part] = score(
-                stack.columns[self.series_of[own], :, : lengths[part].max()],
-                lengths[part],
-                self.floors[own],
-                pacf[0][:r, part],
-                pacf[1][:r, part],
+            r = degrees[part].max()
+            series = self.series_of[problems[part]]
+            found = value_and_gradient(
+                columns=stack.columns[series, :, : lengths[part].max()],
+                lengths=lengths[part],
+                floors=self.floors[problems[part]],
+                ar_pacf=ar_pacf[:r, part],
+                ma_pacf=ma_pacf[:r, part],
             )
-        gradients, first_ma = np.zeros(points.shape), orders.p + orders.seasonal_p
-        gradients[:, : orders.p] = by_pacf[0, : orders.p].T
-        gradients[:, first_ma : first_ma + orders.q] = by_pacf[1, : orders.q].T
+            variances[part] = found.variance
+            logdets[part] = found.logdet
+            by_ar_pacf[:r, part] = found.by_ar_pacf
+            by_ma_pacf[:r, part] = found.by_ma_pacf
+
+        gradients = np.zeros(points.shape)
+        first_ma = orders.p + orders.seasonal_p
+        gradients[:, : orders.p] = by_ar_pacf[: orders.p].T
+        gradients[:, first_ma : first_ma + orders.q] = by_ma_pacf[: orders.q].T
         return variances, logdets, gradients * orders.slopes(points)
 
     def _by_differences(
@@ -212,29 +250,39 @@ class _Batch:
     ) -> tuple[Array, Array, Array]:
         """Each point is evaluated together with its neighbours, and fails with any of them."""
         row, coordinate = self.is_free[problems].nonzero()
-        step, signs = (1e-5, (1, -1)) if self.central else (1e-7, (1,))
+        step = 1e-5 if self.central else 1e-7
         moves = step * np.eye(points.shape[1])[coordinate]
-        at = np.concatenate([points, *(points[row] + sign * moves for sign in signs)])
-        owners = np.concatenate([problems, *(problems[row] for _ in signs)])
-        variances, logdets, _ = self._profile_of(group, owners, at)
+        ahead = len(points) + np.arange(len(row))
+        if self.central:
+            all_points = np.concatenate([points, points[row] + moves, points[row] - moves])
+            owners = np.concatenate([problems, problems[row], problems[row]])
+            behind = ahead + len(row)
+            run = 2 * step
+        else:
+            all_points = np.concatenate([points, points[row] + moves])
+            owners = np.concatenate([problems, problems[row]])
+            behind = row
+            run = step
+
+        variances, logdets, _ = self._profile_of(group, owners, all_points)
         variances += self.floors[owners]
         if self.is_penalised:
-            coef = pacf_to_ar(self.orders.parameters(at).ar_pacf)
+            coef = pacf_to_ar(self.orders.parameters(all_points).ar_pacf)
             variances += self.alphas[owners] / self.n[owners] * (coef**2).sum(axis=0)
-        ahead = len(points) + np.arange(len(row))
-        behind = ahead + len(row) if self.central else row
         rise = np.log(variances[ahead] / variances[behind]) + (logdets[ahead] - logdets[behind])
         gradients = np.zeros(points.shape)
-        gradients[row, coordinate] = rise / (step * len(signs))
+        gradients[row, coordinate] = rise / run
         return variances[: len(points)], logdets[: len(points)], gradients
 
     def profile(self, problems: Array, points: Array) -> tuple[Array, Array, Array]:
         """The noise variance, log det V / n and the linear coefficients at each point."""
         variances, logdets = np.empty((2, len(points)))
         linear = np.zeros((len(points), self.width - 1))
-        for number, rows in self._rows_by_group(problems):
-            found = self._profile_of(self.groups[number], problems[rows], points[rows])
-            variances[rows], logdets[rows], linear[rows, : found[2].shape[1]] = found
+        for group, rows in self._rows_by_group(problems):
+            variances[rows], logdets[rows], coef = self._profile_of(
+                group, problems[rows], points[rows]
+            )
+            linear[rows, : coef.shape[1]] = coef
         return variances, logdets, linear
 
     def _profile_of(
@@ -250,46 +298,47 @@ class _Batch:
         squares, linear = concentrate(grams)
         return squares / self.n[problems], logdets / self.n[problems], linear
 
-    def _rows_by_group(self, problems: Array) -> list[tuple[int, Array | slice]]:
+    def _rows_by_group(self, problems: Array) -> list[tuple[_Group, Array | slice]]:
         if len(self.groups) == 1:
-            return [(0, slice(None))]
-        groups = self.group_of[problems]
-        order = np.argsort(groups, kind="stable")
-        stops = np.cumsum(np.bincount(groups)).tolist()
-        spans = enumerate(zip([0, *stops], stops, strict=False))
-        return [(number, order[start:stop]) for number, (start, stop) in spans if start < stop]
-
-    def _source(self, members: list[int]) -> Likelihood | BandedStack:
-        first = self.problems[members[0]]
-        if not _is_stackable(first):
-            return first.likelihood
-        numbers: dict[ExactLikelihood, int] = {}
-        for i in members:
-            likelihood = self.problems[i].likelihood
-            assert isinstance(likelihood, ExactLikelihood)
-            self.series_of[i] = numbers.setdefault(likelihood, len(numbers))
-        return BandedStack([likelihood.data for likelihood in numbers])
+            return [(self.groups[0], slice(None))]
+        numbers = self.group_of[problems]
+        order = np.argsort(numbers, kind="stable")
+        stops = np.cumsum(np.bincount(numbers)).tolist()
+        return [
+            (group, order[start:stop])
+            for group, (start, stop) in zip(self.groups, pairwise([0, *stops]), strict=False)
+            if start < stop
+        ]
 
 
-def _has_score(problem: Problem) -> bool:
-    likelihood, orders = problem.likelihood, problem.orders
+def _group_key(problem: Problem) -> Hashable:
+    """Problems with the same key are evaluated together."""
+    likelihood = problem.likelihood
+    route = (_seasonal_period(problem), _has_gradient(problem))
+    if isinstance(likelihood, ExactLikelihood) and _is_stackable(problem):
+        has_holes = len(likelihood.data.holes) > 0
+        return route, max(likelihood.width, 2), has_holes
+    return route, likelihood
+
+
+def _seasonal_period(problem: Problem) -> int:
+    return problem.orders.period if problem.orders.is_seasonal else 1
+
+
+def _has_gradient(problem: Problem) -> bool:
+    likelihood = problem.likelihood
+    orders = problem.orders
     return (
         problem.prefers_score
         and isinstance(likelihood, ExactLikelihood)
-        and not (likelihood.is_long or len(likelihood.data.holes))
+        and len(likelihood.data.holes) == 0
+        and likelihood.n <= MAX_GRADIENT_ROWS
         and not (orders.is_seasonal or problem.alpha)
-        and max(orders.p, orders.q) <= MAX_ORDER
+        and max(orders.p, orders.q) <= MAX_GRADIENT_ORDER
     )
 
 
 def _is_stackable(problem: Problem) -> bool:
-    likelihood, orders = problem.likelihood, problem.orders
-    return isinstance(likelihood, ExactLikelihood) and likelihood.is_stackable(orders)
-
-
-def _kind(problem: Problem) -> Hashable:
-    """Problems of one kind and period are evaluated together."""
     likelihood = problem.likelihood
-    if isinstance(likelihood, ExactLikelihood) and _is_stackable(problem):
-        return max(likelihood.width, 2), len(likelihood.data.holes) > 0
-    return likelihood
+    orders = problem.orders
+    return isinstance(likelihood, ExactLikelihood) and likelihood.is_stackable(orders)

@@ -7,7 +7,7 @@ from sklearn.exceptions import ConvergenceWarning
 from skar import ARProcess, ARRegressor
 from skar.estimation.ar.burg import burg
 from skar.estimation.ar.yule_walker import yule_walker
-from skar.estimation.inference.holes import (
+from skar.estimation.inference.closed_forms import (
     burg_covariance,
     covariance_of_sums,
     yule_walker_covariance,

@@ -9,13 +9,11 @@ from scipy.linalg import toeplitz
 
 from skar import ARFIMAProcess
 from skar.estimation.ar.mle import CompressedLikelihood
+from skar.estimation.arma.fit import ARMATask, fit_arma, fit_arma_many
 from skar.estimation.likelihood import fractional, search
-from skar.estimation.likelihood.arma import ARMATask, fit_arma, fit_arma_many
 from skar.estimation.likelihood.banded import BandedStack, whiten
-from skar.estimation.likelihood.exact import ExactLikelihood, differenced_data
-from skar.estimation.likelihood.filtered import arma_gram, autoregression_gram
-from skar.estimation.likelihood.gaussian import concentrate
-from skar.estimation.likelihood.long_series import LaggedProductsSummary
+from skar.estimation.likelihood.exact import ExactLikelihood, arma_gram, autoregression_gram
+from skar.estimation.likelihood.gaussian import concentrate, differenced_data
 from skar.estimation.likelihood.parameters import Orders, Parameters
 from skar.estimation.likelihood.search import Problem, maximise
 from skar.estimation.records import ARMASettings
@@ -120,28 +118,27 @@ def test_the_airline_model_is_that_of_r():
     assert -deviance / 2 == pytest.approx(244.70, abs=0.005)
 
 
-@pytest.mark.parametrize(
-    ("ma", "suffices"), [([], True), ([0.5, -0.2], True), ([0.97], False), ([0.999999], False)]
-)
-def test_a_long_series_has_the_banded_likelihood(ma, suffices):
-    data, model = (
-        data_of(simulate([0.5], 3000)),
-        Parameters.of_one(np.array([0.7, -0.2]), np.array(ma)),
-    )
+@pytest.mark.parametrize("ma", [[], [0.5, -0.2], [0.97], [0.999999]])
+def test_a_long_series_has_the_banded_likelihood(ma):
+    data = data_of(simulate([0.5], 3000))
+    model = Parameters.of_one(np.array([0.7, -0.2]), np.array(ma))
     grams, logdets = BandedStack([data]).grams(np.zeros(1, int), model)
     assert_same(ExactLikelihood(data).gram(model), (grams[0], logdets[0]), 1e-8)
-    assert LaggedProductsSummary(data.columns, 256).grams(model)[2][0] == suffices
 
 
-def test_the_score_is_the_slope_of_the_banded_likelihood():
+@pytest.mark.parametrize("added_rows", [0, 3000])
+def test_the_gradient_is_the_slope_of_the_likelihood(added_rows):
     sizes = [(30, 3, 1), (8, 0, 2), (25, 1, 1), (40, 4, 5), (12, 2, 0)]
+    sizes = [(n + added_rows, p, q) for n, p, q in sizes]
     problems = [Problem(ExactLikelihood(data_of(noise(n))), Orders(p, q), []) for n, p, q in sizes]
     by_differences = search._Batch(problems, central=True)
-    by_score = search._Batch([each._replace(prefers_score=True) for each in problems], central=True)
-    assert [batch.groups[0].has_score for batch in (by_differences, by_score)] == [False, True]
+    by_formula = search._Batch(
+        [each._replace(prefers_score=True) for each in problems], central=True
+    )
+    assert [batch.groups[0].has_gradient for batch in (by_differences, by_formula)] == [False, True]
     rows = np.arange(20) % 5
-    points = np.random.default_rng(0).uniform(-1, 1, (20, 9)) * by_score.is_free[rows]
-    found, expected = by_score.evaluate(rows, points), by_differences.evaluate(rows, points)
+    points = np.random.default_rng(0).uniform(-1, 1, (20, 9)) * by_formula.is_free[rows]
+    found, expected = by_formula.evaluate(rows, points), by_differences.evaluate(rows, points)
     assert_allclose(found[0], expected[0], atol=1e-9)
     assert_allclose(found[1], expected[1], atol=1e-6)
 

@@ -4,28 +4,32 @@ A fit is a generator. It yields the problems that it needs solved next, and is s
 `fit_arma_many` gathers the problems of all fits into one batch for each round.
 """
 
-from collections.abc import Generator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from skar.arrays import Array
-from skar.estimation.arma.candidates import candidate_orders
-from skar.estimation.arma.order_search import OrderSearch
+from skar.estimation.arma.order_search import ARMASearch, Rounds, candidate_orders, edge_notes
 from skar.estimation.box_cox import fit_box_cox
 from skar.estimation.likelihood.exact import ConditionalLikelihood, ExactLikelihood
 from skar.estimation.likelihood.fractional import fractional_likelihood
 from skar.estimation.likelihood.gaussian import Likelihood, RestrictedLikelihood
 from skar.estimation.likelihood.parameters import Orders
 from skar.estimation.likelihood.search import Optimum, Problem, maximise
-from skar.estimation.notes import TOO_FEW_CYCLES, edge_notes, search_notes
+from skar.estimation.likelihood.search_notes import search_notes
 from skar.estimation.records import ARMASettings, Estimates, with_period
 from skar.estimation.regression import Regression
 from skar.estimation.working_series import WorkingSeries
 from skar.filtering.model import ARIMAModel
 from skar.process.levinson import ar_to_pacf, pacf_to_ar
 from skar.process.polynomials import arma_acovf, padded
+
+TOO_FEW_CYCLES = (
+    "The series has too few cycles for the seasonal orders, so the coefficients at lags that it "
+    "does not reach were left at 0. Supply more data, or lower seasonal_order or seasonal_ma_order."
+)
 
 
 class ARMATask(NamedTuple):
@@ -48,9 +52,9 @@ def fit_arma(settings: ARMASettings, y: Array, regressors: Array) -> Estimates:
 def fit_arma_many(tasks: Sequence[ARMATask]) -> list[Estimates | ValueError]:
     """For each task the estimates that it would get alone, or the error that it would raise."""
     results: dict[int, Estimates | ValueError] = {}
-    fits = {i: _fit(task) for i, task in enumerate(tasks)}
+    fits = {i: _fit_in_rounds(task) for i, task in enumerate(tasks)}
     answers: dict[int, list[Optimum]] = {}
-    while len(results) < len(tasks):
+    while fits:
         asked: dict[int, list[Problem]] = {}
         for i, fit in fits.items():
             try:
@@ -59,7 +63,8 @@ def fit_arma_many(tasks: Sequence[ARMATask]) -> list[Estimates | ValueError]:
                 results[i] = finished.value
             except ValueError as error:
                 results[i] = error
-        optima = iter(maximise([problem for problems in asked.values() for problem in problems]))
+        batch = [problem for problems in asked.values() for problem in problems]
+        optima = iter(maximise(batch))
         answers = {i: [next(optima) for _ in problems] for i, problems in asked.items()}
         fits = {i: fits[i] for i in asked}
     return [results[i] for i in range(len(tasks))]
@@ -72,13 +77,17 @@ def arma_likelihood(
     data = regression.differenced_data(exog_coef, centre)
     if method == "css":
         return ConditionalLikelihood(data.columns, skip)
-    return fractional_likelihood(data) if method == "whittle" else ExactLikelihood(data)
+    if method == "whittle":
+        return fractional_likelihood(data)
+    return ExactLikelihood(data)
 
 
-def _fit(task: ARMATask) -> Generator[list[Problem], list[Optimum], Estimates]:
-    settings, period = task.settings, int(with_period(task.settings).period)
+def _fit_in_rounds(task: ARMATask) -> Rounds[Estimates]:
+    settings = task.settings
+    period = int(with_period(task.settings).period)
     y, power = fit_box_cox(task.y, settings.box_cox, period)
-    period = period if settings.seasonal_terms else 1
+    if not settings.seasonal_terms:
+        period = 1
     regression = Regression(
         y,
         task.regressors,
@@ -87,40 +96,47 @@ def _fit(task: ARMATask) -> Generator[list[Problem], list[Optimum], Estimates]:
         seasonal_diff=settings.seasonal_diff,
         period=period,
     )
-    exog_coef = regression.ols_exog_coef
-    series = regression.working_series(exog_coef)
+    ols_exog_coef = regression.ols_exog_coef
+    series = regression.working_series(ols_exog_coef)
     candidates = candidate_orders(settings, series, period)
-    # The conditional recursion cannot cross a hole.
-    method = "mle" if settings.method == "css" and not series.is_complete else settings.method
+    method = settings.method
+    if method == "css" and not series.is_complete:
+        method = "mle"  # the conditional recursion cannot cross a hole
 
-    def search_after(orders: Orders) -> OrderSearch:
+    def search_up_to(orders: Orders) -> ARMASearch:
         skip = orders.p + period * orders.seasonal_p
-        likelihood = arma_likelihood(method, regression, exog_coef, series.centre, skip)
+        likelihood = arma_likelihood(method, regression, ols_exog_coef, series.centre, skip)
         if settings.d is None and series.variance > series.noise_floor:
             likelihood = RestrictedLikelihood(likelihood)
-        return OrderSearch(likelihood, series, task.thorough)
+        return ARMASearch(likelihood, series, task.thorough)
 
-    orders, criterion = candidates.largest, None
-    search = search_after(orders)
-    names = [each for each in settings.orders.values() if isinstance(each, str)]
+    search = search_up_to(candidates.largest)
+    names = [order for order in settings.orders.values() if isinstance(order, str)]
     if names:
-        choice, n_linear = search, regression.rank + regression.fit_intercept
-        orders = yield from choice.choose(candidates, names[0], n_linear)
-        if method == "css":
-            # The candidates were compared on the rows that they share. The winner can use more.
-            search = search_after(orders)
-    best = yield from search.finish(orders)
-    if names:
-        tried, is_chosen = list(choice.found), [each in names for each in settings.orders.values()]
-        criterion = candidates.table(tried, choice.criteria(tried, names[0], n_linear), is_chosen)
+        n_linear = regression.rank + regression.fit_intercept
+        orders = yield from search.choose(candidates, names[0], n_linear)
+        # CSS compared the candidates on the rows that they share. The winner can use more.
+        final_search = search_up_to(orders) if method == "css" else search
+        best = yield from final_search.finish(orders)
+        criterion = candidates.table(
+            fitted=list(search.found),
+            values=search.criteria(names[0], n_linear),
+            is_chosen=[isinstance(order, str) for order in settings.orders.values()],
+        )
+    else:
+        best = yield from search.finish(candidates.largest)
+        criterion = None
+
     notes = search_notes(best, series)
     if isinstance(settings.ma_order, str):
         notes += edge_notes(best, series)
-    change = regression.to_original() @ best.linear
-    exog_coef = exog_coef + change[:-1]
+    # The likelihood's linear terms are corrections to the least-squares ones.
+    correction = regression.to_original() @ best.linear
+    exog_coef = ols_exog_coef + correction[:-1]
+    centre = float(series.centre + correction[-1])
     errors = regression.working_series(exog_coef) if regression.rank else series
     estimates = Estimates(
-        model=_model(errors, best, float(series.centre + change[-1])),
+        model=_model_at(best, errors, centre),
         exog_coef=exog_coef,
         method=method,
         fit_intercept=regression.fit_intercept,
@@ -134,21 +150,22 @@ def _fit(task: ARMATask) -> Generator[list[Problem], list[Optimum], Estimates]:
 
 def _with_all_seasonal_lags(estimates: Estimates, settings: ARMASettings) -> Estimates:
     """Zeros, and a warning, for the seasonal coefficients that the series was too short for."""
+
+    def up_to(order: int | str, coef: Array) -> Array:
+        if isinstance(order, str) or order == len(coef):
+            return coef
+        return padded(coef, order)
+
     model = estimates.model
-    ar, ma = (
-        found if isinstance(order, str) or order == len(found) else padded(found, order)
-        for order, found in (
-            (settings.seasonal_order, model.seasonal_coef),
-            (settings.seasonal_ma_order, model.seasonal_ma_coef),
-        )
-    )
+    ar = up_to(settings.seasonal_order, model.seasonal_coef)
+    ma = up_to(settings.seasonal_ma_order, model.seasonal_ma_coef)
     if ar is model.seasonal_coef and ma is model.seasonal_ma_coef:
         return estimates
     model = replace(model, seasonal_coef=ar, seasonal_ma_coef=ma)
     return replace(estimates, model=model, notes=(*estimates.notes, TOO_FEW_CYCLES))
 
 
-def _model(errors: WorkingSeries, best: Optimum, centre: float) -> ARIMAModel:
+def _model_at(best: Optimum, errors: WorkingSeries, centre: float) -> ARIMAModel:
     if not np.isfinite(best.log_variance):
         raise ValueError(
             "The likelihood of this series cannot be evaluated in floating point. Rescale the "
@@ -174,6 +191,8 @@ def _model(errors: WorkingSeries, best: Optimum, centre: float) -> ARIMAModel:
     )
     if errors.diff_lags or not errors.fit_intercept:
         return model
+
+    # A stationary model has marginal moments of its own, which replace those of the sample.
     full_pacf = ar_to_pacf(model.full_coef) if len(model.seasonal_coef) else pacf
     if model.d or full_pacf is None:
         return replace(model, marginal_mean=centre)

@@ -19,13 +19,14 @@ from numpy.lib.stride_tricks import as_strided
 from scipy.linalg.lapack import dtbtrs
 
 from skar.arrays import Array
-from skar.estimation.likelihood.banded import MAX_VARIANCE, solve_each
-from skar.estimation.likelihood.gaussian import concentrate
+from skar.estimation.likelihood.gaussian import MAX_VARIANCE, concentrate, solve_each
 
-MAX_ORDER = 12
+MAX_GRADIENT_ORDER = 12
+# On a longer series it saves little time, and takes ten times the memory of finite differences.
+MAX_GRADIENT_ROWS = 100_000
 
 
-class Score(NamedTuple):
+class ValueAndGradient(NamedTuple):
     """The objective log(variance) + logdet, and its slopes, with the shape (r, models)."""
 
     variance: Array  # the noise variance plus its floor; NaN where the evaluation failed
@@ -34,41 +35,53 @@ class Score(NamedTuple):
     by_ma_pacf: Array
 
 
-def score(columns: Array, lengths: Array, floors: Array, ar_pacf: Array, ma_pacf: Array) -> Score:
+def value_and_gradient(
+    columns: Array, lengths: Array, floors: Array, ar_pacf: Array, ma_pacf: Array
+) -> ValueAndGradient:
     """Of (models, columns, rows), under partial autocorrelations of the shape (r, models)."""
-    (n_models, width, n), r = columns.shape, len(ar_pacf)
+    n_models, width, n = columns.shape
+    r = len(ar_pacf)
+    index = _indices(r)
     failed = (1 - ar_pacf**2).prod(axis=0) * MAX_VARIANCE < 1
     pacf = np.concatenate([np.where(failed, 0.0, ar_pacf), ma_pacf], axis=1)
     nested = _nested_polynomials(pacf)
     polynomials = np.ascontiguousarray(nested[-1].T)
-    ar, ma = polynomials[:n_models], polynomials[n_models:]
+    ar = polynomials[:n_models]
+    ma = polynomials[n_models:]
     presample = _Presample(ar, ma)
     covariance = presample.covariance
 
+    # One solve with M gives the shocks M^-1 A x, and the impulse response that makes up H.
     bands = np.repeat(ma[:, None], n, axis=1)
-    bands[:, n - r - 1 :] *= _indices(r).within_the_model
+    bands[:, n - r - 1 :] *= index.within_the_model
     bands = bands.reshape(-1, r + 1).T
     right = np.zeros((width + 1, n_models, n))
     np.einsum("mcjt,mj->cmt", _lagged(columns, r), ar, out=right[:width])
     right[width, :, 0] = 1
-    solved = _solve_bands(bands, right, "N")
-    shocks, lagged_response = solved[:width].swapaxes(0, 1), _lagged(solved[width], r)
+    solved = _solve_bands(bands, right, trans="N")
+    shocks = solved[:width].swapaxes(0, 1)
+    lagged_response = _lagged(solved[width], r)
     effects = lagged_response[:, :r].copy()
     if lengths.min() < n:
         is_row = (np.arange(n) < lengths[:, None])[:, None]
         shocks *= is_row
         effects *= is_row
 
-    inner, cross = effects @ effects.swapaxes(1, 2), effects @ shocks.swapaxes(1, 2)
-    system = inner @ covariance + _indices(r).identity
+    # S = I + H'H C. Given the series, s has the covariance C S^-1.
+    inner = effects @ effects.swapaxes(1, 2)
+    cross = effects @ shocks.swapaxes(1, 2)
+    system = inner @ covariance + index.identity
     sign, logdet = np.linalg.slogdet(system)
     failed |= presample.failed | ~((sign > 0) & (logdet > -1e-6))
-    system[failed] = _indices(r).identity
+    system[failed] = index.identity
     inverse = np.linalg.inv(system)
     posterior = covariance @ inverse
+
+    # Take out the linear terms, and then the best s, which is C times the multipliers.
     grams = shocks @ shocks.swapaxes(1, 2) - cross.swapaxes(1, 2) @ posterior @ cross
+    _, linear = concentrate(grams)
     weights = np.ones((n_models, 1, width))
-    weights[:, 0, 1:] = -concentrate(grams)[1]
+    weights[:, 0, 1:] = -linear
     multipliers = inverse @ (cross @ weights.swapaxes(1, 2))
     past = covariance @ multipliers
     errors = (weights @ shocks - past.swapaxes(1, 2) @ effects)[:, 0]
@@ -76,21 +89,24 @@ def score(columns: Array, lengths: Array, floors: Array, ar_pacf: Array, ma_pacf
     squares = np.einsum("mt,mt->m", errors, errors) + (multipliers * past).sum(axis=(1, 2))
     variance = squares / lengths + floors
 
-    # The objective is taken times n from here on, and divided by it at the end.
+    # The reverse pass differentiates n times the objective. It starts with a solve with M'.
     right = np.zeros((2, n_models, n))
     right[0] = errors / variance[:, None]
     by_effects = posterior @ effects
     for shift in range(r):
         right[1, :, : n - shift] += by_effects[:, shift, shift:]
-    by_filtered, by_impulse = _solve_bands(bands, right, "T")
+    by_filtered, by_impulse = _solve_bands(bands, right, trans="T")
+
+    # The polynomials act through C, through the errors and through H.
     by_covariance = inverse @ inner
     by_covariance -= multipliers * multipliers.swapaxes(1, 2) / variance[:, None, None]
     by_ar, by_ma = presample.slopes(by_covariance)
-    by_ar += 2 * np.einsum("mjt,mt->mj", _lagged((weights @ columns)[:, 0], r), by_filtered)
+    less_linear_terms = (weights @ columns)[:, 0]
+    by_ar += 2 * np.einsum("mjt,mt->mj", _lagged(less_linear_terms, r), by_filtered)
     by_ma -= 2 * np.einsum("mjt,mt->mj", _lagged(errors, r), by_filtered)
     by_ma -= 2 * np.einsum("mjt,mt->mj", lagged_response, by_impulse)
     by_pacf = _by_pacf(pacf, nested, np.concatenate([by_ar, by_ma]).T)
-    return Score(
+    return ValueAndGradient(
         variance=np.where(failed | ~(squares >= 0), np.nan, variance),
         logdet=logdet / lengths,
         by_ar_pacf=by_pacf[:, :n_models] / lengths,
@@ -103,36 +119,42 @@ class _Presample:
 
     def __init__(self, ar: Array, ma: Array) -> None:
         r = ar.shape[1] - 1
-        self.index = index = _indices(r)
+        index = _indices(r)
         inverse_ar = np.zeros_like(ar)
         inverse_ar[:, 0] = 1
         for j in range(r):
             inverse_ar[:, j + 1 :] -= inverse_ar[:, j, None] * ar[:, 1 : r + 1 - j]
         padded = np.zeros((3, len(ar), 2 * r + 1))
-        padded[:, :, : r + 1] = ar, ma, inverse_ar
-        self.ar_matrix, self.ma_matrix, self.inverse_ar = padded[:, :, index.toeplitz]
+        padded[:, :, : r + 1] = [ar, ma, inverse_ar]
+        ar_toeplitz, ma_toeplitz, self.inverse_ar = padded[:, :, index.toeplitz]
         ar_hankel, self.ma_hankel = padded[:2, :, index.hankel]
         self.response = self.inverse_ar @ ma[:, :, None]
+
         # The autocovariances solve  sum over j of ar[j] acov[|k - j|] = (ma_hankel response)[k].
         ar_hankel[:, :, 0] = 0
-        self.system = self.ar_matrix + ar_hankel
+        self.system = ar_toeplitz + ar_hankel
         acov = solve_each(self.system, self.ma_hankel @ self.response)[:, :, 0]
         self.failed = ~((acov[:, 0] > 0.5) & (acov[:, 0] < MAX_VARIANCE))
         acov[self.failed] = 0
         self.acov_matrix = acov[:, index.distance]
-        ar_part, ma_part = self.ar_matrix[:, :r, :r], self.ma_matrix[:, :r, :r]
-        self.filtered_acov = ar_part @ self.acov_matrix[:, :r, :r]
-        self.covariance = self.filtered_acov @ ar_part.swapaxes(1, 2)
-        self.covariance -= ma_part @ ma_part.swapaxes(1, 2)
+
+        self.ar_matrix = ar_toeplitz[:, :r, :r]
+        self.ma_matrix = ma_toeplitz[:, :r, :r]
+        self.filtered_acov = self.ar_matrix @ self.acov_matrix[:, :r, :r]
+        self.covariance = self.filtered_acov @ self.ar_matrix.swapaxes(1, 2)
+        self.covariance -= self.ma_matrix @ self.ma_matrix.swapaxes(1, 2)
 
     def slopes(self, by_covariance: Array) -> tuple[Array, Array]:
         """The derivatives by the two polynomials, through C."""
-        index, (n_models, r, _) = self.index, by_covariance.shape
-        ar_part, ma_part = self.ar_matrix[:, :r, :r], self.ma_matrix[:, :r, :r]
+        n_models, r, _ = by_covariance.shape
+        index = _indices(r)
+        # First through A and M, with G held fixed.
         by_ar = (by_covariance @ self.filtered_acov).reshape(n_models, -1) @ index.lower_sums
-        by_ma = (by_covariance @ ma_part).reshape(n_models, -1) @ index.lower_sums
-        by_acov = (ar_part.swapaxes(1, 2) @ by_covariance @ ar_part).reshape(n_models, -1)
-        by_acov = by_acov @ index.symmetric_sums
+        by_ma = (by_covariance @ self.ma_matrix).reshape(n_models, -1) @ index.lower_sums
+
+        # Then through G, and the system that its autocovariances solve.
+        by_acov_matrix = self.ar_matrix.swapaxes(1, 2) @ by_covariance @ self.ar_matrix
+        by_acov = by_acov_matrix.reshape(n_models, -1) @ index.symmetric_sums
         by_right = solve_each(self.system.swapaxes(1, 2), by_acov[:, :, None])
         through_response = self.inverse_ar.swapaxes(1, 2) @ (self.ma_hankel @ by_right)
         response_matrix = self.response[:, index.distance, 0] * (index.toeplitz >= 0)
@@ -194,6 +216,7 @@ def _nested_polynomials(pacf: Array) -> Array:
 
 
 def _by_pacf(pacf: Array, nested: Array, by_polynomial: Array) -> Array:
+    """The chain rule, backwards through Levinson's recursion."""
     by_pacf = np.empty_like(pacf)
     for k in range(len(pacf), 0, -1):
         by_pacf[k - 1] = -np.einsum("jm,jm->m", by_polynomial, nested[k - 1, k::-1])
