@@ -2,12 +2,13 @@ site_name: skar
 site_description: Autoregressive time-series models as scikit-learn estimators
 strict: true
 use_directory_urls: false # so that links also work in a copy that is opened from disk
-hooks: [manual/hooks.py]
+hooks: [docs/site/hooks.py]
+exclude_docs: /site/ # the code and the theme that build the site are not pages of it
 watch: [README.md]
 
 theme:
   name: material
-  custom_dir: manual/theme
+  custom_dir: docs/site/theme
   font: false # the reader's own fonts, so that a page fetches nothing from another host
   features: [navigation.sections, navigation.footer, search.highlight]
 extra_css: [manual.css]

@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 import skar
-from manual import reference
-from manual.docstrings import Docstring, attributes, is_built_by_users, methods, parameters
+from docs.site import reference
+from docs.site.docstrings import Docstring, attributes, is_built_by_users, methods, parameters
 from tests.promises.models import SERIES, fit_all
 
 PINNED = set((Path(__file__).parent / "public_api.txt").read_text().splitlines())

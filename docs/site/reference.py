@@ -7,7 +7,14 @@ from html import escape
 from typing import Any
 
 import skar
-from manual.docstrings import Docstring, Entry, attributes, is_built_by_users, methods, parameters
+from docs.site.docstrings import (
+    Docstring,
+    Entry,
+    attributes,
+    is_built_by_users,
+    methods,
+    parameters,
+)
 from skar.diagnostics.hypothesis_tests import LjungBoxResult, UnitRootResult
 from skar.diagnostics.stationarity import Segment
 from skar.process.ar import Mode
