@@ -69,7 +69,8 @@ class ARProcess(LinearProcess):
     _parameter_names = ("coef", "intercept", "sigma2")
 
     def __init__(self, coef: ArrayLike, *, intercept: float = 0.0, sigma2: float = 1.0) -> None:
-        super().__init__(finite_vector("coef", coef), np.empty(0), intercept, sigma2)
+        ar = finite_vector("coef", coef)
+        super().__init__(ar=ar, ma=np.empty(0), intercept=intercept, sigma2=sigma2)
 
     @property
     def coef(self) -> Array:
@@ -172,8 +173,8 @@ class ARProcess(LinearProcess):
         if len(half) < 2 or half[0] != 0 or (half[1:] <= 0).any():
             raise ValueError("m must be 0 at lag 0, then positive at one or more further lags.")
         p = whole_number("the order", len(half) - 2, high=MAX_ORDER)
-        of_steps = np.diff(np.append(half[1], half), 2)  # the autocovariances of the differences
-        if np.isnan(levinson(of_steps)).any():
+        acov_of_differences = np.diff(np.append(half[1], half), 2)
+        if np.isnan(levinson(acov_of_differences)).any():
             raise ValueError("No AR process has this displacement curve. Try fewer lags.")
         # With c[k] = c[0] - m[k]/2, the Yule-Walker equations at lags 1..p + 1 are linear in the
         # coefficients and in s = c[0] (1 - sum(coef)).
@@ -183,8 +184,9 @@ class ARProcess(LinearProcess):
         coef = solution[:-1]
         sigma2 = solution[-1] * half[1] + coef @ half[1:-1]
         if ar_to_pacf(coef) is None:
-            steps = cls.from_acovf(of_steps)
-            coef, sigma2 = -ar_polynomial(steps.coef, 1)[1:], steps.sigma2
+            differences = cls.from_acovf(acov_of_differences)
+            coef = -ar_polynomial(differences.coef, diff=1)[1:]
+            sigma2 = differences.sigma2
         order = np.flatnonzero(np.abs(coef) > 1e-10).max(initial=-1) + 1
         return cls(coef[:order], sigma2=sigma2)
 
@@ -222,6 +224,7 @@ class ARProcess(LinearProcess):
         (8.0, 2.89)
         """
         poles = 1 / self.roots
+        # By partial fractions, weight i is 1 / the product over j != i of (1 - pole[j] / pole[i]).
         factors = 1 - poles / poles[:, None]
         np.fill_diagonal(factors, 1)
         inverse_weights = factors.prod(axis=1)
@@ -256,16 +259,18 @@ class ARProcess(LinearProcess):
         # The reciprocal of the spectrum is a Chebyshev series in x = cos(2 pi f).
         series = np.correlate(polynomial, polynomial, "full")[len(polynomial) - 1 :]
         slope = chebyshev.chebder(series)
-        x = chebyshev.chebroots(slope)
-        x = x.real[(x.imag == 0) & (np.abs(x.real) < 1)]
-        minima = x[chebyshev.chebval(x, chebyshev.chebder(slope)) > 0]
+        roots = chebyshev.chebroots(slope)
+        turning_points = roots.real[(roots.imag == 0) & (np.abs(roots.real) < 1)]
+        curvature = chebyshev.chebval(turning_points, chebyshev.chebder(slope))
+        minima = turning_points[curvature > 0]
         return np.sort(np.arccos(minima) / (2 * np.pi) * sampling_rate(fs))
 
 
 def _mode(pole: complex, weight: complex) -> Mode:
-    rate, angle = -float(np.log(abs(pole))), abs(float(np.angle(pole)))
+    rate = -float(np.log(abs(pole)))
+    angle = abs(float(np.angle(pole)))
     decay_time = 1 / rate if abs(rate) > 1e-14 else np.inf
     period = 2 * np.pi / angle if angle else np.inf
     if pole.imag == 0:
-        return Mode(decay_time, period, float(weight.real), float(pole.real))
-    return Mode(decay_time, period, complex(weight), complex(pole))
+        return Mode(decay_time, period, weight=float(weight.real), pole=float(pole.real))
+    return Mode(decay_time, period, weight=complex(weight), pole=complex(pole))

@@ -23,7 +23,13 @@ from skar.process.fractional import (
     fractional_weights,
 )
 from skar.process.linear import LinearProcess
-from skar.process.polynomials import ar_polynomial, divide, ma_polynomial, padded
+from skar.process.polynomials import (
+    ar_polynomial,
+    difference_polynomial,
+    divide,
+    ma_polynomial,
+    padded,
+)
 
 
 class ARFIMAProcess(LinearProcess):
@@ -66,9 +72,11 @@ class ARFIMAProcess(LinearProcess):
         mean: float = 0.0,
         sigma2: float = 1.0,
     ) -> None:
-        self._d, self._mean = fractional_order(d), real_number("mean", mean)
-        coef = finite_vector("ar", ar)
-        super().__init__(coef, finite_vector("ma", ma), self._mean * (1 - coef.sum()), sigma2)
+        self._d = fractional_order(d)
+        self._mean = real_number("mean", mean)
+        ar = finite_vector("ar", ar)
+        ma = finite_vector("ma", ma)
+        super().__init__(ar=ar, ma=ma, intercept=self._mean * (1 - ar.sum()), sigma2=sigma2)
 
     @property
     def d(self) -> float:
@@ -173,14 +181,12 @@ class ARFIMAProcess(LinearProcess):
     def _unit_acovf(self, nlags: int, wanted: str) -> Array:
         self._ar_pacf(wanted)
         n_lags = self._short_memory()
-        short = super()._unit_acovf(n_lags, wanted)
-        long = fractional_acovf(self._d, nlags + n_lags)
-        acov: Array = convolve(
-            np.concatenate([long[n_lags:0:-1], long]),
-            np.concatenate([short[:0:-1], short]),
-            "valid",
-        )
-        return acov
+        # Convolve the two-sided autocovariances of the ARMA part with those of fractional noise.
+        arma = super()._unit_acovf(n_lags, wanted)
+        fractional = fractional_acovf(self._d, nlags + n_lags)
+        two_sided_arma = np.concatenate([arma[:0:-1], arma])
+        two_sided_fractional = np.concatenate([fractional[n_lags:0:-1], fractional])
+        return np.asarray(convolve(two_sided_fractional, two_sided_arma, "valid"))
 
     def _ar_infinity_polynomial(self, n: int) -> Array:
         if self._d <= -0.5:
@@ -191,20 +197,24 @@ class ARFIMAProcess(LinearProcess):
         return causal_convolve(fractional_weights(self._d, n), super()._ar_infinity_polynomial(n))
 
     def _power_transfer(self, cycles: Array) -> Array:
-        return np.asarray(
-            super()._power_transfer(cycles) * np.abs(2 * np.sin(np.pi * cycles)) ** (-2 * self._d)
-        )
+        long_memory = np.abs(2 * np.sin(np.pi * cycles)) ** (-2 * self._d)
+        return np.asarray(super()._power_transfer(cycles) * long_memory)
 
     def _paths(self, n: int, width: int, rng: np.random.Generator) -> Array:
+        # Split d into a fraction within -1/2..1/2, and whole sums or whole differences.
         whole = int(np.floor(self._d + 0.5))
-        burn_in = max(-whole, 0) + (self._short_memory() if super().is_stationary else 0)
+        n_sums = max(whole, 0)
+        n_differences = max(-whole, 0)
+        burn_in = n_differences
+        if super().is_stationary:
+            burn_in += self._short_memory()
         if (n + burn_in) * width > MAX_SIMULATED:
             raise ValueError(
                 f"Each path needs a burn-in of {burn_in:,} steps, which takes the total above the "
                 f"limit of {MAX_SIMULATED:,} values. Ask for fewer paths."
             )
         noise = fractional_noise(self._d - whole, n + burn_in, width, rng)
-        ma = np.convolve(ma_polynomial(self._ma), ar_polynomial(np.empty(0), max(-whole, 0)))
+        ma = np.convolve(ma_polynomial(self._ma), difference_polynomial(n_differences))
         paths = lfilter(ma, ar_polynomial(self._ar), noise, axis=0)[burn_in:]
-        paths = divide(paths, ar_polynomial(np.empty(0), max(whole, 0)), n)
+        paths = divide(paths, difference_polynomial(n_sums), n)
         return self._mean + float(np.sqrt(self._sigma2)) * paths

@@ -38,4 +38,6 @@ class ARMAProcess(LinearProcess):
     def __init__(
         self, ar: ArrayLike = (), ma: ArrayLike = (), *, intercept: float = 0.0, sigma2: float = 1.0
     ) -> None:
-        super().__init__(finite_vector("ar", ar), finite_vector("ma", ma), intercept, sigma2)
+        ar = finite_vector("ar", ar)
+        ma = finite_vector("ma", ma)
+        super().__init__(ar=ar, ma=ma, intercept=intercept, sigma2=sigma2)

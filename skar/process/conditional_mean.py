@@ -18,11 +18,13 @@ def conditional_mean(ar: Array, ma: Array, past: Array, steps: int) -> Array:
 
     A process that is not stationary is conditioned on its first p values.
     """
-    n, polynomial, pacf = len(past), ar_polynomial(ar), ar_to_pacf(ar)
+    n = len(past)
+    polynomial = ar_polynomial(ar)
+    pacf = ar_to_pacf(ar)
     if n == 0:
         return np.zeros(steps)
     if pacf is None:
-        return nonstationary_mean(ar, ma, 0.0, past, steps)
+        return nonstationary_mean(ar, ma, intercept=0.0, past=past, steps=steps)
     if len(ma) == 0 and n >= len(ar):
         return divide(presample_terms(polynomial, past), polynomial, steps)
     # After the AR filter the covariance is banded, so the past bears on only a few later values.
@@ -44,7 +46,8 @@ def nonstationary_mean(ar: Array, ma: Array, intercept: float, past: Array, step
     Its first p values are taken as given. After them the AR filter leaves the intercept plus a
     moving average, whose expectation is exact whatever the level of the series.
     """
-    polynomial, p = ar_polynomial(ar), len(ar)
+    p = len(ar)
+    polynomial = ar_polynomial(ar)
     past = np.append(np.zeros(max(p - len(past), 0)), past)
     moving_average = np.convolve(polynomial, past)[p : len(past)] - intercept
     forcing = intercept + conditional_mean(np.empty(0), ma, moving_average, steps + p)

@@ -7,7 +7,8 @@ from scipy.special import gamma
 
 from skar.arrays import Array
 
-# Up to this length a direct sum is quick, and keeps even rounding from flowing backwards in time.
+# Up to this length a direct sum is quick. Unlike an FFT, it lets no later value affect the rounding
+# of an earlier result.
 _DIRECT = 4096
 
 
@@ -38,8 +39,9 @@ def fractional_noise(d: float, n: int, n_paths: int, rng: np.random.Generator) -
     """Exact ARFIMA(0, d, 0) paths, of shape (n, n_paths), by circulant embedding."""
     half = fft.next_fast_len(n, real=True)
     acov = fractional_acovf(d, half)
-    # For |d| < 1/2 these eigenvalues are negative by rounding alone.
-    eigenvalues = np.maximum(fft.rfft(np.concatenate([acov, acov[-2:0:-1]])).real, 0)
+    circulant_row = np.concatenate([acov, acov[-2:0:-1]])
+    # For |d| < 1/2, only rounding can make an eigenvalue negative.
+    eigenvalues = np.maximum(fft.rfft(circulant_row).real, 0)
     white = fft.rfft(rng.standard_normal((2 * half, n_paths)), axis=0)
     paths: Array = fft.irfft(np.sqrt(eigenvalues)[:, None] * white, axis=0)[:n]
     return paths

@@ -36,7 +36,8 @@ def levinson(acov: Array) -> Array:
             levinson_step(coef, k, partial)
             pacf[k] = partial
             variance = variance * (1 - partial * partial)
-    return np.where(np.logical_and.accumulate(np.abs(pacf) < 1), pacf, np.nan)
+    is_positive_definite = np.logical_and.accumulate(np.abs(pacf) < 1)
+    return np.where(is_positive_definite, pacf, np.nan)
 
 
 def innovation_variance_ratios(pacf: Array) -> Array:
@@ -67,9 +68,10 @@ def ar_to_pacf(coef: Array) -> Array | None:
     """Partial autocorrelations of one AR model, or None if it is not stationary."""
     pacf = np.empty(len(coef))
     for k in range(len(coef) - 1, -1, -1):
-        partial = pacf[k] = coef[k]
+        partial = coef[k]
         if not abs(partial) < _UNIT:
             return None
+        pacf[k] = partial
         lower = coef[:k]
         coef = (lower + partial * lower[::-1]) / ((1 - partial) * (1 + partial))
     return pacf

@@ -39,7 +39,8 @@ class LinearProcess(Stored):
 
     def __init__(self, ar: Array, ma: Array, intercept: float, sigma2: float) -> None:
         whole_number("the number of coefficients", max(len(ar), len(ma)), high=MAX_ORDER)
-        self._ar, self._ma = ar, ma
+        self._ar = ar
+        self._ma = ma
         self._intercept = real_number("intercept", intercept)
         self._sigma2 = real_number("sigma2", sigma2, low=0)
 
@@ -94,7 +95,7 @@ class LinearProcess(Stored):
         -------
         ndarray of shape (p,)
         """
-        return _roots(ar_polynomial(self._ar))
+        return _sorted_roots(ar_polynomial(self._ar))
 
     @property
     def ma_roots(self) -> Array:
@@ -104,7 +105,7 @@ class LinearProcess(Stored):
         -------
         ndarray of shape (q,)
         """
-        return _roots(ma_polynomial(self._ma))
+        return _sorted_roots(ma_polynomial(self._ma))
 
     @property
     def is_stationary(self) -> bool:
@@ -274,7 +275,8 @@ class LinearProcess(Stored):
         ndarray of shape (steps,)
             The expected value at each step after the end of ``history``.
         """
-        past, steps = finite_vector("history", history), _count("steps", steps)
+        past = finite_vector("history", history)
+        steps = _count("steps", steps)
         if self.is_stationary:
             return self.mean + conditional_mean(self._ar, self._ma, past - self.mean, steps)
         if len(past) < len(self._ar):
@@ -303,7 +305,8 @@ class LinearProcess(Stored):
         fs = sampling_rate(fs)
         cycles = finite_vector("freqs", np.ravel(freqs)) / fs
         with np.errstate(divide="ignore"):
-            return (self._sigma2 / fs * self._power_transfer(cycles)).reshape(np.shape(freqs))
+            density = self._sigma2 / fs * self._power_transfer(cycles)
+        return density.reshape(np.shape(freqs))
 
     def simulate(self, n: int, *, n_paths: int | None = None, random_state: Seed = None) -> Array:
         """Draw random series from the process, with Gaussian noise.
@@ -353,22 +356,21 @@ class LinearProcess(Stored):
 
     def _power_transfer(self, cycles: Array) -> Array:
         z = np.exp(-2j * np.pi * cycles)
-        ma, ar = (
-            np.abs(power_series.polyval(z, polynomial)) ** 2
-            for polynomial in (ma_polynomial(self._ma), ar_polynomial(self._ar))
-        )
-        return np.asarray(ma / ar)
+        ma = power_series.polyval(z, ma_polynomial(self._ma))
+        ar = power_series.polyval(z, ar_polynomial(self._ar))
+        return np.asarray(np.abs(ma) ** 2 / np.abs(ar) ** 2)
 
     def _paths(self, n: int, width: int, rng: np.random.Generator) -> Array:
         scale = np.sqrt(self._sigma2)
-        forcing: Array = lfilter(
-            scale * ma_polynomial(self._ma), [1.0, 0.0], rng.standard_normal((n, width)), axis=0
-        )
+        noise = rng.standard_normal((n, width))
+        forcing: Array = lfilter(scale * ma_polynomial(self._ma), [1.0, 0.0], noise, axis=0)
         pacf = ar_to_pacf(self._ar)
         if pacf is None:
             return divide(forcing + self._intercept, ar_polynomial(self._ar), n)
+        # Drawing what the unseen past adds to the first steps makes the start stationary.
         root = matrix_square_root(presample_covariance(pacf, self._ma))
-        forcing[: len(root)] += scale * (root @ rng.standard_normal((len(root), width)))[:n]
+        presample = root @ rng.standard_normal((len(root), width))
+        forcing[: len(root)] += scale * presample[:n]
         return divide(forcing, ar_polynomial(self._ar), n) + self.mean
 
     def _parameters(self) -> dict[str, Any]:
@@ -397,11 +399,14 @@ def _read_only(values: Array) -> Array:
     return view
 
 
-def _roots(polynomial: Array) -> Array:
-    # The reciprocals come from a monic polynomial, which a tiny last coefficient cannot upset.
+def _sorted_roots(polynomial: Array) -> Array:
+    # np.roots reads the coefficients in reverse, so it finds the reciprocals of the roots. That
+    # polynomial starts with 1, so nothing is divided by a last coefficient that may be tiny.
     roots = 1 / np.roots(np.trim_zeros(polynomial, "b")).astype(complex)
     return np.asarray(roots[np.argsort(np.abs(roots), kind="stable")])
 
 
 def _brief(value: float | list[float]) -> str:
-    return f"[{', '.join(map(_brief, value))}]" if isinstance(value, list) else f"{value:.6g}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_brief, value))}]"
+    return f"{value:.6g}"

@@ -23,7 +23,9 @@ def ma_polynomial(coef: Array) -> Array:
 def difference_polynomial(diff: int, seasonal_lag: int = 0) -> Array:
     """Coefficients of (1 - B)**diff, times 1 - B**seasonal_lag unless that lag is 0."""
     plain = ar_polynomial(np.empty(0), diff)
-    return seasonal_product(plain, np.array([1.0, -1.0]), seasonal_lag) if seasonal_lag else plain
+    if not seasonal_lag:
+        return plain
+    return seasonal_product(plain, np.array([1.0, -1.0]), seasonal_lag)
 
 
 def seasonal_product(plain: Array, seasonal: Array, period: int) -> Array:
@@ -73,7 +75,8 @@ def arma_acovf(pacf: Array, ma: Array, nlags: int) -> Array:
 
     The AR part is given by its partial autocorrelations.
     """
-    p, q = len(pacf), len(ma)
+    p = len(pacf)
+    q = len(ma)
     acov = pacf_to_acf(pacf) / innovation_variance_ratios(pacf)[-1]
     if nlags + q > p:
         polynomial = ar_polynomial(pacf_to_ar(pacf))
@@ -92,10 +95,10 @@ def presample_covariance(pacf: Array, ma: Array) -> Array:
     """
     size = max(len(pacf), len(ma))
     lag = np.abs(np.arange(size)[:, None] - np.arange(size))
-    left = lower_toeplitz(ar_polynomial(pacf_to_ar(pacf)), size, size)
-    right = lower_toeplitz(ma_polynomial(ma), size, size)
-    covariance: Array = left @ arma_acovf(pacf, ma, size)[lag] @ left.T - right @ right.T
-    return covariance
+    cov_y = arma_acovf(pacf, ma, size)[lag]
+    A = lower_toeplitz(ar_polynomial(pacf_to_ar(pacf)), size, size)
+    M = lower_toeplitz(ma_polynomial(ma), size, size)
+    return np.asarray(A @ cov_y @ A.T - M @ M.T)
 
 
 def filtered_covariance_bands(pacf: Array, ma: Array, n: int) -> Array:
@@ -107,9 +110,10 @@ def filtered_covariance_bands(pacf: Array, ma: Array, n: int) -> Array:
 
 
 def covariance_bands(presample: Array, theta: Array, n: int) -> Array:
-    """The same from what the past adds to the first rows, and from the MA polynomial."""
+    """Those bands, given the `presample_covariance` and the MA polynomial ``theta``."""
     size = max(len(presample), len(theta))
-    lags, theta = np.arange(size), padded(theta, 2 * size)
+    theta = padded(theta, 2 * size)
+    lags = np.arange(size)
     later = lags[:, None] + lags
     # Row t of a moving average from a past of zeros has t + 1 terms.
     sums = np.cumsum(theta[later] * theta[:size, None], axis=0)
