@@ -24,12 +24,10 @@ from skar.exceptions import InputWarning
 from skar.model_selection.backtest import backtest
 from skar.model_selection.selector import TimeSeriesOrderSelector
 from skar.panels.regressor import PanelRegressor
-from skar.plots.correlogram import CorrelogramDisplay
+from skar.plots.diagnostics import CorrelogramDisplay, ResidualDisplay, StationarityDisplay
 from skar.plots.forecast import ForecastDisplay
 from skar.plots.order_selection import OrderSelectionDisplay
 from skar.plots.process import ImpulseResponseDisplay, RootsDisplay, SpectrumDisplay
-from skar.plots.residuals import ResidualDisplay
-from skar.plots.stationarity import StationarityDisplay
 from skar.process.ar import ARProcess
 from skar.process.arfima import ARFIMAProcess
 from skar.process.arma import ARMAProcess

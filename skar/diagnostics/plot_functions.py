@@ -16,10 +16,9 @@ from skar.estimation.lagged_products import pairwise_acovf
 from skar.exceptions import warns_once
 from skar.inputs.containers.reading import observed_values
 from skar.inputs.known_rows import KnownRows
-from skar.plots.correlogram import CorrelogramDisplay
+from skar.plots.axes import plot_times
+from skar.plots.diagnostics import CorrelogramDisplay, ResidualDisplay
 from skar.plots.process import ImpulseResponseDisplay, RootsDisplay, SpectrumDisplay
-from skar.plots.residuals import ResidualDisplay
-from skar.plots.time_axis import plot_times
 from skar.process.linear import LinearProcess
 from skar.process.polynomials import ar_polynomial, difference_polynomial, differenced
 

@@ -21,8 +21,8 @@ from skar.estimation.working_series import WorkingSeries
 from skar.exceptions import warns_once
 from skar.inputs.containers.reading import observed_values, read_series
 from skar.inputs.time.index import TimeIndex
-from skar.plots.stationarity import StationarityDisplay
-from skar.plots.time_axis import plot_times
+from skar.plots.axes import plot_times
+from skar.plots.diagnostics import StationarityDisplay
 from skar.storage.state import Stored, stored_as
 
 _SHORTEST_SEGMENT = 8

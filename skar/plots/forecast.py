@@ -6,8 +6,16 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skar.plots.canvas import MAIN, axes_grid, legend_above, one_axes
-from skar.plots.time_axis import continued_positions, drawn_positions, format_time
+from skar.arrays import Array
+from skar.plots.axes import (
+    MAIN,
+    axes_grid,
+    continued_positions,
+    drawn_positions,
+    format_time,
+    legend_above,
+    one_axes,
+)
 
 MOST_PANELS = 12
 
@@ -59,7 +67,9 @@ class ForecastDisplay:
         history_index: ArrayLike = (),
         history: ArrayLike = (),
     ) -> None:
-        self.index, self.mean, self.intervals = np.asarray(index), np.asarray(mean), intervals
+        self.index = np.asarray(index)
+        self.mean = np.asarray(mean)
+        self.intervals = intervals
         self.history_index = np.asarray(history_index, dtype=self.index.dtype)
         self.history = np.asarray(history, dtype=np.float64)
 
@@ -76,29 +86,28 @@ class ForecastDisplay:
         self
             This display, which now holds the figure, the axes and what was drawn.
         """
-        self.ax_ = ax = one_axes(ax, (7.2, 3.6))
+        self.ax_ = ax = one_axes(ax, size=(7.2, 3.6))
         self.figure_ = ax.figure
         is_new = not ax.has_data()
+        n_past = len(self.history)
+        drawn = drawn_positions(ax, self.history)
         times = np.concatenate([self.history_index, self.index])
-        n_past, drawn = len(self.history), drawn_positions(ax, self.history)
-        before, after = np.split(continued_positions(ax, times, n_past, drawn), [n_past])
-        (self.history_line_,) = ax.plot(before, self.history, color="black", linewidth=1)
+        positions = continued_positions(ax, times, n_past, drawn)
+        (self.history_line_,) = ax.plot(
+            positions[:n_past], self.history, color="black", linewidth=1
+        )
         if drawn is None:
             self.history_line_.set_label("Observed")
         else:
             self.history_line_.set_visible(False)
+
         # The fan opens from the last observation, so that even a single step has a width.
-        joined = slice(-1, None) if np.isfinite(self.history[-1:]).any() else slice(0)
-        x, last = np.concatenate([before[joined], after]), self.history[joined]
-        marker = "o" if len(x) == 1 else None
-        (self.line_,) = ax.plot(
-            x, np.append(last, self.mean), color=MAIN, marker=marker, label="Forecast"
-        )
-        self.bands_ = []
-        for i, level in enumerate(sorted(self.intervals, reverse=True)):
-            lower, upper = (np.append(last, bound) for bound in self.intervals[level])
-            style = {"color": MAIN, "alpha": 0.15 + 0.1 * i, "linewidth": 0}
-            self.bands_.append(ax.fill_between(x, lower, upper, label=f"{100 * level:g}%", **style))
+        start = n_past
+        if n_past and np.isfinite(self.history[-1]):
+            start -= 1
+        x = positions[start:]
+        self._draw_fan(ax, x, origin=self.history[start:])
+
         if is_new:
             format_time(ax, x)
         elif not ax.get_autoscalex_on():  # pandas fixes the limits at the ends of its series
@@ -106,20 +115,41 @@ class ForecastDisplay:
             first, last = self.line_.get_xydata()[[0, -1], 0]
             ax.set_xlim(min(left, first), max(right, last))
         ax.set(xlabel=ax.get_xlabel() or "Time", ylabel=ax.get_ylabel() or "Value")
-        legend_above(ax, 5)
+        legend_above(ax, n_columns=5)
         return self
+
+    def _draw_fan(self, ax: Any, x: Array, origin: Array) -> None:
+        """Draw the mean and the intervals. ``origin`` holds the last observation, or is empty."""
+        marker = "o" if len(x) == 1 else None
+        mean = np.append(origin, self.mean)
+        (self.line_,) = ax.plot(x, mean, color=MAIN, marker=marker, label="Forecast")
+        self.bands_ = []
+        for i, level in enumerate(sorted(self.intervals, reverse=True)):
+            lower, upper = self.intervals[level]
+            band = ax.fill_between(
+                x,
+                np.append(origin, lower),
+                np.append(origin, upper),
+                color=MAIN,
+                alpha=0.15 + 0.1 * i,
+                linewidth=0,
+                label=f"{100 * level:g}%",
+            )
+            self.bands_.append(band)
 
 
 def plot_each(
     displays: list[ForecastDisplay], titles: list[Any], axes: Any
 ) -> list[ForecastDisplay]:
     """Draw several forecasts, one below the other unless ``axes`` are given."""
-    if not 0 < len(displays) <= MOST_PANELS:
-        raise ValueError(f"series must list 1 to {MOST_PANELS} series; got {len(displays)}.")
-    axes = axes_grid(axes, (len(displays), 1), (7.2, 0.4 + 2.1 * len(displays)))
+    n_panels = len(displays)
+    if not 0 < n_panels <= MOST_PANELS:
+        raise ValueError(f"series must list 1 to {MOST_PANELS} series; got {n_panels}.")
+    axes = axes_grid(axes, shape=(n_panels, 1), size=(7.2, 0.4 + 2.1 * n_panels))
     for i, (display, title, ax) in enumerate(zip(displays, titles, axes, strict=True)):
         display.plot(ax)
-        ax.set(ylabel=str(title), xlabel="Time" if i == len(displays) - 1 else "")
-        if i:
+        is_last = i == n_panels - 1
+        ax.set(ylabel=str(title), xlabel="Time" if is_last else "")
+        if i > 0:
             ax.get_legend().remove()
     return displays

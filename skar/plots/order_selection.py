@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skar.arrays import Array
-from skar.plots.canvas import ACCENT, MAIN, legend_above, one_axes, whole_ticks
+from skar.plots.axes import ACCENT, MAIN, legend_above, one_axes, whole_ticks
 
 # An order is off the scale if it lies so many times further from the chosen one than is typical.
 _FAR = 4
@@ -67,9 +67,11 @@ class OrderSelectionDisplay:
         sigma2: ArrayLike | None = None,
         name: str = "Mean squared error",
     ) -> None:
-        self.orders, self.errors = np.asarray(orders), np.asarray(errors)
+        self.orders = np.asarray(orders)
+        self.errors = np.asarray(errors)
         self.sigma2 = None if sigma2 is None else np.asarray(sigma2)
-        self.best_order, self.name = best_order, name
+        self.best_order = best_order
+        self.name = name
 
     def plot(self, ax: Any = None) -> Self:
         """Draw the plot.
@@ -84,19 +86,22 @@ class OrderSelectionDisplay:
         self
             This display, which now holds the figure, the axes and what was drawn.
         """
-        self.ax_ = ax = one_axes(ax, (7.2, 3.8))
+        self.ax_ = ax = one_axes(ax, size=(7.2, 3.8))
         self.figure_ = ax.figure
         rank = np.argsort(self.orders)
-        orders, errors = self.orders[rank], self.errors[rank]
-        mean, best = errors.mean(axis=1), int(np.abs(orders - self.best_order).argmin())
+        orders = self.orders[rank]
+        errors = self.errors[rank]
+        mean = errors.mean(axis=1)
+        best = int(np.abs(orders - self.best_order).argmin())
         marker = "o" if len(orders) <= 40 else None
         style = {"color": MAIN, "marker": marker, "markersize": 3.5, "label": "Held out"}
         (self.line_,) = ax.plot(orders, mean, **style)
         self.band_ = self.sigma2_line_ = None
-        if errors.shape[1] > 1:
-            # Some folds are harder than others for every order, which says nothing of the choice.
+        n_folds = errors.shape[1]
+        if n_folds > 1:
+            # Some folds are hard for every order. Differences from the chosen order cancel that.
             with np.errstate(invalid="ignore"):
-                se = (errors - errors[best]).std(axis=1, ddof=1) / np.sqrt(errors.shape[1])
+                se = (errors - errors[best]).std(axis=1, ddof=1) / np.sqrt(n_folds)
             label = "± 1 paired s.e."
             self.band_ = ax.fill_between(
                 orders, mean - se, mean + se, color=MAIN, alpha=0.15, linewidth=0, label=label
@@ -106,7 +111,9 @@ class OrderSelectionDisplay:
         if self.sigma2 is not None:
             shown = self._draw_sigma2(orders, self.sigma2[rank], is_near, shown)
         _fit_scale(ax, shown)
-        _mark_off_scale(ax, orders, mean)
+        low, high = ax.get_ylim()
+        _mark_off_scale(ax, orders[mean > high], mean[mean > high], at_top=True)
+        _mark_off_scale(ax, orders[mean < low], mean[mean < low], at_top=False)
         label = f"Chosen order: {self.best_order}"
         self.best_line_ = ax.axvline(self.best_order, color="black", linestyle=":", label=label)
         ax.plot(orders[best], mean[best], "o", color="black", fillstyle="none", markersize=9)
@@ -118,13 +125,14 @@ class OrderSelectionDisplay:
     def _draw_sigma2(self, orders: Array, sigma2: Array, is_near: Array, errors: Array) -> Array:
         """Draw the noise variance, and give the values that the main axis must now show."""
         style = {"color": ACCENT, "linestyle": "--", "label": "Predicted noise variance"}
-        ax, near = self.ax_, sigma2[is_near & np.isfinite(sigma2)]
+        ax = self.ax_
+        near = sigma2[is_near & np.isfinite(sigma2)]
         both = np.append(errors, near)
         is_flattened = len(errors) > 1 and np.ptp(errors) < _LEAST_SHARE * np.ptp(both)
         if self.name == "Mean squared error" and not is_flattened:
             (self.sigma2_line_,) = ax.plot(orders, sigma2, **style)
             return both
-        ax.plot([], [], **style)
+        ax.plot([], [], **style)  # an entry in the main legend for the line on the twin axis
         twin = ax.twinx()
         twin.set_ylabel("Noise variance", color=ACCENT)
         twin.spines["top"].set_visible(False)
@@ -140,7 +148,8 @@ def _is_near(errors: Array, chosen: float) -> Array:
     others = np.sort(distance[np.isfinite(distance) & (distance > 0)])
     if len(others) < 3:
         return np.asarray(np.isfinite(errors))
-    return np.asarray(distance <= _FAR * others[len(others) // 2])
+    typical = others[len(others) // 2]
+    return np.asarray(distance <= _FAR * typical)
 
 
 def _fit_scale(ax: Any, values: Array) -> None:
@@ -148,30 +157,32 @@ def _fit_scale(ax: Any, values: Array) -> None:
         ax.set_ylim(values.min() - 0.25 * span, values.max() + 0.25 * span)
 
 
-def _mark_off_scale(ax: Any, orders: Array, errors: Array) -> None:
-    """Put an arrowhead at the edge for each error beyond it, and write the first few values."""
-    low, high = ax.get_ylim()
-    for is_off, edge, marker, inwards in ((errors > high, 1, "^", -1), (errors < low, 0, "v", 1)):
-        x = orders[is_off]
-        if len(x) == 0:
-            continue
-        along_edge = ax.get_xaxis_transform()
-        ax.plot(x, np.full(len(x), edge), marker, color=MAIN, transform=along_edge, clip_on=False)
-        values = [
-            f"{error:.5g} at order {order}" for order, error in zip(x, errors[is_off], strict=True)
-        ]
-        if len(values) > _MOST_VALUES_WRITTEN:
-            values[_MOST_VALUES_WRITTEN - 1 :] = ["..."]
-        ax.annotate(
-            f"Off the scale: {', '.join(values)}",
-            (1, edge),
-            xycoords="axes fraction",
-            xytext=(-4, 13 * inwards),
-            textcoords="offset points",
-            ha="right",
-            va="center",
-            fontsize="small",
-            color=MAIN,
-            bbox={"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 1},
-            zorder=3,
-        )
+def _mark_off_scale(ax: Any, orders: Array, errors: Array, *, at_top: bool) -> None:
+    """Put an arrowhead at the edge for each of these errors, and write the first few values."""
+    if len(orders) == 0:
+        return
+    edge = 1 if at_top else 0
+    ax.plot(
+        orders,
+        np.full(len(orders), edge),
+        "^" if at_top else "v",
+        color=MAIN,
+        transform=ax.get_xaxis_transform(),
+        clip_on=False,
+    )
+    values = [f"{error:.5g} at order {order}" for order, error in zip(orders, errors, strict=True)]
+    if len(values) > _MOST_VALUES_WRITTEN:
+        values[_MOST_VALUES_WRITTEN - 1 :] = ["..."]
+    ax.annotate(
+        f"Off the scale: {', '.join(values)}",
+        xy=(1, edge),
+        xycoords="axes fraction",
+        xytext=(-4, -13 if at_top else 13),
+        textcoords="offset points",
+        ha="right",
+        va="center",
+        fontsize="small",
+        color=MAIN,
+        bbox={"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 1},
+        zorder=3,
+    )

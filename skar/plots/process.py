@@ -5,7 +5,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skar.plots.canvas import ACCENT, MAIN, MUTED, draw_stems, legend_above, one_axes
+from skar.arrays import Array
+from skar.plots.axes import ACCENT, MAIN, MUTED, draw_stems, legend_above, one_axes
 
 # Roots further out would shrink the unit circle to a dot.
 _FURTHEST = 4.0
@@ -50,7 +51,8 @@ class SpectrumDisplay:
         periodogram_freqs: ArrayLike = (),
         periodogram: ArrayLike = (),
     ) -> None:
-        self.freqs, self.spectrum = np.asarray(freqs), np.asarray(spectrum)
+        self.freqs = np.asarray(freqs)
+        self.spectrum = np.asarray(spectrum)
         self.periodogram_freqs = np.asarray(periodogram_freqs)
         self.periodogram = np.asarray(periodogram)
 
@@ -68,7 +70,8 @@ class SpectrumDisplay:
             This display, which now holds the figure, the axes and what was drawn.
         """
         self.ax_ = ax = one_axes(ax)
-        self.figure_, self.periodogram_line_ = ax.figure, None
+        self.figure_ = ax.figure
+        self.periodogram_line_ = None
         if len(self.periodogram):
             style = {"color": MUTED, "alpha": 0.7, "linewidth": 0.7, "label": "Periodogram"}
             (self.periodogram_line_,) = ax.plot(self.periodogram_freqs, self.periodogram, **style)
@@ -110,7 +113,8 @@ class RootsDisplay:
     """
 
     def __init__(self, roots: ArrayLike, ma_roots: ArrayLike = ()) -> None:
-        self.roots, self.ma_roots = np.asarray(roots), np.asarray(ma_roots)
+        self.roots = np.asarray(roots)
+        self.ma_roots = np.asarray(ma_roots)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw the plot.
@@ -125,26 +129,30 @@ class RootsDisplay:
         self
             This display, which now holds the figure, the axes and what was drawn.
         """
-        self.ax_ = ax = one_axes(ax, (4.4, 4.4))
+        self.ax_ = ax = one_axes(ax, size=(4.4, 4.4))
         self.figure_ = ax.figure
+        ax.axhline(0, color=MUTED, linewidth=0.5)
+        ax.axvline(0, color=MUTED, linewidth=0.5)
         circle = np.exp(1j * np.linspace(0, 2 * np.pi, 361))
-        for draw_axis in (ax.axhline, ax.axvline):
-            draw_axis(0, color=MUTED, linewidth=0.5)
         (self.circle_,) = ax.plot(circle.real, circle.imag, "k", linewidth=0.9, label="Unit circle")
-        self.markers_, reach = [], 1.0
-        kinds = (("AR", self.roots, "o", MAIN), ("MA", self.ma_roots, "x", ACCENT))
-        for name, roots, marker, colour in kinds:
-            if len(roots):
-                far = np.abs(roots) > _FURTHEST
-                reach = np.abs(roots[~far]).max(initial=reach)
-                label = f"{name} roots"
-                if far.any():
-                    label += f" ({far.sum()} off the plot)"
-                self.markers_ += ax.plot(roots.real, roots.imag, marker, color=colour, label=label)
-        limits = (-1.15 * reach, 1.15 * reach)
+        self.markers_: list[Any] = []
+        self._draw_roots(self.roots, name="AR", marker="o", colour=MAIN)
+        self._draw_roots(self.ma_roots, name="MA", marker="x", colour=ACCENT)
+        moduli = np.abs(np.append(self.roots, self.ma_roots))
+        reach = 1.15 * moduli[moduli <= _FURTHEST].max(initial=1.0)
+        limits = (-reach, reach)
         ax.set(xlabel="Real part", ylabel="Imaginary part", xlim=limits, ylim=limits, aspect=1)
-        legend_above(ax, 2)
+        legend_above(ax, n_columns=2)
         return self
+
+    def _draw_roots(self, roots: Array, name: str, marker: str, colour: str) -> None:
+        if len(roots) == 0:
+            return
+        label = f"{name} roots"
+        n_far = np.count_nonzero(np.abs(roots) > _FURTHEST)
+        if n_far:
+            label += f" ({n_far} off the plot)"
+        self.markers_ += self.ax_.plot(roots.real, roots.imag, marker, color=colour, label=label)
 
 
 class ImpulseResponseDisplay:

@@ -10,8 +10,8 @@ from skar.arrays import Array
 from skar.inputs.containers.frames import make_frame
 from skar.inputs.known_rows import KnownRows
 from skar.inputs.time.index import TimeIndex
+from skar.plots.axes import plot_times
 from skar.plots.forecast import ForecastDisplay, plot_each
-from skar.plots.time_axis import plot_times
 from skar.results.panel_labels import PanelLabels
 from skar.storage.state import Stored, stored_as
 

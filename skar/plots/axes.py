@@ -1,4 +1,7 @@
-"""Times on the x axis, which may be new or may already show the series in units of its own."""
+"""Axes to draw on, the look that all plots share, and times on the x axis.
+
+That axis may be new, or may already show the series in units that pandas or matplotlib chose.
+"""
 
 from typing import Any
 
@@ -6,7 +9,65 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from skar.arrays import Array
-from skar.plots.canvas import whole_ticks
+
+# These stay distinct in grey, and to colour-blind readers.
+MAIN = "#0072B2"
+ACCENT = "#D55E00"
+MUTED = "#7F7F7F"
+
+
+def axes_grid(ax: Any, shape: tuple[int, int], size: tuple[float, float]) -> Array:
+    """The caller's Axes, or new ones, as a flat array."""
+    count = shape[0] * shape[1]
+    if ax is not None:
+        given = np.ravel(np.array(ax, dtype=object))
+        if len(given) != count or not all(hasattr(each, "plot") for each in given):
+            raise ValueError(f"This plot needs {count} matplotlib Axes in ax; got {ax!r}.")
+        return given
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError(
+            "Plots need matplotlib. Install it with: pip install matplotlib "
+            "(it is the 'plot' extra of scikit-ar)."
+        ) from error
+    _, created = plt.subplots(*shape, figsize=size, layout="constrained", squeeze=False)
+    for each in created.flat:
+        each.spines[["top", "right"]].set_visible(False)
+    return np.ravel(created)
+
+
+def one_axes(ax: Any, size: tuple[float, float] = (6.4, 3.6)) -> Any:
+    """The caller's Axes, or a new one."""
+    return axes_grid(ax, (1, 1), size)[0]
+
+
+def whole_ticks(ax: Any) -> None:
+    """Label the x axis at integers only."""
+    ax.xaxis.get_major_locator().set_params(integer=True)
+
+
+def draw_stems(ax: Any, x: Array, heights: Array) -> tuple[Any, Any]:
+    """Stems from a zero line, and the markers on them."""
+    ax.axhline(0, color="black", linewidth=0.6)
+    stems = ax.vlines(x, 0, heights, color=MAIN, linewidth=1.2)
+    size = 3.5 if len(x) <= 80 else 1.5
+    (markers,) = ax.plot(x, heights, "o", color=MAIN, markersize=size)
+    whole_ticks(ax)
+    return stems, markers
+
+
+def legend_above(ax: Any, n_columns: int = 4) -> None:
+    """A legend that cannot cover the data."""
+    ax.legend(
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=n_columns,
+        frameon=False,
+        fontsize="small",
+        borderaxespad=0.2,
+        columnspacing=1.2,
+    )
 
 
 def plot_times(index: Any) -> Array:
@@ -20,7 +81,9 @@ def plot_times(index: Any) -> Array:
     elif getattr(index.dtype, "time_zone", None) is not None:
         index = index.dt.replace_time_zone(None)
     positions = np.asarray(index)
-    return positions / np.timedelta64(1, "s") if positions.dtype.kind == "m" else positions
+    if positions.dtype.kind == "m":
+        return np.asarray(positions / np.timedelta64(1, "s"))
+    return positions
 
 
 def time_positions(ax: Any, times: Array) -> Array:
@@ -49,20 +112,23 @@ def time_positions(ax: Any, times: Array) -> Array:
 def continued_positions(ax: Any, times: Array, n_past: int, drawn: Array | None) -> Array:
     """Positions for ``times``, of which the first ``n_past`` are those of observed values.
 
-    ``drawn`` is where ``ax`` already shows the last of those, which settles where all go. That
-    covers durations and dates as text, which pandas draws in other units, and bare values.
+    If ``ax`` already shows the last observed values, ``drawn`` holds their positions, and the
+    result lines up with them. This matters where the axis has other units than ``times``: pandas
+    rescales durations, and numbers the rows of bare values and of dates that are text.
     """
-    x, last = time_positions(ax, times), n_past - 1
+    x = time_positions(ax, times)
     if drawn is None:
         return x
+    last = n_past - 1
+    shown = slice(n_past - len(drawn), n_past)
     if times.dtype.kind == "M" and _shows_dates(ax):
-        # Ours are local times, and matplotlib draws those of a time zone in UTC.
+        # `times` are local, but matplotlib has drawn dates that have a time zone in UTC.
         return np.asarray(x + (drawn[-1] - x[last]))
-    if x.dtype.kind != "M" and np.array_equal(x[last + 1 - len(drawn) : last + 1], drawn):
+    if x.dtype.kind != "M" and np.array_equal(x[shown], drawn):
         return x
     step = (drawn[-1] - drawn[0]) / (len(drawn) - 1)
     positions = drawn[-1] + step * (np.arange(len(x)) - last)
-    positions[last + 1 - len(drawn) : last + 1] = drawn
+    positions[shown] = drawn
     return np.asarray(positions)
 
 
