@@ -2,6 +2,8 @@
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg import cho_solve_banded, cholesky_banded
+from scipy.signal import convolve
 from scipy.special import ndtri
 
 from skar.arguments import (
@@ -13,7 +15,6 @@ from skar.arguments import (
     whole_number,
 )
 from skar.arrays import Array
-from skar.diagnostics.expected_acovf import expected_acovf
 from skar.estimation.ar.fit import METHODS
 from skar.estimation.ar.yule_walker import sample_acovf
 from skar.estimation.criteria import default_max_order, default_nlags, largest_order_to_fit
@@ -21,7 +22,11 @@ from skar.estimation.lagged_products import lagged_products, pairwise_acovf
 from skar.estimation.records import ARSettings
 from skar.estimation.working_series import MAX_CONDITION, RESOLUTION, WorkingSeries
 from skar.inputs.containers.reading import observed_values
-from skar.process.levinson import levinson
+from skar.process.levinson import innovation_variance_ratios, levinson, pacf_to_ar
+from skar.process.polynomials import ar_polynomial
+
+_MAX_EM_ROUNDS = 200
+_SMALLEST_BLOCK = 32
 
 
 def acovf(x: ArrayLike, nlags: int | None = None, *, adjusted: bool = False) -> Array:
@@ -120,9 +125,10 @@ def pacf(x: ArrayLike, nlags: int | None = None, *, method: str = "yule-walker")
         acov = sample_acovf(series, last)
         refuse_constant(series, "partial autocorrelation")
         if not series.is_complete:
-            # Pairs alone need not be positive definite. At least the customary number of lags
-            # are worked out, so that asking for fewer gives the same values.
-            acov = expected_acovf(series, max(last, _last_paired_lag(series, None)))[: last + 1]
+            # Estimates from pairs need not be positive definite. The model that replaces them has
+            # at least the default number of lags, so that asking for fewer gives the same values.
+            order = max(last, _last_paired_lag(series, None))
+            acov = _expected_acovf(series, order)[: last + 1]
         partials = levinson(acov)
         return np.concatenate([[1.0], np.nan_to_num(partials)])
     if nlags is None:
@@ -131,9 +137,10 @@ def pacf(x: ArrayLike, nlags: int | None = None, *, method: str = "yule-walker")
         largest_order_to_fit(series, ARSettings(last, method))
     family = METHODS[method](series, last, 0.0)
     refuse_constant(series, "partial autocorrelation")
-    found = np.concatenate([[1.0], np.diagonal(family.solve(np.arange(last + 1)).coef, 1)])
-    # An exact fit gives 1 in size, and rounding must not carry that over the edge.
-    return np.where(np.abs(found) < 1 + RESOLUTION, np.clip(found, -1, 1), found)
+    coef_by_order = family.solve(np.arange(last + 1)).coef
+    partials = np.concatenate([[1.0], np.diagonal(coef_by_order, 1)])
+    # An exact fit gives 1 or -1, so clip a value that only rounding has taken beyond that.
+    return np.where(np.abs(partials) < 1 + RESOLUTION, np.clip(partials, -1, 1), partials)
 
 
 def tamsd(x: ArrayLike, nlags: int | None = None) -> Array:
@@ -158,20 +165,24 @@ def tamsd(x: ArrayLike, nlags: int | None = None) -> Array:
     array([0., 1., 4., 9.])
     """
     series = WorkingSeries(observed_values(x))
-    last, values = _last_lag(series, nlags), series.values
-    result, is_accurate = np.zeros(last + 1), np.zeros(last + 1, bool)
+    last = _last_lag(series, nlags)
+    values = series.values
+    result = np.zeros(last + 1)
+    is_accurate = np.zeros(last + 1, bool)
     if series.is_complete:
+        # The sum of (x[t+k] - x[t])**2 is 2 (c[0] - c[k]), less the k squares at each end.
         products = lagged_products(values, last, series.centre)
-        ends = (values[:last] - series.centre) ** 2 + (values[::-1][:last] - series.centre) ** 2
-        sums = 2 * (products[0] - products) - np.cumsum(np.append(0, ends))
-        result, is_accurate = (
-            sums / (series.n - np.arange(last + 1)),
-            products[0] < MAX_CONDITION * sums,
-        )
-    # Small steps of a wide series are lost in the lagged products, so take those lags directly.
+        first_squares = (values[:last] - series.centre) ** 2
+        last_squares = (values[::-1][:last] - series.centre) ** 2
+        ends = np.cumsum(np.append(0, first_squares + last_squares))
+        sums = 2 * (products[0] - products) - ends
+        result = sums / (series.n - np.arange(last + 1))
+        is_accurate = products[0] < MAX_CONDITION * sums
+    # That subtraction loses steps that are tiny beside the series' range, so sum those directly.
     for lag in np.flatnonzero(~is_accurate[1:]) + 1:
         steps = values[lag:] - values[:-lag]
-        steps = steps if series.is_complete else steps[~np.isnan(steps)]
+        if not series.is_complete:
+            steps = steps[~np.isnan(steps)]
         result[lag] = steps @ steps / len(steps) if len(steps) else np.nan
     return result
 
@@ -199,7 +210,8 @@ def white_noise_band(n: int, lags: ArrayLike, *, level: float = 0.95) -> Array:
     >>> white_noise_band(101, [1, 37]).round(3)
     array([0.196, 0.245])
     """
-    n, level = whole_number("n", n, low=1), confidence_level(level)
+    n = whole_number("n", n, low=1)
+    level = confidence_level(level)
     flat = finite_vector("lags", np.ravel(lags))
     if ((flat < 0) | (flat >= n) | (flat % 1 != 0)).any():
         raise ValueError(f"lags must be integers from 0 to n - 1 = {n - 1}; got {lags!r}.")
@@ -230,7 +242,10 @@ def _last_paired_lag(series: WorkingSeries, nlags: int | None) -> int:
     if nlags is not None or series.is_complete:
         return last
     _, pairs = pairwise_acovf(series.values, last, series.centre)
-    return last if pairs.all() else max(int(np.argmin(pairs)) - 1, 1)
+    if pairs.all():
+        return last
+    first_unpaired = int(np.argmin(pairs))
+    return max(first_unpaired - 1, 1)
 
 
 def _acovf(series: WorkingSeries, nlags: int, adjusted: bool) -> Array:
@@ -239,3 +254,76 @@ def _acovf(series: WorkingSeries, nlags: int, adjusted: bool) -> Array:
         return acov
     acov = acov / (1 - np.arange(nlags + 1) / series.n)
     return acov if series.is_complete else np.clip(acov, -acov[0], acov[0])
+
+
+def _expected_acovf(series: WorkingSeries, nlags: int) -> Array:
+    """The sample autocovariances that a series with holes is expected to have, at lags 0..nlags.
+
+    The EM algorithm alternates two steps. Under an AR(nlags) the missing values are Gaussian, and
+
+        n c[k] = sum of E x[t] E x[t+k]  +  sum of Cov(x[t], x[t+k]).
+
+    Yule-Walker on that c gives the next model. An average of positive definite sequences is
+    positive definite, so the partial autocorrelations lie within -1..1.
+    """
+    centred = np.nan_to_num(series.values - series.centre) / np.sqrt(series.variance)
+    holes = np.flatnonzero(np.isnan(series.values))
+    acov = lagged_products(centred, nlags) / series.n_observed
+    partials = np.nan_to_num(levinson(acov))
+    for _ in range(_MAX_EM_ROUNDS):
+        polynomial = ar_polynomial(pacf_to_ar(partials))
+        sigma2 = acov[0] * innovation_variance_ratios(partials)[-1]
+        acov = expected_products(centred, holes, polynomial, sigma2) / series.n
+        previous = partials
+        partials = np.nan_to_num(levinson(acov))
+        # Stop once the change is a small share of the sampling error.
+        if np.abs(partials - previous).max(initial=0) < 0.01 / np.sqrt(series.n):
+            break
+    return np.asarray(acov * series.variance)
+
+
+def expected_products(centred: Array, holes: Array, polynomial: Array, sigma2: float) -> Array:
+    """The expected lagged products of a series that has zeros at ``holes``.
+
+    Like Yule-Walker, this takes the series to be zero beyond its ends. Its precision matrix is
+    then Toeplitz, and the part that belongs to the holes is banded.
+    """
+    order = len(polynomial) - 1
+    n_holes = len(holes)
+    precision = np.correlate(polynomial, polynomial, "full") / sigma2
+    precision_by_lag = np.append(precision[order:], 0.0)
+    holes_in_reach = np.searchsorted(holes, holes + order, "right") - np.arange(n_holes)
+    width = int(holes_in_reach.max())
+    # Entry [i, j] is the lag from hole j to hole j + i, or order + 1 for any that is out of reach.
+    lags = np.full((width, n_holes), order + 1)
+    for i in range(width):
+        lags[i, : n_holes - i] = np.minimum(holes[i:] - holes[: n_holes - i], order + 1)
+    factor = cholesky_banded(precision_by_lag[lags], lower=True)
+
+    from_observed = convolve(centred, precision)[holes + order]
+    expected = centred.copy()
+    expected[holes] = -cho_solve_banded((factor, True), from_observed)
+    covariances = _bands_of_inverse(factor)
+    sums_by_lag = np.bincount(lags.ravel(), weights=covariances.ravel(), minlength=order + 2)
+    return np.asarray(lagged_products(expected, order) + sums_by_lag[:-1])
+
+
+def _bands_of_inverse(factor: Array) -> Array:
+    """The same bands of the inverse of L L', by Takahashi's recursion on blocks of columns."""
+    width, n = factor.shape
+    size = max(width, _SMALLEST_BLOCK)
+    padded = np.hstack([factor, np.zeros((width, -n % size))])
+    padded[0, n:] = 1
+    columns = np.arange(size)
+    rows = np.arange(width)[:, None] + columns
+    bands = np.empty_like(padded)
+    diagonal = np.zeros((size, size))  # the inverse's diagonal block, from the last one backwards
+    for start in range(padded.shape[1] - size, -1, -size):
+        block = np.zeros((2 * size, size))
+        block[rows, columns] = padded[:, start : start + size]
+        inverse = np.linalg.inv(block[:size])
+        link = block[size:] @ inverse
+        below = -diagonal @ link
+        diagonal = inverse.T @ inverse - link.T @ below
+        bands[:, start : start + size] = np.vstack([diagonal, below])[rows, columns]
+    return bands[:, :n]

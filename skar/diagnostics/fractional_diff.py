@@ -35,13 +35,14 @@ def fractional_diff(x: ArrayLike, d: float) -> Array:
     >>> fractional_diff([1, 0, 0, 0], 0.4)
     array([ 1.   , -0.4  , -0.12 , -0.064])
     """
-    values, d = read_series(x).values[:, 0], fractional_order(d)
+    values = read_series(x).values[:, 0]
+    d = fractional_order(d)
     if np.isnan(values).any():
         raise ValueError(
             "x has missing values (NaN), and each fractional difference depends on every value "
             "before it. Pass a stretch without holes."
         )
-    # Whole steps are exact and keep the weights small, which spares the FFT's digits.
+    # Whole differences are taken exactly. The weights of the rest are small, so the FFT is precise.
     whole = round(d)
     for _ in range(whole):
         values = np.diff(values, prepend=0)

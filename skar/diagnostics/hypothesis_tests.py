@@ -85,17 +85,19 @@ def ljung_box(x: ArrayLike, lags: int = 10, *, n_params: int = 0) -> LjungBoxRes
     >>> ljung_box(datasets.load_nile().data).pvalue < 0.001
     True
     """
-    lags, n_params = whole_number("lags", lags, low=1), whole_number("n_params", n_params)
+    lags = whole_number("lags", lags, low=1)
+    n_params = whole_number("n_params", n_params)
     if lags <= n_params:
         raise ValueError(
             f"lags={lags} with n_params={n_params} leaves no degrees of freedom. Use more lags "
             "than fitted coefficients."
         )
     series = _checked_series(x, lags + 1, f"The Ljung-Box test at {lags} lags")
-    means, pairs = pairwise_acovf(series.values, lags, series.centre)
+    acov, pairs = pairwise_acovf(series.values, lags, series.centre)
+    rho = acov[1:] / acov[0]
     n = series.n_observed
     # Without holes a lag has n - k pairs, and this is n (n + 2) sum r[k]**2 / (n - k).
-    statistic = float((n + 2) / n * np.nansum(pairs[1:] * (means[1:] / means[0]) ** 2))
+    statistic = float((n + 2) / n * np.nansum(pairs[1:] * rho**2))
     df = int(np.count_nonzero(pairs[1:])) - n_params
     if df < 1:
         raise ValueError(
@@ -111,7 +113,8 @@ def with_known_lags(residuals: Array, polynomial: Array) -> Array:
     There a forecast stands in for the hole, so the errors are larger, and correlated.
     """
     is_hole = np.isnan(residuals)
-    is_hole[: np.argmin(is_hole)] = False
+    first_residual = np.argmin(is_hole)
+    is_hole[:first_residual] = False
     affected = np.convolve(is_hole, polynomial != 0)[: len(residuals)]
     return np.where(affected, np.nan, residuals)
 
@@ -141,18 +144,28 @@ def kpss(x: ArrayLike, *, lags: int | None = None) -> UnitRootResult:
     >>> kpss(datasets.load_nile().data).pvalue
     0.01
     """
-    needed = 3 if lags is None else max(whole_number("lags", lags) + 1, 3)
+    needed = 3
+    if lags is not None:
+        needed = max(whole_number("lags", lags) + 1, needed)
     series = _checked_series(x, needed, "The KPSS test")
-    # With zeros in the holes, the same formulas estimate what the partial sums converge to.
-    centred, n = np.nan_to_num(series.values - series.centre), series.n
+    # A hole counts as zero: it adds nothing to the partial sums, nor to their long-run variance.
+    centred = np.nan_to_num(series.values - series.centre)
     if lags is None:
-        pilot = lagged_products(centred, int(n ** (2 / 9)))
-        slope, total = 2 * np.arange(len(pilot)) @ pilot, 2 * pilot.sum() - pilot[0]
-        ratio = slope / total if total else np.inf
-        lags = int(min(1.1447 * (ratio**2 * n) ** (1 / 3), n - 1))
-    statistic = partial_sum_energy(centred) / bartlett_variance(lagged_products(centred, lags) / n)
+        lags = _kpss_lags(centred)
+    long_run_variance = bartlett_variance(lagged_products(centred, lags) / series.n)
+    statistic = partial_sum_energy(centred) / long_run_variance
     pvalue = np.interp(statistic, list(KPSS_TABLE.values()), list(KPSS_TABLE))
-    return UnitRootResult(float(statistic), float(pvalue), int(lags))
+    return UnitRootResult(statistic=float(statistic), pvalue=float(pvalue), lags=int(lags))
+
+
+def _kpss_lags(centred: Array) -> int:
+    """The bandwidth of Hobijn, Franses and Ooms: 1.1447 (n (s1 / s0)**2)**(1/3)."""
+    n = len(centred)
+    products = lagged_products(centred, int(n ** (2 / 9)))
+    s0 = 2 * products.sum() - products[0]
+    s1 = 2 * np.arange(len(products)) @ products
+    ratio = s1 / s0 if s0 else np.inf
+    return int(min(1.1447 * (ratio**2 * n) ** (1 / 3), n - 1))
 
 
 def adf(x: ArrayLike, *, lags: int | None = None) -> UnitRootResult:
@@ -179,8 +192,10 @@ def adf(x: ArrayLike, *, lags: int | None = None) -> UnitRootResult:
     >>> round(adf(datasets.load_sunspots().data).statistic, 3)
     -2.838
     """
-    # The regression of a difference on a level and k differences is an AR(k + 1) in disguise.
-    order = 1 if lags is None else whole_number("lags", lags, high=MAX_ORDER) + 1
+    # Regressing a difference on a level and k differences is the same as fitting an AR(k + 1).
+    order = 1
+    if lags is not None:
+        order += whole_number("lags", lags, high=MAX_ORDER)
     series = _checked_series(x, 2 * order + 2, "The ADF test")
     if lags is None:
         order = adf_order(series, "aic")
@@ -196,10 +211,13 @@ def adf(x: ArrayLike, *, lags: int | None = None) -> UnitRootResult:
             "The series follows an exact recursion, such as a straight line, so there is no noise "
             "for the ADF test to work with. Check the data."
         )
+    # The statistic is the t ratio of sum(coef) - 1.
     loadings = solve_triangular(r_factor[:-1, :-1], np.ones(order), trans="T")
     deviation = abs(r_factor[-1, -1]) / math.sqrt(n_rows - order - 1)
-    statistic = float((loadings @ r_factor[:-1, -1] - 1) / (deviation * np.linalg.norm(loadings)))
-    return UnitRootResult(statistic, _adf_pvalue(statistic), order - 1)
+    coef_sum = loadings @ r_factor[:-1, -1]
+    standard_error = deviation * np.linalg.norm(loadings)
+    statistic = float((coef_sum - 1) / standard_error)
+    return UnitRootResult(statistic=statistic, pvalue=_adf_pvalue(statistic), lags=order - 1)
 
 
 def _checked_series(x: ArrayLike, needed: int, test: str) -> WorkingSeries:
@@ -222,14 +240,16 @@ def adf_order(series: WorkingSeries, criterion: str) -> int:
     if max_order <= 1:
         return 1
     log_variance, n_rows = ols(series, max_order).compare()
-    return 1 + int(
-        criterion_values(criterion, log_variance, np.arange(max_order + 1), n_rows)[1:].argmin()
-    )
+    by_order = criterion_values(criterion, log_variance, np.arange(max_order + 1), n_rows)
+    return 1 + int(by_order[1:].argmin())
 
 
 def _adf_pvalue(statistic: float) -> float:
     """MacKinnon (1994): the probit of the p-value is a polynomial in the statistic."""
     if not -18.83 <= statistic <= 2.74:
         return float(statistic > 0)
-    lower, upper = [0.038269, 1.4412, 2.1659], [-0.010368, -0.12745, 0.93202, 1.7339]
-    return float(ndtr(np.polyval(lower if statistic <= -1.61 else upper, statistic)))
+    if statistic <= -1.61:
+        polynomial = [0.038269, 1.4412, 2.1659]
+    else:
+        polynomial = [-0.010368, -0.12745, 0.93202, 1.7339]
+    return float(ndtr(np.polyval(polynomial, statistic)))

@@ -89,7 +89,8 @@ def plot_pacf(
     >>> plot_pacf(datasets.load_sunspots().data, 20).values.shape
     (21,)
     """
-    return _correlogram(x, pacf(x, nlags, method=method), level, "Partial autocorrelation").plot(ax)
+    partials = pacf(x, nlags, method=method)
+    return _correlogram(x, partials, level, "Partial autocorrelation").plot(ax)
 
 
 def plot_spectrum(
@@ -120,18 +121,27 @@ def plot_spectrum(
     >>> plot_spectrum(ARRegressor(9).fit(x), x).periodogram.shape
     (154,)
     """
-    process, fs = _process(model), sampling_rate(fs)
-    freqs = np.linspace(0, fs / 2, max(1024, 16 * getattr(model, "period_", 1)) + 1)[1:]
+    process = _process(model)
+    fs = sampling_rate(fs)
+    n_freqs = max(1024, 16 * getattr(model, "period_", 1))
+    freqs = np.linspace(0, fs / 2, n_freqs + 1)[1:]
+    spectrum = process.spectrum(freqs, fs=fs)
     if x is None:
-        return SpectrumDisplay(freqs, process.spectrum(freqs, fs=fs)).plot(ax)
+        return SpectrumDisplay(freqs, spectrum).plot(ax)
     values = box_cox(observed_values(x), getattr(model, "box_cox_", None))
     values = differenced(values, getattr(model, "diff_", 0), _seasonal_lag(model))
-    present = ~np.isnan(values)
-    if present.sum() < 2:
+    observed = values[~np.isnan(values)]
+    if len(observed) < 2:
         raise ValueError("A periodogram needs at least 2 values. Supply more, or leave x out.")
-    power = np.abs(fft.rfft(np.nan_to_num(values - values[present].mean()))) ** 2
-    periodogram = fft.rfftfreq(len(values), 1 / fs)[1:], power[1:] / (fs * present.sum())
-    return SpectrumDisplay(freqs, process.spectrum(freqs, fs=fs), *periodogram).plot(ax)
+    centred = np.nan_to_num(values - observed.mean())
+    periodogram = np.abs(fft.rfft(centred)) ** 2 / (fs * len(observed))
+    display = SpectrumDisplay(
+        freqs,
+        spectrum,
+        periodogram_freqs=fft.rfftfreq(len(values), 1 / fs)[1:],
+        periodogram=periodogram[1:],
+    )
+    return display.plot(ax)
 
 
 def plot_roots(model: Any, *, ax: Any = None) -> RootsDisplay:
@@ -218,8 +228,10 @@ def plot_residuals(model: Any, *, ax: Any = None) -> ResidualDisplay:
     tested = residuals
     if getattr(model, "method_", None) in ("yule-walker", "burg", "ols"):
         differences = difference_polynomial(model.diff_, _seasonal_lag(model))
-        tested = with_known_lags(residuals, np.convolve(ar_polynomial(model.coef_), differences))
-    nlags, period = None, getattr(model, "period_", 1)
+        polynomial = np.convolve(ar_polynomial(model.coef_), differences)
+        tested = with_known_lags(residuals, polynomial)
+    nlags = None
+    period = getattr(model, "period_", 1)
     if period > 1:
         n = len(observed_values(tested))
         nlags = min(max(default_nlags(n), 2 * period + 1), n - 1)
@@ -238,11 +250,12 @@ def _times_of(known: KnownRows) -> Array | None:
 
 def _correlogram(x: ArrayLike, values: Array, level: float, name: str) -> CorrelogramDisplay:
     series = observed_values(x)
-    band = white_noise_band(len(series), np.arange(len(values)), level=level)
+    lags = np.arange(len(values))
+    band = white_noise_band(len(series), lags, level=level)
     if np.isnan(series).any():
         # Holes leave each lag its own number of pairs.
         _, pairs = pairwise_acovf(series, len(values) - 1, 0.0)
-        band = band * np.sqrt((len(series) - np.arange(len(values))) / np.maximum(pairs, 1))
+        band = band * np.sqrt((len(series) - lags) / np.maximum(pairs, 1))
     return CorrelogramDisplay(values, band, name=name, level=level)
 
 

@@ -9,17 +9,24 @@ from numpy.typing import ArrayLike
 
 from skar.arguments import whole_number
 from skar.arrays import Array, full_nan, observed_span
-from skar.diagnostics.change_tests import change_pvalues, steady_mean
+from skar.diagnostics.change_tests import (
+    change_pvalues,
+    dickey_fuller,
+    find_pattern,
+    is_rounding,
+    steady_mean,
+)
 from skar.diagnostics.correlograms import refuse_constant
 from skar.diagnostics.hypothesis_tests import UnitRootResult, adf, kpss
-from skar.diagnostics.mean_patterns import dickey_fuller, find_pattern, find_season, is_rounding
-from skar.diagnostics.verdict import Findings, verdict
 from skar.estimation.ar.fit import fit_working_series
+from skar.estimation.differencing import DICKEY_FULLER_BOUND
 from skar.estimation.lagged_products import pairwise_acf
 from skar.estimation.records import ARSettings
+from skar.estimation.seasons import Season, find_period, find_seasons, phase_means
 from skar.estimation.working_series import WorkingSeries
 from skar.exceptions import warns_once
-from skar.inputs.containers.reading import observed_values, read_series
+from skar.inputs.containers.reading import LabelledArray, observed_values, read_series
+from skar.inputs.time.clock import Clock
 from skar.inputs.time.index import TimeIndex
 from skar.plots.axes import plot_times
 from skar.plots.diagnostics import StationarityDisplay
@@ -30,12 +37,54 @@ _MAX_LAGS = 10
 
 # The levels add up to about 5% of false alarms on a long stationary series.
 _LEVELS = {"mean": 0.04, "variance": 0.01, "acf": 0.002}
-# Under a unit root, n (1 - lag-one autocorrelation) stays below this in 99% of samples, and the
-# Dickey-Fuller statistic above that.
-_COEFFICIENT_BOUND, _STATISTIC_BOUND = 20.7, -3.5
-# A series is too short to tell if it cannot be told from an AR(1) with this coefficient either,
-# and ADF has fewer rows than that.
-_PERSISTENT, _SHORT = 0.8, 150
+# Under a unit root, the Dickey-Fuller statistic stays above this in 99% of samples.
+_STATISTIC_BOUND = -3.5
+# A series that may have a unit root is "too short to tell" if it may as well be an AR(1) with the
+# coefficient _PERSISTENT, and ADF has fewer than _FEW_ADF_ROWS rows.
+_PERSISTENT = 0.8
+_FEW_ADF_ROWS = 150
+
+_REASONS = {
+    "unit root": "a unit root cannot be ruled out, so it may wander or trend",
+    "mean": "its mean moves",
+    "line": "its mean moves along a straight trend",
+    "step": "its mean moves, most like a step at row {row}",
+    "variance": "its variance changes",
+    "acf": "its autocorrelation changes",
+}
+_REMEDIES = {
+    "unit root": "Difference it: diff=1 or diff='auto'.",
+    "mean": "Add a regressor for the trend or the step, or use diff=1 if the level wanders.",
+    "line": (
+        "Add the time as a regressor, such as numpy.arange(n). If the trend may not last, use "
+        "diff=1 instead."
+    ),
+    "step": (
+        "Add a regressor that is 0 before that row and 1 from it on, or fit the later rows alone. "
+        "For a gradual trend use the time as the regressor. If the level may move again, use "
+        "diff=1."
+    ),
+    "variance": (
+        "If the spread grows with the level, fit with box_cox='auto', or box_cox=0 for "
+        "logarithms. Otherwise fit the latest segments alone."
+    ),
+    "acf": "Fit the latest segments alone.",
+}
+_TOO_SHORT = (
+    "The series is too short to tell whether it is stationary: a unit root cannot be ruled out, "
+    "and neither can a slow return to a steady mean. Compare diff=0 with diff=1 on held-out rows, "
+    "or use diff='auto'."
+)
+
+
+@stored_as("stationarity_findings")
+class Findings(NamedTuple):
+    """What the check knows beyond its list of problems."""
+
+    period: int = 0  # of the season, if there is one
+    pattern: str = ""  # "line" or "step", if the mean moves in that way
+    step_row: int = 0
+    is_too_short: bool = False
 
 
 @stored_as("segment")
@@ -115,12 +164,14 @@ class StationarityReport(Stored):
         -------
         str
         """
-        return verdict(
-            self.problems,
-            self._findings,
-            kpss_pvalue=self.kpss.pvalue,
-            variance_pvalue=self.pvalues["variance"],
-            step_label=self._label(self._findings.step_row) if self._labels else "",
+        conclusion = self._problems_in_words() if self.problems else self._pass_in_words()
+        period = self._findings.period
+        if not period:
+            return conclusion
+        return (
+            f"The series has a season of {period} rows. Model it with period={period} and "
+            "seasonal_diff=1 or ARMARegressor's seasonal orders, or with seasonal dummies or "
+            f"Fourier terms as regressors. Apart from the season, t{conclusion[1:]}"
         )
 
     def plot(self, ax: Any = None) -> StationarityDisplay:
@@ -136,15 +187,53 @@ class StationarityReport(Stored):
         StationarityDisplay
             The object that holds the figure and the plotted numbers.
         """
-        starts, stops, means, errors, variances, acfs = map(
-            np.array, zip(*self.segments, strict=True)
-        )
-        edges = np.append(starts, stops[-1])
-        index = plot_times(self._labels.native()) if self._labels else None
+        segments = self.segments
         display = StationarityDisplay(
-            self.series, edges, means, errors, variances, acfs, index=index
+            series=self.series,
+            edges=[*(each.start for each in segments), segments[-1].stop],
+            means=[each.mean for each in segments],
+            mean_errors=[each.mean_se for each in segments],
+            variances=[each.variance for each in segments],
+            acfs=[each.acf for each in segments],
+            index=plot_times(self._labels.native()) if self._labels else None,
         )
         return display.plot(ax)
+
+    def _problems_in_words(self) -> str:
+        findings = self._findings
+        names = list(self.problems)
+        if findings.is_too_short:
+            names.remove("unit root")
+            if not names:
+                return _TOO_SHORT
+        if findings.pattern:
+            names[names.index("mean")] = findings.pattern
+        row = str(findings.step_row)
+        if self._labels:
+            row += f" ({self._label(findings.step_row)})"
+        reasons = "; ".join(_REASONS[name].format(row=row) for name in names)
+        text = f"The series is not stationary: {reasons}. {_REMEDIES[names[0]]}"
+        if "variance" in names[1:]:
+            text += " If the spread grows with the level, also set box_cox='auto'."
+        if findings.is_too_short:
+            text += " It is too short to tell whether it also has a unit root."
+        return text
+
+    def _pass_in_words(self) -> str:
+        text = (
+            "The series looks stationary: no test finds a change in its mean, variance or "
+            "autocorrelation, and it shows no sign of wandering."
+        )
+        if self.kpss.pvalue < 0.05:
+            text += " KPSS disagrees, as it often does for a persistent series."
+        if self.pvalues["variance"] < 0.025:
+            text += (
+                " Its variance only just passes. If the spread grows with the level, fit with "
+                "box_cox='auto'."
+            )
+        elif not self._findings.period:
+            text += " Fit it as it is."
+        return text
 
     def _label(self, row: int) -> str:
         """The time of a row, or else its number."""
@@ -164,6 +253,7 @@ class StationarityReport(Stored):
             f"{each.variance:11.4g} {each.acf[1]:7.2f}"
             for span, each in zip(spans, self.segments, strict=True)
         ]
+        # The table of KPSS ends at these two p-values, so they are only bounds.
         relation = {0.01: "<=", 0.1: ">="}.get(self.kpss.pvalue, "=")
         tests = [
             *(_change_in_words(name, pvalue) for name, pvalue in self.pvalues.items()),
@@ -177,20 +267,12 @@ class StationarityReport(Stored):
 
 
 def _change_in_words(name: str, pvalue: float) -> str:
-    subject, level = "autocorrelation" if name == "acf" else name, _LEVELS[name]
+    subject = "autocorrelation" if name == "acf" else name
+    level = _LEVELS[name]
     p = "p<0.001" if pvalue < 0.001 else f"p={pvalue:.3f}"
     if pvalue < level:
         return f"The {subject} changes ({p}, below the threshold of {level})."
     return f"No change was found in the {subject} ({p}, threshold {level})."
-
-
-def _observed_labels(x: ArrayLike) -> TimeIndex | None:
-    """The labels from the first observation to the last, unless they merely number those rows."""
-    array = read_series(x)
-    labels = array.labels and array.labels[observed_span(array.values[:, 0])]
-    if labels is None or (labels.may_be_default and labels.values[-1] == len(labels) - 1):
-        return None
-    return labels
 
 
 @warns_once
@@ -200,8 +282,9 @@ def check_stationarity(x: ArrayLike, *, n_segments: int = 5) -> StationarityRepo
     A stationary series keeps the same mean, variance and autocorrelation over time, which AR and
     ARMA models assume. A series fails if `adf` cannot rule out that it wanders like a random walk
     (a unit root), or if its mean, variance or lag-one autocorrelation changes by more than its own
-    autocorrelation explains. A season is taken out first. The verdict names a season, a straight
-    trend or a step, and says when the series is too short to tell.
+    autocorrelation explains. A season is taken out first, if `AutoForecaster` would find one. The
+    verdict names a season, a straight trend or a step, and says when the series is too short to
+    tell.
 
     Parameters
     ----------
@@ -222,85 +305,142 @@ def check_stationarity(x: ArrayLike, *, n_segments: int = 5) -> StationarityRepo
     >>> report.is_stationary, report.problems
     (False, ('mean',))
     """
-    values, n_segments = observed_values(x).copy(), whole_number("n_segments", n_segments, low=2)
+    values = observed_values(x).copy()
+    n_segments = whole_number("n_segments", n_segments, low=2)
     present = np.flatnonzero(~np.isnan(values))
     if len(present) < _SHORTEST_SEGMENT * n_segments:
         raise ValueError(
             f"{n_segments} segments need at least {_SHORTEST_SEGMENT * n_segments} values, and "
             f"the series has n={len(present)}. Lower n_segments, or supply more data."
         )
-    whole = WorkingSeries(values)
-    refuse_constant(whole, "changes to test")
-    edges = np.append([rows[0] for rows in np.array_split(present, n_segments)], len(values))
-    parts = np.split(values, edges[1:-1])
-    segments = tuple(_describe(part, int(start)) for part, start in zip(parts, edges, strict=False))
-    period, adjusted = find_season(values)
-    level, unit_root = kpss(values), _adf_or_nan(values)
-    problems: list[str]
-    if period and is_rounding(adjusted, values):
-        pvalues, problems, findings = dict.fromkeys(_LEVELS, 1.0), [], Findings(period=period)
+    refuse_constant(WorkingSeries(values), "changes to test")
+    starts = np.array([rows[0] for rows in np.array_split(present, n_segments)])
+    parts = np.split(values, starts[1:])
+    segments = tuple(map(_describe_segment, parts, starts.tolist()))
+
+    array = read_series(x)
+    unit_root = _adf_or_nan(values)
+    season = _first_season(values, array.labels)
+    if season is None:
+        judgement = _judge(values, starts, period=0, unit_root=unit_root)
     else:
-        pvalues, problems, findings = _judge(adjusted, edges[:-1], period, unit_root)
+        judgement = _judge_without_season(values, starts, season)
     return StationarityReport(
         segments=segments,
-        kpss=level,
+        kpss=kpss(values),
         adf=unit_root,
-        pvalues=pvalues,
-        problems=tuple(problems),
+        pvalues=judgement.pvalues,
+        problems=judgement.problems,
         series=values,
-        _findings=findings,
-        _labels=_observed_labels(x),
+        _findings=judgement.findings,
+        _labels=_observed_labels(array),
     )
 
 
-def _judge(
-    values: Array, edges: Array, period: int, unit_root: UnitRootResult
-) -> tuple[dict[str, float], list[str], Findings]:
-    """The p-values and problems of a series without its season, and what lies behind them."""
-    if period:
-        unit_root = _adf_or_nan(values)
-    series, pvalues = WorkingSeries(values), change_pvalues(values, edges, period)
-    n, lag_one = series.n_observed, pairwise_acf(series.values, 1, series.centre)[1]
-    changes = [name for name, pvalue in pvalues.items() if pvalue < _LEVELS[name]]
-    if (
-        np.isnan(unit_root.pvalue)
-        and "mean" not in changes
-        and (level := kpss(values)).pvalue < _LEVELS["mean"]
-    ):
+class _Judgement(NamedTuple):
+    pvalues: dict[str, float]
+    problems: tuple[str, ...]
+    findings: Findings
+
+
+def _first_season(values: Array, labels: TimeIndex | None) -> Season | None:
+    """The season whose period `AutoForecaster` reports for this series."""
+    clock = Clock.of(labels, warn=False)
+    period_of_dates = clock.seasonal_period if clock else None
+    seasons = find_seasons(
+        values,
+        period_of_dates or find_period(values),
+        may_multiply=bool(np.nanmin(values) >= 0),
+        may_have_longer=period_of_dates is not None,
+    )
+    return seasons[0] if seasons else None
+
+
+def _judge_without_season(values: Array, starts: Array, season: Season) -> _Judgement:
+    period = season.period
+    centred = values - np.nanmean(values)
+    repeated = np.resize(phase_means(centred, period), len(values))
+    if is_rounding(centred - repeated, values):
+        # The series repeats exactly, so the tests would see only the error of the decomposition.
+        return _Judgement(
+            dict.fromkeys(_LEVELS, 1.0), problems=(), findings=Findings(period=period)
+        )
+    adjusted = season.removed(values, 0)
+    return _judge(adjusted, starts, period=period, unit_root=_adf_or_nan(adjusted))
+
+
+def _judge(values: Array, starts: Array, period: int, unit_root: UnitRootResult) -> _Judgement:
+    """Test a series from which any season, of this ``period``, has been taken out."""
+    pvalues = change_pvalues(values, starts, period)
+    if np.isnan(unit_root.pvalue) and "mean" not in _changes(pvalues):
         # Without noise, or without rows for ADF, there is only KPSS to go by.
-        pvalues["mean"], changes = level.pvalue, ["mean", *changes]
-    # A narrow rejection by ADF does not clear a series that is as smooth as a random walk.
-    is_smooth = n * (1 - lag_one) < _COEFFICIENT_BOUND
-    may_wander = unit_root.pvalue > (0.04 if is_smooth else 0.1)
-    if may_wander and not is_smooth:
-        may_wander = not dickey_fuller(values) < _STATISTIC_BOUND
-    if (may_wander or "mean" in changes) and (pattern := find_pattern(values)):
-        # Left in, the line or the step would pass for autocorrelation, or for a change in it.
-        around = min(pvalues["mean"], steady_mean(values, pattern.residuals, 2, period))
-        if around < _LEVELS["mean"]:
-            left = {"variance": 1.0, "acf": 1.0}
-            if not is_rounding(pattern.residuals, values):
-                left = change_pvalues(pattern.residuals, edges, period)
-            pvalues = {name: max(pvalues[name], left[name]) for name in ("variance", "acf")}
-            pvalues = {"mean": around} | pvalues
-            others = [name for name in ("variance", "acf") if pvalues[name] < _LEVELS[name]]
-            findings = Findings(period=period, pattern=pattern.kind, step_row=pattern.row)
-            return pvalues, ["mean", *others], findings
+        kpss_pvalue = kpss(values).pvalue
+        if kpss_pvalue < _LEVELS["mean"]:
+            pvalues["mean"] = kpss_pvalue
+
+    series = WorkingSeries(values)
+    lag_one = pairwise_acf(series.values, 1, series.centre)[1]
+    may_wander = _may_wander(series, lag_one, unit_root)
+    if may_wander or "mean" in _changes(pvalues):
+        judgement = _judge_around_pattern(values, starts, period, pvalues)
+        if judgement is not None:
+            return judgement
     if not may_wander:
-        return pvalues, changes, Findings(period=period)
-    # The upper 5% point of the lag-one autocorrelation of such an AR(1), with its bias.
-    bound = _PERSISTENT - (1 + 4 * _PERSISTENT) / n + 1.645 * np.sqrt((1 - _PERSISTENT**2) / n)
-    is_too_short = series.n_complete_rows(unit_root.lags + 1) < _SHORT and lag_one < bound
-    is_too_short = is_too_short and kpss(values).pvalue > 0.01
+        return _Judgement(pvalues, _changes(pvalues), Findings(period=period))
+
+    is_too_short = _is_too_short(series, lag_one, unit_root)
     if is_too_short:
         # Short segments hide this much persistence, so the model must come from the whole series.
-        pvalues["mean"] = max(pvalues["mean"], steady_mean(values, values - series.mean, 1, period))
-        changes = [name for name in changes if pvalues[name] < _LEVELS[name]]
-    return (
-        pvalues,
-        ["unit root", *changes],
-        Findings(period=period, is_too_short=bool(is_too_short)),
-    )
+        of_whole = steady_mean(values, values - series.mean, n_means=1, period=period)
+        pvalues["mean"] = max(pvalues["mean"], of_whole)
+    findings = Findings(period=period, is_too_short=is_too_short)
+    return _Judgement(pvalues, ("unit root", *_changes(pvalues)), findings)
+
+
+def _judge_around_pattern(
+    values: Array, starts: Array, period: int, pvalues: dict[str, float]
+) -> _Judgement | None:
+    """Test again without the line or the step that the mean follows. None if it follows neither.
+
+    Left in, either would be mistaken for autocorrelation, or for a change in it.
+    """
+    pattern = find_pattern(values)
+    if pattern is None:
+        return None
+    mean_pvalue = steady_mean(values, pattern.residuals, n_means=2, period=period)
+    revised = {"mean": min(pvalues["mean"], mean_pvalue), "variance": 1.0, "acf": 1.0}
+    if "mean" not in _changes(revised):
+        return None
+    if not is_rounding(pattern.residuals, values):
+        of_residuals = change_pvalues(pattern.residuals, starts, period)
+        for name in ("variance", "acf"):
+            revised[name] = max(pvalues[name], of_residuals[name])
+    findings = Findings(period=period, pattern=pattern.kind, step_row=pattern.row)
+    return _Judgement(revised, _changes(revised), findings)
+
+
+def _changes(pvalues: dict[str, float]) -> tuple[str, ...]:
+    """The names of the tests that find a change."""
+    return tuple(name for name, pvalue in pvalues.items() if pvalue < _LEVELS[name])
+
+
+def _may_wander(series: WorkingSeries, lag_one: float, unit_root: UnitRootResult) -> bool:
+    """Whether a unit root cannot be ruled out."""
+    if series.n_observed * (1 - lag_one) < DICKEY_FULLER_BOUND:
+        # The series is as smooth as a random walk, so a narrow rejection by ADF is not enough.
+        return unit_root.pvalue > 0.04
+    return unit_root.pvalue > 0.1 and not dickey_fuller(series.values) < _STATISTIC_BOUND
+
+
+def _is_too_short(series: WorkingSeries, lag_one: float, unit_root: UnitRootResult) -> bool:
+    """Whether a persistent AR(1) cannot be ruled out either, for want of rows."""
+    if series.n_complete_rows(unit_root.lags + 1) >= _FEW_ADF_ROWS:
+        return False
+    n = series.n_observed
+    bias = (1 + 4 * _PERSISTENT) / n
+    standard_error = np.sqrt((1 - _PERSISTENT**2) / n)
+    upper_5_percent = _PERSISTENT - bias + 1.645 * standard_error
+    return bool(lag_one < upper_5_percent and kpss(series.values).pvalue > 0.01)
 
 
 def _adf_or_nan(values: Array) -> UnitRootResult:
@@ -310,10 +450,11 @@ def _adf_or_nan(values: Array) -> UnitRootResult:
         return UnitRootResult(statistic=np.nan, pvalue=np.nan, lags=0)
 
 
-def _describe(part: Array, start: int) -> Segment:
+def _describe_segment(part: Array, start: int) -> Segment:
     series = WorkingSeries(part)
     model = fit_working_series(ARSettings("aicc", "burg"), series).model
-    long_run_variance = model.sigma2 / max(float(1 - model.coef.sum()), 1e-8) ** 2
+    gain = max(float(1 - model.coef.sum()), 1e-8)
+    long_run_variance = model.sigma2 / gain**2
     rho = full_nan(_MAX_LAGS + 1)
     if series.variance:
         last = min(_MAX_LAGS, series.n - 1)
@@ -326,3 +467,13 @@ def _describe(part: Array, start: int) -> Segment:
         variance=float(series.variance),
         acf=rho,
     )
+
+
+def _observed_labels(array: LabelledArray) -> TimeIndex | None:
+    """The labels from the first observation to the last, unless they merely number those rows."""
+    if array.labels is None:
+        return None
+    labels = array.labels[observed_span(array.values[:, 0])]
+    if labels.may_be_default and labels.values[-1] == len(labels) - 1:
+        return None
+    return labels

@@ -12,8 +12,8 @@ from skar.arrays import Array
 from skar.estimation.ensemble.fit import EnsembleTask, fit_ensembles
 from skar.estimation.ensemble.members import Member
 from skar.estimation.ensemble.predict import on_own_scale, without_effect
-from skar.estimation.ensemble.seasons import positive_part
 from skar.estimation.records import Estimates
+from skar.estimation.seasons import positive_part
 from skar.estimators.ar import ARRegressor
 from skar.estimators.arma import ARMARegressor
 from skar.estimators.base import SeriesRegressor

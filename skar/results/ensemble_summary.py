@@ -5,7 +5,7 @@ from scipy.special import stdtrit
 
 from skar.estimation.ensemble.members import Member
 from skar.estimation.ensemble.predict import degrees_of_freedom
-from skar.estimation.ensemble.seasons import Season
+from skar.estimation.seasons import Season
 from skar.inputs.future import Future
 from skar.results.fitted_ensemble import FittedEnsemble
 from skar.results.summary import Summary

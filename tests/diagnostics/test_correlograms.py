@@ -6,7 +6,7 @@ from scipy.special import binom
 from statsmodels.tsa import stattools
 
 import skar
-from skar.diagnostics.expected_acovf import expected_products
+from skar.diagnostics.correlograms import expected_products
 from tests.series import AR2, A, each_closed_form, each_r_series, noise, simulate, walk, with_holes
 
 

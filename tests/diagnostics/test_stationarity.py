@@ -1,6 +1,8 @@
+import re
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
@@ -169,6 +171,49 @@ def test_a_season_is_told_from_what_lies_under_it():
     assert sum("unit root" in report.problems for report in wandering) >= 8
     assert all("season of 7" in report.verdict for report in (steady, *wandering))
     assert "season" not in skar.check_stationarity(skar.datasets.load_sunspots().data).verdict
+
+
+def ridership(n):
+    """Daily counts with quiet weekends, a level that drifts, and a few holidays."""
+    week = np.resize([1.0, 1.05, 1.05, 1.05, 1.0, 0.3, 0.25], n)
+    week[noise(n, 1) > 1.9] = 0.25
+    return week * np.exp(3 + 0.004 * walk(n, 2) + 0.05 * noise(n, 3))
+
+
+def wave(n, period, size):
+    return size * np.sin(2 * np.pi * np.arange(n) / period) + noise(n)
+
+
+@pytest.mark.parametrize(
+    ("x", "freq", "period"),
+    [
+        (ridership(5600), None, 7),
+        (ridership(5600), "D", 7),
+        (wave(240, 12, size=0.6), None, 12),
+        (with_holes(wave(240, 12, size=0.6), [0, 1, 50, 239]), "MS", 12),
+        (wave(200, 10, size=3), None, 10),
+        (wave(200, 10, size=3), "MS", 1),
+        (wave(120, 4, size=3), "YS", 1),
+        (wave(1100, 365, size=3), "D", 365),
+        (walk(200), None, 1),
+    ],
+)
+def test_the_season_is_the_one_that_the_automatic_forecast_finds(x, freq, period):
+    if freq:
+        x = pd.Series(x, pd.date_range("1950-01-01", periods=len(x), freq=freq))
+    assert skar.AutoForecaster().fit(x).period_ == period
+    named = re.findall(r"season of (\d+) rows", skar.check_stationarity(x).verdict)
+    assert named == ([str(period)] if period > 1 else [])
+
+
+@pytest.mark.parametrize("holes", [[], [5, 17, 18]])
+@pytest.mark.parametrize("level", [-3.3, 0.1, 1e4])
+@pytest.mark.parametrize(("period", "n"), [(4, 50), (7, 300), (12, 6000)])
+def test_a_season_without_noise_is_stationary(period, n, level, holes):
+    x = with_holes(level + np.resize(noise(period) ** 2, n), holes)
+    report = skar.check_stationarity(x)
+    assert f"season of {skar.AutoForecaster().fit(x).period_} rows" in report.verdict
+    assert report.is_stationary
 
 
 @pytest.mark.parametrize("slope", [0.03, -1, 100])

@@ -6,11 +6,10 @@ import numpy as np
 
 from skar.arrays import Array
 from skar.estimation.arma.fit import fit_arma
-from skar.estimation.ensemble.periods import find_period
-from skar.estimation.ensemble.seasons import detrended, find_season, latest_rows, phase_means
 from skar.estimation.inference.standard_errors import standard_errors
 from skar.estimation.records import ARMASettings
 from skar.estimation.regression import Regression, regression_effect
+from skar.estimation.seasons import detrended, find_period, find_season, latest_rows, phase_means
 from skar.filtering.ahead import predict_after
 from skar.filtering.model import ARIMAModel
 from skar.storage.state import stored_as

@@ -18,9 +18,8 @@ from skar.estimation.ensemble.members import (
     fit_autoregression_average,
     fit_forms,
 )
-from skar.estimation.ensemble.periods import find_period
-from skar.estimation.ensemble.seasons import Season, find_season, latest_rows, positive_part
 from skar.estimation.likelihood.exact import LONG_SERIES
+from skar.estimation.seasons import Season, find_period, find_season, latest_rows, positive_part
 from skar.filtering.model import ARIMAModel
 from skar.storage.state import stored_as
 

@@ -11,13 +11,13 @@ from skar.estimation.ar.burg import burg_lattice
 from skar.estimation.ar.order_family import family_from_pacf
 from skar.estimation.criteria import criterion_values, default_max_order
 from skar.estimation.differencing import choose_diff
-from skar.estimation.ensemble.seasons import MAX_ROWS, Season, latest_rows
 from skar.estimation.ensemble.unbroken import differences, factorise
 from skar.estimation.likelihood.exact import LONG_SERIES, ExactLikelihood
 from skar.estimation.likelihood.gaussian import differenced_data
 from skar.estimation.likelihood.parameters import Orders
 from skar.estimation.likelihood.search import Optimum, Problem, maximise
 from skar.estimation.records import ARSettings
+from skar.estimation.seasons import MAX_ROWS, Season, latest_rows
 from skar.estimation.working_series import WorkingSeries
 from skar.filtering.model import ARIMAModel
 from skar.process.levinson import innovation_variance_ratios, pacf_to_ar

@@ -9,9 +9,9 @@ from skar.arrays import Array
 from skar.estimation.box_cox import box_cox, inverse_box_cox
 from skar.estimation.ensemble.fit import Ensemble
 from skar.estimation.ensemble.members import Member
-from skar.estimation.ensemble.seasons import positive_part
 from skar.estimation.ensemble.unbroken import Ahead, forecast_unbroken
 from skar.estimation.likelihood.search_notes import largest_pole
+from skar.estimation.seasons import positive_part
 from skar.filtering.ahead import predict_after
 from skar.filtering.model import ARIMAModel
 from skar.filtering.predict import Prediction, first_relevant_row

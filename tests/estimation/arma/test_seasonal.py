@@ -14,11 +14,11 @@ from sklearn.model_selection import TimeSeriesSplit
 import skar
 from skar import ARMAProcess, ARMARegressor, ARRegressor, TimeSeriesOrderSelector, backtest
 from skar.estimation.box_cox import guerrero, variance_in_units
-from skar.estimation.differencing import seasonal_strength
 from skar.estimation.likelihood.banded import BandedStack
 from skar.estimation.likelihood.exact import seasonal_gram
 from skar.estimation.likelihood.gaussian import differenced_data, with_hole_columns
 from skar.estimation.likelihood.parameters import Orders
+from skar.estimation.seasons import seasonal_strength
 from skar.inputs.training import read_training
 from skar.process.polynomials import difference_polynomial
 

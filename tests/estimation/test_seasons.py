@@ -5,8 +5,7 @@ from scipy.stats import zscore
 
 from skar import ARProcess
 from skar.datasets import load_nile, load_sunspots
-from skar.estimation.ensemble.periods import find_period
-from skar.estimation.ensemble.seasons import find_season
+from skar.estimation.seasons import find_period, find_season
 
 NOISE = np.random.default_rng(0).normal(size=(200, 6000))
 
