@@ -18,8 +18,7 @@ from skar.filtering.many_series import ARModels, forecast_columns, predict_colum
 from skar.filtering.model import intercept_of, mean_of
 from skar.inputs.containers.chunked import is_dask_array
 from skar.inputs.containers.frames import like_input
-from skar.inputs.containers.many import read_many
-from skar.inputs.containers.reading import LabelledArray, read_weights
+from skar.inputs.containers.reading import LabelledArray, read_many, read_weights
 from skar.inputs.known_rows import KnownRows
 from skar.inputs.placement import align, place, place_after
 from skar.inputs.roles.columns import ColumnRoles, Predictors, check_columns

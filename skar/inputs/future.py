@@ -7,8 +7,7 @@ import numpy as np
 from skar.arrays import Array, full_nan
 from skar.exceptions import warn_of_input
 from skar.inputs.containers.reading import read_array
-from skar.inputs.known_rows import KnownRows
-from skar.inputs.lag_table import scatter
+from skar.inputs.known_rows import KnownRows, scatter
 from skar.inputs.placement import Aligned, locate
 from skar.inputs.roles.columns import ColumnRoles, Predictors
 from skar.inputs.time.index import TimeIndex

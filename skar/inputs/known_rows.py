@@ -1,18 +1,134 @@
-"""The rows that a fitted estimator has seen."""
+"""The rows that a fitted estimator has seen.
+
+`KnownRows` holds them. `Breaks` records where a table of lags has lost rows, and `SpareRoom` makes
+it cheap to append one.
+"""
 
 from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 
-from skar.arrays import Array
+from skar.arrays import Array, full_nan
 from skar.exceptions import warn_of_input
-from skar.inputs.lag_table import Breaks, scatter
 from skar.inputs.roles.columns import Predictors
-from skar.inputs.spare_room import SpareRoom
 from skar.inputs.time.clock import Clock
 from skar.inputs.time.index import TimeIndex
 from skar.storage.state import NOT_STORED, stored_as
+
+
+@stored_as("breaks")
+@dataclass(frozen=True)
+class Breaks:
+    """The rows of a table of lags that do not follow from the row before, as after dropna().
+
+    Each row after a break brings its own past. Spreading the rows out makes room for that past, and
+    for one missing value before it, so that no lag reaches across the break.
+    """
+
+    rows: Array
+    pasts: Array  # (breaks, largest lag), the oldest value first
+
+    @classmethod
+    def find(cls, lagged: dict[int, Array], y: Array) -> Self | None:
+        """The breaks in a training table, led by its first row. None if it has no others."""
+        if 1 not in lagged:
+            return None
+        is_break = find_breaks(lagged | {0: y}, tolerance_for(y))
+        if not is_break.any():
+            return None
+        is_break[0] = True
+        rows = np.flatnonzero(is_break)
+        depth = max(lagged)
+        pasts = full_nan(len(rows), depth)
+        for lag in lagged.keys() - {0}:
+            pasts[:, depth - lag] = lagged[lag][rows]
+        return cls(rows, pasts)
+
+    def from_row(self, start: int) -> Self:
+        """The breaks of the rows from ``start`` on."""
+        kept = self.rows >= start
+        return type(self)(self.rows[kept] - start, self.pasts[kept])
+
+    @property
+    def depth(self) -> int:
+        """The largest lag of the table."""
+        return int(self.pasts.shape[1])
+
+    def positions(self, n: int) -> Array:
+        """Where each of the first n rows lies, once they are spread out."""
+        n_breaks = np.searchsorted(self.rows, np.arange(n), side="right")
+        return np.asarray(np.arange(n) + n_breaks * (self.depth + 1))
+
+    def spread(self, y: Array, regressors: Array) -> tuple[Array, Array]:
+        """The first rows spread out, with the past of each break filled in."""
+        if len(y) == 0:
+            return y, regressors
+        positions = self.positions(len(y))
+        series = scatter(y, positions)
+        inside = self.rows < len(y)
+        past_positions = positions[self.rows[inside], None] + np.arange(-self.depth, 0)
+        series[past_positions] = self.pasts[inside]
+        return series, scatter(regressors, positions)
+
+
+def find_breaks(lagged: dict[int, Array], tolerance: float) -> Array:
+    """For each row, whether a lag differs from what the row before shows one lag earlier."""
+    is_break = np.zeros(len(next(iter(lagged.values()))), bool)
+    for lag, column in lagged.items():
+        if lag - 1 in lagged:
+            is_break[1:] |= np.abs(column[1:] - lagged[lag - 1][:-1]) > tolerance
+    return is_break
+
+
+def scatter(values: Array, positions: Array) -> Array:
+    """``values`` at the rising ``positions``, with NaN between them."""
+    result = full_nan(int(positions[-1]) + 1, *values.shape[1:])
+    result[positions] = values
+    return result
+
+
+def tolerance_for(series: Array) -> float:
+    """How far two copies of a value may differ by float32 rounding."""
+    recent = series[-10_000:]
+    low = np.fmin.reduce(recent, initial=np.inf)
+    high = np.fmax.reduce(recent, initial=-np.inf)
+    if low > high:  # no value is observed
+        return 0.0
+    size = max(abs(low), abs(high))
+    # A series that varies little around a high level must not have all its values taken as equal.
+    limit = max(0.05 * (high - low), 1e-14 * size)
+    return float(min(1e-6 * size, limit))
+
+
+class SpareRoom:
+    """Arrays with room at their end, so that appending a row does not copy all the earlier ones.
+
+    Versions of the known rows may share the buffers, as each sees only its own rows.
+    """
+
+    def __init__(self, arrays: list[Array], n_rows: int) -> None:
+        self.buffers = [np.empty((2 * n_rows + 8, *each.shape[1:])) for each in arrays]
+        self.n_used = len(arrays[0])
+        for buffer, array in zip(self.buffers, arrays, strict=True):
+            buffer[: self.n_used] = array
+
+    def can_extend(self, arrays: list[Array], n_rows: int) -> bool:
+        """Whether ``arrays`` are the latest version, and ``n_rows`` would fit."""
+        if len(arrays) != len(self.buffers) or len(arrays[0]) != self.n_used:
+            return False
+        if n_rows > len(self.buffers[0]):
+            return False
+        return all(array.base is buffer for array, buffer in zip(arrays, self.buffers, strict=True))
+
+    def extend(self, additions: list[Array]) -> list[Array]:
+        """The arrays with more rows."""
+        start = self.n_used
+        self.n_used += len(additions[0])
+        for buffer, addition in zip(self.buffers, additions, strict=True):
+            buffer[start : self.n_used] = addition
+        return [buffer[: self.n_used] for buffer in self.buffers]
+
 
 # Of rows that are dropped, this many stay, to recognise the training data by.
 OPENING_ROWS = 8
@@ -43,26 +159,22 @@ class KnownRows:
     @property
     def starts_at_zero(self) -> bool:
         """Whether the labels count from 0, as they do where nobody has set them."""
-        first = (
-            self.clock and self.clock.labels.is_numeric and self.clock.labels_before(self.n_rows)
-        )
-        return bool(first and first.may_be_default)
+        if self.clock is None or not self.clock.labels.is_numeric:
+            return False
+        labels = self.clock.labels_before(self.n_rows)
+        return labels is not None and len(labels) > 0 and labels.may_be_default
 
     def series(self, stop: int | None = None) -> tuple[Array, Array]:
         """y and the regressors of the kept rows up to ``stop``, as consecutive time steps."""
-        y, regressors = self.y[:stop], self.regressors[:stop]
-        return (y, regressors) if self.breaks is None else self.breaks.spread(y, regressors)
+        y = self.y[:stop]
+        regressors = self.regressors[:stop]
+        if self.breaks is None:
+            return y, regressors
+        return self.breaks.spread(y, regressors)
 
     def warn_of_lost_season(self, period: int) -> None:
         """Warn if the breaks of a lag table may have moved later rows to another season."""
-        clock, breaks = self.clock, self.breaks
-        if breaks is None or period < 2:
-            return
-        labels = clock and clock.labels_before(len(self.y))
-        steps = clock and clock.grid and labels and clock.grid.count(labels[:1], labels)
-        if not isinstance(steps, np.ndarray) or np.ptp(
-            (breaks.positions(len(steps)) - steps) % period
-        ):
+        if self.breaks is not None and period >= 2 and not self._keeps_season(self.breaks, period):
             warn_of_input(
                 "season",
                 "Rows are absent from the table of lags, as after dropna(), so the later rows may "
@@ -70,26 +182,49 @@ class KnownRows:
                 "itself, with NaN at its holes: the estimator makes its own lags.",
             )
 
+    def _keeps_season(self, breaks: Breaks, period: int) -> bool:
+        """Whether the labels show that spreading the rows out moves each by whole seasons."""
+        if self.clock is None or self.clock.grid is None:
+            return False
+        labels = self.clock.labels_before(len(self.y))
+        if not labels:
+            return False
+        steps = self.clock.grid.count(labels[:1], labels)
+        if steps is None:
+            return False
+        displacements = breaks.positions(len(steps)) - steps
+        return bool(np.ptp(displacements % period) == 0)
+
     def appended(self, X: Predictors, y: Array, offsets: Array, labels: TimeIndex | None) -> Self:
         """The known rows with more at ``offsets`` from their end. ``labels`` must fit the clock."""
-        clock = self.clock and self.clock.extended(len(self.y), offsets, labels)
+        clock = self.clock
+        if clock is not None:
+            clock = clock.extended(len(self.y), offsets, labels)
         series = scatter(y, offsets)
+        # The lags of a table fill in what they can of a gap.
         for lag, column in X.lagged.items():
-            # The lags of a table fill in what they can of a gap.
-            rows = offsets - lag
-            is_gap = (rows >= 0) & np.isnan(series[np.maximum(rows, 0)]) & (lag > 0)
-            series[rows[is_gap]] = column[is_gap]
-        old, new = [self.y, self.regressors], [series, scatter(X.regressors, offsets)]
+            if lag > 0:
+                rows = offsets - lag
+                is_gap = (rows >= 0) & np.isnan(series[np.maximum(rows, 0)])
+                series[rows[is_gap]] = column[is_gap]
+
+        old = [self.y, self.regressors]
+        new = [series, scatter(X.regressors, offsets)]
+        # X's column of the series needs an array of its own only once it differs from y.
         if self.series_in_x is not None:
             in_x = y if X.latest is None else X.latest
             if self.series_in_x is not self.y or not np.array_equal(in_x, y, equal_nan=True):
                 old.append(self.series_in_x)
                 new.append(scatter(in_x, offsets))
-        room, n_rows = self.room, len(self.y) + len(series)
+
+        room = self.room
+        n_rows = len(self.y) + len(series)
         if room is None or not room.can_extend(old, n_rows):
             room = SpareRoom(old, n_rows)
         y, regressors, *separate = room.extend(new)
-        series_in_x = None if self.series_in_x is None else next(iter(separate), y)
+        series_in_x = None
+        if self.series_in_x is not None:
+            series_in_x = separate[0] if separate else y
         return replace(
             self, y=y, regressors=regressors, series_in_x=series_in_x, clock=clock, room=room
         )
@@ -100,21 +235,23 @@ class KnownRows:
         if start <= 0:
             return self
         in_x = self.series_in_x
-        opening = self.opening or (
-            None if in_x is None else in_x[:OPENING_ROWS].copy(),
-            self.regressors[:OPENING_ROWS].copy(),
-        )
+        opening = self.opening
+        if opening is None:
+            opening_in_x = None if in_x is None else in_x[:OPENING_ROWS].copy()
+            opening = (opening_in_x, self.regressors[:OPENING_ROWS].copy())
         y = self.y[start:].copy()
-        if in_x is not None:
-            in_x = y if in_x is self.y else in_x[start:].copy()
+        if in_x is self.y:
+            in_x = y
+        elif in_x is not None:
+            in_x = in_x[start:].copy()
         return replace(
             self,
             y=y,
             regressors=self.regressors[start:].copy(),
             series_in_x=in_x,
-            clock=self.clock and self.clock.last(n),
+            clock=None if self.clock is None else self.clock.last(n),
             n_dropped=self.n_dropped + start,
             opening=opening,
             room=None,
-            breaks=self.breaks and self.breaks.from_row(start),
+            breaks=None if self.breaks is None else self.breaks.from_row(start),
         )

@@ -6,8 +6,7 @@ import numpy as np
 
 from skar.arrays import Array, full_nan
 from skar.exceptions import warn_of_input
-from skar.inputs.known_rows import KnownRows
-from skar.inputs.lag_table import find_breaks, tolerance_for
+from skar.inputs.known_rows import KnownRows, find_breaks, tolerance_for
 from skar.inputs.roles.columns import Predictors
 from skar.inputs.row_identity import are_known_rows, begins_with_training
 from skar.inputs.time.clock import FUTURE_ADVICE, Located

@@ -12,7 +12,7 @@ from skar.arrays import Array
 from skar.exceptions import warn_of_input
 from skar.inputs.known_rows import KnownRows
 from skar.inputs.roles.columns import Predictors
-from skar.inputs.roles.own_past import has_a_period
+from skar.inputs.roles.linear_evidence import has_a_period
 
 # Agreement counts as proof once it is this many times likelier than by chance.
 _ODDS = 1e4
@@ -34,7 +34,9 @@ def begins_with_training(known: KnownRows, X: Predictors) -> int:
                 )
             return n
     is_whole = len(X.regressors) == len(known.y) == known.n_rows
-    return len(known.y) if is_whole and _is_permuted(X.regressors, known.regressors) else 0
+    if is_whole and _is_permuted(X.regressors, known.regressors):
+        return len(known.y)
+    return 0
 
 
 def are_known_rows(
@@ -42,20 +44,20 @@ def are_known_rows(
 ) -> bool:
     """Whether ``new_rows`` of X are the kept ``rows``, whose numbers they bear as labels."""
     assert X.labels is not None
-    in_x = known.series_in_x
-    new = _columns(None if X.latest is None else X.latest[new_rows], X.regressors[new_rows])
-    old = _columns(None if in_x is None else in_x[rows], known.regressors[rows])
+    new = _side_by_side(X.latest, X.regressors, new_rows)
+    old = _side_by_side(known.series_in_x, known.regressors, rows)
     if new.shape[1] != old.shape[1] or new.shape[1] == 0:
         return False
     if np.isnan(new).all():
-        return not X.labels.may_be_default  # hidden rows, or else a forecast
-    agrees = _agrees(
-        new, old, _columns(None if in_x is None else in_x[-1000:], known.regressors[-1000:])
-    )
+        # Under labels that were set, NaN hides known rows. Otherwise it asks for a forecast.
+        return not X.labels.may_be_default
+    recent = _side_by_side(known.series_in_x, known.regressors, slice(-1000, None))
+    agrees = _agrees(new, old, scale=recent)
     if not agrees.any() and len(rows) < len(known.y):
         return False
-    stored = _columns(in_x, known.regressors)
-    is_whole, is_default = len(rows) == len(stored), X.labels.may_be_default
+    stored = _side_by_side(known.series_in_x, known.regressors, slice(None))
+    is_whole = len(rows) == len(stored)
+    is_default = X.labels.may_be_default
     if agrees.all():
         if is_whole and is_default:
             begins_with_training(known, X)  # which warns if later rows would look the same
@@ -71,58 +73,75 @@ def are_known_rows(
             )
         return False
     n_series = new.shape[1] - X.regressors.shape[1]
-    if any(_beats_chance(agrees[:, i], old[:, i], stored[:, i]) for i in range(min(n_series, 5))):
-        return True
+    for i in range(min(n_series, 5)):
+        if _beats_chance(agrees[:, i], old[:, i], stored[:, i]):
+            return True
     # Tools that inspect a model change one column of the training rows, and keep the others.
     if is_whole and _is_permuted(new[:, n_series:], old[:, n_series:]):
         return True
-    unchanged = np.flatnonzero(agrees.all(axis=0) & ~np.isnan(old).all(axis=0))
-    can_tell = len(rows) >= 3 and (is_whole or not is_default)
-    return can_tell and any(
-        not _recurs(old[:, [i]], stored[:, [i]]) and not has_a_period(stored[:, i])
-        for i in unchanged
-    )
+    if len(rows) < 3 or (is_default and not is_whole):
+        return False
+    # One unchanged column is proof, unless the same values also stand elsewhere in it.
+    is_unchanged = agrees.all(axis=0) & ~np.isnan(old).all(axis=0)
+    for i in np.flatnonzero(is_unchanged).tolist():
+        if not _recurs(old[:, [i]], stored[:, [i]]) and not has_a_period(stored[:, i]):
+            return True
+    return False
 
 
-def _columns(series: Array | None, regressors: Array) -> Array:
+def _side_by_side(series: Array | None, regressors: Array, rows: Array | slice) -> Array:
+    """Some rows of the series, if there is one, and of the regressors, as one table."""
+    regressors = regressors[rows]
     if series is None:
         return regressors
+    series = series[rows]
     series = series.reshape(len(series), -1)
-    return np.hstack([series, regressors]) if regressors.shape[1] else series
+    if regressors.shape[1] == 0:
+        return series
+    return np.hstack([series, regressors])
 
 
 def _agrees(new: Array, old: Array, scale: Array) -> Array:
     """Equal but for rounding, by which a transformer's `transform` and `fit_transform` differ."""
-    low, high = np.fmin.reduce(scale, axis=0), np.fmax.reduce(scale, axis=0)
+    low = np.fmin.reduce(scale, axis=0)
+    high = np.fmax.reduce(scale, axis=0)
     tolerance = 1e-6 * (high - low) + 1e-14 * np.abs(high)
     return np.asarray((np.abs(new - old) <= tolerance) | (np.isnan(new) & np.isnan(old)))
 
 
-def _same(new: Array, old: Array) -> bool:
+def _all_agree(new: Array, old: Array) -> bool:
     return old.size == 0 or np.array_equal(new, old) or bool(_agrees(new, old, old).all())
 
 
 def _begins_with(known: KnownRows, X: Predictors, n: int) -> bool:
+    """Whether the first n rows of X agree with what is kept of the first n known rows."""
     n_kept = max(n - known.n_dropped, 0)
-    openings = known.opening or (None, None)
-    parts = zip(
-        (X.latest, X.regressors), (known.series_in_x, known.regressors), openings, strict=True
-    )
-    return all(
-        _same(new[known.n_dropped : n], old[:n_kept])
-        and (opening is None or _same(new[: min(n, len(opening))], opening[:n]))
-        for new, old, opening in parts
-        if new is not None and old is not None
-    )
+    opening_series, opening_regressors = known.opening or (None, None)
+    for new, old, opening in (
+        (X.latest, known.series_in_x, opening_series),
+        (X.regressors, known.regressors, opening_regressors),
+    ):
+        if new is None or old is None:
+            continue
+        if not _all_agree(new[known.n_dropped : n], old[:n_kept]):
+            return False
+        if opening is not None and not _all_agree(new[: min(n, len(opening))], opening[:n]):
+            return False
+    return True
 
 
 def _is_whole_cycles(values: Array) -> bool:
     """Whether ``values`` are whole copies of a shorter stretch."""
     n = len(values)
-    divisors = {d for k in range(1, math.isqrt(n) + 1) if n % k == 0 for d in (k, n // k)} - {n}
-    return any(
-        np.allclose(values[d], values[0]) and _same(values[d:], values[:-d]) for d in divisors
-    )
+    divisors = set()
+    for k in range(1, math.isqrt(n) + 1):
+        if n % k == 0:
+            divisors |= {k, n // k}
+    for period in divisors - {n}:
+        # One row is enough to rule out most periods.
+        if np.allclose(values[period], values[0]) and _all_agree(values[period:], values[:-period]):
+            return True
+    return False
 
 
 def _recurs(block: Array, stored: Array) -> bool:
@@ -143,7 +162,7 @@ def _is_permuted(new: Array, old: Array) -> bool:
     if np.count_nonzero(~is_unchanged) != 1:
         return False
     changed = np.sort(old[:, ~is_unchanged], axis=0)
-    if not _same(np.sort(new[:, ~is_unchanged], axis=0), changed):
+    if not _all_agree(np.sort(new[:, ~is_unchanged], axis=0), changed):
         return False
     is_varied = len(np.unique(changed)) > len(changed) / 2
     return is_varied or any(not has_a_period(column) for column in old.T[is_unchanged])
@@ -161,5 +180,6 @@ def _beats_chance(agrees: Array, old: Array, stored: Array) -> bool:
     chance = np.maximum(n_equal - 1, repeat_rate) / len(values)
     # Neighbouring values of a series are alike, so a run of one value counts once.
     chance[1:][old[1:] == old[:-1]] = 0.9
+    # If these are the known rows, each is taken to be unchanged with probability 0.9.
     log_odds = np.cumsum(np.where(agrees, np.log(0.9 / chance), np.log(0.1)))
     return bool(log_odds.max() > np.log(_ODDS)) and not has_a_period(stored)

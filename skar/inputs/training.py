@@ -9,53 +9,69 @@ from sklearn.exceptions import DataConversionWarning
 from skar.arrays import Array
 from skar.exceptions import warn, warn_of_input
 from skar.inputs.containers.reading import LabelledArray, check_series, is_from, read_array
-from skar.inputs.known_rows import KnownRows
-from skar.inputs.lag_table import Breaks
+from skar.inputs.known_rows import Breaks, KnownRows
 from skar.inputs.roles.columns import ColumnRoles, Predictors
-from skar.inputs.roles.resampling import warn_if_resampled
+from skar.inputs.roles.evidence import warn_if_resampled
 from skar.inputs.time.clock import Clock
 from skar.inputs.time.index import TimeIndex
-from skar.inputs.time.multi_index import PANEL_ADVICE
+from skar.inputs.time.labels import PANEL_ADVICE
 
 
 def read_training(X: Any, y: Any, observed: Any) -> tuple[ColumnRoles, KnownRows]:
     """What the columns of X are, and the rows."""
     if X is None:
-        X, y = y, None
+        X = y
     array = read_array(X)
-    target = None if y is None or y is X else read_target(y, array)
+    target = None
+    if y is not None and y is not X:
+        target = read_target(y, array)
     if target is None and array.values.shape[1] != 1 and isinstance(observed, str):
         raise ValueError(
             f"X has {array.values.shape[1]} numeric columns, so which is the series? That "
             "requires y to be passed, but the target y is None. Call fit(X, y), or pass a single "
             f"column. For a model per column, use MultiSeriesARRegressor. {PANEL_ADVICE}"
         )
-    values = None if target is None else target.values[:, 0]
-    if values is not None:
-        check_series(values, "y")
-    roles = ColumnRoles.learn(array, values, observed)
-    predictors = roles.split(array)
-    series = np.array(predictors.lagged[0] if values is None else values)
-    if values is None:
+    if target is None:
+        roles = ColumnRoles.learn(array, None, observed)
+        predictors = roles.split(array)
+        series = np.array(predictors.lagged[0])
         check_series(series, "The series")
-    elif array.labels is None and not array.is_flat:
-        warn_if_resampled(series)
-    series_in_x = predictors.latest
-    if series_in_x is not None:
-        is_series = values is None or np.array_equal(series_in_x, series, equal_nan=True)
-        series_in_x = series if is_series else series_in_x.copy()
-    labels, shift = _joint_labels(predictors, None if target is None else target.labels)
+        series_in_x: Array | None = series
+        labels = array.labels
+        shift = 0
+    else:
+        values = target.values[:, 0]
+        check_series(values, "y")
+        roles = ColumnRoles.learn(array, values, observed)
+        predictors = roles.split(array)
+        series = np.array(values)
+        if array.labels is None and not array.is_flat:
+            warn_if_resampled(series)
+        series_in_x = _own_copy(predictors.latest, series)
+        labels, shift = _joint_labels(predictors, target.labels, is_paired=0 in predictors.lagged)
+    library = array.library
+    if library is None and target is not None:
+        library = target.library
     breaks = Breaks.find(predictors.lagged, series)
     return roles, KnownRows(
         y=series,
         regressors=predictors.regressors,
         series_in_x=series_in_x,
         clock=Clock.of(labels, warn=breaks is None),
-        library=array.library or (target and target.library),
+        library=library,
         n_fitted=len(series),
         breaks=breaks,
         label_shift=shift,
     )
+
+
+def _own_copy(column: Array | None, series: Array) -> Array | None:
+    """X's column of the series, to keep. It is ``series`` itself if the two are equal."""
+    if column is None:
+        return None
+    if np.array_equal(column, series, equal_nan=True):
+        return series
+    return column.copy()
 
 
 def read_target(
@@ -72,20 +88,17 @@ def read_target(
     if X is None:
         return target
     _check_lengths(len(X.values), target)
-    if not target.is_flat and target.date_column is None:
-        if (
-            X.is_flat
-            and X.library
-            and target.library
-            and X.names != target.names
-            and not _is_same(X, target)
-        ):
+    if target.is_flat or target.date_column is not None:
+        return target
+    if X.is_flat:
+        are_named_apart = X.library and target.library and X.names != target.names
+        if are_named_apart and not np.array_equal(X.values, target.values, equal_nan=True):
             raise ValueError(
                 f"X is a Series and y is a frame. {swapped} If not, pass y as a Series."
             )
-        if not X.is_flat and X.values.shape[1] > 1:
-            message = "A column-vector y was passed when a 1d array was expected. Pass y.ravel()."
-            warn(message, DataConversionWarning)
+    elif X.values.shape[1] > 1:
+        message = "A column-vector y was passed when a 1d array was expected. Pass y.ravel()."
+        warn(message, DataConversionWarning)
     return target
 
 
@@ -97,7 +110,9 @@ def as_rows(X: Any, y: Any) -> tuple[Any, Any]:
             X = X.to_frame().T.infer_objects()
         elif X is not None and np.ndim(X) == 1 and len(X) > 1:
             X = [list(X)]
-    return [X] if isinstance(X, Real) else X, y
+    if isinstance(X, Real):
+        X = [X]
+    return X, y
 
 
 def read_observations(
@@ -120,8 +135,8 @@ def read_observations(
     target = read_target(y, date_format=roles.date_format)
     _check_lengths(len(predictors.regressors), target)
     values = target.values[:, 0]
-    is_proven = 0 in predictors.lagged and np.allclose(predictors.lagged[0], values, equal_nan=True)
-    labels, _ = _joint_labels(predictors, target.labels, is_proven)
+    is_paired = 0 in predictors.lagged and np.allclose(predictors.lagged[0], values, equal_nan=True)
+    labels, _ = _joint_labels(predictors, target.labels, is_paired=is_paired)
     return predictors._replace(labels=labels, is_labelled_as_y=labels is target.labels), values
 
 
@@ -133,18 +148,20 @@ def read_history(
         X, y = history
     else:
         array = read_array(history, "history", min_rows=0, date_format=roles.date_format)
-        n, k = array.values.shape
-        if n == 0 or (k == 1 and not needs_regressors):
-            values = array.values[:, 0] if n else np.empty(0)
-            predictors = Predictors({0: values}, np.zeros((n, len(roles.regressors))), array.labels)
-            return history_rows(known, predictors, values)
-        if k == 1:
+        n_rows, n_columns = array.values.shape
+        if n_rows == 0 or (n_columns == 1 and not needs_regressors):
+            values = array.values[:, 0] if n_rows else np.empty(0)
+            regressors = np.zeros((n_rows, len(roles.regressors)))
+            return history_rows(known, Predictors({0: values}, regressors, array.labels), values)
+        if n_columns == 1:
             raise ValueError(
                 "This model has regressors, so the history needs their values too. Pass "
                 "history=(X_before, y_before), or rows with all the columns of X."
             )
-        X, y = history, None
-    return history_rows(known, *read_observations(roles, X, y, owner, "history"))
+        X = history
+        y = None
+    predictors, values = read_observations(roles, X, y, owner, name="history")
+    return history_rows(known, predictors, values)
 
 
 def is_pair(history: Any) -> bool:
@@ -154,7 +171,7 @@ def is_pair(history: Any) -> bool:
 
 def history_rows(known: KnownRows, X: Predictors, y: Array) -> KnownRows:
     """Rows that stand in for the ``known`` ones, on the same grid where they fit it."""
-    clock = known.clock.regridded(X.labels) if known.clock else Clock.of(X.labels)
+    clock = Clock.of(X.labels) if known.clock is None else known.clock.regridded(X.labels)
     return KnownRows(
         y=y,
         regressors=X.regressors,
@@ -174,31 +191,30 @@ def _check_lengths(n: int, target: LabelledArray) -> None:
         )
 
 
-def _is_same(one: LabelledArray, other: LabelledArray) -> bool:
-    return np.array_equal(one.values, other.values, equal_nan=True)
-
-
 def _joint_labels(
-    X: Predictors, of_y: TimeIndex | None, is_proven: bool | None = None
+    X: Predictors, of_y: TimeIndex | None, *, is_paired: bool
 ) -> tuple[TimeIndex | None, int]:
     """The labels of the rows, and how many steps those of y lie after those of X.
 
-    ``is_proven`` says that equal values pair X with y. By default, a column of the series does.
+    ``is_paired`` says that X holds y's own values, which proves that their rows go together.
     """
     of_x = X.labels
-    if of_x is None or of_y is None or of_x.is_numeric != of_y.is_numeric:
-        # Dates say more than numbers.
-        return of_y if of_x is None or (of_y and of_x.is_numeric) else of_x, 0
+    if of_x is None:
+        return of_y, 0
+    if of_y is None:
+        return of_x, 0
+    if of_x.is_numeric != of_y.is_numeric:
+        dates = of_y if of_x.is_numeric else of_x  # which say more than numbers
+        return dates, 0
     is_lag_table = bool(X.lagged) and 0 not in X.lagged
     are_comparable = of_x.kind == of_y.kind or of_x.is_numeric
     if not are_comparable or np.array_equal(of_x.values, of_y.values):
-        return of_y if is_lag_table else of_x, 0
+        labels = of_y if is_lag_table else of_x
+        return labels, 0
     shift = _shift(of_x.values, of_y.values)
     if is_lag_table:
         return of_y, shift
-    if is_proven is None:
-        is_proven = 0 in X.lagged
-    if is_proven and of_x.is_numeric:
+    if is_paired and of_x.is_numeric:
         return of_x, 0
     warn_of_input(
         "pairing",
@@ -207,7 +223,9 @@ def _joint_labels(
         "pair them by label, use X.align(y, join='inner', axis=0). If they are meant to differ, as "
         "for a lagged regressor, say so with X.set_axis(y.index).",
     )
-    return (of_y, shift) if shift and not X.lagged else (of_x, 0)
+    if shift and not X.lagged:
+        return of_y, shift
+    return of_x, 0
 
 
 def _shift(of_x: Array, of_y: Array) -> int:

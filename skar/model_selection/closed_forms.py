@@ -13,7 +13,7 @@ from skar.estimation.criteria import default_max_order, has_enough_rows
 from skar.estimation.records import ARSettings
 from skar.estimators.ar import ARRegressor
 from skar.filtering.model import intercept_of
-from skar.inputs.lag_table import Breaks
+from skar.inputs.known_rows import Breaks
 from skar.model_selection.dataset import Dataset
 from skar.model_selection.splits import Fold
 from skar.process.polynomials import ar_polynomial

@@ -15,8 +15,7 @@ from skar.inputs.containers.reading import (
     numeric_columns,
     read_series,
 )
-from skar.inputs.known_rows import KnownRows
-from skar.inputs.lag_table import Breaks
+from skar.inputs.known_rows import Breaks, KnownRows
 from skar.inputs.roles.columns import ColumnRoles, Predictors
 from skar.inputs.roles.evidence import lags_of_regressors, warn_of_horizon
 from skar.inputs.roles.recognition import SeriesColumn, match_column, recognise

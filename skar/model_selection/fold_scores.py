@@ -16,7 +16,7 @@ from skar.estimation.records import ARSettings, Estimates
 from skar.estimation.regression import Regression
 from skar.exceptions import collected_doubts
 from skar.filtering.model import ARIMAModel
-from skar.inputs.lag_table import Breaks
+from skar.inputs.known_rows import Breaks
 from skar.model_selection.closed_forms import (
     can_fit_range,
     error_chunks,

@@ -8,7 +8,7 @@ import numpy as np
 from skar.arrays import Array
 from skar.estimators.base import SeriesRegressor
 from skar.inputs.containers.frames import take_rows
-from skar.inputs.lag_table import Breaks
+from skar.inputs.known_rows import Breaks
 from skar.inputs.placement import Aligned
 from skar.model_selection.dataset import Dataset, FoldRows
 from skar.model_selection.pipelines import last_step, transformed

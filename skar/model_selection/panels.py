@@ -12,9 +12,8 @@ from skar.arrays import Array, full_nan
 from skar.exceptions import collected_doubts, warn, warn_of_convergence, warn_of_input
 from skar.inputs.containers.frames import take_rows
 from skar.inputs.containers.reading import is_from
-from skar.inputs.panel.calendars import calendar_of
-from skar.inputs.panel.layout import Layout
-from skar.inputs.panel.table import Table, read_table
+from skar.inputs.panel.rows import calendar_of
+from skar.inputs.panel.table import Layout, Table, read_table
 from skar.inputs.panel.training import read_panel, training_rows
 from skar.model_selection.candidates import default_orders
 from skar.model_selection.dataset import Dataset

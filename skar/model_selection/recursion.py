@@ -10,7 +10,7 @@ from skar.exceptions import collected_doubts
 from skar.filtering.lag_recursion import LagRecursion
 from skar.inputs.containers.frames import make_frame, take_rows, with_column
 from skar.inputs.containers.reading import as_frame_or_series, numeric_columns
-from skar.inputs.lag_table import Breaks
+from skar.inputs.known_rows import Breaks
 from skar.inputs.roles.recognition import SeriesColumn
 from skar.model_selection.dataset import series_columns
 from skar.model_selection.pipelines import earlier_steps, last_step

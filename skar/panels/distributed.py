@@ -8,9 +8,8 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from skar.arrays import Array
-from skar.inputs.panel.layout import Layout
 from skar.inputs.panel.rows import PanelRows
-from skar.inputs.panel.table import Table, read_table, read_times
+from skar.inputs.panel.table import Layout, Table, read_table, read_times
 from skar.inputs.panel.training import learn_roles, observations_in, training_rows, with_target
 from skar.inputs.roles.columns import ColumnRoles
 from skar.inputs.time.index import TimeIndex

@@ -6,7 +6,7 @@ import numpy as np
 
 from skar.estimation.ar.fit_many import BlockEstimates
 from skar.exceptions import warn
-from skar.inputs.containers.numbers import size_fault
+from skar.inputs.containers.reading import size_fault
 from skar.inputs.panel.rows import PanelRows
 from skar.panels.stretches import Stretches
 

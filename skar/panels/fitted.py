@@ -12,10 +12,8 @@ from skar.estimation.records import Estimates
 from skar.estimators.ar import ARRegressor
 from skar.exceptions import warn_of_input
 from skar.filtering.predict import Prediction
-from skar.inputs.panel.calendars import spans
-from skar.inputs.panel.layout import Layout
-from skar.inputs.panel.rows import PanelRows, refuse_repeats
-from skar.inputs.panel.table import Table
+from skar.inputs.panel.rows import PanelRows, refuse_repeats, spans
+from skar.inputs.panel.table import Layout, Table
 from skar.inputs.panel.training import observations_in, regressors_in, series_in, without_infinity
 from skar.inputs.roles.columns import ColumnRoles
 from skar.inputs.roles.evidence import lags_of_regressors, warn_of_horizon

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from skar.exceptions import collected_doubts, warn_of_input
-from skar.inputs.containers.numbers import as_floats
-from skar.inputs.containers.reading import as_frame_or_series, is_from
-from skar.inputs.panel.layout import Layout
+from skar.inputs.containers.reading import as_floats, as_frame_or_series, is_from
+from skar.inputs.panel.table import Layout
 
 TARGET, PARTITION, ROW, _KEY = "__target__", "__partition__", "__row__", "__key__"
 

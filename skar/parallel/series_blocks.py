@@ -10,7 +10,7 @@ from skar.arrays import Array, full_nan
 from skar.estimation.ar.fit_many import BLOCK_VALUES, BlockEstimates, fit_columns
 from skar.estimation.records import ARSettings
 from skar.filtering.lockstep import resume_rows
-from skar.inputs.containers.numbers import as_floats, size_fault
+from skar.inputs.containers.reading import as_floats, size_fault
 from skar.parallel.tasks import compute, run_tasks
 
 # At least this many of the last rows of a Dask chunk come back, for forecasts to start from.

@@ -17,8 +17,7 @@ from skar.estimation.regression import regression_effect
 from skar.exceptions import warn
 from skar.filtering.predict import Prediction
 from skar.inputs.future import Future, read_future
-from skar.inputs.known_rows import KnownRows
-from skar.inputs.lag_table import scatter
+from skar.inputs.known_rows import KnownRows, scatter
 from skar.process.polynomials import differenced
 from skar.results.fitted_arima import FittedARIMA
 from skar.results.fitted_regressor import FittedRegressor

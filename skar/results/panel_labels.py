@@ -7,8 +7,8 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from skar.arrays import Array
-from skar.inputs.panel.layout import Layout
 from skar.inputs.panel.rows import PanelRows
+from skar.inputs.panel.table import Layout
 from skar.inputs.time.index import TimeIndex
 from skar.storage.state import stored_as
 

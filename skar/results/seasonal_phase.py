@@ -8,8 +8,7 @@ from scipy import fft
 from skar.arrays import Array, interpolate_holes, observed_span
 from skar.estimation.seasons import MAX_ROWS, Season, find_season, positive_part
 from skar.exceptions import collected_doubts, warn_of_input
-from skar.inputs.known_rows import KnownRows
-from skar.inputs.lag_table import scatter
+from skar.inputs.known_rows import KnownRows, scatter
 
 _MAX_TRIES, _FEWEST_SHARED = 200, 8
 

@@ -20,15 +20,16 @@ def describe(value: Any) -> Description | None:
     """The kind and the fields of ``value``, or None if it is nothing that this module knows."""
     if isinstance(value, tzinfo):
         return _describe_zone(value)
-    describers: dict[str, Callable[[Any], Description | None]] = {
-        "datetime": _describe_standard,
-        "pandas": _describe_pandas,
-        "dateutil": _describe_weekday,
-        "polars": _describe_column,
-        "pyarrow": _describe_column,
-    }
-    describer = describers.get(type(value).__module__.partition(".")[0])
-    return None if describer is None else describer(value)
+    library = _library_of(value)
+    if library == "datetime":
+        return _describe_standard(value)
+    if library == "pandas":
+        return _describe_pandas(value)
+    if library == "dateutil":
+        return _describe_weekday(value)
+    if library in ("polars", "pyarrow"):
+        return _describe_column(value)
+    return None
 
 
 def build(kind: str, fields: dict[str, Any]) -> Any:
@@ -43,12 +44,23 @@ def build(kind: str, fields: dict[str, Any]) -> Any:
         "weekday": _build_weekday,
         "column": _build_column,
     }
-    return builders[kind](**fields) if kind in builders else _build_pandas(kind, fields)
+    if kind in builders:
+        return builders[kind](**fields)
+    return _build_pandas(kind, fields)
+
+
+def zone_name(zone: tzinfo) -> str | None:
+    """The name of a zone of zoneinfo or of pytz, such as "Europe/Paris"."""
+    return getattr(zone, "key", None) or getattr(zone, "zone", None)
+
+
+def _library_of(value: Any) -> str:
+    return type(value).__module__.partition(".")[0]
 
 
 def _describe_zone(zone: Any) -> Description | None:
-    library = type(zone).__module__.partition(".")[0]
-    name = getattr(zone, "key", None) or getattr(zone, "zone", None)  # zoneinfo's, or pytz's
+    library = _library_of(zone)
+    name = zone_name(zone)
     if name and (library, name) != ("pytz", "UTC"):
         return "zone", {"name": name, "library": "zoneinfo"}
     if library == "dateutil":
@@ -58,7 +70,9 @@ def _describe_zone(zone: Any) -> Description | None:
         if found := re.fullmatch(r"tzfile\('(?:.*zoneinfo/|(?=\w))([\w/+-]+)'\)", repr(zone)):
             return "zone", {"name": found[1], "library": library}
     offset = zone.utcoffset(None)
-    return None if offset is None else ("fixed_zone", {"offset": offset})
+    if offset is None:
+        return None
+    return "fixed_zone", {"offset": offset}
 
 
 def _build_zone(name: str | None, library: str) -> Any:
@@ -153,7 +167,8 @@ def _build_pandas(kind: str, fields: dict[str, Any]) -> Any:
         return pd.Period(**fields)
     if kind == "interval":
         return pd.Interval(**fields)
-    values, name = fields["values"], fields["name"]
+    values = fields["values"]
+    name = fields["name"]
     if kind == "period_index":
         return pd.PeriodIndex.from_ordinals(values, freq=fields["freq"], name=name)
     if kind == "index":
@@ -166,7 +181,9 @@ def _build_pandas(kind: str, fields: dict[str, Any]) -> Any:
 
 
 def _in_zone(instants: Any, zone: tzinfo | None) -> Any:
-    return instants if zone is None else instants.tz_localize("UTC").tz_convert(zone)
+    if zone is None:
+        return instants
+    return instants.tz_localize("UTC").tz_convert(zone)
 
 
 def _describe_column(value: Any) -> Description | None:

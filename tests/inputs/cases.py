@@ -1,4 +1,4 @@
-"""The series that the tests of doubtful input share, and checks of what is said about them."""
+"""The series that the tests of unclear input share, and checks of what is said about them."""
 
 import re
 import warnings
@@ -17,7 +17,7 @@ b = pd.Series(x, pd.bdate_range("2024", periods=602).delete([10, 435]))  # less 
 
 
 @contextmanager
-def doubts():
+def input_warnings():
     """The InputWarnings raised within."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", InputWarning)
@@ -27,7 +27,7 @@ def doubts():
 @contextmanager
 def says(pattern, times=1):
     """Expect that warning alone, pointing at a line of the tests."""
-    with doubts() as caught:
+    with input_warnings() as caught:
         yield
     messages = [str(each.message) for each in caught]
     assert messages

@@ -256,7 +256,7 @@ def test_any_way_of_passing_the_data_gives_the_same_numbers(problem, is_y_labell
 
 
 @pytest.mark.parametrize("model", [ARRegressor(1, seasonal_diff=1, period=12), AutoForecaster(12)])
-def test_a_lag_table_that_loses_its_season_is_doubted(model):
+def test_a_lag_table_that_loses_its_season_is_warned_of(model):
     def table(holes):
         y = pd.Series(datasets.load_airline().data, pd.period_range("1949", periods=144, freq="M"))
         y.iloc[holes] = np.nan

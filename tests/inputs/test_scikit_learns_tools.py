@@ -162,7 +162,7 @@ def test_tools_that_resample_the_rows(ensemble):
     assert bagged.fit(X[:400], y[:400]).score(X[400:], y[400:]) > 0.5
 
 
-def test_honest_models_are_rarely_doubted_and_leaks_are():
+def test_honest_models_are_rarely_warned_of_and_leaks_are():
     assert sum(bool(verdict(*honest_model(seed))) for seed in range(200)) <= 2
     leaks = [(leaky_model(kind, 0), kind in BESIDE) for kind in IN_PLACE | BESIDE]
     found = [bool(verdict(*data)) for data, has_series in leaks if gain(*data, has_series) >= 0.1]

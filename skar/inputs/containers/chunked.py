@@ -8,7 +8,7 @@ import numpy as np
 
 from skar.arrays import Array
 from skar.estimation.streaming import Chunked
-from skar.inputs.containers.numbers import as_floats
+from skar.inputs.containers.reading import as_floats
 
 # A shorter series is simply loaded.
 SHORTEST_STREAMED = 50_000
@@ -28,21 +28,25 @@ def is_dask_array(data: Any) -> bool:
 def as_chunked(X: Any, y: Any) -> Chunked | None:
     """The series in the arguments of ``fit``, if it is one to read in chunks."""
     data = y if X is None else X
-    if not (y is None or y is data) or not (_is_own_file(data) or is_dask_array(data)):
+    if y is not None and y is not data:
         return None
-    if data.ndim == 0 or data.shape[1:] not in ((), (1,)) or len(data) < SHORTEST_STREAMED:
+    if not (_is_own_file(data) or is_dask_array(data)):
+        return None
+    is_one_series = data.ndim == 1 or data.shape[1:] == (1,)
+    if not is_one_series or len(data) < SHORTEST_STREAMED:
         return None
     series = data if data.ndim == 1 else data[:, 0]
-    return _Mapped(series) if isinstance(data, np.memmap) else _Distributed(series)
+    if isinstance(data, np.memmap):
+        return _Mapped(series)
+    return _Distributed(series)
 
 
 def _is_own_file(data: Any) -> bool:
-    """joblib also sends large arrays to its workers as memory maps, but those were in memory."""
-    return (
-        isinstance(data, np.memmap)
-        and data.filename is not None
-        and "joblib_memmapping_folder" not in str(data.filename)
-    )
+    """Whether ``data`` is a memory map that the user made."""
+    if not isinstance(data, np.memmap) or data.filename is None:
+        return False
+    # joblib sends large arrays to its workers as memory maps too, but those fit in memory.
+    return "joblib_memmapping_folder" not in str(data.filename)
 
 
 class _Mapped:
@@ -56,10 +60,12 @@ class _Mapped:
         return as_floats(self.series[start:stop], "The series")
 
     def map(self, function: Callable[[Array, int], Any], overlap: int) -> list[Any]:
-        return [
-            function(self.read(max(start - overlap, 0), start + _CHUNK), min(start, overlap))
-            for start in range(0, len(self), _CHUNK)
-        ]
+        results = []
+        for start in range(0, len(self), _CHUNK):
+            n_shared = min(start, overlap)
+            chunk = self.read(start - n_shared, start + _CHUNK)
+            results.append(function(chunk, n_shared))
+        return results
 
 
 class _Distributed(_Mapped):
@@ -67,13 +73,15 @@ class _Distributed(_Mapped):
         import dask
         from dask.array.overlap import overlap as with_overlap
 
-        blocks = with_overlap(self.series, {0: (overlap, 0)}, "none") if overlap else self.series
-        tasks = [
-            dask.delayed(_apply)(function, block, overlap if i else 0)
-            for i, block in enumerate(blocks.to_delayed())
-        ]
+        blocks = self.series
+        if overlap:
+            blocks = with_overlap(blocks, depth={0: (overlap, 0)}, boundary="none")
+        tasks = []
+        for i, block in enumerate(blocks.to_delayed()):
+            n_shared = overlap if i else 0
+            tasks.append(dask.delayed(_apply_to_floats)(function, block, n_shared))
         return list(dask.compute(*tasks))
 
 
-def _apply(function: Callable[[Array, int], Any], block: Any, n_shared: int) -> Any:
+def _apply_to_floats(function: Callable[[Array, int], Any], block: Any, n_shared: int) -> Any:
     return function(as_floats(block, "The series"), n_shared)

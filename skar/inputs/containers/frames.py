@@ -15,18 +15,31 @@ def make_frame(values: Array, columns: list[Any], index: Any, library: str | Non
 
     Columns that are pairs become two levels in pandas, and are joined by "_" elsewhere.
     """
-    library = library or next((each for each in ("pandas", "polars") if find_spec(each)), None)
-    if library is None:
-        raise ImportError("A frame needs pandas or polars. Install one: pip install pandas")
+    if not library:
+        library = _installed_library()
     if library == "pandas":
         import pandas as pd
 
         return pd.DataFrame(values, index=index, columns=pd.Index(columns))
-    names = ["_".join(map(str, each)) if isinstance(each, tuple) else str(each) for each in columns]
+    names = [_as_text(each) for each in columns]
     data = dict(zip(names, values.T, strict=True))
     if index is not None:
-        data = {getattr(index, "name", "") or "step": index, **data}
+        index_name = getattr(index, "name", "") or "step"
+        data = {index_name: index, **data}
     return nw.from_dict(data, backend=library).to_native()  # type: ignore[arg-type]
+
+
+def _as_text(column: Any) -> str:
+    if isinstance(column, tuple):
+        return "_".join(map(str, column))
+    return str(column)
+
+
+def _installed_library() -> str:
+    for library in ("pandas", "polars"):
+        if find_spec(library):
+            return library
+    raise ImportError("A frame needs pandas or polars. Install one: pip install pandas")
 
 
 def like_input(values: Array, data: Any, array: LabelledArray) -> Any:
@@ -34,7 +47,8 @@ def like_input(values: Array, data: Any, array: LabelledArray) -> Any:
     frame = as_frame_or_series(data)
     if not isinstance(frame, nw.DataFrame):
         return values
-    result = make_frame(values, array.value_names or [], nw.maybe_get_index(frame), array.library)
+    index = nw.maybe_get_index(frame)
+    result = make_frame(values, array.value_names or [], index, array.library)
     if array.date_column is None:
         return result
     dates = frame[:, array.date_column]
@@ -56,8 +70,9 @@ def take_rows(data: Any, rows: Array | slice) -> Any:
 
 def as_slice(rows: Array) -> Any:
     """Rising row numbers as a slice if they have no gap, which spares a copy."""
-    is_run = len(rows) and rows[-1] - rows[0] + 1 == len(rows)
-    return slice(int(rows[0]), int(rows[-1]) + 1) if is_run else rows
+    if len(rows) and rows[-1] - rows[0] + 1 == len(rows):
+        return slice(int(rows[0]), int(rows[-1]) + 1)
+    return rows
 
 
 def as_columns(data: Any) -> Any:
@@ -71,7 +86,9 @@ def as_columns(data: Any) -> Any:
         return values.reshape(-1, 1) if values.ndim == 1 else values
     if is_from(data, "pandas", "Series"):
         return data.to_frame()
-    return wrapped.to_frame().to_native() if isinstance(wrapped, nw.Series) else data
+    if isinstance(wrapped, nw.Series):
+        return wrapped.to_frame().to_native()
+    return data
 
 
 def with_column(data: Any, position: int, values: Array) -> Any:
@@ -83,7 +100,8 @@ def with_column(data: Any, position: int, values: Array) -> Any:
     frame = as_frame_or_series(data)
     if frame is None:
         copy = np.array(data)
-        copy = copy.astype(np.float64) if copy.dtype.kind in "fiub" else copy
+        if copy.dtype.kind in "fiub":
+            copy = copy.astype(np.float64)
         copy[:, position] = values
         return copy
     column = nw.new_series(frame.columns[position], values, backend=frame.implementation)

@@ -1,18 +1,25 @@
-"""Arrays, lists, Series and frames as one array of numbers with its labels."""
+"""Arrays, lists, Series and frames as one array of numbers with its labels.
 
+The numbers are float64, with NaN for each way of marking a missing value.
+"""
+
+import math
 import sys
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
 import numpy as np
+from scipy import sparse
 
-from skar.arrays import Array, observed_span
-from skar.inputs.containers.numbers import as_floats, check_sizes
+from skar.arguments import MAX_SIZE, MIN_SIZE
+from skar.arrays import Array, full_nan, observed_span
+from skar.exceptions import warn_of_input
 from skar.inputs.time.clock import Clock
 from skar.inputs.time.index import TimeIndex
-from skar.inputs.time.labels import from_column, from_pandas_index
-from skar.inputs.time.multi_index import PANEL_ADVICE
+from skar.inputs.time.labels import PANEL_ADVICE, from_column, from_pandas_index
+
+_LAZY_FRAME = "A lazy frame holds no values yet. Call .collect() or .compute() on it."
 
 
 class LabelledArray(NamedTuple):
@@ -38,7 +45,9 @@ class LabelledArray(NamedTuple):
     @property
     def value_names(self) -> list[Any] | None:
         """The name of each column of ``values``."""
-        return None if self.names is None else [self.names[i] for i in self.positions]
+        if self.names is None:
+            return None
+        return [self.names[i] for i in self.positions]
 
 
 def is_from(data: Any, library: str, *classes: str) -> bool:
@@ -53,7 +62,8 @@ def in_memory(data: Any) -> Any:
         return data.compute()
     if is_from(data, "xarray", "DataArray") and data.ndim == 2:
         is_time = [dim == "time" or data[dim].dtype.kind in "Mm" for dim in data.dims]
-        return data.T if is_time == [False, True] else data
+        if is_time == [False, True]:
+            return data.T
     return data
 
 
@@ -66,11 +76,15 @@ def as_frame_or_series(data: Any) -> Any:
         return None
     if is_from(data, "pandas", "DataFrame") and not data.columns.is_unique:
         data = data.set_axis(range(data.shape[1]), axis=1)
-    is_lazy = is_from(data, "dask.dataframe", "DataFrame")  # narwhals needs a plug-in for it
-    wrapped = None if is_lazy else nw.from_native(data, allow_series=True, pass_through=True)
-    if is_lazy or isinstance(wrapped, nw.LazyFrame):
-        raise TypeError("A lazy frame holds no values yet. Call .collect() or .compute() on it.")
-    return wrapped if isinstance(wrapped, nw.DataFrame | nw.Series) else None
+    # narwhals would need a plug-in to recognise a Dask frame.
+    if is_from(data, "dask.dataframe", "DataFrame"):
+        raise TypeError(_LAZY_FRAME)
+    wrapped = nw.from_native(data, allow_series=True, pass_through=True)
+    if isinstance(wrapped, nw.LazyFrame):
+        raise TypeError(_LAZY_FRAME)
+    if isinstance(wrapped, nw.DataFrame | nw.Series):
+        return wrapped
+    return None
 
 
 def read_array(
@@ -134,7 +148,7 @@ def observed_values(data: Any, name: str = "x") -> Array:
 
 def check_series(values: Array, name: str) -> None:
     """Refuse a series that nothing can be estimated from."""
-    if np.isnan(values[0]) and np.isnan(values).all():
+    if math.isnan(values[0]) and np.isnan(values).all():
         raise ValueError(f"{name} has no observed value: all are NaN. Supply some values.")
     check_sizes(values, name)
 
@@ -149,9 +163,10 @@ def numeric_columns(data: Any) -> dict[int, Array]:
     found = {}
     for position, column in enumerate(columns):
         try:
-            found[position] = (
-                as_floats(column, "X") if frame is None else column_floats(column, "X")
-            )
+            if frame is None:
+                found[position] = as_floats(column, "X")
+            else:
+                found[position] = column_floats(column, "X")
         except (TypeError, ValueError):
             continue
     return found
@@ -160,17 +175,24 @@ def numeric_columns(data: Any) -> dict[int, Array]:
 def _read_container(data: Any, name: str, date_format: str | None) -> LabelledArray:
     if is_from(data, "xarray", "DataArray"):
         array = _read_plain(data.to_numpy(), name)
-        labels = data.indexes.get(data.dims[0])
-        return array._replace(
-            labels=None if labels is None else from_pandas_index(labels, date_format)
-        )
+        index = data.indexes.get(data.dims[0])
+        if index is None:
+            return array
+        return array._replace(labels=from_pandas_index(index, date_format))
     if is_from(data, "pandas", "DataFrame", "Series"):
-        dtypes = [data.dtype] if data.ndim == 1 else data.dtypes.tolist()
+        names: tuple[Any, ...]
+        if data.ndim == 1:
+            dtypes = [data.dtype]
+            names = (data.name,)
+        else:
+            dtypes = data.dtypes.tolist()
+            names = tuple(data.columns.tolist())
+        # Plain numeric columns convert in one step, which is far quicker than one by one.
         if dtypes and all(isinstance(each, np.dtype) and each.kind in "fiub" for each in dtypes):
             return LabelledArray(
                 values=data.to_numpy(np.float64).reshape(len(data), len(dtypes)),
                 is_flat=data.ndim == 1,
-                names=(data.name,) if data.ndim == 1 else tuple(data.columns.tolist()),
+                names=names,
                 labels=from_pandas_index(data.index, date_format),
                 library="pandas",
             )
@@ -178,8 +200,9 @@ def _read_container(data: Any, name: str, date_format: str | None) -> LabelledAr
     if wrapped is None:
         return _read_plain(data, name)
     if isinstance(wrapped, nw.DataFrame):
-        names = tuple(data.columns if is_from(data, "pandas", "DataFrame") else wrapped.columns)
-        return _read_frame(wrapped, names, name, date_format)
+        # A pandas frame may have repeated names, which the wrapped one has lost.
+        columns = data.columns if is_from(data, "pandas", "DataFrame") else wrapped.columns
+        return _read_frame(wrapped, tuple(columns), name, date_format)
     return LabelledArray(
         values=column_floats(wrapped, name)[:, None],
         is_flat=True,
@@ -194,17 +217,23 @@ def _read_plain(data: Any, name: str) -> LabelledArray:
         raise ValueError(f"{name} is None. Pass an array, a list, a Series or a frame.")
     values = as_floats(data, name)
     if values.ndim not in (1, 2):
-        hint = " To predict so many steps ahead, call forecast(steps)." if values.ndim == 0 else ""
+        hint = ""
+        if values.ndim == 0:
+            hint = " To predict so many steps ahead, call forecast(steps)."
         raise ValueError(
             f"{name} must be 1-D, or 2-D with a row per time step; got {values.ndim}-D, of shape "
             f"{values.shape}.{hint}"
         )
-    return LabelledArray(values[:, None], True) if values.ndim == 1 else LabelledArray(values)
+    if values.ndim == 1:
+        return LabelledArray(values[:, None], is_flat=True)
+    return LabelledArray(values)
 
 
 def _index_of(wrapped: Any, date_format: str | None) -> TimeIndex | None:
     index = nw.maybe_get_index(wrapped)
-    return None if index is None else from_pandas_index(index, date_format)
+    if index is None:
+        return None
+    return from_pandas_index(index, date_format)
 
 
 def column_floats(column: Any, name: str) -> Array:
@@ -226,11 +255,12 @@ def column_floats(column: Any, name: str) -> Array:
 def _read_frame(
     frame: Any, names: tuple[Any, ...], name: str, date_format: str | None
 ) -> LabelledArray:
-    columns, dates = [], {}
+    dates = {}
     for position, column in enumerate(frame.iter_columns()):
         labels = from_column(column, names[position], date_format)
         if labels is not None:
             dates[position] = labels
+    columns = []
     for position, column in enumerate(frame.iter_columns()):
         if position not in dates:
             try:
@@ -242,7 +272,11 @@ def _read_frame(
             f"{name} has several date columns, {[names[i] for i in dates]}, and only one can be "
             "the timeline. Drop the others, or turn them into numbers."
         )
-    date_column, labels = dates.popitem() if dates else (None, _index_of(frame, date_format))
+    date_column = None
+    if dates:
+        date_column, labels = dates.popitem()
+    else:
+        labels = _index_of(frame, date_format)
     return LabelledArray(
         values=np.array(columns).T if columns else np.empty((len(frame), 0)),
         names=names,
@@ -250,3 +284,124 @@ def _read_frame(
         labels=labels,
         library=frame.implementation.value,
     )
+
+
+def read_many(
+    X: Any, name: str = "X", *, min_rows: int = 1, date_format: str | None = None
+) -> LabelledArray:
+    """Read a table, or a list of series, which are padded in front so that they end together.
+
+    Sizes are not checked, as a bad series must not stop the others.
+    """
+    if not isinstance(X, list | tuple) or len(X) == 0 or np.ndim(X[0]) == 0:
+        return read_array(X, name, min_rows=min_rows, check=False, date_format=date_format)
+    items = [
+        read_array(each, f"{name}[{i}]", min_rows=0, check=False, date_format=date_format)
+        for i, each in enumerate(X)
+    ]
+    if any(item.values.shape[1] != 1 for item in items):
+        raise ValueError(f"Each item of the list {name} must be one series, 1-D or one column.")
+    longest = max(items, key=lambda item: len(item.values))
+    n = len(longest.values)
+    if n < min_rows:
+        raise ValueError(f"Every series in {name} is empty. Supply some values.")
+    values = full_nan(len(items), n).T
+    for column, item in zip(values.T, items, strict=True):
+        column[n - len(item.values) :] = item.values[:, 0]
+    names = tuple(item.value_names[0] for item in items if item.value_names)
+    is_named = all(names) and len(set(names)) == len(items)
+    misaligned = [i for i, item in enumerate(items) if not _ends_with(longest, item)]
+    for i in misaligned:
+        labels = items[i].labels
+        Clock.of(labels)  # which warns if rows are absent
+        if not labels or not longest.labels:
+            continue
+        if not (labels.may_be_default and longest.labels.may_be_default):
+            warn_of_input(
+                "alignment",
+                f"The series in the list {name} are taken to end together, but {name}[{i}] ends at "
+                f"{labels.text(-1)} and the longest at {longest.labels.text(-1)}, or their steps "
+                "differ. To align them by their labels, pass pandas.concat(series, axis=1). To "
+                "continue each from its own end, pass bare values.",
+            )
+    return LabelledArray(
+        values=values,
+        names=names if is_named else None,
+        labels=None if misaligned else longest.labels,
+        library=longest.library,
+    )
+
+
+def _ends_with(longest: LabelledArray, other: LabelledArray) -> bool:
+    if longest.labels is None or other.labels is None:
+        return False
+    if longest.labels.kind != other.labels.kind:
+        return False
+    ending = longest.labels.values[len(longest.labels) - len(other.labels) :]
+    return np.array_equal(ending, other.labels.values)
+
+
+def as_floats(data: Any, name: str) -> Array:
+    """``data`` as float64. The result may share memory with it, and must not be written to."""
+    if sparse.issparse(data):
+        raise TypeError(f"{name} is sparse, and sparse input is not supported. Call .toarray().")
+    library = type(data).__module__.partition(".")[0]
+    if library == "dask":
+        data = data.compute()  # NumPy's own conversion would drop a mask
+    elif library == "pyarrow" and hasattr(data, "to_pylist") and data.null_count:
+        # NumPy's own conversion would fill the nulls of a dictionary array with other values.
+        data = np.array(data.to_pylist(), object)
+    if isinstance(data, np.ma.MaskedArray):
+        mask = np.ma.getmaskarray(data)
+        return np.where(mask, np.nan, as_floats(data.filled(0), name))
+    try:
+        array = np.asarray(data)
+    except ValueError as error:
+        raise ValueError(f"{name} must have rows of equal length: {error}") from error
+    kind = array.dtype.kind
+    if kind in "fiub":
+        return array.astype(np.float64, copy=False)
+    if kind == "c":
+        raise ValueError(f"Complex data not supported: {name} must hold real numbers.")
+    if kind == "O":
+        return np.array([_as_float(item, name) for item in array.flat]).reshape(array.shape)
+    if kind in "Mm":
+        raise TypeError(
+            f"{name} holds dates or durations, not numbers. Put dates in a frame's index or in a "
+            "column of it."
+        )
+    raise ValueError(f"{name} holds text, not numbers. Convert it, such as with .astype(float).")
+
+
+def _as_float(item: Any, name: str) -> float:
+    if item is None or item is np.ma.masked or type(item).__name__ in ("NAType", "NaTType"):
+        return np.nan
+    if isinstance(item, str | bytes):
+        raise ValueError(f"{name} holds text, such as {item!r}, not numbers. Convert or drop it.")
+    try:
+        return float(item)
+    except TypeError as error:
+        raise TypeError(f"{name} must hold numbers: {error}.") from error
+
+
+def size_fault(values: Array, *, allow_tiny: bool = False) -> str | None:
+    """What is wrong with the sizes of ``values``, if anything."""
+    flat = values.ravel(order="K")
+    with np.errstate(over="ignore", invalid="ignore", under="ignore"):
+        squares = flat @ flat  # one quick pass clears nearly all input
+    if MIN_SIZE < squares < MAX_SIZE:
+        return None
+    largest = np.fmax.reduce(np.abs(flat), initial=0.0)
+    if largest == np.inf:
+        return "holds infinity (inf). Replace it, with NaN if the value is missing."
+    is_tiny = 0 < largest < MIN_SIZE
+    if largest > MAX_SIZE or (is_tiny and not allow_tiny):
+        return f"has values of size {largest:.1e}, whose squares do not fit float64. Rescale it."
+    return None
+
+
+def check_sizes(values: Array, name: str, *, allow_tiny: bool = False) -> None:
+    """Refuse infinity, and values too large or too small to square."""
+    fault = size_fault(values, allow_tiny=allow_tiny)
+    if fault:
+        raise ValueError(f"{name} {fault}")

@@ -8,12 +8,12 @@ import numpy as np
 from skar.arrays import Array, full_nan
 from skar.exceptions import warn_of_input
 from skar.inputs.containers.reading import LabelledArray
-from skar.inputs.panel.layout import Layout, unclear_id_error
 from skar.inputs.panel.rows import PanelRows
-from skar.inputs.panel.table import Table, read_table
+from skar.inputs.panel.table import Layout, Table, read_table, unclear_id_error
 from skar.inputs.roles.columns import ColumnRoles
 from skar.inputs.roles.recognition import SeriesColumn
 
+# The roles of the columns are learnt from one series, which is picked among this many.
 _N_SAMPLED = 20
 
 
@@ -36,7 +36,8 @@ def with_target(table: Table) -> Table:
             f"Beside the id and the time, X has the columns {names}, so which is the series? That "
             "requires y to be passed, but the target y is None. Call fit(X, y), or name it 'y'."
         )
-    return table._replace(target=table.columns["y" if "y" in names else names[0]])
+    name = "y" if "y" in names else names[0]
+    return table._replace(target=table.columns[name])
 
 
 def training_rows(
@@ -44,14 +45,15 @@ def training_rows(
 ) -> tuple[ColumnRoles, PanelRows]:
     """The roles of the columns, unless they are known, and the series."""
     assert table.target is not None
-    roles = roles or learn_roles(table, observed)
+    if roles is None:
+        roles = learn_roles(table, observed)
     _check_series_columns(roles, table)
     return roles, PanelRows.of(table, table.target, regressors_in(roles, table))
 
 
 def regressors_in(roles: ColumnRoles, table: Table, name: str = "X") -> list[Array]:
     """The columns of the regressors."""
-    wanted = [(roles.names or ())[i] for i in roles.regressors]
+    wanted = roles.names_of(roles.regressors)
     if absent := [key for key in wanted if key not in table.columns]:
         raise ValueError(f"{name} lacks the regressors {absent}. Supply their values.")
     return [table.columns[key] for key in wanted]
@@ -59,15 +61,17 @@ def regressors_in(roles: ColumnRoles, table: Table, name: str = "X") -> list[Arr
 
 def series_in(roles: ColumnRoles, table: Table) -> Array | None:
     """The series in y's units, if the table has a column of it."""
-    for i, reading in roles.observed.items():
-        if (column := table.columns.get((roles.names or ())[i])) is not None:
-            return reading.in_units_of_y(column)
+    for name, reading in zip(roles.names_of(roles.observed), roles.observed.values(), strict=True):
+        if name in table.columns:
+            return reading.in_units_of_y(table.columns[name])
     return None
 
 
 def observations_in(roles: ColumnRoles, table: Table, name: str = "X") -> Array:
     """The value of the series at each row: from y, or else from the table's own column."""
-    values = series_in(roles, table) if table.target is None else table.target
+    if table.target is not None:
+        return table.target
+    values = series_in(roles, table)
     if values is None:
         raise ValueError(f"{name} does not hold the series itself, so y is needed too.")
     return values
@@ -95,57 +99,61 @@ def without_infinity(table: Table) -> Table:
 
 
 def learn_roles(table: Table, observed: Any) -> ColumnRoles:
-    """One long series is judged as it would be alone."""
+    """The roles of the columns, as one long series shows them."""
     assert table.target is not None
-    names, columns = tuple(table.columns), list(table.columns.values())
+    names = tuple(table.columns)
+    columns = list(table.columns.values())
     copies = {
         i: SeriesColumn(0)
         for i, column in enumerate(columns)
         if column is table.target or np.array_equal(column, table.target, equal_nan=True)
     }
     if isinstance(observed, str) and len(copies) == len(columns):
-        return ColumnRoles(copies, (), names)
+        return ColumnRoles(observed=copies, regressors=(), names=names)
     rows = _telling_series(table)
     sample = full_nan(len(rows), len(columns) + 1)
     for j, column in enumerate([*columns, table.target]):
+        # Values that are too large are hidden, so that one bad series does not stop the others.
         sample[:, j] = np.where(np.abs(column[rows]) < 1e100, column[rows], np.nan)
-    roles = ColumnRoles.learn(LabelledArray(sample[:, :-1], names=names), sample[:, -1], observed)
+    X = LabelledArray(sample[:, :-1], names=names)
+    roles = ColumnRoles.learn(X, sample[:, -1], observed)
     if lagged := {names[i]: each.lag for i, each in roles.observed.items() if each.lag}:
         raise ValueError(
             f"These columns are the series at these lags: {lagged}. The estimator makes its own "
             "lags within each series, so drop them, and keep the series itself in X."
         )
-    found = roles.observed | copies if isinstance(observed, str) else roles.observed
-    return replace(
-        roles, observed=found, regressors=tuple(i for i in range(len(names)) if i not in found)
-    )
+    found = roles.observed
+    if isinstance(observed, str):
+        found = found | copies
+    regressors = tuple(i for i in range(len(names)) if i not in found)
+    return replace(roles, observed=found, regressors=regressors)
 
 
 def _telling_series(table: Table) -> Array:
     """The rows, in time order, of the most varied among the longest series."""
     assert table.target is not None
-    target, n = table.target, len(table.ids)
+    target = table.target
+    n = len(table.ids)
     counts = np.bincount(table.series[np.isfinite(target) & (target != 0)], minlength=n)
     is_long = np.zeros(n, bool)
     is_long[np.argsort(-counts, kind="stable")[:_N_SAMPLED]] = True
     rows = np.flatnonzero(is_long[table.series])
-    each = [rows[table.series[rows] == i] for i in np.flatnonzero(is_long)]
-    rows = max(each, key=lambda own: len(np.unique(target[own])))
+    rows_by_series = [rows[table.series[rows] == i] for i in np.flatnonzero(is_long)]
+    rows = max(rows_by_series, key=lambda own: len(np.unique(target[own])))
     return np.asarray(rows[np.argsort(table.moments[rows], kind="stable")])
 
 
 def _check_series_columns(roles: ColumnRoles, table: Table) -> None:
-    """What shows y in one series must do so in all."""
-    assert table.target is not None
-    for i, reading in roles.observed.items():
-        name = (roles.names or ())[i]
-        if table.columns[name] is table.target:
+    """Refuse a column that was taken for y from one series, but is not y in the others."""
+    y = table.target
+    assert y is not None
+    for name, reading in zip(roles.names_of(roles.observed), roles.observed.values(), strict=True):
+        if table.columns[name] is y:
             continue
-        shown, y = reading.in_units_of_y(table.columns[name]), table.target
+        shown = reading.in_units_of_y(table.columns[name])
         with np.errstate(invalid="ignore"):
-            differs = np.abs(shown - y) > 1e-4 * (
-                np.abs(y) + abs(reading.shift) + abs(reading.scale)
-            )
+            size = np.abs(y) + abs(reading.shift) + abs(reading.scale)
+            differs = np.abs(shown - y) > 1e-4 * size
         if differs.mean() > 0.01:
             raise ValueError(
                 f"Column {name!r} follows y exactly in some series, but differs from it in others, "

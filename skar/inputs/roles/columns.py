@@ -1,6 +1,6 @@
 """What each column of X is: the series, one of its lags, a regressor or the dates."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -14,7 +14,7 @@ from skar.inputs.roles.evidence import check_regressors
 from skar.inputs.roles.functions_of_y import partial_copies
 from skar.inputs.roles.recognition import SeriesColumn, match_column, recognise
 from skar.inputs.time.index import TimeIndex
-from skar.inputs.time.multi_index import ID_NAMES, PANEL_ADVICE
+from skar.inputs.time.labels import ID_NAMES, PANEL_ADVICE
 from skar.storage.state import stored_as
 
 
@@ -24,7 +24,7 @@ class Predictors(NamedTuple):
     lagged: dict[int, Array]  # the series in y's units, by lag, rising
     regressors: Array
     labels: TimeIndex | None
-    is_labelled_as_y: bool = False  # whether the labels came from y, whose own may differ from X's
+    is_labelled_as_y: bool = False  # whether the labels are y's, which may be shifted from X's
 
     def take(self, rows: Array | slice) -> "Predictors":
         """Some of the rows, without their labels."""
@@ -57,8 +57,10 @@ class ColumnRoles:
             raise ValueError(
                 f"observed must be 'auto' or a dict of {{column: lag}}; got {observed!r}."
             )
+        elif y is None:
+            found = {0: SeriesColumn(0)}
         else:
-            found = {0: SeriesColumn(0)} if y is None else recognise(X.values, y)
+            found = recognise(X.values, y)
         is_lone_regressor = X.is_flat and not found
         if is_lone_regressor and X.library is None and isinstance(observed, str):
             raise ValueError(
@@ -66,7 +68,10 @@ class ColumnRoles:
                 "swapped? Call fit(series) for the series alone. Reshape your data with "
                 "X.reshape(-1, 1) if X is a regressor."
             )
-        is_named = not X.is_flat or (is_lone_regressor and X.names is not None and X.names[0])
+        is_named = True
+        if X.is_flat:
+            # The name of a Series matters only if it is a regressor.
+            is_named = is_lone_regressor and X.names is not None and bool(X.names[0])
         roles = cls(
             observed=found,
             regressors=tuple(i for i in range(X.values.shape[1]) if i not in found),
@@ -75,7 +80,7 @@ class ColumnRoles:
             date_format=None if X.labels is None else X.labels.date_format,
         )
         if roles.regressors and isinstance(observed, str) and y is not None:
-            _doubt_ids(X, roles.regressors)
+            _warn_of_ids(X, roles.regressors)
             check_regressors(
                 X.values[:, list(roles.regressors)] if found else X.values,
                 y,
@@ -103,7 +108,8 @@ class ColumnRoles:
     @property
     def horizon(self) -> int:
         """How many steps before a row its latest known value of the series lies."""
-        return max(min((each.lag for each in self.observed.values()), default=1), 1)
+        nearest = min((each.lag for each in self.observed.values()), default=1)
+        return max(nearest, 1)
 
     @property
     def regressor_names(self) -> list[str]:
@@ -112,18 +118,29 @@ class ColumnRoles:
 
     def position(self, i: int) -> int:
         """The position in X of column ``i``."""
-        return i + (self.date_column is not None and i >= self.date_column)
+        if self.date_column is not None and i >= self.date_column:
+            return i + 1
+        return i
+
+    def names_of(self, columns: Iterable[int]) -> list[Any]:
+        """The frame's own names for ``columns``. Training must have been on a frame."""
+        assert self.names is not None
+        return [self.names[self.position(i)] for i in columns]
 
     def label(self, i: int) -> str:
         """A name for column ``i``."""
-        return f"x{self.position(i)}" if self.names is None else str(self.names[self.position(i)])
+        if self.names is None:
+            return f"x{self.position(i)}"
+        return str(self.names[self.position(i)])
 
     def read(self, X: Any, owner: str, name: str = "X") -> Predictors:
         """Read new rows, which must have the training columns."""
         array = read_array(X, name, date_format=self.date_format)
-        names = self.names and [self.names[self.position(i)] for i in range(self.n_values)]
-        check_columns(array, names or None, self.n_values, owner, name)
-        self._doubt_name(array, name)
+        names = None
+        if self.names and self.n_values:
+            names = self.names_of(range(self.n_values))
+        check_columns(array, names, self.n_values, owner, name)
+        self._warn_of_other_name(array, name)
         return self.split(array)
 
     def split(self, X: LabelledArray) -> Predictors:
@@ -136,27 +153,30 @@ class ColumnRoles:
     def future_regressors(self, X: LabelledArray, owner: str) -> Array:
         """The regressors in rows that hold either them alone or all the training columns."""
         given = X.value_names
-        if given is not None and self.names is not None and not X.is_flat:
-            wanted = [self.names[self.position(i)] for i in self.regressors]
-            if absent := [name for name in wanted if name not in given]:
-                raise ValueError(f"X lacks the regressors {absent}. Supply their future values.")
-            if all(given.count(name) == 1 == wanted.count(name) for name in wanted):
-                return X.values[:, [given.index(name) for name in wanted]]
-        if given is not None and self.names is not None and X.is_flat and given[0] in self.names:
-            wanted = [self.names[self.position(i)] for i in self.regressors]
-            if given[0] not in wanted:
+        if given is not None and self.names is not None:
+            wanted = self.names_of(self.regressors)
+            if not X.is_flat:
+                if absent := [name for name in wanted if name not in given]:
+                    raise ValueError(
+                        f"X lacks the regressors {absent}. Supply their future values."
+                    )
+                # Names pick the columns only if none is repeated.
+                if all(given.count(name) == 1 == wanted.count(name) for name in wanted):
+                    return X.values[:, [given.index(name) for name in wanted]]
+            elif given[0] in self.names and given[0] not in wanted:
                 raise ValueError(f"X is {given[0]!r}, and the regressors are {wanted}. Pass those.")
         if X.values.shape[1] == len(self.regressors):
-            self._doubt_name(X, "X")
+            self._warn_of_other_name(X, "X")
             return X.values
         check_columns(X, None, self.n_values, owner, "X")
         return self.split(X).regressors
 
-    def _doubt_name(self, X: LabelledArray, name: str) -> None:
+    def _warn_of_other_name(self, X: LabelledArray, name: str) -> None:
         """A Series passes for any single column, but its name may show that it is another."""
         if not (X.is_flat and X.names and self.names and len(self.regressors) == 1):
             return
-        given, wanted = X.names[0], self.names[self.position(self.regressors[0])]
+        given = X.names[0]
+        wanted = self.names_of(self.regressors)[0]
         if isinstance(given, str) and isinstance(wanted, str) and given not in ("", wanted):
             warn_of_input(
                 "name",
@@ -169,10 +189,10 @@ class ColumnRoles:
         """What each column was taken for, in words."""
         if self.names is None and self.lags == {0: 0} and not self.regressors:
             return "X is the series"
-        parts = [
-            f"{self.label(i)!r} is the series" + (f" at lag {column.lag}" if column.lag else "")
-            for i, column in self.observed.items()
-        ]
+        parts = []
+        for i, column in self.observed.items():
+            at_lag = f" at lag {column.lag}" if column.lag else ""
+            parts.append(f"{self.label(i)!r} is the series{at_lag}")
         if len(parts) > 4:
             lags = sorted(self.lags.values())
             parts = [f"{len(lags)} columns are the series at lags {lags[0]} to {lags[-1]}"]
@@ -200,25 +220,25 @@ def check_columns(
             f"order: {name} has {given[:10]}, and {owner} was fitted on {names[:10]}."
         )
     if array.values.shape[1] != n_values:
-        hint = (
-            " Were X and y swapped? If not: Reshape your data to a row per time step."
-            if array.is_flat
-            else ""
-        )
+        hint = ""
+        if array.is_flat:
+            hint = " Were X and y swapped? If not: Reshape your data to a row per time step."
         raise ValueError(
             f"{name} has {array.values.shape[1]} features, but {owner} is expecting {n_values} "
             f"features as input.{hint}"
         )
 
 
-def _doubt_ids(X: LabelledArray, regressors: tuple[int, ...]) -> None:
+def _warn_of_ids(X: LabelledArray, regressors: tuple[int, ...]) -> None:
     """A long frame whose ids and times are both numbers looks like one series with regressors."""
-    names = X.value_names or []
-    for i in regressors if names else ():
-        if (
-            ID_NAMES.fullmatch(str(names[i]))
-            and 1 < len(np.unique(X.values[:, i])) <= len(X.values) / 2
-        ):
+    names = X.value_names
+    if not names:
+        return
+    for i in regressors:
+        if not ID_NAMES.fullmatch(str(names[i])):
+            continue
+        n_ids = len(np.unique(X.values[:, i]))
+        if 1 < n_ids <= len(X.values) / 2:
             warn_of_input(
                 "panel",
                 f"Column {names[i]!r} looks like the ids of several series, but it is taken for a "
@@ -232,8 +252,12 @@ def _stated(
 ) -> dict[int, SeriesColumn]:
     found = {}
     for key, lag in observed.items():
-        i, lag = _find_column(X, key), whole_number(f"observed[{key!r}]", lag, high=MAX_ORDER)
-        reading = SeriesColumn(lag) if y is None else _stated_reading(X.values[:, i], y, lag)
+        i = _find_column(X, key)
+        lag = whole_number(f"observed[{key!r}]", lag, high=MAX_ORDER)
+        if y is None:
+            found[i] = SeriesColumn(lag)
+            continue
+        reading = _stated_reading(X.values[:, i], y, lag)
         if reading is None:
             raise ValueError(
                 f"observed= says that column {key!r} is y at lag {lag}, but it is neither in y's "
@@ -254,24 +278,37 @@ def _stated_reading(column: Array, y: Array, lag: int) -> SeriesColumn | None:
         return match.reading
     if np.isnan(column).all():
         return SeriesColumn(lag)
-    later, earlier = column[lag:], y[: max(len(y) - lag, 0)]
+    later = column[lag:]
+    earlier = y[: max(len(y) - lag, 0)]
     if copy := partial_copies(later[:, None], earlier).get(0):
         return copy._replace(lag=lag)
+    if line := _rough_rescaling(later, earlier, lag):
+        return line
+    # Failing that, a column with about y's mean and spread is taken to be in y's units.
     spread = np.nanstd(y)
     is_centred = abs(np.nanmean(column) - np.nanmean(y)) <= spread
-    is_alike = is_centred and spread / 2 <= np.nanstd(column) <= 2 * spread
-    both = ~np.isnan(later + earlier)
-    later, earlier = later[both], earlier[both]
-    if len(later) > 2 and later.std() and earlier.std():
-        # Such as a rounded copy behind a scaler.
-        scale = float(earlier.std() / later.std())
-        line = SeriesColumn(
-            lag, origin=float(later.mean()), scale=scale, shift=float(earlier.mean())
-        )
-        misfit = np.mean((line.in_units_of_y(later) - earlier) ** 2)
-        if misfit < 0.2 * earlier.var() and np.mean((later - earlier) ** 2) > 2 * misfit:
-            return line
-    return SeriesColumn(lag) if is_alike else None
+    if is_centred and spread / 2 <= np.nanstd(column) <= 2 * spread:
+        return SeriesColumn(lag)
+    return None
+
+
+def _rough_rescaling(column: Array, y: Array, lag: int) -> SeriesColumn | None:
+    """The line that gives a column y's mean and spread, if that brings it much closer to y.
+
+    A rounded copy of y behind a scaler needs this.
+    """
+    both = ~np.isnan(column + y)
+    column = column[both]
+    y = y[both]
+    if len(y) <= 2 or column.std() == 0 or y.std() == 0:
+        return None
+    scale = float(y.std() / column.std())
+    line = SeriesColumn(lag, origin=float(column.mean()), scale=scale, shift=float(y.mean()))
+    misfit = np.mean((line.in_units_of_y(column) - y) ** 2)
+    plain_misfit = np.mean((column - y) ** 2)
+    if misfit < 0.2 * y.var() and plain_misfit > 2 * misfit:
+        return line
+    return None
 
 
 def _find_column(X: LabelledArray, key: Any) -> int:

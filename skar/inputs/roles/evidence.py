@@ -1,4 +1,8 @@
-"""Judge the regressors by what they do, and say what is wrong with any that is made from y."""
+"""Judge the training data by their values: regressors that are made from y, and resampled rows.
+
+The tests of the regressors are in `functions_of_y` and `linear_evidence`. This module weighs their
+findings, and says what is wrong.
+"""
 
 from collections.abc import Sequence
 
@@ -7,8 +11,7 @@ import numpy as np
 from skar.arrays import Array, observed_span
 from skar.exceptions import warn_of_input
 from skar.inputs.roles.functions_of_y import curves_and_staircases, group_means, partial_copies
-from skar.inputs.roles.linear_evidence import linear_evidence, nearest_lag
-from skar.inputs.roles.own_past import follows_own_past
+from skar.inputs.roles.linear_evidence import follows_own_past, linear_evidence, nearest_lag
 
 # A relation that gives the answer away shows in a few hundred rows, so only the last are examined.
 _ROWS = 240
@@ -26,22 +29,27 @@ def check_regressors(
     regressors: Array, y: Array, names: Sequence[str], positions: Sequence[int], has_series: bool
 ) -> None:
     """Refuse a regressor that is a function of the same row's y, and warn of one that may be."""
-    long_regressors, long_y, usable = _last_rows(regressors, y, _ROWS_FOR_DISTANT_LAGS)
+    long_regressors, long_y, usable = _recent_rows(regressors, y)
     if len(usable) == 0:
         return
-    recent, y = long_regressors[-_ROWS:], long_y[-_ROWS:]
+    recent = long_regressors[-_ROWS:]
+    y = long_y[-_ROWS:]
 
     def name(i: int) -> str:
         return repr(names[usable[i]])
 
     curves, cut_from_y = curves_and_staircases(recent, y)
     copies = partial_copies(recent, y)
-    # A copy that was rounded, clipped or imputed may be meant as the series.
+    # A curve with far fewer values than y is a set of bins, and only gets a warning.
     coarse = [
         i for i in curves if len(np.unique(long_regressors[:, i])) < len(np.unique(long_y)) / 4
     ]
     cut_from_y += coarse
-    if exact := [i for i in curves if i not in coarse and (i not in copies or has_series)]:
+    exact = [i for i in curves if i not in coarse]
+    if not has_series:
+        # A copy that was rounded, clipped or imputed may be meant as the series.
+        exact = [i for i in exact if i not in copies]
+    if exact:
         raise ValueError(
             f"Column {name(exact[0])} of X is a function of the same row's y, so it would leak the "
             "answer into each prediction. Drop it, or give it the same transform as y. For a model "
@@ -50,7 +58,7 @@ def check_regressors(
             "which also works inside a TransformedTargetRegressor. No observed= makes such a "
             "column safe as a regressor."
         )
-    evidence = linear_evidence(recent, y, (long_regressors, long_y))
+    evidence = linear_evidence(recent, y, long_regressors, long_y)
     rounded = [i for i in cut_from_y if len(np.unique(recent[:, i])) > _MOST_BINS]
     if near := [*copies, *evidence.noisy_copies, *rounded]:
         _warn_of_copy(name(near[0]), positions[usable[near[0]]], has_series)
@@ -77,7 +85,7 @@ def check_regressors(
 
 def lags_of_regressors(regressors: Array, y: Array) -> dict[int, int]:
     """For each regressor that is computed from y's past, the smallest lag that it uses."""
-    regressors, y, usable = _last_rows(regressors, y, _ROWS_FOR_DISTANT_LAGS)
+    regressors, y, usable = _recent_rows(regressors, y)
     found: dict[int, int] = {}
     if len(y) < 12:
         return found
@@ -103,12 +111,17 @@ def warn_of_horizon(lags: dict[int, int], names: Sequence[str], horizon: int) ->
             )
 
 
-def _last_rows(regressors: Array, y: Array, n: int) -> tuple[Array, Array, Array]:
-    """Up to n rows that end with y's last value, without the columns that are mostly missing."""
+def _recent_rows(regressors: Array, y: Array) -> tuple[Array, Array, Array]:
+    """The rows up to y's last value, in the columns that are not mostly missing; those columns."""
     stop = observed_span(y).stop
-    regressors, y = regressors[max(stop - n, 0) : stop], y[max(stop - n, 0) : stop]
-    usable = np.flatnonzero(np.isnan(regressors[-_ROWS:]).sum(axis=0) <= 0.7 * min(len(y), _ROWS))
-    return regressors if len(usable) == regressors.shape[1] else regressors[:, usable], y, usable
+    start = max(stop - _ROWS_FOR_DISTANT_LAGS, 0)
+    regressors = regressors[start:stop]
+    y = y[start:stop]
+    n_missing = np.isnan(regressors[-_ROWS:]).sum(axis=0)
+    usable = np.flatnonzero(n_missing <= 0.7 * min(len(y), _ROWS))
+    if len(usable) < regressors.shape[1]:
+        regressors = regressors[:, usable]
+    return regressors, y, usable
 
 
 def _of_changes(regressors: Array, y: Array) -> list[int]:
@@ -119,16 +132,19 @@ def _of_changes(regressors: Array, y: Array) -> list[int]:
     found = []
     for key in keys:
         curves, staircases = curves_and_staircases(regressors[1:], key)
-        found += [*staircases, *(i for i in curves if not follows_own_past(regressors[:, i]))]
+        found += staircases
+        found += [i for i in curves if not follows_own_past(regressors[:, i])]
     return found
 
 
 def _distant_copies(regressors: Array, y: Array) -> dict[int, int]:
     """The columns that are exactly y at some lag."""
     found: dict[int, int] = {}
+    # Each earlier y that equals a column's last value suggests a lag. The nearest are tried.
     rows, columns = np.nonzero(y[:-1, None] == regressors[-1])
     for i in np.unique(columns).tolist():
-        for lag in (len(y) - 1 - rows[columns == i])[::-1][:20].tolist():
+        lags = len(y) - 1 - rows[columns == i]
+        for lag in lags[::-1][:20].tolist():
             differences = np.abs(regressors[lag:, i] - y[:-lag])
             n_equal = np.count_nonzero(differences == 0)
             if n_equal >= 12 and not (differences > 0).any() and not follows_own_past(y):
@@ -137,7 +153,7 @@ def _distant_copies(regressors: Array, y: Array) -> dict[int, int]:
 
 
 def _lag_of_picks(column: Array, y: Array) -> int | None:
-    """A rolling maximum, minimum or median takes its values from among y's earlier ones."""
+    """The nearest lag of y that a column picks values from, as a rolling maximum or median does."""
     if np.isin(column[-50:], y).mean() < 0.3:
         return None
     if len(np.unique(y)) < len(y) / 4:
@@ -148,7 +164,9 @@ def _lag_of_picks(column: Array, y: Array) -> int | None:
     is_picked = (y[np.maximum(rows, 0)] == column[changes, None]) & (rows >= 0)
     n_picks = is_picked.sum(axis=0)
     is_usual = n_picks >= max(4, len(changes) / 15, 5 * np.median(n_picks))
-    return int(lags[is_usual.argmax()]) if is_usual.any() else None
+    if not is_usual.any():
+        return None
+    return int(lags[is_usual.argmax()])
 
 
 def _warn_of_copy(name: str, position: int, has_series: bool) -> None:
@@ -192,3 +210,40 @@ def _warn_of_lag(name: str, position: int, lag: int) -> None:
         f"predictions, you can also fit the series itself and use horizon={lag} in backtest or "
         "the selector.",
     )
+
+
+# Resampling shows in this many of the first rows.
+_ROWS_FOR_RESAMPLING = 2000
+
+
+def warn_if_resampled(y: Array) -> None:
+    """Warn if y has no memory, and repeats its values more often than their precision explains."""
+    head = y[:_ROWS_FOR_RESAMPLING]
+    if len(head) < 50 or np.isnan(head[0]) or _is_persistent(head):
+        return
+    values, counts = np.unique(head[~np.isnan(head)], return_counts=True)
+    # In n draws from n rows, 42% of the rows that are drawn at all are drawn again. The share is
+    # smaller if the head is only a part of the draws.
+    least_repeated = 0.25 * len(head) / len(y)
+    if len(values) < 25 or counts.max() > 9 or np.mean(counts > 1) < least_repeated:
+        return
+    # Counts and rounded values repeat too, but they lie on a lattice, so their gaps are alike.
+    gaps = np.diff(values)
+    is_uneven = np.minimum(gaps[1:], gaps[:-1]) < 0.15 * np.maximum(gaps[1:], gaps[:-1])
+    is_scattered = np.mean(head[1:] == head[:-1]) < 0.05
+    if np.count_nonzero(counts > 1) >= 10 and is_uneven.mean() > 0.16 and is_scattered:
+        warn_of_input(
+            "order",
+            "The rows look shuffled and resampled, as by BaggingRegressor: many values occur "
+            "twice, and neighbours have nothing in common. They are taken as consecutive time "
+            "steps all the same. Fit the rows in their order, or bag a regressor that follows "
+            "LagFeatures in a pipeline.",
+        )
+
+
+def _is_persistent(y: Array) -> bool:
+    """Whether the autocorrelation at lag 1 is at least 3.5 standard errors from zero."""
+    has_holes = np.isnan(y.sum())
+    centred = np.nan_to_num(y - np.nanmean(y)) if has_holes else y - y.mean()
+    lagged_product = centred[1:] @ centred[:-1]
+    return bool(abs(lagged_product) * np.sqrt(len(y)) >= 3.5 * (centred @ centred))

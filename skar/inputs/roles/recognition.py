@@ -8,8 +8,11 @@ from skar.arrays import Array
 from skar.storage.state import stored_as
 
 _FLOAT32 = float(np.finfo(np.float32).eps)
+# A column may show y though the rows break off this many times.
 _MAX_BREAKS = 5
+# With more breaks than that, the series must move this often to show its lags.
 _FEWEST_MOVES = 20
+# This many rows are enough to rule out most columns cheaply.
 _SCREENED_ROWS = 250
 
 
@@ -22,9 +25,14 @@ class SeriesColumn(NamedTuple):
     scale: float = 1.0
     shift: float = 0.0
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether the column is in y's own units."""
+        return self.origin == 0 and self.scale == 1 and self.shift == 0
+
     def in_units_of_y(self, column: Array) -> Array:
         """The values of y that ``column`` shows."""
-        if self == SeriesColumn(self.lag):
+        if self.is_plain:
             return column
         return (column - self.origin) * self.scale + self.shift
 
@@ -44,19 +52,19 @@ class Match(NamedTuple):
 def recognise(values: Array, y: Array) -> dict[int, SeriesColumn]:
     """The columns at lag 0, and the run of columns at lags 1, 2, 3..., by position."""
     found: dict[int, SeriesColumn] = {}
-    previous = y  # what shows the lag before, in y's units
+    previous = y  # the series at the lag before, in y's units
     for lag in range(len(y) - 1):
         if len(found) == values.shape[1]:
             break
         others = [i for i in range(values.shape[1]) if i not in found]
         for i in _moving_alike(values, others, previous, min(lag, 1)):
-            match = match_column(values[:, i], y, lag)
-            if match is not None and not _fits_a_later_lag(values[:, i], y, match):
-                found[i] = match.reading
-            elif (
-                match is None and lag and (chained := _match_across_breaks(values[:, i], previous))
-            ):
-                found[i] = chained._replace(lag=lag)
+            column = values[:, i]
+            match = match_column(column, y, lag)
+            if match is not None:
+                if not _fits_a_later_lag(column, y, match):
+                    found[i] = match.reading
+            elif lag > 0 and (reading := _match_across_breaks(column, previous)):
+                found[i] = reading._replace(lag=lag)
         if lag:
             at_lag = [i for i, each in found.items() if each.lag == lag]
             if not at_lag:
@@ -70,17 +78,20 @@ def match_column(column: Array, y: Array, lag: int, *, allowed: int | None = Non
 
     Up to ``allowed`` rows may disagree.
     """
-    column, y = column[lag:], y[: max(len(y) - lag, 0)]
+    column = column[lag:]
+    y = y[: max(len(y) - lag, 0)]
     both = ~(np.isnan(column) | np.isnan(y))
     if not both.all():
-        column, y = column[both], y[both]
+        column = column[both]
+        y = y[both]
     if len(y) < 2:
         return None
     if np.array_equal(column, y):
-        return Match(SeriesColumn(lag), 0.0, 0)
+        return Match(SeriesColumn(lag), error=0.0, n_spoilt=0)
     if allowed is None:
         # Each break in the rows, as in a K-fold training set, spoils as many rows as the lag.
-        allowed = min(_MAX_BREAKS, len(y) // 10 + (lag > 0)) * max(lag, 1)
+        n_breaks = min(_MAX_BREAKS, len(y) // 10 + (lag > 0))
+        allowed = n_breaks * max(lag, 1)
     allowed = min(allowed, len(y) // 3)
     for reading in (SeriesColumn(lag), _fit_line(column, y, lag, allowed)):
         if reading is not None:
@@ -99,31 +110,36 @@ def _match_across_breaks(column: Array, previous: Array) -> SeriesColumn | None:
     moves = np.flatnonzero(previous[1:-1] != previous[:-2])
     if len(moves) < _FEWEST_MOVES:
         return None
-    before, after = (
-        match_column(column[rows + 1], previous[rows], 0, allowed=len(rows))
-        for rows in (moves, moves + 1)
-    )
-    return before.reading if before and after else None
+    at_moves = match_column(column[moves + 1], previous[moves], lag=0, allowed=len(moves))
+    after_moves = match_column(column[moves + 2], previous[moves + 1], lag=0, allowed=len(moves))
+    if at_moves is None or after_moves is None:
+        return None
+    return at_moves.reading
 
 
 def _moving_alike(values: Array, candidates: list[int], target: Array, lag: int) -> list[int]:
     """The candidate columns whose steps go with, or against, nearly all those of ``target``."""
     start = int(np.argmax(~np.isnan(target)))
     rows = values[start + lag : start + lag + _SCREENED_ROWS]
-    steps = (rows[1:] - rows[:-1]) * np.sign(np.diff(target[start : start + len(rows)]))[:, None]
-    rises, falls = (steps > 0).sum(axis=0), (steps < 0).sum(axis=0)
+    directions = np.sign(np.diff(target[start : start + len(rows)]))
+    agreement = (rows[1:] - rows[:-1]) * directions[:, None]
+    n_with = (agreement > 0).sum(axis=0)
+    n_against = (agreement < 0).sum(axis=0)
     # A lag table may have lost rows, and each such break upsets a step or two.
-    most = min(2 * _MAX_BREAKS, len(steps) // 3 + 1)
-    most_each = np.maximum(most, (rises + falls) // 4 if lag else 0)
-    is_alike = np.minimum(rises, falls) <= most_each
+    most_exceptions: int | Array = min(2 * _MAX_BREAKS, len(agreement) // 3 + 1)
+    if lag > 0:
+        most_exceptions = np.maximum(most_exceptions, (n_with + n_against) // 4)
+    is_alike = np.minimum(n_with, n_against) <= most_exceptions
     return [i for i in candidates if is_alike[i]]
 
 
 def _fits_a_later_lag(column: Array, y: Array, match: Match) -> bool:
-    """Of a straight line, a very smooth series or one that seldom moves, many lags look alike."""
-    lag, error = match.reading.lag, match.error
-    is_plain = match.reading == SeriesColumn(lag)
-    if is_plain and error == 0 and match.n_spoilt == 0:
+    """Whether the column is better read at a later lag than that of ``match``.
+
+    Many lags look alike if the series is a straight line, is very smooth or seldom moves.
+    """
+    lag = match.reading.lag
+    if match.reading.is_plain and match.error == 0 and match.n_spoilt == 0:
         return False
     if match.n_spoilt == 0 and not _moving_alike(column[:, None], [0], y, lag + 1):
         return False
@@ -132,13 +148,13 @@ def _fits_a_later_lag(column: Array, y: Array, match: Match) -> bool:
         return False
     if rival.n_spoilt < match.n_spoilt:
         return True
-    if not is_plain:
+    if not match.reading.is_plain:
         # A rescaled copy at this lag may be a plain copy at a later one, further along the run.
         later = lag + 1 + np.flatnonzero(y[: -lag - 1][::-1] == column[-1])[:1]
         if any(np.array_equal(column[k:], y[:-k], equal_nan=True) for k in later):
             return True
     rounding = 1e-13 * float(np.nanmax(np.abs(y)))
-    return bool(2 * rival.error + rounding < error)
+    return bool(2 * rival.error + rounding < match.error)
 
 
 def _fit_line(column: Array, y: Array, lag: int, allowed: int) -> SeriesColumn | None:
@@ -147,15 +163,19 @@ def _fit_line(column: Array, y: Array, lag: int, allowed: int) -> SeriesColumn |
         return None
     keep = np.ones(len(y), bool)
     for _ in range(4 if allowed else 1):
-        origin, shift = column[keep].mean(), y[keep].mean()
-        x, target = column[keep] - origin, y[keep] - shift
+        origin = column[keep].mean()
+        shift = y[keep].mean()
+        x = column[keep] - origin
+        target = y[keep] - shift
         if np.ptp(x) == 0 or np.ptp(target) == 0:
             return None
-        line = SeriesColumn(lag, float(origin), float(x @ target / (x @ x)), float(shift))
+        slope = x @ target / (x @ x)
+        line = SeriesColumn(lag, origin=float(origin), scale=float(slope), shift=float(shift))
         errors = np.abs(line.in_units_of_y(column) - y)
         if errors.max() <= _tolerance(column, y, line.scale):
             break
-        keep = errors <= np.partition(errors, len(y) - 1 - allowed)[len(y) - 1 - allowed]
+        last_kept = len(y) - 1 - allowed
+        keep = errors <= np.partition(errors, last_kept)[last_kept]
     return line
 
 

@@ -1,24 +1,33 @@
 """The one clock on which every call places its rows.
 
 A row's offset is its distance from the end of the known rows: 0 for the row right after them, -1
-for the last of them, and above 0 after a gap.
+for the last of them, and above 0 after a gap. A jump is the number of steps from one row to the
+next, so it is 1 where no row is absent.
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from skar.arguments import MAX_STEPS
 from skar.arrays import Array
 from skar.exceptions import warn_of_input
-from skar.inputs.time.grids import FLOAT_TOLERANCE, CalendarGrid, Grid, UniformGrid
+from skar.inputs.time.grids import (
+    FLOAT_TOLERANCE,
+    LONGEST_CLOSURE,
+    CalendarGrid,
+    CodedGrid,
+    Grid,
+    GridFit,
+    OffsetGrid,
+    UniformGrid,
+    infer_grid,
+)
 from skar.inputs.time.index import TimeIndex
-from skar.inputs.time.infer_grid import LONGEST_CLOSURE, GridFit, infer_grid
-from skar.inputs.time.seasons import seasonal_period
 from skar.storage.state import stored_as
 
-# So many absent working days between the known rows and new ones are holidays, and no gap.
+# Up to this many absent working days between the known rows and new ones are holidays, not a gap.
 HOLIDAYS_IN_A_ROW = 2
 FUTURE_ADVICE = (
     "K-fold cross-validation, which is scikit-learn's default, trains on the future of the rows "
@@ -63,42 +72,39 @@ class Clock:
             local = labels.local_times()
             if (local == local.astype("M8[D]")).all():  # plain dates, written with offsets
                 labels = replace(labels.with_values(local), zone=None)
-        return cls(labels[-1:] if fit.is_even else labels[:], fit.grid, fit.is_even)
+        kept = labels[-1:] if fit.is_even else labels[:]
+        return cls(kept, fit.grid, fit.is_even)
 
     def regridded(self, labels: TimeIndex | None) -> Self | None:
         """The clock of other rows of the same series. A few rows cannot show its grid."""
         if labels is None or len(labels) == 0:
             return None
-        is_alike = (labels.kind, labels.zone) == (self.labels.kind, self.labels.zone)
-        if (
-            self.grid is not None
-            and is_alike
-            and (labels.kind != "period" or labels.freq == self.labels.freq)
-        ):
+        is_alike = labels.kind == self.labels.kind and labels.zone == self.labels.zone
+        if labels.kind == "period" and labels.freq != self.labels.freq:
+            is_alike = False
+        if self.grid is not None and is_alike:
             steps = self.grid.count(labels[-1:], labels)
             if steps is not None and steps[0] == 1 - len(labels):
                 return replace(self, labels=labels[-1:], is_even=True)
         own = self.of(labels)
-        if (
-            own
-            and own.is_even
-            and self.grid is not None
-            and len(labels) > 3
-            and not labels.is_numeric
-        ):
-            sizes = [each.grid and each.grid.describe(each.labels) for each in (own, self)]
-            if (
-                sizes[0] != sizes[1]
-                and labels.kind == self.labels.kind
-                and not self.grid.is_business
-            ):
-                warn_of_input(
-                    "step",
-                    f"The time step of history is {sizes[0]}, and the model was fitted to steps of "
-                    f"{sizes[1]}. Its rows are taken as such steps all the same. Resample it, or "
-                    "pass bare values.",
-                )
+        if own is not None and own.is_even and len(labels) > 3:
+            self._warn_of_other_step(own)
         return own
+
+    def _warn_of_other_step(self, history: "Clock") -> None:
+        if self.grid is None or history.grid is None or self.grid.is_business:
+            return
+        if history.labels.is_numeric or history.labels.kind != self.labels.kind:
+            return
+        given = history.grid.describe(history.labels)
+        fitted = self.grid.describe(self.labels)
+        if given != fitted:
+            warn_of_input(
+                "step",
+                f"The time step of history is {given}, and the model was fitted to steps of "
+                f"{fitted}. Its rows are taken as such steps all the same. Resample it, or "
+                "pass bare values.",
+            )
 
     def understands(self, new: TimeIndex | None) -> bool:
         """Whether ``new`` can be compared with the known labels. Mismatched dates are refused."""
@@ -108,11 +114,8 @@ class Clock:
         if {old.kind, new.kind} - {"date", "period"}:
             return old.kind == new.kind or (old.is_numeric and new.is_numeric)
         same_zoning = (new.zone is None) == (old.zone is None) or new.utc_offsets is not None
-        if (
-            new.kind != old.kind
-            or not same_zoning
-            or (old.kind == "period" and new.freq != old.freq)
-        ):
+        same_periods = old.kind != "period" or new.freq == old.freq
+        if new.kind != old.kind or not same_zoning or not same_periods:
             raise ValueError(
                 f"The earlier rows had {old.describe()}, and the new rows have {new.describe()}. "
                 "Convert them to the same kind."
@@ -127,23 +130,30 @@ class Clock:
         assert self.grid is not None
         steps = self.grid.count(self.labels, new)
         if steps is None:
-            return None if new.is_numeric else self._locate_off_grid(new)
+            if new.is_numeric:
+                return None
+            return self._locate_off_grid(new)
         n_inside = int(np.searchsorted(steps, 0, side="right"))
         jumps = np.diff(steps[n_inside:], prepend=0)
         if self.grid.is_business and len(jumps):
             # An index that declares its frequency says that it has no unnamed holidays.
             is_declared = new.freq is not None and not allow_holidays
-            jumps = _without_holidays(jumps, 0 if is_declared else HOLIDAYS_IN_A_ROW)
+            most_at_start = 0 if is_declared else HOLIDAYS_IN_A_ROW
+            jumps = _without_holidays(jumps, most_at_start)
         _warn_of_missing_steps(jumps)
-        return Located(_within_limit(np.concatenate([steps[:n_inside], np.cumsum(jumps)]) - 1))
+        offsets = np.concatenate([steps[:n_inside], np.cumsum(jumps)]) - 1
+        return Located(_within_limit(offsets))
 
     def extended(self, n_known: int, offsets: Array, new: TimeIndex | None) -> Self | None:
         """The clock after ``n_known`` rows and more at ``offsets``, with or without labels."""
-        n_rows, last = int(offsets[-1]) + 1, self.labels[-1:]
+        n_rows = int(offsets[-1]) + 1
+        last = self.labels[-1:]
         if new is None:
-            steps = np.arange(n_rows if self.is_even else 1, n_rows + 1)
-            added = self._advance(steps)
-            return None if added is None else self._with(added)
+            first_step = n_rows if self.is_even else 1  # an even clock keeps only its last label
+            added = self._advance(np.arange(first_step, n_rows + 1))
+            if added is None:
+                return None
+            return self._with(added)
         new = self._in_own_terms(new)
         if self.is_even:
             assert self.grid is not None
@@ -158,8 +168,12 @@ class Clock:
 
     def _uneven(self, n_rows: int) -> Self:
         """The same clock with a label for each of the last ``n_rows`` rows."""
-        labels = self._advance(np.arange(1 - n_rows, 1)) if self.is_even else self.labels
-        return replace(self, labels=labels or self.labels, is_even=False)
+        if not self.is_even:
+            return self
+        labels = self.labels_before(n_rows)
+        if not labels:
+            labels = self.labels
+        return replace(self, labels=labels, is_even=False)
 
     def last(self, n_rows: int) -> Self:
         """The clock of the last rows alone."""
@@ -172,21 +186,26 @@ class Clock:
         return self.labels[max(len(self.labels) - n, 0) :]
 
     def labels_after(self, n: int, *, guess: bool = False) -> TimeIndex | None:
-        """The next n labels, if they can be told. Only a ``guess`` is that no holiday comes."""
-        if self.grid is None or (self.grid.is_business and not self.is_even and not guess):
+        """The next n labels, if they can be told. With ``guess``, no holiday is expected."""
+        if self.grid is None:
+            return None
+        has_holidays = self.grid.is_business and not self.is_even
+        if has_holidays and not guess:
             return None
         after = self._advance(np.arange(1, n + 1))
-        if (
-            after is None
-            or not (after.values > np.append(self.labels.values[-1], after.values[:-1])).all()
-        ):
+        if after is None:
+            return None
+        previous = np.append(self.labels.values[-1], after.values[:-1])
+        if not (after.values > previous).all():
             return None  # the dates ran past what their type can hold
         return after
 
     @property
     def seasonal_period(self) -> int | None:
         """The steps in the shortest usual cycle of the calendar; 1 for years; None if unknown."""
-        return None if self.grid is None else seasonal_period(self.grid, self.labels)
+        if self.grid is None:
+            return None
+        return _seasonal_period(self.grid, self.labels)
 
     def describe(self) -> str:
         """The time step, in words."""
@@ -196,23 +215,25 @@ class Clock:
         return step if self.is_even else f"{step}, with absent rows closed up"
 
     def _advance(self, steps: Array) -> TimeIndex | None:
+        if self.grid is None:
+            return None
         try:
-            return None if self.grid is None else self.grid.advance(self.labels[-1:], steps)
+            return self.grid.advance(self.labels[-1:], steps)
         except (OverflowError, ValueError):
             return None
 
     def _in_own_terms(self, new: TimeIndex) -> TimeIndex:
+        """Dates that are written with offsets become local times, if the known ones are those."""
         if self.labels.zone is None and new.utc_offsets is not None:
             return replace(new.with_values(new.local_times()), zone=None)
         return new
 
     def _with(self, added: TimeIndex) -> Self:
         """The clock after rows with the labels ``added``."""
-        values = (
-            added.values[-1:].copy()
-            if self.is_even
-            else np.append(self.labels.values, added.values)
-        )
+        if self.is_even:
+            values = added.values[-1:].copy()
+        else:
+            values = np.append(self.labels.values, added.values)
         labels = self.labels.with_values(values)
         if added.utc_offsets is not None:
             labels = replace(labels, zone=added.zone)
@@ -220,14 +241,17 @@ class Clock:
 
     def _with_rows_at(self, offsets: Array, new: TimeIndex) -> Self | None:
         """Rows of a gap take the labels of the grid that follow the row before them."""
-        clock, start = self, 0
+        clock = self
+        start = 0
         jumps = np.diff(offsets, prepend=-1)
         for row in np.flatnonzero(jumps > 1).tolist():
-            clock = clock._with(new[start:row]) if row > start else clock
+            if row > start:
+                clock = clock._with(new[start:row])
             gap = clock._advance(np.arange(1, jumps[row]))
             if gap is None:
                 return self.of(new[row:], warn=False)
-            clock, start = clock._with(gap), row
+            clock = clock._with(gap)
+            start = row
         return clock._with(new[start:])
 
     def _locate_off_grid(self, new: TimeIndex) -> Located:
@@ -249,22 +273,27 @@ class Clock:
         return Located(offsets, matches=np.zeros(len(new), np.int64))
 
     def _locate_among_uneven(self, new: TimeIndex) -> Located:
-        known, n = self.labels.values, len(self.labels)
+        known = self.labels.values
+        n = len(known)
         slack = known[0] - known[0]  # a zero of the right type
         if known.dtype.kind == "f" and isinstance(self.grid, UniformGrid):
             slack = FLOAT_TOLERANCE * self.grid.size
         rows = np.searchsorted(known, new.values - slack)
         n_before = int(np.searchsorted(new.values, known[0] - slack))
         n_inside = int(np.count_nonzero(rows < n))
-        is_known = np.abs(known[rows[n_before:n_inside]] - new.values[n_before:n_inside]) <= slack
+        among = slice(n_before, n_inside)  # the new rows within the span of the known ones
+        is_known = np.abs(known[rows[among]] - new.values[among]) <= slack
         jumps = self._jumps_beyond(new[n_inside:])
         if is_known.all():
-            inside = np.concatenate([np.arange(-n_before, 0), rows[n_before:n_inside]]) - n
-            return Located(_within_limit(np.concatenate([inside, np.cumsum(jumps) - 1])))
+            before = np.arange(-n_before, 0) - n
+            beyond = np.cumsum(jumps) - 1
+            return Located(_within_limit(np.concatenate([before, rows[among] - n, beyond])))
+        # Some new rows fall between known ones, so the new rows are counted on from the first.
         matches = np.zeros(len(new), np.int64)
-        matches[n_before:n_inside] = np.where(is_known, rows[n_before:n_inside] - n, 0)
+        matches[among] = np.where(is_known, rows[among] - n, 0)
+        first = rows[0] - n_before - n
         steps = np.concatenate([np.ones(n_inside, np.int64), jumps])
-        return Located(_within_limit(rows[0] - n_before - n - 1 + np.cumsum(steps)), matches)
+        return Located(_within_limit(first - 1 + np.cumsum(steps)), matches)
 
     def _jumps_beyond(self, new: TimeIndex) -> Array:
         """The steps that each row moves on, for rows that come after uneven ones."""
@@ -284,7 +313,9 @@ class Clock:
         if known_steps is not None and len(known_steps) > 1:
             known = GridFit(self.grid, np.diff(known_steps))
         if self.grid.is_business and known.is_regular:
-            jumps = _without_holidays(jumps, max(HOLIDAYS_IN_A_ROW, int(known.jumps.max()) - 1))
+            # A closure as long as one among the known rows is no gap either.
+            longest_closure = int(known.jumps.max()) - 1
+            jumps = _without_holidays(jumps, max(HOLIDAYS_IN_A_ROW, longest_closure))
             _warn_of_missing_steps(jumps)
             return jumps
         # The known rows were closed up, so the new ones are too. Only the gap between them counts.
@@ -307,10 +338,14 @@ class Clock:
 
 
 def _without_holidays(jumps: Array, most_at_start: int) -> Array:
-    """Jumps between working days, in which a few absent days count for nothing."""
+    """Jumps between working days, in which a few absent days count for nothing.
+
+    Up to ``most_at_start`` may be absent before the first row, and a whole closure between others.
+    """
     most = np.full(len(jumps), LONGEST_CLOSURE)
     most[0] = most_at_start
-    return np.where(jumps <= most + 1, 1, jumps)
+    n_absent = jumps - 1
+    return np.where(n_absent <= most, 1, jumps)
 
 
 def _warn_of_missing_steps(jumps: Array) -> None:
@@ -324,10 +359,12 @@ def _warn_of_missing_steps(jumps: Array) -> None:
 
 def is_usual_break(jump: int, known: GridFit) -> bool:
     """Whether the known rows break off like this as a rule, as opening hours do each night."""
-    if known.grid is not None and known.grid.is_business and jump <= HOLIDAYS_IN_A_ROW + 1:
+    n_absent = jump - 1
+    if known.grid is not None and known.grid.is_business and n_absent <= HOLIDAYS_IN_A_ROW:
         return True
+    n_breaks = int(np.count_nonzero(known.jumps > 1))
     n_alike = int(np.count_nonzero(known.jumps == jump))
-    return jump > 2 and n_alike >= 3 and n_alike > int(np.count_nonzero(known.jumps > 1)) / 2
+    return n_absent > 1 and n_alike >= 3 and n_alike > n_breaks / 2
 
 
 def _within_limit(offsets: Array) -> Array:
@@ -365,11 +402,115 @@ def _lacks_one_fold(fit: GridFit) -> bool:
     """Whether the one long gap has the size and the place of an inner fold among 3 to 20."""
     if len(fit.jumps) == 0:
         return False
-    n, row = len(fit.jumps) + 1, int(fit.jumps.argmax())
-    gap, others = int(fit.jumps[row]) - 1, np.delete(fit.jumps, row)
+    n = len(fit.jumps) + 1
+    row = int(fit.jumps.argmax())
+    gap = int(fit.jumps[row]) - 1
+    other_jumps = np.delete(fit.jumps, row)
+    n_absent_elsewhere = other_jumps.sum() - len(other_jumps)
     n_folds = round(n / gap)  # those that are present
-    if gap < 5 or not 2 <= n_folds < 20 or others.sum() - len(others) > 0.1 * n:
+    if gap < 5 or not 2 <= n_folds < 20 or n_absent_elsewhere > 0.1 * n:
         return False
-    size = n / n_folds
-    is_at_an_edge = abs(row + 1 - size * round((row + 1) / size)) <= n_folds / 2
-    return bool(is_at_an_edge and abs(gap - size) <= 1 + 2 * size * (others.mean() - 1))
+    fold_size = n / n_folds
+    n_before = row + 1
+    nearest_edge = fold_size * round(n_before / fold_size)
+    is_at_an_edge = abs(n_before - nearest_edge) <= n_folds / 2
+    # Holidays inside the absent fold lengthen the gap, at about their rate elsewhere.
+    slack = 1 + 2 * fold_size * (other_jumps.mean() - 1)
+    return bool(is_at_an_edge and abs(gap - fold_size) <= slack)
+
+
+# The rest of this module finds the seasonal period that a time step suggests.
+_MINUTE = 60
+_HOUR = 3600
+_DAY = 86400
+_PER_YEAR = (2, 4, 6, 12, 24, 52)
+_OFFSETS_PER_YEAR = {
+    "SemiMonth": 24,
+    "Month": 12,
+    "Quarter": 4,
+    "HalfYear": 2,
+    "Year": 1,
+    "FY5253": 1,
+}
+
+
+def _seasonal_period(grid: Grid, labels: TimeIndex) -> int | None:
+    """12 for months, 7 for days, 24 for hours. None where labels do not tell, as for integers."""
+    if isinstance(grid, CodedGrid):
+        return _of_calendar(grid.calendar)
+    if isinstance(grid, CalendarGrid):
+        return _of_calendar(grid)
+    if isinstance(grid, OffsetGrid):
+        return _of_offset(grid.offset)
+    if labels.kind == "period":
+        return _of_periods(grid, labels)
+    if labels.kind == "float":
+        return _of_fractional_years(grid, labels)
+    if labels.is_numeric:
+        return None
+    return _of_seconds(grid.size / np.timedelta64(1, "s"))
+
+
+def _steps_in(cycle: float, step: float) -> int:
+    """1 unless a whole number of steps fills the cycle."""
+    if cycle % step:
+        return 1
+    return int(cycle // step)
+
+
+def _of_fractional_years(grid: UniformGrid, labels: TimeIndex) -> int | None:
+    """For labels such as 1949.083, which R's time series have."""
+    if 1000 < labels.values[-1] < 3000:
+        for per_year in _PER_YEAR:
+            if abs(per_year * grid.size - 1) < 0.01:
+                return per_year
+    return None
+
+
+def _of_calendar(grid: CalendarGrid) -> int:
+    if grid.unit == "business day":
+        return _steps_in(grid.weekmask.count("1"), grid.size)
+    if grid.unit == "day":
+        cycle = 7 if grid.size < 7 else 364  # a week, or a year of 52 weeks
+        return _steps_in(cycle, grid.size)
+    return _steps_in(12 * max(len(grid.days), 1), grid.size)
+
+
+def _of_seconds(step: float) -> int:
+    if step < _MINUTE:
+        cycle = _MINUTE
+    elif step < 5 * _MINUTE:
+        cycle = _HOUR
+    elif step < _DAY:
+        cycle = _DAY
+    elif step < 7 * _DAY:
+        cycle = 7 * _DAY
+    else:
+        cycle = 364 * _DAY
+    return _steps_in(cycle, step)
+
+
+def _of_periods(grid: UniformGrid, labels: TimeIndex) -> int | None:
+    """Periods have the season of the dates on which they start."""
+    last_periods = labels.with_values(labels.values[-1] + grid.size * np.arange(-4, 1))
+    starts = TimeIndex(last_periods.native().start_time.to_numpy(), "date", library="")
+    grid_of_starts = infer_grid(starts).grid
+    if grid_of_starts is None:
+        return None
+    return _seasonal_period(grid_of_starts, starts)
+
+
+def _of_offset(offset: Any) -> int | None:
+    name = type(offset).__name__
+    if name.endswith("BusinessHour"):
+        minutes_open = 0
+        for start, end in zip(offset.start, offset.end, strict=True):
+            minutes = 60 * (end.hour - start.hour) + end.minute - start.minute
+            minutes_open += minutes % (24 * 60)  # a shift may run past midnight
+        return _steps_in(minutes_open, 60 * offset.n)
+    if name.endswith("BusinessDay"):
+        return _steps_in(5, offset.n)
+    for part, per_year in _OFFSETS_PER_YEAR.items():
+        if part in name:
+            return _steps_in(per_year, offset.n)
+    return None

@@ -1,4 +1,8 @@
-"""Row labels that tell the time, in one form whatever library they came from."""
+"""Row labels that tell the time, in one form whatever library they came from.
+
+Integer labels may stand for dates, as 20240331, 202403, 20241 and the ISO week 202413 do. `decode`
+and `encode` convert between the two.
+"""
 
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta, tzinfo
@@ -8,6 +12,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from skar.arrays import Array
+from skar.storage.labels import zone_name
 from skar.storage.state import stored_as
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -60,28 +65,31 @@ class TimeIndex:
         fortnights = seconds // (14 * 86400)
         firsts = np.flatnonzero(np.diff(fortnights, prepend=fortnights[:1] - 1))
         sizes = np.diff(firsts, append=len(seconds))
+        lasts = firsts + sizes - 1
         at_first = self._offsets(seconds[firsts])
-        offsets, is_long = np.repeat(at_first, sizes), sizes > 1
+        offsets = np.repeat(at_first, sizes)
+        is_long = sizes > 1
         changes = np.zeros(len(firsts), bool)
-        changes[is_long] = (
-            self._offsets(seconds[(firsts + sizes - 1)[is_long]]) != at_first[is_long]
-        )
+        changes[is_long] = self._offsets(seconds[lasts[is_long]]) != at_first[is_long]
         is_unsure = np.repeat(changes, sizes)
         offsets[is_unsure] = self._offsets(seconds[is_unsure])
         return np.asarray(self.values + offsets)
 
     def _offsets(self, seconds: Array) -> Array:
-        moments = (_EPOCH + timedelta(seconds=each) for each in seconds.tolist())
-        offsets = [each.astimezone(self.zone).utcoffset() or timedelta() for each in moments]
-        return np.array([each // timedelta(seconds=1) for each in offsets], np.int64).astype(
-            "m8[s]"
-        )
+        """The zone's offset from UTC at each of these seconds since 1970."""
+        offsets = []
+        for second in seconds.tolist():
+            moment = _EPOCH + timedelta(seconds=second)
+            offset = moment.astimezone(self.zone).utcoffset() or timedelta()
+            offsets.append(offset // timedelta(seconds=1))
+        return np.array(offsets, np.int64).astype("m8[s]")
 
     def at_local_times(self, local: Array) -> Self:
         """Dates in this zone. A skipped time moves on, and a repeated time is the earlier one."""
         if self.zone is not None:
             day = np.timedelta64(1, "D")
-            before, after = (self._utc_offsets_at(local + shift) for shift in (-day, day))
+            before = self._utc_offsets_at(local - day)
+            after = self._utc_offsets_at(local + day)
             fits_before = self._utc_offsets_at(local - before) == before
             fits_after = self._utc_offsets_at(local - after) == after
             local = local - np.where(fits_after & ~fits_before, after, before)
@@ -113,16 +121,20 @@ class TimeIndex:
 
     def _zone_name(self) -> str:
         assert self.zone is not None
-        name = getattr(self.zone, "key", None) or getattr(self.zone, "zone", None)
+        name = zone_name(self.zone)
+        if name:
+            return name
         offset = self.zone.utcoffset(None)
-        if name or not offset:
-            return str(name or "UTC")
+        if not offset:
+            return "UTC"
         hours, minutes = divmod(abs(offset) // timedelta(minutes=1), 60)
         is_east = offset > timedelta(0)
         if self.library == "pyarrow":
             return f"{'+' if is_east else '-'}{hours:02}:{minutes:02}"
         # polars takes named zones only. Those of fixed offsets count hours westwards.
-        return "UTC" if minutes else f"Etc/GMT{'-' if is_east else '+'}{hours}"
+        if minutes:
+            return "UTC"
+        return f"Etc/GMT{'-' if is_east else '+'}{hours}"
 
     def describe(self) -> str:
         """The kind of label, in words."""
@@ -136,3 +148,53 @@ class TimeIndex:
         """One label, for a message."""
         label = self.with_values(self.values[[row]]).native()[0]
         return str(label).removesuffix(" 00:00:00")
+
+
+# For each code, what the year is multiplied by.
+CODES = {"YYYYMMDD": 10_000, "YYYYMM": 100, "YYYYWW": 100, "YYYYQ": 10}
+_YEARS = range(1700, 2200)
+
+
+def decode(labels: TimeIndex, code: str) -> TimeIndex | None:
+    """The dates that ``labels`` stand for, or None if any is not a valid ``code``."""
+    if labels.kind != "integer":
+        return None
+    first_year = int(labels.values[0]) // CODES[code]
+    last_year = int(labels.values[-1]) // CODES[code]
+    if first_year not in _YEARS or last_year not in _YEARS:
+        return None
+    year, rest = np.divmod(labels.values, CODES[code])
+    january = (year - 1970).astype("M8[Y]").astype("M8[M]")
+    if code == "YYYYWW":
+        # The first ISO week is the one that holds the 4th of January.
+        monday = np.busday_offset(january.astype("M8[D]"), 0, "forward", "Thu") - 3
+        days = monday + 7 * (rest - 1)
+    elif code == "YYYYMMDD":
+        month, day = np.divmod(rest, 100)
+        days = (january + (month - 1)).astype("M8[D]") + (day - 1)
+    else:
+        n_months = 3 if code == "YYYYQ" else 1
+        days = (january + (rest - 1) * n_months).astype("M8[D]")
+    # An invalid code, such as a 13th month, has run over into a date with another code.
+    if not np.array_equal(encode(days, code), labels.values):
+        return None
+    return TimeIndex(days, "date")
+
+
+def encode(days: Array, code: str) -> Array:
+    """The integers that stand for ``days``."""
+    if code == "YYYYWW":
+        days = days + 3  # a week belongs to the year of its Thursday
+    years = days.astype("M8[Y]")
+    months = days.astype("M8[M]")
+    month = (months - years).astype(np.int64) + 1
+    if code == "YYYYMMDD":
+        day = (days - months).astype(np.int64) + 1
+        rest = 100 * month + day
+    elif code == "YYYYMM":
+        rest = month
+    elif code == "YYYYWW":
+        rest = (days - years).astype(np.int64) // 7 + 1
+    else:
+        rest = (month - 1) // 3 + 1
+    return np.asarray((years.astype(np.int64) + 1970) * CODES[code] + rest)

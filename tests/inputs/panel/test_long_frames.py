@@ -206,7 +206,7 @@ def test_infinity_in_new_rows_is_missing():
     assert_array_equal(predicted, panel.predict(test.assign(y=test["y"].mask(is_first))))
 
 
-def test_training_on_the_future_is_doubted():
+def test_training_on_the_future_is_warned_of():
     before, after = split(long_frame(), 30)
     with pytest.warns(InputWarning, match="K-fold"):
         PanelRegressor().fit(after).predict(before)

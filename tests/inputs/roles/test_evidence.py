@@ -256,7 +256,7 @@ def test_the_summary_says_how_x_was_read():
     )
 
 
-def test_a_doubt_that_is_an_error_leaves_the_model_as_it_was():
+def test_a_warning_that_is_an_error_leaves_the_model_as_it_was():
     model = ARRegressor().fit(s[:400])
     with pytest.raises(skar.InputWarning):
         model.fit(X.round(1), s)

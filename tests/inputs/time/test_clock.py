@@ -20,7 +20,7 @@ import skar
 from skar import ARRegressor, LagFeatures, MultiSeriesARRegressor, TimeSeriesOrderSelector
 from skar.inputs.time.clock import Clock
 from skar.inputs.time.labels import from_pandas_index
-from tests.inputs.cases import X, after_gap, b, doubts, s, says, x, z
+from tests.inputs.cases import X, after_gap, b, input_warnings, s, says, x, z
 
 PLAIN = ARRegressor().fit(x[:400])
 Z = pd.DataFrame({"z": z}, b.index)
@@ -376,7 +376,7 @@ def test_a_grid_survives_absent_rows():
 def test_the_night_is_no_gap_between_opening_hours():
     hours = pd.date_range("2024", periods=24 * 30, freq="h")
     series = pd.Series(x[:480], hours[(hours.hour >= 6) & (hours.hour < 22)])
-    with doubts():
+    with input_warnings():
         found = ARRegressor().fit(series[:400]).predict(series[400:])
     assert_allclose(found, PLAIN.predict(x[400:480]))
 
