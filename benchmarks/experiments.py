@@ -14,8 +14,7 @@ from sklearn.preprocessing import StandardScaler
 from benchmarks.measure import AR5, Row, Work, by_turns, duration
 from skar import ARRegressor, LagFeatures, LagRegressor, TimeSeriesOrderSelector, backtest
 from skar.filtering.kalman import kalman_filter
-from skar.model_selection.dataset import series_columns
-from skar.model_selection.recursion import row_by_row
+from skar.model_selection.recursion import Recursion
 
 N = 10_000
 SERIES = AR5.simulate(N, random_state=0)
@@ -70,7 +69,7 @@ def far_ahead() -> Iterator[Row]:
     model, X, cut = make_pipeline(LagFeatures(5), Ridge()), SERIES[:, None], N - N // 6
     ours, test = partial(backtest, model, X, SERIES, horizon=6), np.arange(cut, cut + 5)
     fitted = model.fit(X[:cut], SERIES[:cut])
-    plain = row_by_row(fitted, X, series_columns(X, SERIES), test, 6, fitted.predict(X))
+    (plain,) = Recursion(fitted, X, SERIES).origin_by_origin(test - 5, np.array([5]))
     np.testing.assert_allclose(ours()[test], plain, 1e-8)
     work = "`backtest(horizon=6)` of a `LagFeatures` pipeline"
     yield at_most(work, ours, "one step ahead", partial(backtest, model, X, SERIES), 10)

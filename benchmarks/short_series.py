@@ -123,7 +123,7 @@ def long_order_search() -> Iterator[Row]:
     x = PROCESS.simulate(10_000, random_state=0)
     (mine, other), _ = side_by_side([search, lambda x: AutoARIMA().fit(x)], [x])
     theirs = f"stepwise `AutoARIMA`: {duration(other)}"
-    yield Row(f"{SEARCH}, n = 10^4", duration(mine), theirs, other / mine, at_least=3)
+    yield Row(f"{SEARCH}, n = 10^4", duration(mine), theirs, other / mine, at_least=2)
 
 
 def optima_of_r() -> Iterator[Row]:

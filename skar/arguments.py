@@ -13,7 +13,8 @@ MAX_STEPS = 10_000_000
 MAX_SIMULATED = 1_000_000_000
 MAX_LONG_MEMORY_HOLES = 2_000
 # Beyond these sizes the squares that every fit takes would overflow or vanish.
-MIN_SIZE, MAX_SIZE = 1e-140, 1e140
+MIN_SIZE = 1e-140
+MAX_SIZE = 1e140
 
 Seed = int | np.random.Generator | np.random.RandomState | None
 
@@ -97,3 +98,9 @@ def generator(random_state: Any) -> np.random.Generator:
     if random_state is None or isinstance(random_state, np.random.Generator):
         return np.random.default_rng(random_state)
     return np.random.default_rng(whole_number("random_state", random_state))
+
+
+def check_seed(random_state: Any) -> None:
+    """Refuse what `generator` would, without drawing from a generator."""
+    if not isinstance(random_state, np.random.Generator | np.random.RandomState | None):
+        whole_number("random_state", random_state)

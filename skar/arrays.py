@@ -4,6 +4,7 @@ Time, or lag, is always the first axis. Further axes hold separate series.
 """
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,10 @@ def run_lengths(present: Array) -> Array:
 
 def runs(mask: Array) -> Array:
     """Start and stop of each run of True, with shape (n_runs, 2)."""
-    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+    framed = np.zeros(len(mask) + 2, bool)
+    framed[1:-1] = mask
+    edges: Array = (framed[1:] != framed[:-1]).nonzero()[0]
+    return edges.reshape(-1, 2)
 
 
 def observed_span(values: Array) -> slice:
@@ -46,5 +50,32 @@ def full_nan(*shape: int) -> Array:
 
 def interpolate_holes(values: Array) -> Array:
     """``values`` with straight lines across the holes, and level ones beyond either end."""
-    rows, present = np.arange(len(values)), ~np.isnan(values)
+    rows = np.arange(len(values))
+    present = ~np.isnan(values)
     return np.asarray(np.interp(rows, rows[present], values[present]))
+
+
+def ranges(starts: Array, lengths: Array) -> Array:
+    """The rows of many ranges, one range after another."""
+    offsets = np.cumsum(lengths) - lengths
+    return np.asarray(np.repeat(starts - offsets, lengths) + np.arange(lengths.sum()))
+
+
+def blocks_of_like_length(lengths: Array, n_values: int) -> Iterator[Array]:
+    """Which series to put side by side, in blocks of about ``n_values`` values."""
+    longest_first = np.argsort(-lengths, kind="stable")
+    start = 0
+    while start < len(lengths):
+        longest = max(int(lengths[longest_first[start]]), 1)
+        width = max(n_values // longest, 1)
+        yield longest_first[start : start + width]
+        start += width
+
+
+def side_by_side(values: Array, begins: Array, stops: Array) -> Array:
+    """Ranges of ``values`` as the columns of a block. They end together, and NaN pads them."""
+    n = max(int((stops - begins).max()), 1)
+    block = full_nan(len(begins), n)
+    for row, begin, stop in zip(block, begins.tolist(), stops.tolist(), strict=True):
+        row[n - stop + begin :] = values[begin:stop]
+    return np.ascontiguousarray(block.T)

@@ -11,7 +11,7 @@ from typing import Any, ParamSpec, TypeVar
 
 from sklearn.exceptions import ConvergenceWarning
 
-Parameters = ParamSpec("Parameters")
+Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 # Frames of these packages lie between the user's line and a warning.
@@ -19,9 +19,9 @@ _LIBRARIES = ("skar", "sklearn", "joblib", "contextlib")
 
 
 class InputWarning(UserWarning):
-    """skar was in doubt about where rows lie in time, or about what a column is.
+    """skar had to guess where rows lie in time, or what a column is.
 
-    The message says what was assumed, and how to state it outright. To make every doubt an error,
+    The message says what was assumed, and how to state it outright. To make every guess an error,
     call ``warnings.simplefilter("error", skar.InputWarning)``.
 
     Examples
@@ -38,20 +38,20 @@ class InputWarning(UserWarning):
 
 @dataclass
 class _Call:
-    """The doubts that one public call has met, by topic."""
+    """The input warnings that one public call has met, by topic."""
 
     is_silent: bool
-    doubts: dict[str, str] = field(default_factory=dict)
+    messages: dict[str, str] = field(default_factory=dict)
 
 
 _current_call: ContextVar[_Call | None] = ContextVar("current_call", default=None)
 
 
-def warns_once(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
-    """Mark a public call, within which each doubt is reported only the first time."""
+def warns_once(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Mark a public call, within which each input warning is given only once."""
 
     @wraps(function)
-    def call(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Result:
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         if _current_call.get() is not None:
             return function(*args, **kwargs)
         token = _current_call.set(_Call(is_silent=False))
@@ -64,26 +64,32 @@ def warns_once(function: Callable[Parameters, Result]) -> Callable[Parameters, R
 
 
 @contextmanager
-def collected_doubts() -> Iterator[dict[str, str]]:
-    """Gather doubts by topic without reporting them, so that a worker can send them back."""
+def collected_warnings() -> Iterator[dict[str, str]]:
+    """Gather input warnings by topic without giving them, so that a worker can send them back."""
     call = _Call(is_silent=True)
     token = _current_call.set(call)
     try:
-        yield call.doubts
+        yield call.messages
     finally:
         _current_call.reset(token)
 
 
 def warn_of_input(topic: str, message: str) -> None:
-    """Report a doubt, unless this call has already reported one on the same topic."""
+    """Give an input warning, unless this call has already given one on the same topic."""
     call = _current_call.get()
     if call is not None:
-        if topic in call.doubts:
+        if topic in call.messages:
             return
-        call.doubts[topic] = message
+        call.messages[topic] = message
         if call.is_silent:
             return
     warn(message, InputWarning)
+
+
+def pass_on_warnings(messages: dict[str, str]) -> None:
+    """Give the input warnings that `collected_warnings` gathered."""
+    for topic, message in messages.items():
+        warn_of_input(topic, message)
 
 
 def warn_of_convergence(notes: Iterable[str]) -> None:
@@ -109,17 +115,19 @@ def report_failures(
     for label, each in notes.items():
         for note in each:
             by_note.setdefault(note, []).append(label)
-    warn_of_convergence(
-        note if some == [None] else f"For {len(some)} series, such as {some[:5]}: {note}"
-        for note, some in by_note.items()
-    )
+    for note, labels in by_note.items():
+        is_of_all = labels == [None]
+        prefix = "" if is_of_all else f"For {len(labels)} series, such as {labels[:5]}: "
+        warn_of_convergence([prefix + note])
 
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the nearest line that is the user's own."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_back is not None:
         if frame.f_globals.get("__name__", "").partition(".")[0] not in _LIBRARIES:
             break
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -3,9 +3,9 @@
 import numpy as np
 
 from skar.arrays import Array, dot
-from skar.estimation.lagged_products import lagged_products
+from skar.estimation.lagged_products import cross_products, lagged_products, row_products
 from skar.estimation.seasons import seasonal_strength
-from skar.estimation.working_series import WorkingSeries
+from skar.estimation.working_series import RaggedBatch, WorkingSeries, leading
 
 # Upper-tail probabilities and critical values: Kwiatkowski, Phillips, Schmidt and Shin (1992).
 KPSS_TABLE = {0.10: 0.347, 0.05: 0.463, 0.025: 0.574, 0.01: 0.739}
@@ -32,14 +32,25 @@ def bartlett_variance(acov: Array) -> Array:
     return np.asarray(2 * (weights @ acov) - acov[0])
 
 
-def choose_diff(levels: Array) -> Array:
-    """0, 1 or 2, for one series or for each column of a block without holes."""
-    needs_first, _ = _kpss_and_lag_one(WorkingSeries(levels))
-    if not needs_first.any():
-        return needs_first.astype(int)
+def choose_diff(levels: Array) -> int:
+    """0, 1 or 2."""
+    rejects, _ = _kpss_and_lag_one(WorkingSeries(levels))
+    if not rejects:
+        return 0
     rejects_again, lag_one = _kpss_and_lag_one(WorkingSeries(levels, 1))
-    needs_second = needs_first & rejects_again & (lag_one > NEARLY_A_WALK)
-    return np.asarray(needs_first.astype(int) + needs_second)
+    return 2 if rejects_again and lag_one > NEARLY_A_WALK else 1
+
+
+def choose_diffs(rows: Array, levels: RaggedBatch) -> Array:
+    """The same for each of the (series, time) ``rows``; -1 where rounding may have a say."""
+    diffs = np.where(levels.varies(levels), _ragged_kpss_and_lag_one(levels)[0], -1)
+    which = np.flatnonzero(diffs == 1)
+    if len(which):
+        changes = RaggedBatch.of(rows[which], 1)
+        again, lag_one = _ragged_kpss_and_lag_one(changes)
+        is_clear = changes.varies(levels.select(which))
+        diffs[which] = np.where(is_clear, 1 + (again & (lag_one > NEARLY_A_WALK)), -1)
+    return diffs
 
 
 def choose_seasonal_diff(levels: Array, period: int) -> int:
@@ -47,11 +58,11 @@ def choose_seasonal_diff(levels: Array, period: int) -> int:
     return int(seasonal_strength(levels, period) > _STRONG_SEASON)
 
 
-def _kpss_and_lag_one(series: WorkingSeries) -> tuple[Array, Array]:
+def _kpss_and_lag_one(series: WorkingSeries) -> tuple[bool, float]:
     """Whether KPSS rejects stationarity, and the lag-one autocorrelation."""
     n = series.n_observed
     if n < FEWEST_VALUES:
-        return np.zeros(np.shape(series.mean), bool), np.zeros(np.shape(series.mean))
+        return False, 0.0
     # Partial sums run over the observed values; closing a hole does not change their limit.
     observed = series.values
     if not series.is_complete:
@@ -68,7 +79,19 @@ def _kpss_and_lag_one(series: WorkingSeries) -> tuple[Array, Array]:
         rho=rho,
         n=n,
     )
-    return np.asarray(varies & rejects), np.asarray(rho)
+    return bool(varies & rejects), float(rho)
+
+
+def _ragged_kpss_and_lag_one(batch: RaggedBatch) -> tuple[Array, Array]:
+    """The same for each series of a batch."""
+    n = batch.n_observed
+    n_lags = (3 * np.sqrt(n) / 13).astype(int)
+    acov = cross_products(batch.values, batch.values, max(n_lags.max(), 1)) / n
+    triangle = np.maximum(1 - np.arange(len(acov))[:, None] / (n_lags + 1), 0)
+    sums = np.cumsum(batch.values, axis=1) * leading(n)
+    energy, rho = row_products(sums, sums) / n**2, acov[1] / acov[0]
+    rejects = kpss_rejects(energy, 2 * dot(triangle, acov) - acov[0], acov[0], rho, n)
+    return (n >= FEWEST_VALUES) & rejects, rho
 
 
 def kpss_rejects(

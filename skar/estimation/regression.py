@@ -195,5 +195,5 @@ def _choose_differences(
         seasonal_diff = choose_seasonal_diff(errors, period)
     if isinstance(diff, str):
         adjusted = differenced(errors, 0, seasonal_diff * period)
-        diff = min(int(choose_diff(adjusted)), 2 - seasonal_diff)
+        diff = min(choose_diff(adjusted), 2 - seasonal_diff)
     return diff, seasonal_diff

@@ -12,6 +12,7 @@ from skar.arguments import Seed, generator, whole_number
 from skar.arrays import Array
 from skar.estimation.ar.fit import fit_autoregression
 from skar.estimation.ar.mle import burg_pacf
+from skar.estimation.criteria import default_max_order
 from skar.estimation.inference.log_likelihood import likelihood_of
 from skar.estimation.inference.posterior import (
     MAX_DRAWS,
@@ -19,15 +20,19 @@ from skar.estimation.inference.posterior import (
     draw_posterior,
     effective_sample_size,
 )
-from skar.estimation.records import ARSettings, Estimates
+from skar.estimation.pool import Pool, fit_pooled
+from skar.estimation.records import ARSettings, Estimates, with_period
+from skar.estimation.working_series import WorkingSeries
 from skar.estimators.linear import LinearSeriesRegressor
 from skar.estimators.parameters import ar_settings, optional_count
 from skar.exceptions import warn_of_convergence, warns_once
 from skar.inputs.containers.chunked import as_chunked
+from skar.inputs.known_rows import KnownRows
+from skar.inputs.roles.columns import ColumnRoles
 from skar.inputs.training import as_rows, read_training
+from skar.models.arima import FittedARIMA
+from skar.models.streams import fit_chunked, refitted, with_summary
 from skar.process.ar import ARProcess
-from skar.results.fitted_arima import FittedARIMA
-from skar.results.streams import fit_chunked, refitted, with_summary
 
 
 class ARRegressor(LinearSeriesRegressor):
@@ -202,7 +207,8 @@ class ARRegressor(LinearSeriesRegressor):
         self
             The fitted estimator.
         """
-        max_history, chunks = self._max_history(), as_chunked(X, y)
+        max_history = self._max_history()
+        chunks = as_chunked(X, y)
         if chunks is not None:
             fitted = fit_chunked(self._settings(), chunks, self.observed, max_history)
             if fitted is not None:
@@ -282,11 +288,10 @@ class ARRegressor(LinearSeriesRegressor):
         >>> model.sample_posterior(500, random_state=0).coef.mean(axis=0).round(1)
         array([ 1.4, -0.7])
         """
-        fitted, rng = self._require_fit(), generator(random_state)
-        estimates, n_draws = (
-            fitted.estimates,
-            whole_number("n_draws", n_draws, low=1, high=MAX_DRAWS),
-        )
+        fitted = self._require_fit()
+        rng = generator(random_state)
+        estimates = fitted.estimates
+        n_draws = whole_number("n_draws", n_draws, low=1, high=MAX_DRAWS)
         if estimates.lags is not None or estimates.alpha:
             raise ValueError(
                 "The posterior is that of a full, unpenalised model. Refit without lags or alpha."
@@ -326,9 +331,42 @@ class ARRegressor(LinearSeriesRegressor):
         return fit_autoregression(settings, y, regressors)
 
     def _adopt(self, fitted: FittedARIMA) -> Self:
-        if fitted.max_history is not None and fitted.running is None:
+        if fitted.max_history is None and self.max_history is not None:
+            fitted = replace(fitted, max_history=self._max_history())
+        if fitted.max_history is None:
+            return super()._adopt(fitted)
+        if fitted.running is None:
             fitted = with_summary(fitted, self._settings(), for_stream=False)
-        return super()._adopt(fitted)
+        return super()._adopt(fitted.with_known_rows(fitted.known))
+
+    def _fit_pooled(self, pool: Pool, roles: ColumnRoles, known: KnownRows) -> FittedARIMA:
+        settings = self._settings()
+        for is_refused, setting, remedy in (
+            (settings.method == "mle", "method='mle'", "Use 'ols' or 'burg'"),
+            (settings.box_cox is not None, "box_cox", "Transform the column beforehand"),
+            (settings.seasonal_diff == "auto", "seasonal_diff='auto'", "Set it to 0 or 1"),
+        ):
+            if is_refused:
+                raise ValueError(
+                    f"A pooled model cannot have {setting}. {remedy}, or use pooled=False."
+                )
+        settings = with_period(settings, pool.period if pool.period > 1 else None)
+        if pool.n_regressors and self.method == "auto":
+            settings = settings._replace(method="ols")
+        return FittedARIMA(fit_pooled(settings, pool), roles, known)
+
+    def _plain_autoregression(self) -> ARSettings | None:
+        settings = self._settings()
+        is_plain = settings.box_cox is None and not settings.seasonal_diff
+        # A subclass may estimate in its own way.
+        return settings if is_plain and type(self) is ARRegressor else None
+
+    def _default_orders(self, folds: Sequence[WorkingSeries]) -> Array:
+        settings = self._settings()
+        highest = settings.max_order
+        if highest is None:
+            highest = min(default_max_order(series, settings) for series in folds)
+        return np.arange(highest + 1)
 
     def _max_history(self) -> int | None:
         return optional_count("max_history", self.max_history)

@@ -4,9 +4,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from skar.arguments import one_of, real_number
-from skar.estimation.records import ARMASettings, Estimates
+from skar.estimation.records import ARMASettings
 from skar.estimators.arma import MovingAverageRegressor
 from skar.estimators.parameters import arma_settings
+from skar.models.arima import FittedARIMA
 from skar.process.arfima import ARFIMAProcess
 
 
@@ -167,5 +168,5 @@ class ARFIMARegressor(MovingAverageRegressor):
             )
         return arma_settings(self, "whittle", float(self.d))
 
-    def _extra_attributes(self, estimates: Estimates) -> dict[str, Any]:
-        return {**super()._extra_attributes(estimates), "d_": estimates.model.d}
+    def _attributes(self, fitted: FittedARIMA) -> dict[str, Any]:
+        return super()._attributes(fitted) | {"d_": fitted.estimates.model.d}

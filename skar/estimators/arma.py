@@ -3,16 +3,20 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from skar.arguments import one_of
 from skar.arrays import Array
 from skar.estimation.arma.fit import ARMATask, fit_arma, fit_arma_many
+from skar.estimation.criteria import default_arma_order
 from skar.estimation.records import ARMASettings, Estimates
+from skar.estimation.working_series import WorkingSeries
 from skar.estimators.linear import LinearSeriesRegressor
 from skar.estimators.parameters import seasonal_arma_settings
 from skar.inputs.known_rows import KnownRows
 from skar.inputs.roles.columns import ColumnRoles
+from skar.models.arima import FittedARIMA, with_period_of
 from skar.process.arma import ARMAProcess
-from skar.results.fitted_arima import FittedARIMA, with_period_of
 
 
 class MovingAverageRegressor(LinearSeriesRegressor):
@@ -29,7 +33,8 @@ class MovingAverageRegressor(LinearSeriesRegressor):
     def _fit_each(
         self, problems: Sequence[tuple[ColumnRoles, KnownRows]]
     ) -> list[FittedARIMA | ValueError]:
-        settings, tasks = self._settings(), {}
+        settings = self._settings()
+        tasks = {}
         results: dict[int, FittedARIMA | ValueError] = {}
         for i, (_, known) in enumerate(problems):
             try:
@@ -37,13 +42,21 @@ class MovingAverageRegressor(LinearSeriesRegressor):
             except ValueError as error:
                 results[i] = error
         for i, found in zip(tasks, fit_arma_many(list(tasks.values())), strict=True):
-            results[i] = (
-                found if isinstance(found, ValueError) else FittedARIMA(found, *problems[i])
-            )
+            if isinstance(found, ValueError):
+                results[i] = found
+            else:
+                results[i] = FittedARIMA(found, *problems[i])
         return [results[i] for i in range(len(problems))]
 
-    def _extra_attributes(self, estimates: Estimates) -> dict[str, Any]:
-        return {"ma_coef_": estimates.model.ma_coef, "ma_order_": len(estimates.model.ma_coef)}
+    def _attributes(self, fitted: FittedARIMA) -> dict[str, Any]:
+        ma_coef = fitted.estimates.model.ma_coef
+        return super()._attributes(fitted) | {"ma_coef_": ma_coef, "ma_order_": len(ma_coef)}
+
+    def _default_orders(self, folds: Sequence[WorkingSeries]) -> Array:
+        highest = self._settings().max_order
+        if highest is None:
+            highest = min(default_arma_order(series) for series in folds)
+        return np.arange(highest + 1)
 
 
 class ARMARegressor(MovingAverageRegressor):

@@ -2,36 +2,29 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from sklearn.base import clone
 
-from skar.arguments import MAX_STEPS, confidence_level, flag, whole_number
 from skar.arrays import Array
 from skar.estimation.ensemble.fit import EnsembleTask, fit_ensembles
 from skar.estimation.ensemble.members import Member
-from skar.estimation.ensemble.predict import on_own_scale, without_effect
-from skar.estimation.records import Estimates
+from skar.estimation.pool import LONGEST_COUNTED, Pool, fit_pooled
+from skar.estimation.records import ARSettings, Estimates
 from skar.estimation.seasons import positive_part
 from skar.estimators.ar import ARRegressor
 from skar.estimators.arma import ARMARegressor
 from skar.estimators.base import SeriesRegressor
-from skar.estimators.lag_regressor import LagRegressor
 from skar.estimators.parameters import checked_box_cox, checked_period
-from skar.exceptions import warns_once
 from skar.inputs.known_rows import KnownRows
-from skar.inputs.placement import place
 from skar.inputs.roles.columns import ColumnRoles
 from skar.inputs.training import read_training
-from skar.results.ensemble_summary import summarise_ensemble
-from skar.results.fitted_arima import FittedARIMA
-from skar.results.fitted_ensemble import FittedEnsemble
-from skar.results.fitted_lags import FittedLags
-from skar.results.fitted_regressor import FittedRegressor
-from skar.results.forecast import Forecast
-from skar.results.predictions import predict
-from skar.results.seasonal_phase import time_step_of, warn_if_holidays_hide_a_season
+from skar.models.arima import FittedARIMA
+from skar.models.base import FittedRegressor
+from skar.models.ensemble import FittedEnsemble, seasonally_adjusted, without_effect
+from skar.models.phase import warn_if_holidays_hide_a_season
+from skar.models.summaries import summarise_ensemble
 from skar.results.summary import Summary
 
 
@@ -90,6 +83,8 @@ class AutoForecaster(SeriesRegressor[FittedEnsemble]):
     (12, array([450., 430., 480.]))
     """
 
+    _keeps_own_models = True
+
     def __init__(
         self,
         period: int | str = "auto",
@@ -100,49 +95,6 @@ class AutoForecaster(SeriesRegressor[FittedEnsemble]):
         self.period = period
         self.box_cox = box_cox
         self.observed = observed
-
-    @warns_once
-    def predict(
-        self, X: ArrayLike, *, history: Any = None, return_std: bool = False
-    ) -> Array | tuple[Array, Array]:
-        # Seasonal indices must know where the rows lie, which their values alone may not show.
-        fitted = self._require_fit()
-        rows, past = fitted.roles.read(X, type(self).__name__), self._history(history)
-        if past is None:
-            offset = int(place(fitted.known, rows).offsets[0])
-            fitted = replace(fitted, rows_start_at=time_step_of(fitted.known, offset))
-        else:
-            fitted = fitted.after(past)
-        mean, variance = predict(fitted, rows, past, flag("return_std", return_std))
-        return (mean, np.sqrt(variance)) if return_std else mean
-
-    @warns_once
-    def forecast(
-        self, steps: int, *, X: ArrayLike | None = None, history: Any = None, level: float = 0.95
-    ) -> Forecast:
-        """Forecast the steps after the last known row.
-
-        Parameters
-        ----------
-        steps : int
-            The number of future time steps to forecast.
-        X : array-like of shape (steps, n_regressors) or (steps, n_features), optional
-            The values of the regressors at those steps. Only a model with regressors needs them.
-        history : array-like of shape (k,) or (k, n_features), or a pair (X, y), optional
-            Earlier values to forecast from, in place of the training data, given as for `predict`.
-            Their dates say where in the season they lie, and failing those the values do.
-        level : float, default=0.95
-            The probability with which each prediction interval should hold the true value.
-
-        Returns
-        -------
-        Forecast
-            The forecasts in ``mean``, their standard errors in ``se``, and the intervals in
-            ``lower`` and ``upper``. Each has the shape (steps,).
-        """
-        fitted = self._require_fit()
-        steps, level = whole_number("steps", steps, low=1, high=MAX_STEPS), confidence_level(level)
-        return fitted.forecast(steps, X, self._history(history), level, type(self).__name__)
 
     def summary(self) -> Summary:
         """Report what was found in the series, and each model's weight and next forecast.
@@ -158,16 +110,14 @@ class AutoForecaster(SeriesRegressor[FittedEnsemble]):
     def estimators_(self) -> list[Any]:
         """The averaged models. They are built on request, which spares a large panel the cost."""
         fitted = self._require_fit()
-        ensemble, (y, regressors) = fitted.estimates, fitted.known.series()
-        starts = {season.period: 0 for season in ensemble.seasons}
-        shared = without_effect(ensemble, y, regressors, starts)
+        ensemble = fitted.estimates
+        shared = without_effect(ensemble, *fitted.known.series(), start=0)
         own = [
-            _member_record(
-                member, on_own_scale(replace(member, box_cox=None), shared, starts), fitted
-            )
+            _member_record(member, seasonally_adjusted(member, shared, 0), fitted)
             for member in ensemble.members
         ]
-        return [_as_estimator(each) for each in (*own, *(each.fitted for each in fitted.added))]
+        added = [each.fitted for each in fitted.added]
+        return [linear_estimator(each) for each in own + added]
 
     def _settings(self) -> _Settings:
         return _Settings(period=checked_period(self.period), box_cox=checked_box_cox(self.box_cox))
@@ -191,17 +141,13 @@ class AutoForecaster(SeriesRegressor[FittedEnsemble]):
             for each, (roles, known) in zip(ensembles, problems, strict=True)
         ]
 
-    def _adopt(self, fitted: FittedEnsemble) -> Self:
-        roles, seasons = fitted.roles, fitted.estimates.seasons
-        self._store(
-            roles.n_features,
-            roles.names,
-            _fitted=fitted,
-            weights_=fitted.weights,
-            period_=seasons[0].period if seasons else 1,
-            observed_=roles.lags,
-        )
-        return self
+    def _fit_pooled(self, pool: Pool, roles: ColumnRoles, known: KnownRows) -> FittedARIMA:
+        settings = ARSettings(_pooled_order(pool), "ols", fit_intercept=False)
+        return FittedARIMA(fit_pooled(settings, pool), roles, known)
+
+    def _attributes(self, fitted: FittedEnsemble) -> dict[str, Any]:
+        seasons = fitted.estimates.seasons
+        return {"weights_": fitted.weights, "period_": seasons[0].period if seasons else 1}
 
 
 def _task(settings: _Settings, known: KnownRows) -> EnsembleTask:
@@ -238,15 +184,20 @@ def _member_record(member: Member, y: Array, whole: FittedEnsemble) -> FittedARI
     return FittedARIMA(estimates, roles, known)
 
 
-def _as_estimator(fitted: FittedRegressor) -> Any:
-    """The public estimator that holds ``fitted``, with the parameters that describe it."""
-    if isinstance(fitted, FittedLags):
-        estimator, terms = fitted.estimates.estimator, fitted.estimates.terms
-        lagged = LagRegressor(estimator, lags=terms.lags, windows=terms.windows, diff=terms.diff)
-        return lagged._adopt(fitted)
-    if not isinstance(fitted, FittedARIMA):
-        return fitted
-    estimates, model = fitted.estimates, fitted.estimates.model
+def _pooled_order(pool: Pool) -> int:
+    """As many lags as 95% of the series allow, with ten rows for each coefficient."""
+    counts = pool.counts
+    shares = np.cumsum(counts.lengths) / counts.lengths.sum()
+    order = min(int(np.searchsorted(shares, 0.05)) - 1, max(4 * pool.period, 50), LONGEST_COUNTED)
+    while order > 1 and counts.depths[order + 1 :].sum() < 10 * order:
+        order -= 1
+    return max(order, 1) if counts.depths[2:].sum() >= 2 else 0
+
+
+def linear_estimator(fitted: Any) -> ARRegressor | ARMARegressor:
+    """An estimator that holds a `FittedARIMA`, with the parameters that describe it."""
+    estimates = fitted.estimates
+    model = estimates.model
     shared: dict[str, Any] = {
         "order": len(model.coef),
         "fit_intercept": estimates.fit_intercept,
@@ -256,8 +207,20 @@ def _as_estimator(fitted: FittedRegressor) -> Any:
         "box_cox": estimates.box_cox,
     }
     if model.is_autoregression:
-        method = "auto" if estimates.method == "burg" else estimates.method
-        return ARRegressor(method=method, **shared)._adopt(fitted)
-    return ARMARegressor(
-        ma_order=len(model.ma_coef), seasonal_ma_order=len(model.seasonal_ma_coef), **shared
-    )._adopt(fitted)
+        method = "auto" if estimates.method == "burg" and not estimates.alpha else estimates.method
+        own = ARRegressor(method=method, lags=estimates.lags, alpha=estimates.alpha, **shared)
+        return own._adopt(fitted)
+    shared["ma_order"] = len(model.ma_coef)
+    shared["seasonal_ma_order"] = len(model.seasonal_ma_coef)
+    return ARMARegressor(**shared)._adopt(fitted)
+
+
+def estimator_holding(fitted: FittedRegressor, estimator: Any, is_pooled: bool) -> Any:
+    """A clone of ``estimator`` that holds ``fitted``, the model of one series of a panel.
+
+    A pool may give a series a linear model that the estimator's parameters do not describe.
+    """
+    is_subclass = isinstance(estimator, ARRegressor) and type(estimator) is not ARRegressor
+    if is_pooled and isinstance(fitted, FittedARIMA) and not is_subclass:
+        return linear_estimator(fitted)
+    return clone(estimator)._adopt(fitted)

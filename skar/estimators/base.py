@@ -11,41 +11,72 @@ from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
 from skar.arguments import (
+    MAX_STEPS,
+    Seed,
+    check_seed,
+    confidence_level,
     flag,
+    whole_number,
 )
 from skar.arrays import Array
+from skar.estimation.criteria import default_max_order
+from skar.estimation.pool import Pool
+from skar.estimation.records import ARSettings
+from skar.estimation.working_series import WorkingSeries
 from skar.exceptions import warn_of_convergence, warns_once
 from skar.inputs.containers.reading import read_weights
 from skar.inputs.known_rows import KnownRows
-from skar.inputs.placement import place_update
+from skar.inputs.placement import place_update, read_future
 from skar.inputs.roles.columns import ColumnRoles
 from skar.inputs.training import as_rows, read_history, read_observations, read_training
-from skar.results.fitted_regressor import FittedRegressor
-from skar.results.predictions import predict
+from skar.models.base import FittedRegressor, origin_at_end, predict_new_rows
+from skar.results.forecast import Forecast, make_forecast
 from skar.storage.estimator import StoredEstimator
 
 Fitted = TypeVar("Fitted", bound=FittedRegressor)
 
 
 class SeriesRegressor(RegressorMixin, StoredEstimator, Generic[Fitted], metaclass=ABCMeta):
-    """A regressor whose rows are time steps, and which predicts each from those before it."""
+    """A regressor whose rows are time steps, and which predicts each from those before it.
+
+    A family has to define `_fit_rows`. The other hooks have defaults.
+    """
 
     observed: Any
     _fitted: Fitted
+
+    _max_steps: ClassVar = MAX_STEPS
+    _can_bootstrap: ClassVar = False
+    # Whether each series of a pooled panel keeps a model of its own beside the pooled one.
+    _keeps_own_models: ClassVar = False
     # With metadata routing on, a pipeline passes these on without being asked to.
     __metadata_request__predict: ClassVar = {"history": True, "return_std": True}
-
-    @abstractmethod
-    def _settings(self) -> Any:
-        """The checked parameters."""
 
     @abstractmethod
     def _fit_rows(self, roles: ColumnRoles, known: KnownRows) -> Fitted:
         """The model of these rows. It changes nothing, so it serves for the folds of a search."""
 
-    @abstractmethod
-    def _adopt(self, fitted: Fitted) -> Self:
-        """Store ``fitted``, and set the public attributes."""
+    def _settings(self) -> Any:
+        """The checked parameters. It raises if one is bad."""
+
+    def _attributes(self, fitted: Fitted) -> dict[str, Any]:
+        """The public attributes of the fitted estimator, by name."""
+        return {}
+
+    def _fit_pooled(self, pool: Pool, roles: ColumnRoles, known: KnownRows) -> FittedRegressor:
+        """One model for all the series of ``pool``. ``known`` holds no rows."""
+        raise ValueError(
+            f"pooled=True takes an ARRegressor, a LagRegressor or an AutoForecaster; got "
+            f"{type(self).__name__}. Use one of those, or pooled=False."
+        )
+
+    def _plain_autoregression(self) -> ARSettings | None:
+        """The settings, if the model is an AR of y itself. Such fits can share their sums."""
+        return None
+
+    def _default_orders(self, folds: Sequence[WorkingSeries]) -> Array:
+        """The orders that a selector tries unasked, given the training series of its folds."""
+        return lag_orders(folds)
 
     def _fit_each(
         self, problems: Sequence[tuple[ColumnRoles, KnownRows]]
@@ -112,11 +143,10 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, Generic[Fitted], metaclas
             true.
         """
         fitted = self._require_fit()
+        return_std = flag("return_std", return_std)
         rows = fitted.roles.read(X, type(self).__name__)
-        mean, variance = predict(
-            fitted, rows, self._history(history), flag("return_std", return_std)
-        )
-        return (mean, np.sqrt(variance)) if return_std else mean
+        predictions = predict_new_rows(fitted, rows, self._history(history))
+        return (predictions.mean, predictions.std()) if return_std else predictions.mean
 
     @warns_once
     def score(
@@ -140,13 +170,11 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, Generic[Fitted], metaclas
         """
         fitted = self._require_fit()
         rows, actual = read_observations(fitted.roles, X, y, type(self).__name__)
-        predicted = predict(fitted, rows, None, False).mean
+        predicted = predict_new_rows(fitted, rows).mean
         scored = ~np.isnan(actual) & ~np.isnan(rows.regressors).any(axis=1)
         if not scored.any():
             raise ValueError("Every row has a missing value, so there is nothing to score.")
-        weights = (
-            None if sample_weight is None else read_weights(sample_weight, len(actual))[scored]
-        )
+        weights = read_weights(sample_weight, len(actual))[scored]
         return float(r2_score(actual[scored], predicted[scored], sample_weight=weights))
 
     @warns_once
@@ -169,6 +197,63 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, Generic[Fitted], metaclas
         self._fitted = self._require_fit().with_known_rows(self._appended(X, y))
         return self
 
+    @warns_once
+    def forecast(
+        self, steps: int, *, X: ArrayLike | None = None, history: Any = None, level: float = 0.95
+    ) -> Forecast:
+        """Forecast the steps after the last known row.
+
+        Parameters
+        ----------
+        steps : int
+            The number of future time steps to forecast.
+        X : array-like of shape (steps, n_regressors) or (steps, n_features), optional
+            The values of the regressors at those steps. Only a model with regressors needs them.
+        history : array-like of shape (k,) or (k, n_features), or a pair (X, y), optional
+            Earlier values to forecast from, in place of the training data, given as for `predict`.
+            Their dates say where in the season they lie, and failing those the values do.
+        level : float, default=0.95
+            The probability with which each prediction interval should hold the true value.
+
+        Returns
+        -------
+        Forecast
+            The forecasts in ``mean``, their standard errors in ``se``, and the intervals in
+            ``lower`` and ``upper``. Each has the shape (steps,).
+        """
+        return self._forecast(steps, X, history, level)
+
+    def _forecast(
+        self,
+        steps: int,
+        X: Any,
+        history: Any,
+        level: float,
+        random_state: Seed = None,
+        bootstrap: bool = False,
+    ) -> Forecast:
+        fitted = self._require_fit()
+        steps = whole_number("steps", steps, low=1, high=self._max_steps)
+        level = confidence_level(level)
+        check_seed(random_state)
+        past = self._history(history)
+        known = fitted.known if past is None else past
+        owner = type(self).__name__
+        future = read_future(fitted.roles, known, X, steps, fitted.needs_regressors, owner)
+        fitted.warn_of_horizon(steps)
+        origins = origin_at_end(fitted, past, future)
+        origins = origins._replace(random_state=random_state, bootstrap=bootstrap)
+        return make_forecast(fitted.forecast(origins), level, known, future)
+
+    def _adopt(self, fitted: Fitted) -> Self:
+        """Store ``fitted``, and set the public attributes."""
+        roles = fitted.roles
+        attributes = self._attributes(fitted)
+        self._store(
+            roles.n_features, roles.names, _fitted=fitted, observed_=roles.lags, **attributes
+        )
+        return self
+
     def _appended(self, X: Any, y: Any) -> KnownRows:
         fitted = self._fitted
         rows, values = read_observations(fitted.roles, *as_rows(X, y), type(self).__name__)
@@ -186,3 +271,9 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, Generic[Fitted], metaclas
         return read_history(
             fitted.roles, fitted.known, history, fitted.needs_regressors, type(self).__name__
         )
+
+
+def lag_orders(folds: Sequence[WorkingSeries]) -> Array:
+    """From 1 to the most lags that least squares would try on every one of the series."""
+    highest = min(default_max_order(series, ARSettings("aic", "ols")) for series in folds)
+    return np.arange(1, max(highest, 1) + 1)

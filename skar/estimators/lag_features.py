@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from skar.arrays import Array, full_nan, observed_span
 from skar.estimators.parameters import lag_terms
 from skar.exceptions import warn_of_input, warns_once
-from skar.filtering.lag_terms import LagTerms
+from skar.filtering.lag_recursion import LagTerms
 from skar.inputs.known_rows import KnownRows
 from skar.inputs.placement import align, place
 from skar.inputs.roles.columns import ColumnRoles, Predictors
@@ -184,8 +184,10 @@ class LagFeatures(TransformerMixin, StoredEstimator):
         return self._features(predictors, place(self._known, predictors))
 
     def _features(self, X: Predictors, located: Located) -> Array:
-        series, terms = align(self._known, X, located), self._lag_terms()
-        depth, n_past = terms.depth, len(series.past_y)
+        series = align(self._known, X, located)
+        terms = self._lag_terms()
+        depth = terms.depth
+        n_past = len(series.past_y)
         older = series.past_y[: max(n_past - depth, 0)]
         values = np.concatenate([full_nan(depth), series.past_y[-depth:], series.y])
         # Rows that have no observation before them repeat the first one, or else get the mean.

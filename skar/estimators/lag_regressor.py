@@ -2,22 +2,22 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any
 
 from numpy.typing import ArrayLike
 from sklearn.base import MetaEstimatorMixin
 from sklearn.linear_model import LinearRegression
 
-from skar.arguments import Seed, confidence_level, generator, whole_number
+from skar.arguments import Seed
+from skar.estimation.pool import Pool
 from skar.estimation.regression import Regression
 from skar.estimators.base import SeriesRegressor
 from skar.estimators.parameters import checked_diff, lag_terms
 from skar.exceptions import warns_once
-from skar.filtering.lag_terms import LagTerms
+from skar.filtering.lag_recursion import LagTerms
 from skar.inputs.known_rows import KnownRows
 from skar.inputs.roles.columns import ColumnRoles
-from skar.results.extrapolation import read_steps
-from skar.results.fitted_lags import MAX_SIMULATED_STEPS, FittedLags, LagEstimates
+from skar.models.lags import MAX_SIMULATED_STEPS, FittedLags, LagEstimates
 from skar.results.forecast import Forecast
 
 
@@ -74,6 +74,8 @@ class LagRegressor(MetaEstimatorMixin, SeriesRegressor[FittedLags]):
     (11,)
     """
 
+    _max_steps = MAX_SIMULATED_STEPS
+
     def __init__(
         self,
         estimator: Any = None,
@@ -126,12 +128,7 @@ class LagRegressor(MetaEstimatorMixin, SeriesRegressor[FittedLags]):
             The forecasts in ``mean``, their standard errors in ``se``, and the intervals in
             ``lower`` and ``upper``. Each has the shape (steps,).
         """
-        fitted, level = self._require_fit(), confidence_level(level)
-        steps = whole_number("steps", steps, low=1, high=MAX_SIMULATED_STEPS)
-        rng = generator(0 if random_state is None else random_state)
-        known = self._history(history) or fitted.known
-        future = read_steps(fitted, known, X, steps, type(self).__name__)
-        return fitted.forecast_rows(known, future, level, rng)
+        return self._forecast(steps, X, history, level, random_state)
 
     def _settings(self) -> LagTerms:
         if not (self.estimator is None or hasattr(self.estimator, "predict")):
@@ -148,7 +145,8 @@ class LagRegressor(MetaEstimatorMixin, SeriesRegressor[FittedLags]):
         return lag_terms(self.order, self.lags, self.windows)
 
     def _fit_rows(self, roles: ColumnRoles, known: KnownRows) -> FittedLags:
-        (y, regressors), diff = known.series(), checked_diff(self.diff)
+        y, regressors = known.series()
+        diff = checked_diff(self.diff)
         if isinstance(diff, str):
             diff = Regression(y, regressors, diff, fit_intercept=True).diff
         terms = replace(self._settings(), diff=diff)
@@ -157,14 +155,14 @@ class LagRegressor(MetaEstimatorMixin, SeriesRegressor[FittedLags]):
     def _regressor(self) -> Any:
         return LinearRegression() if self.estimator is None else self.estimator
 
-    def _adopt(self, fitted: FittedLags) -> Self:
-        roles, estimates = fitted.roles, fitted.estimates
-        self._store(
-            roles.n_features,
-            roles.names,
-            _fitted=fitted,
-            estimator_=estimates.estimator,
-            diff_=estimates.terms.diff,
-            observed_=roles.lags,
-        )
-        return self
+    def _fit_pooled(self, pool: Pool, roles: ColumnRoles, known: KnownRows) -> FittedLags:
+        terms = replace(self._settings(), diff=pool.settled_diff(checked_diff(self.diff)))
+        y, regressors = pool.joined(terms.depth, "a LagRegressor")
+        estimates = LagEstimates.fit(self._regressor(), terms, y, regressors)
+        if pool.counts.depths[terms.depth + 1 :].sum() > 1000:
+            # So many complete rows are enough, however many the short series have lost.
+            estimates = replace(estimates, notes=())
+        return FittedLags(estimates, roles, known)
+
+    def _attributes(self, fitted: FittedLags) -> dict[str, Any]:
+        return {"estimator_": fitted.estimates.estimator, "diff_": fitted.estimates.terms.diff}

@@ -1,17 +1,13 @@
 """What the AR, ARMA and ARFIMA regressors share: everything but how they estimate."""
 
 from abc import abstractmethod
-from typing import Any, Self
+from typing import Any
 
 from numpy.typing import ArrayLike
 
 from skar.arguments import (
-    MAX_STEPS,
     Seed,
-    confidence_level,
-    generator,
     one_of,
-    whole_number,
 )
 from skar.arrays import Array
 from skar.estimation.records import Estimates
@@ -20,17 +16,15 @@ from skar.exceptions import warns_once
 from skar.filtering.model import intercept_of, mean_of
 from skar.inputs.known_rows import KnownRows
 from skar.inputs.roles.columns import ColumnRoles
+from skar.models.arima import FittedARIMA, with_period_of
+from skar.models.summaries import summarise
 from skar.process.linear import LinearProcess
-from skar.results.extrapolation import forecast
-from skar.results.fitted_arima import FittedARIMA, with_period_of
 from skar.results.forecast import Forecast
-from skar.results.summary import Summary, summarise
+from skar.results.summary import Summary
 
 
 class LinearSeriesRegressor(SeriesRegressor[FittedARIMA]):
     """A regression whose errors follow a linear time-series model."""
-
-    _can_bootstrap = False
 
     @abstractmethod
     def _estimate(self, settings: Any, y: Array, regressors: Array) -> Estimates:
@@ -78,16 +72,13 @@ class LinearSeriesRegressor(SeriesRegressor[FittedARIMA]):
             The forecasts in ``mean``, their standard errors in ``se``, and the intervals in
             ``lower`` and ``upper``. Each has the shape (steps,).
         """
-        fitted, rng = self._require_fit(), None
-        steps, level = whole_number("steps", steps, low=1, high=MAX_STEPS), confidence_level(level)
-        if one_of("interval", interval, ("normal", "bootstrap")) == "bootstrap":
-            if not self._can_bootstrap:
-                raise ValueError(
-                    f"interval='bootstrap' refits the model thousands of times, which is too slow "
-                    f"for {type(self).__name__}. Use interval='normal', or an ARRegressor."
-                )
-            rng = generator(random_state)
-        return forecast(fitted, steps, X, self._history(history), level, rng, type(self).__name__)
+        bootstrap = one_of("interval", interval, ("normal", "bootstrap")) == "bootstrap"
+        if bootstrap and not self._can_bootstrap:
+            raise ValueError(
+                f"interval='bootstrap' refits the model thousands of times, which is too slow "
+                f"for {type(self).__name__}. Use interval='normal', or an ARRegressor."
+            )
+        return self._forecast(steps, X, history, level, random_state, bootstrap)
 
     def summary(self) -> Summary:
         """Report the coefficients with their standard errors, the roots, and a residual test.
@@ -106,7 +97,8 @@ class LinearSeriesRegressor(SeriesRegressor[FittedARIMA]):
         It is NaN at holes, and for the first rows, which ``order`` and the differences use up.
         """
         fitted = self._require_fit()
-        breaks, residuals = fitted.known.breaks, fitted.residuals
+        breaks = fitted.known.breaks
+        residuals = fitted.residuals
         return residuals if breaks is None else residuals[breaks.positions(len(fitted.known.y))]
 
     @property
@@ -152,31 +144,23 @@ class LinearSeriesRegressor(SeriesRegressor[FittedARIMA]):
     def _max_history(self) -> int | None:
         return None
 
-    def _extra_attributes(self, estimates: Estimates) -> dict[str, Any]:
-        return {}
-
     def _fit_rows(self, roles: ColumnRoles, known: KnownRows) -> FittedARIMA:
         estimates = self._estimate(with_period_of(known, self._settings()), *known.series())
         if estimates.model.seasonal_diff or estimates.model.has_seasonal_factor:
             known.warn_of_lost_season(estimates.model.period)
         return FittedARIMA(estimates, roles, known, self._max_history())
 
-    def _adopt(self, fitted: FittedARIMA) -> Self:
-        estimates, model, roles = fitted.estimates, fitted.estimates.model, fitted.roles
-        self._store(
-            roles.n_features,
-            roles.names,
-            _fitted=fitted.with_known_rows(fitted.known),
-            coef_=model.coef,
-            intercept_=float(intercept_of(model.full_coef, model.centre, model.constant)),
-            mean_=float(mean_of(model.coef, model.centre, model.constant)),
-            sigma2_=model.sigma2,
-            order_=len(model.coef),
-            diff_=model.diff,
-            method_=estimates.method,
-            exog_coef_=estimates.exog_coef,
-            observed_=roles.lags,
-            criterion_=estimates.criterion,
-            **self._extra_attributes(estimates),
-        )
-        return self
+    def _attributes(self, fitted: FittedARIMA) -> dict[str, Any]:
+        estimates = fitted.estimates
+        model = estimates.model
+        return {
+            "coef_": model.coef,
+            "intercept_": float(intercept_of(model.full_coef, model.centre, model.constant)),
+            "mean_": float(mean_of(model.coef, model.centre, model.constant)),
+            "sigma2_": model.sigma2,
+            "order_": len(model.coef),
+            "diff_": model.diff,
+            "method_": estimates.method,
+            "exog_coef_": estimates.exog_coef,
+            "criterion_": estimates.criterion,
+        }

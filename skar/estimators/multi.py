@@ -9,26 +9,29 @@ from sklearn.utils.validation import check_is_fitted
 
 from skar.arguments import MAX_SIMULATED, MAX_STEPS, confidence_level, flag, whole_number
 from skar.arrays import Array
-from skar.estimation.ar.fit_many import BlockEstimates, fit_pooled
+from skar.estimation.ar.fit_many import BlockEstimates
+from skar.estimation.criteria import default_nlags
+from skar.estimation.pool import Pool, PoolPart, fit_pooled
 from skar.estimation.records import ARSettings, Estimates
 from skar.estimators.ar import ARRegressor
 from skar.estimators.parameters import ar_settings
 from skar.exceptions import report_failures, warn_of_convergence, warns_once
-from skar.filtering.many_series import ARModels, forecast_columns, predict_columns
+from skar.filtering.many_series import ARModels
 from skar.filtering.model import intercept_of, mean_of
 from skar.inputs.containers.chunked import is_dask_array
 from skar.inputs.containers.frames import like_input
 from skar.inputs.containers.reading import LabelledArray, read_many, read_weights
 from skar.inputs.known_rows import KnownRows
-from skar.inputs.placement import align, place, place_after
+from skar.inputs.placement import Future
 from skar.inputs.roles.columns import ColumnRoles, Predictors, check_columns
 from skar.inputs.roles.recognition import SeriesColumn
 from skar.inputs.time.clock import Clock
 from skar.inputs.training import history_rows
+from skar.models.arima import FittedARIMA, FittedColumns
+from skar.models.base import origin_at_end, predict_new_rows
 from skar.parallel.series_blocks import blank_columns, fit_in_memory, fit_on_dask, size_faults
 from skar.parallel.tasks import check_parallel
-from skar.results.fitted_arima import FittedARIMA
-from skar.results.forecast import Forecast, find_series, forecast_labels, normal_bounds
+from skar.results.forecast import Forecast, find_series, make_forecast
 from skar.storage.estimator import StoredEstimator
 
 
@@ -153,10 +156,14 @@ class MultiSeriesARRegressor(StoredEstimator):
             if pooled:
                 raise ValueError("pooled=True needs the series in memory. Pass X.compute().")
             result, values = fit_on_dask(settings, X, self.verbose)
-            array, clock, n_rows = LabelledArray(values), None, len(X)
+            array = LabelledArray(values)
+            clock = None
+            n_rows = len(X)
         else:
             array = read_many(X)
-            clock, values, n_rows = Clock.of(array.labels), array.values, len(array.values)
+            clock = Clock.of(array.labels)
+            values = array.values
+            n_rows = len(array.values)
             if pooled:
                 result = _fit_pooled(settings, values)
             else:
@@ -218,7 +225,8 @@ class MultiSeriesARRegressor(StoredEstimator):
                 f"X has {len(array.values)} rows and y has {len(target.values)}. They must be as "
                 "many."
             )
-        weights, scores = read_weights(sample_weight, len(array.values)), []
+        weights = read_weights(sample_weight, len(array.values))
+        scores = []
         for actual, predicted in zip(target.values.T, self._predict(array, None).T, strict=True):
             rows = ~np.isnan(actual + predicted)
             if rows.sum() > 1:
@@ -246,17 +254,15 @@ class MultiSeriesARRegressor(StoredEstimator):
             The forecasts and their intervals, in arrays of shape (steps, n_series).
         """
         check_is_fitted(self)
-        steps, level = whole_number("steps", steps, low=1, high=MAX_STEPS), confidence_level(level)
+        steps = whole_number("steps", steps, low=1, high=MAX_STEPS)
+        level = confidence_level(level)
         whole_number("steps * n_series", steps * len(self._labels), high=MAX_SIMULATED)
-        known = self._known if history is None else self._history(history)
-        mean, variance = forecast_columns(self._models, known.y, steps, self.method_ == "mle")
-        index, context = forecast_labels(known, np.arange(steps))
-        with np.errstate(invalid="ignore"):
-            se = np.sqrt(variance)
-            lower, upper = normal_bounds(mean, se, level)
-        return Forecast(
-            mean, se, lower, upper, index=index, level=level, _context=context, columns=self._labels
-        )
+        fitted = self._fitted
+        past = self._history(history)
+        known = fitted.known if past is None else past
+        future = Future(np.empty((steps, 0)), np.arange(steps))
+        distribution = fitted.forecast(origin_at_end(fitted, past, future))
+        return make_forecast(distribution, level, known, future, columns=self._labels)
 
     def get_estimator(self, series: Any) -> ARRegressor:
         """Return the model of one series.
@@ -292,8 +298,13 @@ class MultiSeriesARRegressor(StoredEstimator):
             fit_intercept=True,
             criterion=criterion,
         )
+        fitted = FittedARIMA(estimates, self._fitted.roles, known)
+        return ARRegressor(**self._fitted_with)._adopt(fitted)
+
+    @property
+    def _fitted(self) -> FittedColumns:
         roles = ColumnRoles({0: SeriesColumn(0)}, (), date_format=self._date_format)
-        return ARRegressor(**self._fitted_with)._adopt(FittedARIMA(estimates, roles, known))
+        return FittedColumns(self._models, roles, self._known, exact=self.method_ == "mle")
 
     @property
     def _labels(self) -> list[Any]:
@@ -305,10 +316,8 @@ class MultiSeriesARRegressor(StoredEstimator):
 
     def _read(self, X: Any, name: str, min_rows: int = 1) -> LabelledArray:
         check_is_fitted(self)
-        array, width = (
-            read_many(X, name, min_rows=min_rows, date_format=self._date_format),
-            len(self._models.order),
-        )
+        array = read_many(X, name, min_rows=min_rows, date_format=self._date_format)
+        width = len(self._models.order)
         if len(array.values) == 0:
             return LabelledArray(np.empty((0, width)))
         check_columns(array, self._names, width, type(self).__name__, name)
@@ -320,22 +329,21 @@ class MultiSeriesARRegressor(StoredEstimator):
             raise ValueError(f"Series {column!r} of {name} holds infinity. Mark it as NaN instead.")
         return array._replace(values=values)
 
-    def _history(self, history: Any) -> KnownRows:
+    def _history(self, history: Any) -> KnownRows | None:
+        if history is None:
+            return None
         array = self._read(history, "history", min_rows=0)
         return history_rows(self._known, _as_predictors(array), array.values)
 
     def _predict(self, array: LabelledArray, history: Any) -> Array:
-        X = _as_predictors(array)
-        known = self._known if history is None else self._history(history)
-        aligned = align(known, X, place(known, X) if history is None else place_after(known, X))
-        mean = predict_columns(self._models, aligned.past_y, aligned.y, self.method_ == "mle")
-        return mean[aligned.rows]
+        return predict_new_rows(self._fitted, _as_predictors(array), self._history(history)).mean
 
     def _adopt(
         self, settings: ARSettings, result: BlockEstimates, array: LabelledArray, known: KnownRows
     ) -> Self:
         names = None if array.is_flat else array.value_names
-        labels, models = names or range(len(result.models.order)), result.models
+        labels = names or range(len(result.models.order))
+        models = result.models
         failures = {labels[i]: reason for i, reason in sorted(result.failures.items())}
         report_failures(
             failures, {labels[i]: notes for i, notes in result.notes.items()}, len(labels)
@@ -388,7 +396,8 @@ def _fit_pooled(settings: ARSettings, values: Array) -> BlockEstimates:
     empty = np.flatnonzero(np.isnan(values).all(axis=0)).tolist()
     result.failures = dict.fromkeys(empty, BlockEstimates.ALL_MISSING) | size_faults(values)
     if len(result.failures) < values.shape[1]:
-        estimates = fit_pooled(settings, blank_columns(values, result.failures))
+        pool = Pool(PoolPart.of_columns(blank_columns(values, result.failures)))
+        estimates = fit_pooled(settings, pool, min(len(values), default_nlags(values.size)))
         warn_of_convergence(estimates.notes)
         result.store_one(np.setdiff1d(np.arange(values.shape[1]), list(result.failures)), estimates)
     return result

@@ -7,12 +7,13 @@ from skar.arguments import MAX_ORDER, flag, one_of, real_number, whole_number
 from skar.estimation.ar.fit import METHODS
 from skar.estimation.criteria import CRITERIA
 from skar.estimation.records import ARMASettings, ARSettings
-from skar.filtering.lag_terms import LagTerms
+from skar.filtering.lag_recursion import LagTerms
 
 # An ARMA search costs a likelihood evaluation per coefficient and step.
 MAX_ARMA_ORDER = 100
 # The likelihood and the filter work on square matrices of the longest lag.
-MAX_SEASONAL_ORDER, MAX_PERIOD = 10, 2_000
+MAX_SEASONAL_ORDER = 10
+MAX_PERIOD = 2_000
 _MAX_POWER = 5
 
 
@@ -29,7 +30,8 @@ def ar_settings(
     box_cox: Any = None,
 ) -> ARSettings:
     """The settings of an AR model."""
-    order, alpha = _order("order", order, MAX_ORDER), real_number("alpha", alpha, low=0)
+    order = _order("order", order, MAX_ORDER)
+    alpha = real_number("alpha", alpha, low=0)
     method = one_of("method", method, ("auto", *METHODS))
     if lags is not None:
         lags = _lags(lags)

@@ -8,7 +8,7 @@ A hole among the values that a seasonal difference starts from is an unknown und
 (a diffuse start). The first later observation that depends on it settles it.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -16,7 +16,7 @@ from scipy.linalg.blas import dgemm
 from scipy.linalg.lapack import dpbtrf, dtbtrs
 from scipy.signal import lfilter
 
-from skar.arrays import Array, full_nan, observed_span, run_lengths, runs
+from skar.arrays import Array, observed_span, run_lengths, runs
 from skar.filtering.model import ARIMAModel
 from skar.process.levinson import ar_to_pacf, innovation_variance_ratios
 from skar.process.polynomials import (
@@ -34,95 +34,156 @@ _SETTLED = 1e-14
 # An unknown's weight in a prediction is a ratio of small whole numbers, or else rounding.
 _NO_WEIGHT = 1e-6
 # Work on many rows is cut into blocks of about this many numbers.
-_BLOCK = 1 << 19
+_BLOCK_NUMBERS = 1 << 19
 
 
-@dataclass
-class FilterOutput:
-    """A value per row. Variances are in units of the noise variance."""
+class FilterOutput(NamedTuple):
+    """Predictions, and the variances of their errors in units of the noise variance."""
 
     mean: Array
     variance: Array
-    # Until the filter settles, its gain differs from the steady-state one. This is what that
-    # difference, over the last horizon - 1 rows, has added to `mean`.
-    gain_excess: Array
-    # What the doubt about the state at this row adds to the variance of a prediction horizon - 1
-    # rows on. It is NaN where the filter has not worked it out.
-    state_variance: Array
 
 
-def kalman_filter(
-    model: ARIMAModel, values: Array, first: int = 0, horizon: int = 1
-) -> FilterOutput:
-    """Filter a series less its trend. The result is valid from row ``first``.
+def kalman_filter(model: ARIMAModel, values: Array, first: int = 0) -> FilterOutput:
+    """One-step predictions for a series less its trend. They are valid from row ``first``.
 
     Unless ``model.revises_holes``, an observation does not revise what stood in for earlier holes.
     """
-    return _KalmanFilter(model, values, horizon).run(first)
+    kalman = _KalmanFilter(model, values)
+    kalman.run(first)
+    return kalman.out
+
+
+def kalman_forecasts(
+    model: ARIMAModel, values: Array, origins: Array, leads: Array
+) -> FilterOutput:
+    """The (leads, origins) forecasts, and what the error of the state adds to their variances."""
+    kalman = _KalmanFilter(model, values[: origins[-1]])
+    kalman.forecast_from(origins, leads)
+    return kalman.ahead
+
+
+def state_response(polynomial: Array, leads: Array, size: int) -> Array:
+    """For each lead, the weights of the state in the forecast of an AR recursion."""
+    response = divide(np.ones(1), polynomial, int(leads[-1]) + 1)
+    return _shifted_copies(response, size)[leads]
+
+
+def through_state(response: Array, polynomial: Array, values: Array, origins: Array) -> Array:
+    """The (leads, origins) effect of the values before each origin, as they enter the state.
+
+    The state is ``presample_terms(polynomial, values[:origin])``.
+    """
+    size = response.shape[1]
+    weights = -response @ lower_toeplitz(polynomial[::-1], size, size).T
+    pasts = sliding_window_view(values, size)
+    effect = np.empty((len(response), len(origins)))
+    block = _BLOCK_NUMBERS // size + 1
+    for first in range(0, len(origins), block):
+        part = slice(first, first + block)
+        effect[:, part] = weights @ pasts[origins[part] - size].T
+    return effect
+
+
+def _shifted_copies(weights: Array, size: int) -> Array:
+    """A view whose row k holds weights k, k - 1, ..., k - size + 1, with zeros before the first."""
+    return sliding_window_view(np.append(np.zeros(size - 1), weights), size)[:, ::-1]
 
 
 class _KalmanFilter:
-    def __init__(self, model: ARIMAModel, values: Array, horizon: int) -> None:
-        n = len(values)
-        self.model, self.values = model, values
+    def __init__(self, model: ARIMAModel, values: Array) -> None:
+        self.model = model
+        self.values = values
         self.size = max(model.n_lags, model.n_ma_lags, 1)
         self.ar = padded(model.polynomial, self.size + 1)
         self.ma = padded(ma_polynomial(model.full_ma_coef), self.size + 1)
         self.steady_gain = self.ma[1:] - self.ar[1:]
-        # Row k holds the weights of the state in the forecast k steps on.
-        self.response = lower_toeplitz(divide(np.ones(1), self.ar, horizon), horizon, self.size)
         self.run_length = run_lengths(~np.isnan(values))
+        self.hole_starts, self.hole_stops = runs(self.run_length == 0).T
         self.state = np.zeros(self.size)
-        self.covariance: Array | None = None
+        self.covariance: Array | None = None  # None once the filter has settled
         self.unknowns: Array | None = None  # what each diffuse unknown adds to the state
-        self.can_factorise = horizon == 1 and model.revises_holes and model.n_ma_lags > 0
-        self.out = FilterOutput(
-            mean=np.zeros(n),
-            variance=np.ones(n),
-            gain_excess=np.zeros(n + horizon),
-            state_variance=full_nan(n if horizon > 1 else 0),
-        )
+        self.can_factorise = model.revises_holes and model.n_ma_lags > 0
+        self.out = FilterOutput(mean=np.zeros(len(values)), variance=np.ones(len(values)))
 
-    def run(self, first: int) -> FilterOutput:
-        n, end = len(self.values), observed_span(self.values).stop
-        hole_runs = runs(self.run_length == 0)
-        starts, stops = np.append(hole_runs[:, 0], n), hole_runs[:, 1]
+    def run(self, first: int) -> None:
+        """Predict the rows from ``first`` on."""
+        end = observed_span(self.values).stop
         t = self._start(first)
         while t < end:
-            stop = int(starts[np.searchsorted(starts, t)])
-            is_plain = self.run_length[t] and self.unknowns is None
-            if is_plain and self.covariance is None:
+            t = self._move_on(t, end, first)
+        if t < len(self.values):
+            self._forecast(t, len(self.values))
+
+    def forecast_from(self, origins: Array, leads: Array) -> None:
+        """Stop at each origin, and forecast from the state there."""
+        response = state_response(self.ar, leads, self.size)
+        shape = (len(leads), len(origins))
+        self.ahead = FilterOutput(mean=np.zeros(shape), variance=np.zeros(shape))
+        end = len(self.values)
+        t = self._start(int(origins[0]))
+        steady_since = t  # every row from here to t was observed, and found the filter settled
+        i = 0
+        while i < len(origins):
+            while t < origins[i]:
+                was_steady = self._is_steady(t)
+                t = self._move_on(t, int(origins[i]), first=end)
+                if not was_steady:
+                    steady_since = t
+            self.ahead.mean[:, i] = response @ self.state
+            self.ahead.variance[:, i] = self._state_variance(response)
+            i += 1
+            if t - steady_since >= self.size:
+                # Up to the next hole, the state is a function of the last values and innovations.
+                n_steady = int(np.searchsorted(origins, self._next_hole(t), "right"))
+                if n_steady > i:
+                    steady = origins[i:n_steady]
+                    t = self._move_on(t, int(steady[-1]), first=end)
+                    self.ahead.mean[:, i:n_steady] = self._steady_forecasts(response, steady)
+                    i = n_steady
+
+    def _steady_forecasts(self, response: Array, origins: Array) -> Array:
+        rows = slice(origins[0] - self.size, origins[-1])
+        values = self.values[rows]
+        innovations = values - self.out.mean[rows]
+        of_values = through_state(response, self.ar, values, origins - rows.start)
+        return of_values - through_state(response, self.ma, innovations, origins - rows.start)
+
+    def _is_steady(self, t: int) -> bool:
+        return bool(self.run_length[t]) and self.covariance is None and self.unknowns is None
+
+    def _next_hole(self, t: int) -> int:
+        i = np.searchsorted(self.hole_starts, t)
+        return int(self.hole_starts[i]) if i < len(self.hole_starts) else len(self.values)
+
+    def _move_on(self, t: int, limit: int, first: int) -> int:
+        """Filter as many rows from t as can be taken at once, up to ``limit``. Returns the next."""
+        if self.run_length[t]:
+            stop = min(self._next_hole(t), limit)
+            if self._is_steady(t):
                 self._run_steady_state(t, stop)
-            elif is_plain and self.can_factorise and stop - t > 8 + self.size // 4:
+                return stop
+            if self.can_factorise and self.unknowns is None and stop - t > 8 + self.size // 4:
                 # The filter may settle soon, so the stretches start short.
-                stop = min(stop, t + 256 + min(t, _BLOCK // self.size))
+                stop = min(stop, t + 256 + min(t, _BLOCK_NUMBERS // self.size))
                 self.can_factorise = self._run_banded(t, stop)
-                stop = stop if self.can_factorise else t
-            elif (
-                not self.run_length[t]
-                and (stop := int(stops[np.searchsorted(stops, t, "right")])) - t
-                > 32 + 4 * self.size
-            ):
+                return stop if self.can_factorise else t
+        else:
+            stop = min(int(self.hole_stops[np.searchsorted(self.hole_stops, t, "right")]), limit)
+            if stop - t > 32 + 4 * self.size:
                 if stop > first:
                     self._forecast(t, stop)
                 self._jump(stop - t)
-            else:
-                stop = t + 1
-                self._step(t)
-            t = stop
-        if t < n:
-            self._forecast(t, n)
-        self.out.gain_excess = self.out.gain_excess[:n]
-        return self.out
+                return stop
+        self._step(t)
+        return t + 1
 
     def _start(self, first: int) -> int:
         """Set the first state, and return its row."""
-        model, n_lags = self.model, self.model.n_lags
-        if (
-            model.is_autoregression
-            and 0 < n_lags <= len(self.run_length)
-            and self._has_all_lags(n_lags - 1)
-        ):
+        model = self.model
+        n_lags = self.model.n_lags
+        has_first_lags = 0 < n_lags <= len(self.values) and self._has_all_lags(n_lags - 1)
+        if model.is_autoregression and has_first_lags:
             self._set_state_from_lags(n_lags)
             if first >= n_lags:
                 return n_lags
@@ -137,7 +198,8 @@ class _KalmanFilter:
             self.covariance[: len(stationary), : len(stationary)] = stationary
         holes = np.flatnonzero(self.run_length[: model.diff_lags] == 0)
         if len(holes):
-            factor, differences = ar_polynomial(model.full_coef), model.differences
+            factor = ar_polynomial(model.full_coef)
+            differences = model.differences
             effects = [np.convolve(factor, differences[model.diff_lags - t :]) for t in holes]
             self.unknowns = np.column_stack([padded(-effect, self.size) for effect in effects])
         return model.diff_lags
@@ -162,13 +224,14 @@ class _KalmanFilter:
         stretch = self.values[start:stop]
         innovations, state = lfilter(self.ar, self.ma, stretch, zi=-self.state)
         self.out.mean[start:stop] = stretch - innovations
-        self.out.state_variance[start:stop] = 0
         self.state = -state
 
     def _run_banded(self, start: int, stop: int) -> bool:
         """Filter a stretch without holes at once. False if rounding does not allow it."""
         assert self.covariance is not None
-        n, size, stretch = stop - start, self.size, self.values[start:stop]
+        n = stop - start
+        size = self.size
+        stretch = self.values[start:stop]
         # The AR filter leaves the state plus a moving average, here and in `size` rows to come.
         bands = covariance_bands(self.covariance, self.ma, n + size)
         factor, failed = dpbtrf(bands, lower=1, overwrite_ab=True)
@@ -179,10 +242,13 @@ class _KalmanFilter:
         whitened = dtbtrs(factor[:, :n], filtered[:n, None], uplo="L")[0][:, 0]
         self.out.mean[start:stop] = stretch - factor[0, :n] * whitened
         self.out.variance[start:stop] = factor[0, :n] ** 2
+        # The factor's rows for the steps to come weigh innovations that are seen, and others.
         columns = np.arange(max(n - size, 0), n + size)
         lags = n + np.arange(size)[:, None] - columns
-        to_come = np.where((lags >= 0) & (lags <= size), factor[np.clip(lags, 0, size), columns], 0)
-        seen, unseen = to_come[:, :-size], to_come[:, -size:]
+        is_in_band = (lags >= 0) & (lags <= size)
+        to_come = np.where(is_in_band, factor[np.clip(lags, 0, size), columns], 0)
+        seen = to_come[:, :-size]
+        unseen = to_come[:, -size:]
         self.state = seen @ whitened[columns[0] :] - filtered[n:]
         noise = lower_toeplitz(self.ma, size, size)
         self._set_covariance(unseen @ unseen.T - noise @ noise.T)
@@ -201,11 +267,10 @@ class _KalmanFilter:
         before = np.zeros((self.size, self.size)) if self.covariance is None else self.covariance
         mean = self.out.mean[t] = self.state[0]
         variance = self.out.variance[t] = 1 + max(before[0, 0], 0.0)
-        if len(self.response) > 1:
-            self.out.state_variance[t] = self._state_variance(self.response[-1:])[0]
         # The transition is a shift plus a matrix of rank one, so the covariance is shifted and
         # then corrected by a few outer products.
-        moved, shifted = self._advance(before[0]), np.append(before[0, 1:], 0.0)
+        moved = self._advance(before[0])
+        shifted = np.append(before[0, 1:], 0.0)
         left = [-self.ar[1:], shifted, self.steady_gain]
         right = [moved, -self.ar[1:], self.steady_gain]
         self.state = self._advance(self.state)
@@ -220,8 +285,6 @@ class _KalmanFilter:
             self.state += gain * innovation
             left += [gain - optimal_gain, optimal_gain]
             right += [variance * (gain - optimal_gain), -variance * optimal_gain]
-            extra = self.response[:-1] @ (gain - self.steady_gain) * innovation
-            self.out.gain_excess[t + 1 : t + 1 + len(extra)] += extra
         after = np.zeros_like(before)
         after[:-1, :-1] = before[1:, 1:]
         after = dgemm(1.0, np.array(right).T, np.array(left), 1.0, after.T, overwrite_c=True).T
@@ -233,7 +296,8 @@ class _KalmanFilter:
         """Move the unknowns past row t. If its value settles one, this is the gain that does so."""
         if self.unknowns is None:
             return None
-        weights, self.unknowns = self.unknowns[0], self._advance(self.unknowns)
+        weights = self.unknowns[0]
+        self.unknowns = self._advance(self.unknowns)
         if np.abs(weights).max() < _NO_WEIGHT:
             return None
         self.out.variance[t] += self._unknown_variance
@@ -267,16 +331,18 @@ class _KalmanFilter:
         self.covariance = covariance
 
     def _forecast(self, start: int, stop: int) -> None:
+        """Predict a run of missing rows, and leave the state at its beginning."""
         steps = stop - start
         self.out.mean[start:stop] = divide(self.state, self.ar, steps)
-        self.out.variance[start:stop] = np.cumsum(self.model.impulse_response(steps) ** 2)
+        variance = self.out.variance[start:stop]
+        np.cumsum(self.model.impulse_response(steps) ** 2, out=variance)
         if self.covariance is None and self.unknowns is None:
             return
-        response = np.append(np.zeros(self.size - 1), divide(np.ones(1), self.ar, steps))
-        rows = sliding_window_view(response, self.size)[:, ::-1]
-        variance, block = self.out.variance[start:stop], _BLOCK // self.size + 1
-        for part in (slice(first, first + block) for first in range(0, steps, block)):
-            variance[part] += self._state_variance(rows[part].copy())
+        response = _shifted_copies(divide(np.ones(1), self.ar, steps), self.size)
+        block = _BLOCK_NUMBERS // self.size + 1
+        for first in range(0, steps, block):
+            part = slice(first, first + block)
+            variance[part] += self._state_variance(response[part].copy())
 
     def _state_variance(self, weights: Array) -> Array:
         """The variance of the state's error, under each row of ``weights``."""

@@ -11,10 +11,52 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from skar.arrays import Array, run_lengths
-from skar.filtering.lag_terms import LagTerms
+from skar.filtering.origins import Origins
+from skar.process.polynomials import ar_polynomial
+from skar.storage.state import stored_as
 
-# From a shape, random errors of that shape.
+# From a shape, random errors that can be added to an array of that shape.
 Noise = Callable[[tuple[int, ...]], Array]
+# Work on many origins is cut into blocks of about this many numbers, to bound the memory.
+_PAST_NUMBERS = 10_000_000
+
+
+@stored_as("lag_terms")
+@dataclass(frozen=True)
+class LagTerms:
+    """Values at the ``lags``, then means over the ``windows``, of the series after ``diff``."""
+
+    lags: tuple[int, ...]
+    windows: tuple[int, ...] = ()
+    diff: int = 0
+    window_lag: int = 1  # the lag of each window's latest value
+
+    @property
+    def depth(self) -> int:
+        """How many earlier values the terms use."""
+        window_ends = [self.window_lag - 1 + size for size in self.windows]
+        return max([*self.lags, *window_ends]) + self.diff
+
+    def features(self, pasts: Array) -> Array:
+        """The terms for each past of shape (..., depth), whose oldest value comes first."""
+        lags = np.array(self.lags, dtype=int)
+        features = np.zeros((*pasts.shape[:-1], len(lags) + len(self.windows)))
+        for shift, weight in enumerate(ar_polynomial(np.empty(0), self.diff)):
+            features[..., : len(lags)] += weight * pasts[..., self.depth - shift - lags]
+            stop = self.depth - shift - self.window_lag + 1
+            for i, size in enumerate(self.windows, len(lags)):
+                features[..., i] += weight * pasts[..., stop - size : stop].mean(axis=-1)
+        return features
+
+    def baseline(self, pasts: Array) -> Array:
+        """What the next value is if its difference is zero."""
+        weights = -ar_polynomial(np.empty(0), self.diff)[:0:-1]
+        return np.asarray(pasts[..., self.depth - self.diff :] @ weights)
+
+    def names(self, series: str) -> list[str]:
+        """Such as "sales_lag1" and "sales_mean7"."""
+        lags = [f"{series}_lag{lag}" for lag in self.lags]
+        return lags + [f"{series}_mean{size}" for size in self.windows]
 
 
 @dataclass(frozen=True)
@@ -43,57 +85,66 @@ class LagRecursion:
     def fill(
         self, padded: Array, regressors: Array, n_paths: int = 1, noise: Noise | None = None
     ) -> Array:
-        """(paths, rows) copies of a padded series, in which each hole holds its prediction."""
+        """(paths, rows) copies of a padded series, in which each hole holds its prediction.
+
+        ``regressors`` has a row for each of ``padded``.
+        """
         depth = self.terms.depth
         paths = np.tile(padded, (n_paths, 1))
+        holes = np.flatnonzero(np.isnan(padded))
+        if len(holes) == 0:
+            return paths
         pasts = sliding_window_view(paths, depth, axis=1)
-        holes = np.flatnonzero(np.isnan(padded)) - depth
         # A hole waits for the one before it only if that lies within its past.
         turns = run_lengths(np.diff(holes, prepend=-depth - 1) <= depth)
         by_turn = np.argsort(turns, kind="stable")
         for rows in np.split(holes[by_turn], np.flatnonzero(np.diff(turns[by_turn])) + 1):
-            if len(rows):
-                predicted = self.step(pasts[:, rows], regressors[rows])
-                paths[:, rows + depth] = (
-                    predicted if noise is None else predicted + noise(predicted.shape)
-                )
+            predicted = self.step(pasts[:, rows - depth], regressors[rows])
+            if noise is not None:
+                predicted += noise(predicted.shape)
+            paths[:, rows] = predicted
         return paths
 
     def ahead(
         self,
         paths: Array,
-        first: int | Array,
-        regressors: Array,
         rows: Array,
-        horizon: int,
+        has_past: Array,
+        origins: Origins,
         noise: Noise | None = None,
     ) -> Array:
-        """(paths, rows) predictions from filled ``paths``, each made ``horizon`` steps before.
+        """(paths, leads, origins) forecasts from the origins, which lie at ``rows`` of ``paths``.
 
-        ``first`` is the row of the first observation, in the series of each row.
+        The ``noise`` is added to the values that are fed back, and not to the result.
         """
-        has_no_past = rows + 1 - horizon <= first
-        depth, parts = self.terms.depth, [np.empty((len(paths), 0))]
-        size = max(10_000_000 // (len(paths) * depth), 1)  # which bounds the memory
+        depth = self.terms.depth
+        windows = sliding_window_view(paths, depth, axis=1)
+        result = np.empty((len(paths), len(origins.leads), len(rows)))
+        position_of = {lead: i for i, lead in enumerate(origins.leads.tolist())}
+        size = max(_PAST_NUMBERS // (len(paths) * depth), 1)
         for start in range(0, len(rows), size):
-            origins = rows[start : start + size] + 1 - horizon
-            pasts = sliding_window_view(paths, depth, axis=1)[:, np.maximum(origins, 0)]
-            pasts[:, has_no_past[start : start + size]] = self.mean
-            for step in range(horizon):
-                predicted = self.step(pasts, regressors[np.maximum(origins + step, 0)])
-                if step < horizon - 1:
-                    value = predicted if noise is None else predicted + noise(predicted.shape)
-                    pasts = np.concatenate([pasts[..., 1:], value[..., None]], axis=-1)
-            parts.append(predicted)
-        return np.hstack(parts)
+            block = slice(start, start + size)
+            pasts = windows[:, rows[block] - depth]
+            pasts[:, ~has_past[block]] = self.mean
+            for lead in range(origins.n_steps):
+                predicted = self.step(pasts, origins.future[origins.future_rows[block] + lead])
+                if lead in position_of:
+                    result[:, position_of[lead], block] = predicted
+                if lead + 1 < origins.n_steps:
+                    if noise is not None:
+                        predicted += noise(predicted.shape)
+                    pasts = np.concatenate([pasts[..., 1:], predicted[..., None]], axis=-1)
+        return result
 
 
-def relevant_past(y: Array, depth: int, horizon: int) -> int:
-    """The first row of ``y`` that bears on the predictions for the rows after it."""
-    stop, n = max(len(y) + 1 - horizon, 0), 4 * depth
+def relevant_past(y: Array, depth: int) -> int:
+    """The first row of ``y`` that bears on the forecasts after it."""
+    n = 4 * depth
     while True:
-        start = max(stop - n, 0)
-        complete = np.flatnonzero(run_lengths(~np.isnan(y[start:stop])) >= depth)
-        if len(complete) or start == 0:
-            return start + int(complete[-1]) + 1 - depth if len(complete) else 0
+        start = max(len(y) - n, 0)
+        complete = np.flatnonzero(run_lengths(~np.isnan(y[start:])) >= depth)
+        if len(complete):
+            return start + int(complete[-1]) + 1 - depth
+        if start == 0:
+            return 0
         n *= 8

@@ -8,7 +8,7 @@ from scipy.linalg import solve_triangular
 
 from skar.arguments import MAX_LONG_MEMORY_HOLES
 from skar.arrays import Array, observed_span, runs
-from skar.filtering.ar_recursion import SHORT_HOLE
+from skar.filtering.autoregression import SHORT_HOLE
 from skar.filtering.model import ARIMAModel
 from skar.process.fractional import causal_convolve, fractional_weights
 from skar.process.polynomials import divide, ma_polynomial
@@ -16,7 +16,8 @@ from skar.process.polynomials import divide, ma_polynomial
 
 def arfima_predictions(model: ARIMAModel, values: Array) -> Array:
     """A prediction per row."""
-    polynomial, missing = _whitening(model, len(values)), np.isnan(values)
+    polynomial = _whitening(model, len(values))
+    missing = np.isnan(values)
     filled = np.where(missing, 0.0, values)
     for start, stop in runs(missing):
         if stop - start <= SHORT_HOLE:
@@ -31,8 +32,10 @@ def arfima_predictions(model: ARIMAModel, values: Array) -> Array:
 
 def arfima_variances(model: ARIMAModel, values: Array) -> Array:
     """The variance of each prediction's error, in units of the noise variance."""
-    n, end = len(values), observed_span(values).stop
-    holes, response = np.flatnonzero(np.isnan(values[:end])), model.impulse_response(n - end)
+    n = len(values)
+    end = observed_span(values).stop
+    holes = np.flatnonzero(np.isnan(values[:end]))
+    response = model.impulse_response(n - end)
     variance = np.concatenate([np.ones(end), np.cumsum(response**2)])
     if len(holes) == 0:
         return variance

@@ -1,34 +1,28 @@
-"""Many AR models side by side, and their predictions, vectorised across series."""
+"""Many AR models side by side, and their forecasts, vectorised across the series.
 
-from collections.abc import Iterator
+Where the last p values before an origin are known, its forecast is a plain recursion, which all
+such origins take together. A series with any other origin goes through the filter of one series.
+"""
+
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
-from skar.arrays import Array, full_nan
-from skar.filtering.lockstep import (
-    PART_VALUES,
-    fill_holes,
-    forecast_variances,
-    partial_autocorrelations,
-    resume_rows,
-    run_recursion,
-    start_up,
-    variances_after_holes,
-)
+from skar.arrays import Array, dot, full_nan
+from skar.filtering.distributions import Normal
 from skar.filtering.model import ARIMAModel, intercept_of
-from skar.filtering.predict import Prediction, predict_rows
+from skar.filtering.origins import Origins
+from skar.filtering.predict import forecast_series
 from skar.process.polynomials import ar_polynomial, padded
 from skar.storage.state import stored_as
 
-__all__ = ["ARModels", "forecast_columns", "predict_columns", "run_recursion"]
-
-# Filtering one series on its own takes about as long as this many steps of a group.
+# Filtering a series on its own takes about as long as this many steps of a block's recursion,
 _STEPS_PER_SERIES = 30
-# The lags of this many series stay in the cache from one step of a forecast to the next.
-_BLOCK_SERIES = 4096
-
+# or as this many multiplications within it.
+_PRODUCTS_PER_SERIES = 20_000
+# The lags of this many origins stay in the cache from one step of a forecast to the next.
+_BLOCK_ORIGINS = 4096
 _NUMBERS = ("sigma2", "centre", "constant", "marginal_mean", "marginal_variance")
 
 
@@ -107,157 +101,99 @@ class ARModels:
         return -polynomial[1 : n_lags + 1], intercept_of(self.coef, centre, self.constant)
 
 
-def forecast_columns(models: ARModels, history: Array, steps: int, exact: bool) -> Prediction:
-    """Forecasts of shape (steps, series) after the (time, series) values ``history``."""
-    n_series = len(models.order)
-    if n_series <= _BLOCK_SERIES:
-        return _forecast_block(models, history, steps, exact)
-    mean, variance = np.empty((steps, n_series)), np.empty((steps, n_series))
-    for first in range(0, n_series, _BLOCK_SERIES):
-        block = slice(first, first + _BLOCK_SERIES)
-        own = models.select(np.arange(*block.indices(n_series)))
-        mean[:, block], variance[:, block] = _forecast_block(own, history[:, block], steps, exact)
-    return Prediction(mean, variance)
-
-
 @np.errstate(over="ignore", invalid="ignore")
-def _forecast_block(models: ARModels, history: Array, steps: int, exact: bool) -> Prediction:
+def forecast_many(models: ARModels, origins: Origins, exact: bool = False) -> Normal:
+    """The forecasts of series without regressors, each by its column of ``models``."""
     weights, constant = models.recursion()
-    n, resume = len(history), resume_rows(history, models.n_lags)
-    past = _zero_filled(_last_rows(history, len(weights)) - models.marginal_mean)
-    variance, is_left = forecast_variances(weights, steps), resume < n
-    for group in _groups(np.flatnonzero(is_left & (resume >= 0)), n - resume + steps):
-        own = weights[: models.n_lags[group].max()].take(group, axis=1)
-        length = n - resume[group].min() + len(own)
-        path = _last_rows(history, length).take(group, axis=1) - models.marginal_mean[group]
-        is_hole = np.isnan(path) & (np.arange(n - length, n)[:, None] >= resume[group])
-        fill_holes(own, constant[group], _zero_filled(path), is_hole)
-        past[-len(own) :, group] = path[-len(own) :]
-        variance[:, group] = variances_after_holes(own, is_hole, steps)
-        is_left[group] = exact and _has_inner_hole(is_hole)
-    mean = run_recursion(weights, past, np.tile(constant, (steps, 1))) + models.marginal_mean
-    variance *= models.sigma2
-    for i in np.flatnonzero(is_left).tolist():
-        values = np.concatenate([history[:, i], full_nan(steps)])
-        alone = predict_rows(models.single(i, exact), values, n, with_variance=True)
-        mean[:, i], variance[:, i] = alone
-    return Prediction(mean, variance)
+    owners = np.repeat(np.arange(origins.n_series), origins.counts)
+    n_products = origins.counts * origins.n_steps * max(len(weights), 1)
+    is_alone = n_products > _PRODUCTS_PER_SERIES
+    is_alone |= origins.n_steps > _STEPS_PER_SERIES * origins.n_series
+    is_alone &= models.order >= 0
+
+    mean = full_nan(len(origins.leads), len(owners))
+    together = np.flatnonzero((models.order >= 0)[owners] & ~is_alone[owners])
+    for first in range(0, len(together), _BLOCK_ORIGINS):
+        block = together[first : first + _BLOCK_ORIGINS]
+        series = owners[block]
+        pasts = _centred_pasts(models, origins, block, series, len(weights))
+        is_alone[series[np.isnan(pasts).any(axis=0)]] = True
+        forcing = np.tile(constant[series], (origins.n_steps, 1))
+        path = run_recursion(weights.take(series, axis=1), pasts, forcing)
+        mean[:, block] = path[origins.leads] + models.marginal_mean[series]
+
+    alone = []
+    for i in np.flatnonzero(is_alone).tolist():
+        own = slice(origins.bounds[i], origins.bounds[i + 1])
+        begin = origins.series.begins[i]
+        values = origins.series.y[begin:]
+        rows = origins.rows[own] - begin
+        found = forecast_series(models.single(i, exact), values, rows, origins.leads)
+        mean[:, own] = found.mean
+        alone.append((own, found))
+
+    def variance() -> Array:
+        by_series = np.empty((len(origins.leads), origins.n_series))
+        plain = np.flatnonzero(~is_alone)
+        for first in range(0, len(plain), _BLOCK_ORIGINS):
+            block = plain[first : first + _BLOCK_ORIGINS]
+            responses = impulse_responses(weights.take(block, axis=1), origins.n_steps)
+            sums = np.cumsum(responses**2, axis=0)[origins.leads]
+            by_series[:, block] = sums * models.sigma2[block]
+        result = by_series.take(owners, axis=1)
+        for own, found in alone:
+            result[:, own] = found.variance()
+        return result
+
+    return Normal(mean, variance)
 
 
-@np.errstate(over="ignore", invalid="ignore")
-def predict_columns(models: ARModels, history: Array, rows: Array, exact: bool) -> Array:
-    """One-step predictions for the (time, series) ``rows`` that follow ``history``."""
-    weights, constant = models.recursion()
-    n, resume = len(history), resume_rows(history, models.n_lags)
-    path = np.concatenate([_last_rows(history, len(weights)), rows])
-    path -= models.marginal_mean
-    has_holes = np.isnan(rows[:-1].sum(axis=0)) & (models.n_lags > 0)
-    mean = _one_step(weights, constant, _zero_filled(path))
-    mean += models.marginal_mean
-    is_left = has_holes | (resume < n)
-    # Without holes among the rows, the history bears on the first few alone.
-    for stop, is_own in ((len(rows), has_holes), (min(len(weights), len(rows)), ~has_holes)):
-        for group in _groups(np.flatnonzero(is_left & is_own), n - np.maximum(resume, 0) + stop):
-            own = models.select(group)
-            own.trim()
-            first = max((resume[group] - own.n_lags).min(), 0)
-            values = np.vstack([history[first:, group], rows[:stop, group]])
-            found, is_left[group] = _predict_group(own, values, resume[group] - first, exact)
-            mean[:stop, group] = found[n - first :]
-        for i in np.flatnonzero(is_left & is_own).tolist():
-            series = np.concatenate([history[:, i], rows[:stop, i]])
-            mean[:stop, i] = predict_rows(models.single(i, exact), series, n).mean
-    return mean
+def _centred_pasts(
+    models: ARModels, origins: Origins, block: Array, series: Array, depth: int
+) -> Array:
+    """The (depth, origins) last values. They are 0 beyond a model's lags, and NaN if unknown."""
+    lags = np.arange(depth, 0, -1)[:, None]
+    rows = origins.rows[block] - lags
+    is_inside = rows >= origins.series.begins[series]
+    pasts = full_nan(*rows.shape)
+    pasts[is_inside] = origins.series.y[rows[is_inside]]
+    n_lags = models.order[series] + models.diff[series]
+    return np.where(lags > n_lags, 0.0, pasts - models.marginal_mean[series])
 
 
-def _groups(columns: Array, n_steps: Array) -> Iterator[Array]:
-    """``columns`` in groups with like ``n_steps``, but for those that are faster on their own."""
-    bands = np.frexp(n_steps[columns])[1]
-    for band in np.unique(bands):
-        own = columns[bands == band]
-        longest = max(n_steps[own].max(), 1)
-        for group in np.array_split(own, -(-len(own) * longest // PART_VALUES)):
-            if _STEPS_PER_SERIES * len(group) >= longest:
-                yield group
+def run_recursion(weights: Array, past: Array, forcing: Array) -> Array:
+    """Continue x[t] = weights . x[t-1..] + forcing[t] after ``past``, with weights per series."""
+    n_lags = len(weights)
+    path = np.concatenate([past, forcing])
+    backwards = weights[::-1]
+    with np.errstate(over="ignore", invalid="ignore"):
+        for t in range(len(forcing)):
+            path[n_lags + t] += dot(backwards, path[t : t + n_lags])
+    return path[n_lags:]
 
 
-def _predict_group(
-    models: ARModels, values: Array, resume: Array, exact: bool
-) -> tuple[Array, Array]:
-    """One-step predictions, and which series need a filter of their own instead.
-
-    A series is predicted from its row in ``resume``, or else from its very beginning.
-    """
-    weights, constant = models.recursion()
-    n, n_lags, is_new = len(values), len(weights), resume < 0
-    # Rows before the start stand for unused lags, and those after the end for the start-up.
-    margin = full_nan(n_lags, values.shape[1])
-    path = np.concatenate([margin, values - models.marginal_mean, margin])
-    own, early = path[n_lags:], np.zeros((n + n_lags, values.shape[1]))
-    times, is_missing = np.arange(n)[:, None], np.isnan(values)
-    begin, resume, is_left = resume.copy(), resume.copy(), np.zeros(len(resume), bool)
-    for diff in np.unique(models.diff[is_new]).tolist():
-        which = np.flatnonzero(is_new & (models.diff == diff))
-        begin[which], is_left[which] = _start(models.select(which), own, early, which)
-        resume[which] = begin[which] + models.n_lags[which]
-    is_hole = np.isnan(path)
-    is_hole[:n_lags] = is_hole[n_lags + n :] = False
-    is_hole[n_lags : n_lags + n] &= times >= resume
-    fill_holes(weights, constant, _zero_filled(path), is_hole)
-    mean = np.where(times < resume, early[:n], _one_step(weights, constant, path[: n_lags + n]))
-    if exact:
-        is_left |= _has_inner_hole(is_missing & (times >= begin))
-    return mean + models.marginal_mean, is_left
+def impulse_responses(weights: Array, steps: int) -> Array:
+    """The first MA(inf) weights of each recursion."""
+    impulse = np.zeros((steps, weights.shape[1]))
+    impulse[0] = 1
+    return run_recursion(weights, np.zeros_like(weights), impulse)
 
 
-def _start(models: ARModels, path: Array, early: Array, columns: Array) -> tuple[Array, Array]:
-    """Predict, into ``early``, the rows with too few lags before them. ``models`` share a diff.
-
-    Returns the row at which each series begins, and whether it has no ordinary start-up.
-    """
-    diff, order = int(models.diff[0]), int(models.order.max())
-    present = ~np.isnan(path[:, columns])
-    begin = present.argmax(axis=0)
-    rows = begin + np.arange(diff + order)[:, None]
-    opening = path[rows, columns]
-    pacf = partial_autocorrelations(models.coef[:order])
-    is_odd = np.isnan(pacf).any(axis=0) | np.isnan(opening[: max(diff, 1)]).any(axis=0)
-    centre = models.centre - (0 if diff else models.marginal_mean)
-    early[rows[diff:], columns] = start_up(pacf, diff, centre, opening)
-    early[begin, columns] = 0
-    if diff > 1:
-        early[rows[1:diff], columns] = opening[: diff - 1]
-    is_own = rows < begin + models.n_lags
-    path[rows, columns] = np.where(is_own, opening, path[rows, columns])
-    # A series with no value at all is predicted by its mean throughout.
-    is_empty = ~present.any(axis=0)
-    early[:, columns[is_empty]] = 0
-    return np.where(is_empty, len(path), begin), is_odd & ~is_empty
-
-
-def _one_step(weights: Array, constant: Array, path: Array) -> Array:
-    """The predictions for all rows of ``path`` but the first p."""
-    if len(path) == len(weights):
-        return np.empty((0, len(constant)))
-    windows = np.lib.stride_tricks.sliding_window_view(path, len(weights) + 1, axis=0)[..., :-1]
-    mean: Array = np.einsum("tsk,ks->ts", windows, weights[::-1])
-    mean += constant
-    return mean
-
-
-def _has_inner_hole(is_hole: Array) -> Array:
-    """Whether a value follows a hole, in which case an exact filter revises its stand-in."""
-    return np.asarray((is_hole[:-1] & ~is_hole[1:]).any(axis=0))
-
-
-def _last_rows(history: Array, n: int) -> Array:
-    """The last n rows, with NaN before the first."""
-    if n <= len(history):
-        return history[len(history) - n :]
-    return np.concatenate([full_nan(n - len(history), history.shape[1]), history])
-
-
-def _zero_filled(path: Array) -> Array:
-    """``path`` itself, after its NaN have been set to 0."""
-    np.copyto(path, 0.0, where=np.isnan(path))
-    return path
+def resume_rows(history: Array, n_lags: Array) -> Array:
+    """For each column, the row after its last ``n_lags`` values in a row; -1 if it has none."""
+    n = len(history)
+    found = np.where(n_lags > 0, -1, n)
+    pending = np.flatnonzero(n_lags > 0)
+    length = int(n_lags.max(initial=0))
+    # Most series have them at their very end, so the search starts there and widens.
+    while len(pending) and n:
+        length = min(length, n)
+        position = np.arange(1, length + 1, dtype=np.min_scalar_type(length))[:, None]
+        last_hole = np.maximum.accumulate(np.isnan(history[n - length :, pending]) * position)
+        is_enough = (position - last_hole >= n_lags[pending])[::-1]
+        found[pending] = np.where(is_enough.any(axis=0), n - is_enough.argmax(axis=0), -1)
+        if length == n:
+            break
+        pending = pending[found[pending] < 0]
+        length *= 4
+    return found

@@ -80,7 +80,8 @@ class ARIMAModel:
         """The AR coefficients of the product of the plain and the seasonal factor."""
         if len(self.seasonal_coef) == 0:
             return self.coef
-        plain, seasonal = ar_polynomial(self.coef), ar_polynomial(self.seasonal_coef)
+        plain = ar_polynomial(self.coef)
+        seasonal = ar_polynomial(self.seasonal_coef)
         return 0.0 - seasonal_product(plain, seasonal, self.period)[1:]
 
     @property
@@ -88,7 +89,8 @@ class ARIMAModel:
         """The MA coefficients of the product of the plain and the seasonal factor."""
         if len(self.seasonal_ma_coef) == 0:
             return self.ma_coef
-        plain, seasonal = ma_polynomial(self.ma_coef), ma_polynomial(self.seasonal_ma_coef)
+        plain = ma_polynomial(self.ma_coef)
+        seasonal = ma_polynomial(self.seasonal_ma_coef)
         return seasonal_product(plain, seasonal, self.period)[1:]
 
     @property
@@ -115,9 +117,8 @@ class ARIMAModel:
         if self.seasonal_diff:
             opening = interpolate_holes(start[: self.diff_lags])
             forcing = np.full(n, self.centre)
-            forcing[: len(opening)] = np.convolve(self.differences, opening - opening[0])[
-                : len(opening)
-            ]
+            changes = np.convolve(self.differences, opening - opening[0])
+            forcing[: len(opening)] = changes[: len(opening)]
             return np.asarray(opening[0] + divide(forcing, self.differences, n))
         if self.diff == 0:
             return self.centre

@@ -1,20 +1,26 @@
-"""Predict each row from the observations before it: one filter for steps, gaps and forecasts."""
+"""Forecasts of a known linear model for one series, in which NaN is a missing value.
 
+One filter gives the one-step prediction of every row. A forecast from one origin is that filter on
+rows of NaN. From many origins, each forecast is a weighted sum of the filter's state there.
+"""
+
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from skar.arrays import EPS, Array, full_nan, observed_span, run_lengths
-from skar.filtering.ar_recursion import ar_predictions
-from skar.filtering.hole_variances import plug_in_variances
-from skar.filtering.kalman import kalman_filter
+from skar.arrays import EPS, Array, full_nan, run_lengths
+from skar.filtering.autoregression import ar_predictions, plug_in_variances
+from skar.filtering.distributions import Normal
+from skar.filtering.kalman import kalman_filter, kalman_forecasts, state_response, through_state
 from skar.filtering.long_memory import arfima_predictions, arfima_variances
 from skar.filtering.model import ARIMAModel
 from skar.process.fractional import causal_convolve
-from skar.process.polynomials import divide, ma_polynomial
+from skar.process.polynomials import divide, ma_polynomial, padded
 
 # A history up to this long is filtered whole.
-_SHORT_HISTORY = 200
+_FILTERED_WHOLE = 200
 
 
 class Prediction(NamedTuple):
@@ -24,13 +30,34 @@ class Prediction(NamedTuple):
     variance: Array
 
 
+def predict_rows(
+    model: ARIMAModel, values: Array, first: int = 0, *, with_variance: bool = False
+) -> Prediction:
+    """One-step predictions for ``values[first:]``."""
+    found = _one_step(model, values, first)
+    return Prediction(found.mean, found.variance() if with_variance else np.empty(0))
+
+
+def forecast_series(model: ARIMAModel, values: Array, origins: Array, leads: Array) -> Normal:
+    """The forecasts at ``leads`` from each of the rising ``origins``, which are rows."""
+    start = first_relevant_row(model, values, int(origins[0]))
+    values = values[start : origins[-1]]
+    origins = origins - start
+    if len(origins) > 1 and leads[-1] > 0:
+        return _from_many_origins(model, values, origins, leads)
+    hidden = np.concatenate([values, full_nan(int(leads[-1]) + 1)])
+    found = _one_step(model, hidden, int(origins[0]))
+    rows = leads[:, None] + (origins - origins[0])
+    return Normal(found.mean[rows], lambda: found.variance()[rows])
+
+
 def first_relevant_row(model: ARIMAModel, values: Array, first: int) -> int:
     """The earliest row of ``values`` that bears on the predictions from row ``first`` on."""
     if model.d:
         return 0
     memory = model.n_lags
     if model.n_ma_lags:
-        if first < _SHORT_HISTORY:
+        if first < _FILTERED_WHOLE:
             return 0
         memory = _memory(model, first)
     if first <= memory:
@@ -44,44 +71,13 @@ def first_relevant_row(model: ARIMAModel, values: Array, first: int) -> int:
 def _memory(model: ARIMAModel, longest: int) -> int:
     """How many values in a row leave no trace of what came before them, beyond rounding."""
     # A wrong start dies away as the weights of 1 / ma(B) do.
-    polynomial, n = ma_polynomial(model.full_ma_coef), 64 + 4 * model.n_ma_lags
+    polynomial = ma_polynomial(model.full_ma_coef)
+    n = 64 + 4 * model.n_ma_lags
     while n < longest:
         if np.abs(divide(np.ones(1), polynomial, n)[-len(polynomial) :]).max() < EPS / 100:
             return n + model.n_lags
         n *= 2
     return longest
-
-
-def predict_rows(
-    model: ARIMAModel, values: Array, first: int = 0, *, with_variance: bool = False
-) -> Prediction:
-    """One-step predictions for ``values[first:]``, in which NaN is a missing value."""
-    start = first_relevant_row(model, values, first)
-    first -= start
-    with np.errstate(over="ignore", invalid="ignore"):
-        mean, variance, _ = _filter(model, values[start:], first, with_variance, 1)
-    return Prediction(mean[first:], variance[first:])
-
-
-def predict_ahead(model: ARIMAModel, values: Array, first: int, horizon: int) -> Array:
-    """Predictions for ``values[first:]``, each made ``horizon`` steps before its row."""
-    if horizon == 1:
-        return predict_rows(model, values, first).mean
-    origin = max(first - horizon + 1, 0)
-    start = first_relevant_row(model, values, origin)
-    values, first = values[start:], first - start
-    mean, _, gain_excess = _filter(model, values, origin - start, False, horizon)
-    # Take out of each one-step prediction what the last horizon - 1 innovations put in.
-    weights = model.impulse_response(horizon)
-    weights[0] = 0
-    mean = mean - causal_convolve(weights, np.nan_to_num(values - mean)) - gain_excess
-    # Predictions made during the start-up do not follow the impulse response.
-    settled = _first_usable(model, values) + max(model.n_lags, 1) + horizon - 1
-    for t in range(first, min(settled, len(values))):
-        seen = values[: max(t - horizon + 1, 0)]
-        hidden = np.concatenate([seen, full_nan(t + 1 - len(seen))])
-        mean[t] = predict_rows(model, hidden, t).mean[0]
-    return np.asarray(mean[first:])
 
 
 def _first_usable(model: ARIMAModel, values: Array) -> int:
@@ -96,45 +92,68 @@ def _first_usable(model: ARIMAModel, values: Array) -> int:
     return int(ends[0]) + 1 - needed if len(ends) else len(values)
 
 
-def _filter(
-    model: ARIMAModel, values: Array, first: int, with_variance: bool, horizon: int
-) -> tuple[Array, Array, Array | float]:
+def _has_holes(model: ARIMAModel, values: Array) -> bool:
+    """Whether a value is missing before the last observation, or among those that start a trend."""
+    is_missing = np.isnan(values)
+    return bool((is_missing[:-1] > is_missing[1:]).any() or is_missing[: model.diff_lags].any())
+
+
+def _needs_kalman_filter(model: ARIMAModel, values: Array) -> bool:
+    return model.n_ma_lags > 0 or (model.revises_holes and _has_holes(model, values))
+
+
+def _built_up_constant(model: ARIMAModel, n: int) -> Array:
+    """What the constant has added to each of n rows. The Kalman filter knows no constant."""
+    forcing = model.constant * (np.arange(n) >= model.n_lags)
+    return divide(forcing, model.polynomial, n)
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _one_step(model: ARIMAModel, values: Array, first: int) -> Normal:
+    """The prediction of each row from ``first`` on, from the rows before it."""
+    start = first_relevant_row(model, values, first)
+    values = values[start:]
+    first -= start
     n = len(values)
     if model.is_autoregression and model.n_lags == 0:
-        return np.full(n, model.centre + model.constant), np.full(n, model.sigma2), 0.0
-    mean, variance = np.empty(n), np.empty(n if with_variance else 0)
-    gain_excess: Array | float = 0.0
+        level = model.centre + model.constant
+        return Normal(np.full(n - first, level), lambda: np.full(n - first, model.sigma2))
+
     begin = _first_usable(model, values)
-    if begin < n:
-        trend = model.trend(values[begin:], n - begin)
-        detrended, offset = values[begin:] - trend, max(first - begin, 0)
-        has_holes = bool(np.isnan(detrended[observed_span(detrended)]).any())
-        has_holes = has_holes or bool(np.isnan(detrended[: model.diff_lags]).any())
-        if model.d:
-            mean[begin:] = arfima_predictions(model, detrended)
-            if with_variance:
-                variance[begin:] = arfima_variances(model, detrended)
-        elif model.n_ma_lags or (model.revises_holes and has_holes):
-            if model.constant:
-                # The filter knows no constant, so what that builds up joins the trend.
-                forcing = model.constant * (np.arange(n - begin) >= model.n_lags)
-                built_up = divide(forcing, model.polynomial, n - begin)
-                trend, detrended = trend + built_up, detrended - built_up
-            filtered = kalman_filter(model, detrended, offset, horizon)
-            mean[begin:] = filtered.mean
-            gain_excess = np.pad(filtered.gain_excess, (begin, 0))
-            if with_variance:
-                variance[begin:] = filtered.variance
-        else:
-            mean[begin:] = ar_predictions(model, detrended, offset)
-            if with_variance:
-                variance[begin:] = plug_in_variances(model, detrended, offset)
-        mean[begin:] += trend
-        variance[begin:] *= model.sigma2
-    n_unpredictable = min(begin + max(model.diff_lags, 1), n)
-    mean[:n_unpredictable] = _last_known(values[:n_unpredictable], model.marginal_mean)
-    variance[:n_unpredictable] = model.marginal_variance
-    return mean, variance, gain_excess
+    usable = _after_start(model, values[begin:], max(first - begin, 0)) if begin < n else None
+    # The first rows have nothing to be predicted from, or too little to take differences.
+    n_blind = min(begin + max(model.diff_lags, 1), n)
+
+    mean = np.empty(n)
+    if usable is not None:
+        mean[begin:] = usable.mean
+    if first < n_blind:
+        mean[:n_blind] = _last_known(values[:n_blind], model.marginal_mean)
+
+    def variance() -> Array:
+        result = np.empty(n)
+        if usable is not None:
+            result[begin:] = model.sigma2 * usable.variance()
+        result[:n_blind] = model.marginal_variance
+        return result[first:]
+
+    return Normal(mean[first:], variance)
+
+
+def _after_start(model: ARIMAModel, values: Array, first: int) -> Normal:
+    """The same for a series that begins with a usable row, and for noise of variance 1."""
+    trend = model.trend(values, len(values))
+    if not model.d and _needs_kalman_filter(model, values):
+        if model.constant:
+            trend = trend + _built_up_constant(model, len(values))
+        filtered = kalman_filter(model, values - trend, first)
+        return Normal(filtered.mean + trend, lambda: filtered.variance)
+    detrended = values - trend
+    if model.d:
+        mean = arfima_predictions(model, detrended)
+        return Normal(mean + trend, lambda: arfima_variances(model, detrended))
+    mean = ar_predictions(model, detrended, first)
+    return Normal(mean + trend, lambda: plug_in_variances(model, detrended, first))
 
 
 def _last_known(values: Array, default: float) -> Array:
@@ -144,15 +163,86 @@ def _last_known(values: Array, default: float) -> Array:
     return earlier[np.maximum.accumulate(positions)]
 
 
-def state_variances(model: ARIMAModel, values: Array, horizon: int) -> Array:
-    """What an uncertain past adds to the variance of a prediction ``horizon`` steps ahead.
+@np.errstate(over="ignore", invalid="ignore")
+def _from_many_origins(model: ARIMAModel, values: Array, origins: Array, leads: Array) -> Normal:
+    """Origins in the start-up have no ordinary state, so they are taken one at a time."""
+    begin = _first_usable(model, values)
+    n_early = int(np.searchsorted(origins, begin + max(model.n_lags, 1)))
+    parts = [forecast_series(model, values, origins[[i]], leads) for i in range(n_early)]
+    if n_early < len(origins):
+        parts.append(_from_states(model, values[begin:], origins[n_early:] - begin, leads))
+    if len(parts) == 1:
+        return parts[0]
+    mean = np.hstack([part.mean for part in parts])
+    return Normal(mean, lambda: np.hstack([part.variance() for part in parts]))
 
-    Entry t is for the prediction that sees the rows before t. It is NaN where one pass of the
-    filter does not tell.
-    """
-    variance, begin = full_nan(len(values)), _first_usable(model, values)
-    if begin + model.diff_lags < len(values):
-        # The variances depend on where the holes are, and not on the values.
-        found = kalman_filter(model, 0 * values[begin:], 0, horizon).state_variance
-        variance[begin + 1 :] = model.sigma2 * found[1:]
-    return variance
+
+def _from_states(model: ARIMAModel, values: Array, origins: Array, leads: Array) -> Normal:
+    """The error is that of the innovations after the origin, plus that of the state at it."""
+    n = len(values)
+    n_steps = int(leads[-1]) + 1
+    trend = np.broadcast_to(model.trend(values, n + n_steps), n + n_steps)
+    if model.d:
+        mean, of_state = _arfima_states(model, values - trend[:n], origins, leads)
+    elif _needs_kalman_filter(model, values):
+        trend = trend + _built_up_constant(model, n + n_steps)
+        filtered = kalman_forecasts(model, values - trend[:n], origins, leads)
+        mean = filtered.mean
+        of_state = partial(np.asarray, filtered.variance)
+    else:
+        mean, of_state = _ar_states(model, values - trend[:n], origins, leads)
+    for row, lead in zip(mean, leads.tolist(), strict=True):
+        row += trend[origins + lead]
+
+    def variance() -> Array:
+        of_innovations = np.cumsum(model.impulse_response(n_steps) ** 2)[leads]
+        return np.asarray(model.sigma2 * (of_innovations[:, None] + of_state()))
+
+    return Normal(mean, variance)
+
+
+def _ar_states(
+    model: ARIMAModel, values: Array, origins: Array, leads: Array
+) -> tuple[Array, Callable[[], Array]]:
+    """The state of an autoregression is its last values, or what stands in for them."""
+    size = max(model.n_lags, 1)
+    polynomial = padded(model.polynomial, size + 1)
+    is_missing = np.isnan(values)
+    filled = values
+    if is_missing.any():
+        filled = np.where(is_missing, ar_predictions(model, values, 0), values)
+    mean = through_state(state_response(polynomial, leads, size), polynomial, filled, origins)
+    if model.constant:
+        forcing = np.full(int(leads[-1]) + 1, model.constant)
+        mean += divide(forcing, polynomial, len(forcing))[leads, None]
+
+    def of_state() -> Array:
+        variance = np.zeros(mean.shape)
+        has_hole = run_lengths(~is_missing)[origins - 1] < model.n_lags
+        if has_hole.any():
+            found = kalman_forecasts(model, values, origins[has_hole], leads)
+            variance[:, has_hole] = found.variance
+        return variance
+
+    return mean, of_state
+
+
+def _arfima_states(
+    model: ARIMAModel, values: Array, origins: Array, leads: Array
+) -> tuple[Array, Callable[[], Array]]:
+    """Under long memory, the state is all the innovations so far."""
+    innovations = np.nan_to_num(values - arfima_predictions(model, values))
+    weights = model.impulse_response(len(values) + int(leads[-1]) + 1)
+    mean = np.empty((len(leads), len(origins)))
+    for row, lead in zip(mean, leads.tolist(), strict=True):
+        row[:] = causal_convolve(weights[lead + 1 :], innovations)[origins - 1]
+
+    def of_state() -> Array:
+        variance = np.zeros(mean.shape)
+        of_innovations = np.cumsum(weights**2)[leads]
+        for i in np.flatnonzero(run_lengths(~np.isnan(values))[origins - 1] < origins).tolist():
+            hidden = np.concatenate([values[: origins[i]], full_nan(int(leads[-1]) + 1)])
+            variance[:, i] = arfima_variances(model, hidden)[origins[i] + leads] - of_innovations
+        return variance
+
+    return mean, of_state

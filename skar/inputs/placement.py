@@ -1,13 +1,14 @@
 """Where new rows lie among the known ones, and the one series that the two make together."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from skar.arrays import Array, full_nan
-from skar.exceptions import warn_of_input
+from skar.exceptions import collected_warnings, warn_of_input
+from skar.inputs.containers.reading import read_array
 from skar.inputs.known_rows import KnownRows, find_breaks, tolerance_for
-from skar.inputs.roles.columns import Predictors
+from skar.inputs.roles.columns import ColumnRoles, Predictors
 from skar.inputs.row_identity import are_known_rows, begins_with_training
 from skar.inputs.time.clock import FUTURE_ADVICE, Located
 from skar.inputs.time.index import TimeIndex
@@ -23,23 +24,32 @@ class Aligned(NamedTuple):
     rows: Array | slice  # which rows of `y` are the new ones
 
 
+class Future(NamedTuple):
+    """The rows that `forecast` is asked for."""
+
+    regressors: Array
+    offsets: Array  # from the end of the known rows
+    labels: TimeIndex | None = None  # their own, where they have some that the clock accepts
+
+
 def place(known: KnownRows, X: Predictors) -> Located:
     """By their labels; else at the start, if they begin with the training X; else right after."""
-    located, n = locate(known, X), len(X.regressors)
+    located = locate(known, X)
     if located is None:
+        rows = np.arange(len(X.regressors))
         n_known = begins_with_training(known, X)
         if n_known == 0:
-            return Located(np.arange(n))
-        offsets = np.arange(n) - known.n_rows
+            return Located(rows)
+        offsets = rows - known.n_rows
+        if n_known == known.n_rows:
+            return Located(offsets)
         # The rows after the training X may or may not be those that `update` added.
-        return Located(
-            offsets,
-            None if n_known == known.n_rows else np.where(np.arange(n) < n_known, offsets, 0),
-        )
+        return Located(offsets, matches=np.where(rows < n_known, offsets, 0))
     offsets, matches = located
-    are_unseen = (
-        offsets[-1] < -known.n_rows if matches is None else offsets[-1] < 0 and not matches.any()
-    )
+    if matches is None:
+        are_unseen = offsets[-1] < -known.n_rows
+    else:
+        are_unseen = offsets[-1] < 0 and not matches.any()
     if are_unseen and not known.n_dropped:
         _warn_of_earlier_rows("They are predicted from what lies before them.")
     return located
@@ -58,7 +68,8 @@ def warn_of_dropped_past(known: KnownRows, located: Located, n_past: int, n_need
 
 def place_after(history: KnownRows, X: Predictors) -> Located:
     """The same for rows with ``history=``, which they follow unless labels say otherwise."""
-    located, following = locate(history, X), Located(np.arange(len(X.regressors)))
+    located = locate(history, X)
+    following = Located(np.arange(len(X.regressors)))
     if located is None or history.clock is None or X.labels is None:
         return following
     gap = int(located.offsets[0])
@@ -107,11 +118,76 @@ def place_update(known: KnownRows, X: Predictors) -> tuple[Array, TimeIndex | No
     return np.arange(len(X.regressors)), None
 
 
+def read_future(
+    roles: ColumnRoles, known: KnownRows, X: Any, steps: int, needs_regressors: bool, owner: str
+) -> Future:
+    """The next ``steps`` rows, with the regressors in X."""
+    following = np.arange(steps)
+    if X is None:
+        if needs_regressors:
+            raise ValueError(
+                f"This model has the regressors {roles.regressor_names}. Pass their next {steps} "
+                f"rows: forecast({steps}, X=...)."
+            )
+        return Future(np.zeros((steps, len(roles.regressors))), following)
+    if not roles.regressors:
+        raise ValueError(
+            "X holds future regressors, and this model has none. To forecast after other values "
+            "of the series, pass them as history=."
+        )
+    array = read_array(X, date_format=roles.date_format)
+    if len(array.values) != steps:
+        raise ValueError(f"X must have a row per step, {steps}; it has {len(array.values)}.")
+    regressors = roles.future_regressors(array, owner)
+    labels = array.labels
+    located = locate(known, Predictors({}, regressors, labels), warn=False, allow_holidays=True)
+    if located is None or labels is None or known.clock is None:
+        return Future(regressors, following)
+    start = int(located.offsets[0])
+    # Where the known rows are even, the next label is certain. Among uneven ones it is not.
+    if start < 0 or (start > 0 and known.clock.is_even):
+        where = f"starts at step {start + 1} of the forecast, not at step 1"
+        if start < 0:
+            where = f"starts {-start} steps before the end of the known rows"
+        remedy = "Pass the rows right after the known ones, or use predict, which places any rows."
+        if not labels.is_numeric:
+            raise ValueError(f"By its dates, X {where}. {remedy}")
+        warn_of_input(
+            "gap",
+            f"By its index, X {where}, but its rows are taken as the next {steps} steps. {remedy} "
+            "If the index does not tell the time, pass bare values.",
+        )
+        return Future(regressors, following)
+    return Future(regressors, located.offsets, None if known.label_shift else labels)
+
+
+def time_step_of(known: KnownRows, offset: int) -> int:
+    """The step, counted from the first training row, at ``offset`` from the end of the rows."""
+    row = known.n_rows + offset
+    if known.breaks is None:
+        return row
+    nearest = min(max(row, 0), len(known.y) - 1)
+    return int(known.breaks.positions(len(known.y))[nearest]) + row - nearest
+
+
+def time_step_by_label(known: KnownRows, label: TimeIndex | None) -> int | None:
+    """The same for the row with this one label, if the known rows' clock can tell."""
+    if known.clock is None or label is None:
+        return None
+    try:
+        with collected_warnings():  # the row may lie anywhere, so a gap is nothing to warn of
+            located = known.clock.locate(label) if known.clock.understands(label) else None
+    except ValueError:
+        return None
+    return None if located is None else time_step_of(known, int(located.offsets[0]))
+
+
 def locate(
     known: KnownRows, X: Predictors, *, warn: bool = True, allow_holidays: bool = False
 ) -> Located | None:
     """Where the labels put the rows, or None if they do not say."""
-    clock, labels = known.clock, X.labels
+    clock = known.clock
+    labels = X.labels
     if clock is None or labels is None or not clock.understands(labels):
         return None
     located = clock.locate(labels, allow_holidays=allow_holidays)
@@ -164,13 +240,16 @@ def align(
     A table of lags brings its own past. If the known rows disagree with it they are set aside,
     unless ``trust_known``.
     """
-    offsets, n_kept, depth = located.offsets, len(known.y), max(X.lagged, default=0)
-    start, rows = n_kept + int(offsets[0]), offsets - offsets[0]
+    offsets = located.offsets
+    n_kept = len(known.y)
+    depth = max(X.lagged, default=0)
+    start = n_kept + int(offsets[0])
+    rows = offsets - offsets[0]
     past_y, past_regressors = known.series(max(start, 0))
     if start > n_kept:
-        past_y, past_regressors = (
-            _with_gap(each, start - n_kept) for each in (past_y, past_regressors)
-        )
+        past_y = _with_gap(past_y, start - n_kept)
+        past_regressors = _with_gap(past_regressors, start - n_kept)
+    # For each step from the first new row to the last, the known row that it is, or else -1.
     sources = np.arange(rows[-1] + 1) + start
     if located.matches is not None:
         sources[:] = -1
@@ -183,17 +262,19 @@ def align(
             rows = rows + np.cumsum(is_break) * (depth + 1)
             sources = np.full(rows[-1] + 1, -1)
     if rows[-1] + 1 == len(rows):
-        y = X.lagged[0] if 0 in X.lagged else full_nan(len(rows))
-        y = y if X.lagged else _take(known.y, sources)
+        if 0 in X.lagged:
+            y = X.lagged[0]
+        else:
+            y = full_nan(len(rows)) if X.lagged else _take(known.y, sources)
         regressors = X.regressors
     else:
-        y, regressors = _take(known.y, sources), _take(known.regressors, sources)
+        y = _take(known.y, sources)
+        regressors = _take(known.regressors, sources)
         regressors[rows] = X.regressors
         if X.lagged:
             y[rows] = X.lagged.get(0, np.nan)
-    aligned = Aligned(
-        past_y, past_regressors, y, regressors, slice(None) if len(y) == len(rows) else rows
-    )
+    new_rows = slice(None) if len(y) == len(rows) else rows
+    aligned = Aligned(past_y, past_regressors, y, regressors, new_rows)
     return _with_own_lags(aligned, X.lagged, rows, tolerance, trust_known) if depth else aligned
 
 
@@ -205,13 +286,12 @@ def _with_own_lags(
     for lag, column in reversed(lagged.items()):
         is_present = ~np.isnan(column)
         own[rows[is_present] + depth - lag] = column[is_present]
-    y, own_past = np.where(np.isnan(own[depth:]), aligned.y, own[depth:]), own[:depth]
+    y = np.where(np.isnan(own[depth:]), aligned.y, own[depth:])
+    own_past = own[:depth]
     if np.isnan(own_past).all():
         return aligned._replace(y=y)
-    past_y, past_regressors = (
-        _at_least(aligned.past_y, depth),
-        _at_least(aligned.past_regressors, depth),
-    )
+    past_y = _at_least(aligned.past_y, depth)
+    past_regressors = _at_least(aligned.past_regressors, depth)
     recent = past_y[-depth:]
     differs = np.abs(own_past - recent) > tolerance
     # Only the first row decides, as the later ones must not bear on its prediction.
@@ -219,7 +299,8 @@ def _with_own_lags(
         is_own = np.isnan(recent) | (differs & (not trust_known))
         past_y = np.append(past_y[:-depth], np.where(is_own, own_past, recent))
     elif not trust_known:
-        past_y, past_regressors = own_past, full_nan(depth, past_regressors.shape[1])
+        past_y = own_past
+        past_regressors = full_nan(depth, past_regressors.shape[1])
     return aligned._replace(past_y=past_y, past_regressors=past_regressors, y=y)
 
 

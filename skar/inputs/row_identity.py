@@ -44,18 +44,18 @@ def are_known_rows(
 ) -> bool:
     """Whether ``new_rows`` of X are the kept ``rows``, whose numbers they bear as labels."""
     assert X.labels is not None
-    new = _side_by_side(X.latest, X.regressors, new_rows)
-    old = _side_by_side(known.series_in_x, known.regressors, rows)
+    new = _as_columns(X.latest, X.regressors, new_rows)
+    old = _as_columns(known.series_in_x, known.regressors, rows)
     if new.shape[1] != old.shape[1] or new.shape[1] == 0:
         return False
     if np.isnan(new).all():
         # Under labels that were set, NaN hides known rows. Otherwise it asks for a forecast.
         return not X.labels.may_be_default
-    recent = _side_by_side(known.series_in_x, known.regressors, slice(-1000, None))
+    recent = _as_columns(known.series_in_x, known.regressors, slice(-1000, None))
     agrees = _agrees(new, old, scale=recent)
     if not agrees.any() and len(rows) < len(known.y):
         return False
-    stored = _side_by_side(known.series_in_x, known.regressors, slice(None))
+    stored = _as_columns(known.series_in_x, known.regressors, slice(None))
     is_whole = len(rows) == len(stored)
     is_default = X.labels.may_be_default
     if agrees.all():
@@ -89,7 +89,7 @@ def are_known_rows(
     return False
 
 
-def _side_by_side(series: Array | None, regressors: Array, rows: Array | slice) -> Array:
+def _as_columns(series: Array | None, regressors: Array, rows: Array | slice) -> Array:
     """Some rows of the series, if there is one, and of the regressors, as one table."""
     regressors = regressors[rows]
     if series is None:

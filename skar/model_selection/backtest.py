@@ -1,19 +1,15 @@
 """Out-of-fold predictions in time order."""
 
-from collections.abc import Iterator
 from typing import Any
+
+import numpy as np
 
 from skar.arguments import whole_number
 from skar.arrays import Array, full_nan
 from skar.exceptions import warn_of_convergence, warns_once
 from skar.model_selection.closed_forms import rolling_predictions
-from skar.model_selection.dataset import Dataset
-from skar.model_selection.held_out import MAX_HORIZON, HeldOut, hold_out, predict_fold
-from skar.model_selection.panels import backtest_panel, is_panel
-from skar.model_selection.pipelines import last_step
-from skar.model_selection.splits import Fold, make_folds
-
-_FOLDS_AT_ONCE = 32
+from skar.model_selection.dataset import MAX_HORIZON
+from skar.model_selection.panels import read_dataset
 
 
 @warns_once
@@ -50,42 +46,22 @@ def backtest(estimator: Any, X: Any, y: Any = None, *, cv: Any = 5, horizon: int
     array([nan, nan,  2.,  2.,  4.,  4.])
     """
     horizon = whole_number("horizon", horizon, low=1, high=MAX_HORIZON)
-    if is_panel(estimator):
-        return backtest_panel(estimator, X, y, cv, horizon)
-    dataset = Dataset.read(estimator, X, y)
+    dataset = read_dataset(estimator, X, y)
     dataset.warn_of_horizon(estimator, horizon)
-    folds = make_folds(cv, dataset.X, dataset.values)
+    folds = dataset.folds(cv)
     results = rolling_predictions(dataset, estimator, folds, horizon)
     remaining = [i for i, result in enumerate(results) if result is None]
+    models = dataset.fit_folds(estimator, [folds[i] for i in remaining])
     notes: list[str] = []
-    for start in range(0, len(remaining), _FOLDS_AT_ONCE):
-        batch = remaining[start : start + _FOLDS_AT_ONCE]
-        for i, result in zip(
-            batch,
-            _hold_out_each(dataset, estimator, [folds[i] for i in batch], horizon),
-            strict=True,
-        ):
-            results[i] = result.predictions
-            notes += result.notes
+    for i, model in zip(remaining, models, strict=True):
+        results[i] = model.predict(horizon).mean
+        notes += model.notes
     warn_of_convergence(notes)
+
     predictions = full_nan(len(dataset.values))
+    is_tested = np.zeros(len(predictions), bool)
     for fold, values in zip(folds, results, strict=True):
         predictions[fold.test] = values
+        is_tested[fold.test] = True
+    dataset.warn_of_lost_rows(is_tested, predictions)
     return predictions
-
-
-def _hold_out_each(
-    dataset: Dataset, estimator: Any, folds: list[Fold], horizon: int
-) -> Iterator[HeldOut]:
-    fold_rows = [rows for fold in folds if (rows := dataset.fold_rows(estimator, fold)) is not None]
-    if not fold_rows:
-        yield from (hold_out(dataset, estimator, fold, horizon) for fold in folds)
-        return
-    models = last_step(estimator)._fit_each([(rows.roles, rows.known) for rows in fold_rows])
-    for rows, fitted in zip(fold_rows, models, strict=True):
-        if isinstance(fitted, ValueError):
-            raise ValueError(
-                f"The fit to a fold of {len(rows.known.y)} rows failed. {fitted} For longer folds, "
-                "pass a cv such as TimeSeriesSplit(3, test_size=...)."
-            ) from fitted
-        yield predict_fold(fitted, rows, horizon)

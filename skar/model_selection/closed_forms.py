@@ -1,43 +1,162 @@
-"""Fit and predict many folds or orders of a closed-form AR model together."""
+"""Plain autoregressions share their sums: all orders of a fold, or one order of many folds."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from skar.arrays import Array, full_nan
-from skar.estimation.ar.order_family import Solution
+from skar.arrays import Array
+from skar.estimation.ar.fit import METHODS, model_from_solution
 from skar.estimation.ar.ranges import RangeFits, SummarisedSeries, fit_ranges
 from skar.estimation.criteria import default_max_order, has_enough_rows
-from skar.estimation.records import ARSettings
-from skar.estimators.ar import ARRegressor
-from skar.filtering.model import intercept_of
+from skar.estimation.records import ARSettings, Estimates
+from skar.estimation.regression import Regression
+from skar.estimators.base import SeriesRegressor
+from skar.filtering.model import ARIMAModel, intercept_of
 from skar.inputs.known_rows import Breaks
-from skar.model_selection.dataset import Dataset
+from skar.model_selection.dataset import Dataset, FoldArrays
 from skar.model_selection.splits import Fold
+from skar.models.arima import FittedARIMA
 from skar.process.polynomials import ar_polynomial
 
 _CHUNK_VALUES = 1 << 17
 # With fewer folds than this, or longer ones, a loop over the folds is as quick.
-_MANY_FOLDS, _SHORT_TEST = 10, 50
+_MANY_FOLDS = 10
+_SHORT_TEST = 50
 
 
-def has_order_family(estimator: Any) -> bool:
-    """Whether one family of AR models holds the estimator's fits at all orders."""
-    if type(estimator) is not ARRegressor:
-        return False
-    parameters = estimator.get_params()
-    return parameters.get("box_cox") is None and not parameters.get("seasonal_diff")
+class OrderFits(NamedTuple):
+    """The models of some of the orders of one fold. Arrays have a last axis of those orders."""
+
+    which: Array  # their positions among the orders that were asked for
+    coef: Array
+    exog_coef: Array
+    centre: Array
+    constant: Array
+    sigma2: Array
+    diff: int
+    model: Callable[[int], ARIMAModel]  # that of one column
+    notes: tuple[str, ...] = ()
+
+    def fitted(self, j: int, settings: ARSettings, fold: FoldArrays) -> FittedARIMA:
+        """Column j as a fitted regressor."""
+        exog_coef = self.exog_coef[:, j]
+        estimates = Estimates(self.model(j), exog_coef, settings.method, settings.fit_intercept)
+        return FittedARIMA(estimates, fold.roles, fold.known)
 
 
-def range_settings(estimator: Any) -> ARSettings | None:
-    """The settings of an estimator whose fits `fit_ranges` can make."""
-    if not has_order_family(estimator):
+def shared_settings(estimator: Any) -> ARSettings | None:
+    """The settings of an estimator whose fits can share their sums."""
+    return estimator._plain_autoregression() if isinstance(estimator, SeriesRegressor) else None
+
+
+def can_fit_orders(settings: ARSettings, fold: FoldArrays) -> bool:
+    """Whether `fit_orders` takes this fold. With regressors it needs rows without holes."""
+    known = fold.known
+    if not fold.roles.regressors:
+        return True
+    has_holes = np.isnan(known.y.sum() + known.regressors.sum())
+    return _suits_ranges(settings) and known.breaks is None and not has_holes
+
+
+def fit_orders(settings: ARSettings, fold: FoldArrays, orders: Array) -> OrderFits | None:
+    """The orders that can be fitted together. The others are left to plain fits."""
+    settings = settings._replace(order=0)
+    y, regressors = fold.known.series()
+    if fold.roles.regressors:
+        return _fit_regressions(settings, y, regressors, orders)
+    regression = Regression(y, regressors, settings.diff, settings.fit_intercept)
+    series = regression.working_series(np.empty(0))
+    which = np.flatnonzero([has_enough_rows(series, settings, k) for k in orders.tolist()])
+    if len(which) == 0:
         return None
-    settings = estimator._settings()
+    try:
+        family = METHODS[settings.method](series, int(orders[which].max()), settings.alpha)
+        solution = family.solve(orders[which])
+    except ValueError:
+        return None  # fitting the orders one by one tells which of them fail, and why
+
+    def model(j: int) -> ARIMAModel:
+        exact = settings.method == "mle"
+        return model_from_solution(series, solution, j, orders[which[j]], exact=exact)
+
+    return OrderFits(
+        which=which,
+        coef=solution.coef,
+        exog_coef=np.empty((0, len(which))),
+        centre=np.full(len(which), series.centre),
+        constant=solution.constant,
+        sigma2=solution.sigma2,
+        diff=series.diff,
+        model=model,
+        notes=solution.notes,
+    )
+
+
+def _fit_regressions(
+    settings: ARSettings, y: Array, regressors: Array, orders: Array
+) -> OrderFits | None:
+    """Each order has its own regression, and all come from one set of cross-products."""
+    n, n_regressors = regressors.shape
+    tried = np.flatnonzero([can_fit_range(settings, n, k, n_regressors) for k in orders.tolist()])
+    if len(tried) == 0:
+        return None
+    found = fit_ranges(settings, y, regressors, np.array([0]), np.array([n]), orders[tried])
+    is_safe = ~np.isnan(found.sigma2[0])
+    fits = RangeFits(*(field[..., 0, is_safe] for field in found))
+    which = tried[is_safe]
+
+    def model(j: int) -> ARIMAModel:
+        errors = y - regressors @ fits.exog_coef[:, j]
+        return ARIMAModel(
+            coef=fits.coef[: orders[which[j]], j],
+            sigma2=float(fits.sigma2[j]),
+            centre=float(fits.centre[j]),
+            marginal_mean=float(errors.mean()),
+            marginal_variance=float(errors.var()),
+            constant=float(fits.constant[j]),
+            diff=int(settings.diff),
+        )
+
+    return OrderFits(which, **fits._asdict(), diff=int(settings.diff), model=model)
+
+
+def errors_of_orders(
+    fits: OrderFits, y: Array, regressors: Array, n_test: int, horizon: int
+) -> Iterator[tuple[slice, Array]]:
+    """The errors of all orders on the last ``n_test`` rows, as (rows, errors) chunks.
+
+    The rows begin with the first lag of the first test row. A prediction is linear in y and in each
+    regressor, so each of those takes one matrix product for all orders.
+    """
+    weights, constant = weights_ahead(fits.coef, fits.diff, fits.centre, fits.constant, horizon)
+    if not fits.diff:
+        # Each column is taken less its first value, which keeps the digits of a large level.
+        level = y[0] - regressors[0] @ fits.exog_coef - fits.centre
+        constant = constant + level * (weights.sum(axis=0) - 1)
+    backwards = np.ascontiguousarray(weights[::-1])
+    columns = [column - column[0] for column in (y, *regressors.T)]
+
+    def filtered(column: Array, rows: slice) -> Array:
+        pasts = np.ascontiguousarray(sliding_window_view(column, len(weights))[rows])
+        errors: Array = pasts @ backwards
+        errors -= column[len(column) - n_test :][rows, None]
+        return errors
+
+    size = max(_CHUNK_VALUES // max(weights.shape), 1)
+    for start in range(0, n_test, size):
+        rows = slice(start, min(start + size, n_test))
+        errors = filtered(columns[0], rows)
+        errors += constant
+        for column, coef in zip(columns[1:], fits.exog_coef, strict=True):
+            errors -= coef * filtered(column, rows)
+        yield rows, errors
+
+
+def _suits_ranges(settings: ARSettings) -> bool:
     is_plain = settings.lags is None and not settings.alpha and not isinstance(settings.diff, str)
-    return settings if is_plain and settings.method in ("yule-walker", "burg", "ols") else None
+    return is_plain and settings.method in ("yule-walker", "burg", "ols")
 
 
 def can_fit_range(settings: ARSettings, n_rows: int, order: int, n_regressors: int) -> bool:
@@ -51,28 +170,29 @@ def rolling_predictions(
 ) -> list[Array | None]:
     """The predictions of many short folds. A fold that has to be fitted by itself gets None."""
     results: list[Array | None] = [None] * len(folds)
-    settings, X, y = range_settings(estimator), dataset.predictors, dataset.values
-    if settings is None or X is None or dataset.roles is None or not dataset.roles.observed:
+    settings = shared_settings(estimator)
+    X = dataset.predictors
+    y = dataset.values
+    if settings is None or not _suits_ranges(settings):
         return results
-    n_regressors, horizon = X.regressors.shape[1], max(horizon, dataset.roles.horizon)
+    if X is None or dataset.roles is None or not dataset.roles.observed:
+        return results
+    n_regressors = X.regressors.shape[1]
+    horizon = max(horizon, dataset.roles.horizon)
     sizes = np.array([len(fold.test) for fold in folds])
     if len(folds) < _MANY_FOLDS or sizes.mean() > _SHORT_TEST or Breaks.find(X.lagged, y):
         return results
     if n_regressors and isinstance(settings.order, str):
         return results
-    starts, stops, lengths, firsts, lasts = np.array(
-        [
-            (fold.train[0], fold.train[-1] + 1, len(fold.train), fold.test[0], fold.test[-1])
-            for fold in folds
-        ]
-    ).T
+    starts = np.array([fold.train[0] for fold in folds])
+    stops = np.array([fold.train[-1] + 1 for fold in folds])
+    lengths = np.array([len(fold.train) for fold in folds])
+    firsts = np.array([fold.test[0] for fold in folds])
+    lasts = np.array([fold.test[-1] for fold in folds])
     n_missing = np.append(0, np.cumsum(np.isnan(y + X.regressors.sum(axis=1))))
-    is_range = (
-        (stops - starts == lengths)
-        & (stops <= firsts)
-        & (n_missing[lasts + 1] == n_missing[starts])
-    )
-    orders = _largest_orders(settings, lengths, n_regressors)
+    is_range = (stops - starts == lengths) & (stops <= firsts)
+    is_range &= n_missing[lasts + 1] == n_missing[starts]
+    orders = _largest_orders_by_length(settings, lengths, n_regressors)
     is_range &= (orders >= 0) & (firsts - horizon - orders - settings.diff >= starts)
     if settings.method == "ols":
         is_range &= ~_ends_in_a_spike(y, stops, lengths)  # of which a plain fit would warn
@@ -83,16 +203,15 @@ def rolling_predictions(
         fits = fit_ranges(settings, y, X.regressors, starts[which], stops[which], orders[which[:1]])
         rows = np.concatenate([folds[i].test for i in which])
         owners = np.repeat(np.arange(len(which)), sizes[which])
-        predictions = _predict_rows(
-            fits, owners, int(settings.diff), y, X.regressors, rows, horizon
-        )
+        diff = int(settings.diff)
+        predictions = _predict_by_range(fits, owners, diff, y, X.regressors, rows, horizon)
         edges = np.append(0, np.cumsum(sizes[which])).tolist()
         for j in np.flatnonzero(~np.isnan(fits.sigma2[:, 0])).tolist():
             results[which[j]] = predictions[edges[j] : edges[j + 1]]
     return results
 
 
-def _largest_orders(settings: ARSettings, lengths: Array, n_regressors: int) -> Array:
+def _largest_orders_by_length(settings: ARSettings, lengths: Array, n_regressors: int) -> Array:
     """For each length, the largest order that a fit considers; -1 if it is too short."""
 
     def largest(n: int) -> int:
@@ -102,7 +221,8 @@ def _largest_orders(settings: ARSettings, lengths: Array, n_regressors: int) -> 
         return order if can_fit_range(settings, n, order, n_regressors) else -1
 
     distinct, inverse = np.unique(lengths, return_inverse=True)
-    orders, spans = np.empty(len(distinct), int), [(0, len(distinct) - 1)]
+    orders = np.empty(len(distinct), int)
+    spans = [(0, len(distinct) - 1)]
     while spans:  # the order rises with the length, so equal ends settle all that lie between
         low, high = spans.pop()
         at_low = largest(int(distinct[low]))
@@ -115,13 +235,12 @@ def _largest_orders(settings: ARSettings, lengths: Array, n_regressors: int) -> 
 
 def _ends_in_a_spike(y: Array, stops: Array, lengths: Array) -> Array:
     steps = np.append(0, np.nancumsum(np.diff(y, prepend=y[0]) ** 2))
-    return np.asarray(
-        steps[stops] - steps[np.maximum(stops - 3, 0)]
-        > (steps[stops] - steps[stops - lengths]) / 10
-    )
+    of_last_rows = steps[stops] - steps[np.maximum(stops - 3, 0)]
+    of_all_rows = steps[stops] - steps[stops - lengths]
+    return np.asarray(of_last_rows > of_all_rows / 10)
 
 
-def _predict_rows(
+def _predict_by_range(
     fits: RangeFits,
     owners: Array,
     diff: int,
@@ -131,7 +250,8 @@ def _predict_rows(
     horizon: int,
 ) -> Array:
     """Each of ``rows`` by the model of the range that owns it."""
-    centre, exog_coef = fits.centre[:, 0], fits.exog_coef[:, owners, 0].T
+    centre = fits.centre[:, 0]
+    exog_coef = fits.exog_coef[:, owners, 0].T
     weights, constant = weights_ahead(fits.coef[..., 0], diff, centre, fits.constant[:, 0], horizon)
     pasts = rows[:, None] - horizon - np.arange(len(weights))
     errors = y[pasts] - np.einsum("rlk,rk->rl", regressors[pasts], exog_coef)
@@ -154,40 +274,3 @@ def weights_ahead(
         constant = constant + weights[0] * step_constant
         weights = np.vstack([weights[1:], np.zeros_like(weights[:1])]) + weights[0] * step_weights
     return weights, constant
-
-
-def error_chunks(
-    solution: Solution, diff: int, centre: float, values: Array, n_test: int, horizon: int
-) -> Iterator[tuple[slice, Array]]:
-    """Errors of all orders on the last ``n_test`` values, by one matrix product per chunk."""
-    weights, constant = weights_ahead(solution.coef, diff, centre, solution.constant, horizon)
-    centred = values - (values[0] if diff else centre)
-    windows = sliding_window_view(centred, len(weights))
-    backwards, actual = np.ascontiguousarray(weights[::-1]), centred[len(centred) - n_test :]
-    size = max(_CHUNK_VALUES // max(weights.shape), 1)
-    for start in range(0, n_test, size):
-        rows = slice(start, min(start + size, n_test))
-        errors = np.ascontiguousarray(windows[rows]) @ backwards
-        errors += constant
-        errors -= actual[rows, None]
-        yield rows, errors
-
-
-def regression_error_chunks(
-    fits: RangeFits, diff: int, y: Array, regressors: Array, n_test: int, horizon: int
-) -> Iterator[tuple[slice, Array]]:
-    """The same for the orders of one range, each of which has its own regression."""
-    weights, constant = weights_ahead(fits.coef, diff, fits.centre, fits.constant, horizon)
-    n_lags, size = len(weights), max(4 * _CHUNK_VALUES // weights.shape[1], 1)
-    for start in range(0, n_test, size):
-        rows = slice(start, min(start + size, n_test))
-        needed = slice(start, rows.stop + n_lags + horizon - 1)
-        series = y[needed] - fits.exog_coef.T @ regressors[needed].T
-        series -= series[:, :1].copy() if diff else fits.centre[:, None]
-        n = rows.stop - start
-        errors = full_nan(len(series), n)
-        for i, own in enumerate(series):
-            used = np.trim_zeros(weights[:, i], "b")
-            past = own[n_lags - len(used) : n_lags + n - 1]
-            errors[i] = np.convolve(past, used, "valid") if len(used) else 0
-        yield rows, (errors + constant[:, None] - series[:, series.shape[1] - n :]).T

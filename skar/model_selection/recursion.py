@@ -1,73 +1,143 @@
-"""Predict several steps ahead with an estimator that can only predict one."""
+"""Forecast with an estimator that can only predict one step, by feeding its predictions back."""
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from skar.arrays import Array
 from skar.estimators.lag_features import LagFeatures
-from skar.exceptions import collected_doubts
+from skar.exceptions import collected_warnings
+from skar.filtering.distributions import Distribution, Normal
 from skar.filtering.lag_recursion import LagRecursion
+from skar.filtering.origins import Origins, Series
 from skar.inputs.containers.frames import make_frame, take_rows, with_column
 from skar.inputs.containers.reading import as_frame_or_series, numeric_columns
 from skar.inputs.known_rows import Breaks
-from skar.inputs.roles.recognition import SeriesColumn
-from skar.model_selection.dataset import series_columns
-from skar.model_selection.pipelines import earlier_steps, last_step
+from skar.inputs.roles.recognition import SeriesColumn, recognise
+from skar.model_selection.pipelines import transformed, unwrapped
 from skar.storage.estimator import StoredEstimator
 
 
-def predict_recursively(fitted: Any, X: Any, y: Array, test: Array, horizon: int) -> Array:
-    """Each prediction stands in for its row's observation, up to the row that is wanted.
+@dataclass(frozen=True)
+class Recursion:
+    """A fitted estimator, with X and y from the first row that any origin may need."""
 
-    X and y hold all the rows before the ``test`` rows too, so no history can be lacking.
-    """
-    if horizon > 1 and (found := _after_lag_features(fitted, X, y, test, horizon)) is not None:
-        return found
-    one_step = np.ravel(fitted.predict(X))
-    if horizon == 1:
-        return one_step[test]
-    columns = series_columns(X, y)
-    if not columns:
-        refuse_horizon(horizon)
-    is_lag_table = all(each.lag for each in columns.values()) and test[0] >= horizon
-    if is_lag_table and not _has_memory(fitted):
-        found = _by_lag_columns(fitted, X, columns, test, horizon, one_step)
+    fitted: Any
+    X: Any
+    y: Array
+
+    @cached_property
+    def columns(self) -> dict[int, SeriesColumn]:
+        """The columns of X that are the series or its lags."""
+        return series_columns(self.X, self.y)
+
+    @cached_property
+    def one_step(self) -> Array:
+        """The prediction of every row."""
+        return np.ravel(self.fitted.predict(self.X))
+
+    def forecast(self, origins: Origins) -> Distribution:
+        """The operation of a fitted model. Only a single step can have a variance."""
+        rows = origins.rows + origins.series.starts[0]
+
+        def variance() -> Array:
+            if origins.n_steps > 1:
+                raise ValueError(
+                    f"With horizon={origins.n_steps}, only skar's own regressors can give "
+                    "return_std=True. Use a scorer that does without it."
+                )
+            return np.ravel(self.fitted.predict(self.X, return_std=True)[1])[None, rows] ** 2
+
+        return Normal(self._means(rows, origins.leads), variance)
+
+    def _means(self, origins: Array, leads: Array) -> Array:
+        n_steps = int(leads[-1]) + 1
+        found = None
+        if n_steps > 1 and origins[0] > 0:
+            found = self._after_lag_features(origins, leads)
+            if found is None:
+                found = self._by_lag_columns(origins, leads)
         if found is not None:
             return found
-    return row_by_row(fitted, X, columns, test, horizon, one_step)
+        if n_steps == 1 or not self.columns:
+            return np.asarray(self.one_step[leads[:, None] + origins])
+        return self.origin_by_origin(origins, leads)
+
+    def origin_by_origin(self, origins: Array, leads: Array) -> Array:
+        """Through `predict` on all the rows up to each step, which serves for any estimator."""
+        numbers = numeric_columns(self.X)
+        means = np.empty((len(leads), len(origins)))
+        for j, origin in enumerate(origins.tolist()):
+            stop = origin + int(leads[-1]) + 1
+            values = {i: numbers[i][:stop].copy() for i in self.columns}
+            predicted = self.one_step
+            for t in range(max(origin, 0), stop - 1):
+                part = take_rows(self.X, slice(stop))
+                for i, column in self.columns.items():
+                    if t + column.lag < stop:
+                        values[i][t + column.lag] = column.in_own_units(predicted[t])
+                    part = with_column(part, i, values[i])
+                predicted = np.ravel(self.fitted.predict(part))
+            means[:, j] = predicted[origin + leads]
+        return means
+
+    def _by_lag_columns(self, origins: Array, leads: Array) -> Array | None:
+        """All origins together, for a table of lags whose rows stand by themselves."""
+        lags = [column.lag for column in self.columns.values()]
+        if not lags or 0 in lags or _has_memory(self.fitted):
+            return None
+        steps = [self.one_step[origins]]
+        if not np.allclose(np.ravel(self.fitted.predict(take_rows(self.X, origins))), steps[0]):
+            return None
+        for step in range(1, int(leads[-1]) + 1):
+            part = take_rows(self.X, origins + step)
+            for i, column in self.columns.items():
+                if column.lag <= step:
+                    part = with_column(part, i, column.in_own_units(steps[step - column.lag]))
+            steps.append(np.ravel(self.fitted.predict(part)))
+        return np.array(steps)[leads]
+
+    def _after_lag_features(self, origins: Array, leads: Array) -> Array | None:
+        """All origins together, for a pipeline with one `LagFeatures`."""
+        transformers, last = unwrapped(self.fitted)
+        steps = [*transformers, last]
+        with_memory = [i for i, step in enumerate(steps) if _has_memory(step)]
+        if len(with_memory) != 1 or type(steps[with_memory[0]]) is not LagFeatures:
+            return None
+        before = transformers[: with_memory[0]]
+        lags, *after = transformers[with_memory[0] :]
+        changed = transformed(before, self.X)
+        predictors = lags._roles.read(changed, "LagFeatures")
+        if not predictors.lagged or Breaks.find(predictors.lagged, self.y):
+            return None
+        has_regressors = predictors.regressors.size > 0
+        if before and has_regressors and _mixes_the_series(before, self.X, self.y, changed, lags):
+            return None
+        with collected_warnings():
+            sample = as_frame_or_series(lags.transform(take_rows(changed, slice(1))))
+
+        def regress(table: Array) -> Array:
+            if sample is not None:  # set_output has the later steps expect a frame
+                table = make_frame(table, sample.columns, None, sample.implementation.value)
+            return np.ravel(last.predict(transformed(after, table)))
+
+        recursion = LagRecursion(lags._lag_terms(), regress, lags._mean)
+        values = predictors.lagged.get(0, self.y)
+        padded, first_known = recursion.padded(values)
+        asked = Origins.within(Series.single(values, predictors.regressors), origins, leads)
+        rows = origins + recursion.terms.depth
+        return np.asarray(recursion.ahead(padded[None], rows, origins > first_known, asked)[0])
 
 
-def refuse_horizon(horizon: int) -> None:
-    """For an X that does not show the series."""
-    if horizon > 1:
-        raise ValueError(
-            f"horizon={horizon} hides the last observations from each prediction, but no column "
-            "of X is the series, so each fold is one long forecast anyway. Add the series to X."
-        )
-
-
-def row_by_row(
-    fitted: Any,
-    X: Any,
-    columns: dict[int, SeriesColumn],
-    test: Array,
-    horizon: int,
-    one_step: Array,
-) -> Array:
-    """Through ``predict`` on all the rows up to each, which serves for any estimator."""
-    predictions, numbers = one_step[test], numeric_columns(X)
-    for j, row in enumerate(test):
-        values, predicted = {i: numbers[i][: row + 1].copy() for i in columns}, one_step
-        for t in range(max(row - horizon + 1, 0), row):
-            part = take_rows(X, slice(row + 1))
-            for i, each in columns.items():
-                if t + each.lag <= row:
-                    values[i][t + each.lag] = each.in_own_units(predicted[t])
-                part = with_column(part, i, values[i])
-            predicted = np.ravel(fitted.predict(part))
-        predictions[j] = predicted[row]
-    return predictions
+def series_columns(X: Any, y: Array) -> dict[int, SeriesColumn]:
+    """The columns that are y or its lags, by position, in an X that may hold text too."""
+    columns = numeric_columns(X)
+    if not columns:
+        return {}
+    found = recognise(np.array(list(columns.values())).T, y)
+    return {position: found[i] for i, position in enumerate(columns) if i in found}
 
 
 def _has_memory(estimator: Any) -> bool:
@@ -76,69 +146,11 @@ def _has_memory(estimator: Any) -> bool:
     return any(isinstance(part, StoredEstimator) for part in parts)
 
 
-def _by_lag_columns(
-    fitted: Any,
-    X: Any,
-    columns: dict[int, SeriesColumn],
-    test: Array,
-    horizon: int,
-    one_step: Array,
-) -> Array | None:
-    """All origins together, for a table of lags. None if the rows do not stand by themselves."""
-    origins = test + 1 - horizon
-    if not np.allclose(np.ravel(fitted.predict(take_rows(X, origins))), one_step[origins]):
-        return None
-    predictions = [one_step[origins]]
-    for step in range(1, horizon):
-        part = take_rows(X, origins + step)
-        for i, each in columns.items():
-            if each.lag <= step:
-                part = with_column(part, i, each.in_own_units(predictions[step - each.lag]))
-        predictions.append(np.ravel(fitted.predict(part)))
-    return np.asarray(predictions[-1])
-
-
-def _after_lag_features(fitted: Any, X: Any, y: Array, test: Array, horizon: int) -> Array | None:
-    """All origins together, for a pipeline with one `LagFeatures`. None for other estimators."""
-    pipeline = getattr(fitted, "best_estimator_", fitted)
-    steps = [*earlier_steps(pipeline), last_step(pipeline)]
-    with_memory = [i for i, step in enumerate(steps) if _has_memory(step)]
-    if len(with_memory) != 1 or type(steps[with_memory[0]]) is not LagFeatures or test[0] < horizon:
-        return None
-    before, lags, after = (
-        steps[: with_memory[0]],
-        steps[with_memory[0]],
-        steps[with_memory[0] + 1 :],
-    )
-    changed = X
-    for step in before:
-        changed = step.transform(changed)
-    predictors = lags._roles.read(changed, "LagFeatures")
-    if not predictors.lagged or Breaks.find(predictors.lagged, y):
-        return None
-    if before and predictors.regressors.size and _mixes_the_series(before, X, y, changed, lags):
-        return None
-    with collected_doubts():
-        sample = as_frame_or_series(lags.transform(take_rows(changed, slice(1))))
-
-    def regress(table: Array) -> Array:
-        if sample is not None:  # set_output has the later steps expect a frame
-            table = make_frame(table, sample.columns, None, sample.implementation.value)
-        for step in after[:-1]:
-            table = step.transform(table)
-        return np.ravel(after[-1].predict(table))
-
-    recursion = LagRecursion(lags._lag_terms(), regress, lags._mean)
-    padded, first = recursion.padded(predictors.lagged.get(0, y))
-    return np.ravel(recursion.ahead(padded[None], first, predictors.regressors, test, horizon))
-
-
 def _mixes_the_series(steps: list[Any], X: Any, y: Array, changed: Any, lags: LagFeatures) -> bool:
     """Whether the steps make regressors from the series, which would then have to be made anew."""
     numbers = numeric_columns(X)
     for i in series_columns(X, y):
         X = with_column(X, i, numbers[i][::-1].copy())
-    for step in steps:
-        X = step.transform(X)
-    one, other = (lags._roles.read(each, "LagFeatures").regressors for each in (X, changed))
+    one = lags._roles.read(transformed(steps, X), "LagFeatures").regressors
+    other = lags._roles.read(changed, "LagFeatures").regressors
     return not np.array_equal(one, other, equal_nan=True)

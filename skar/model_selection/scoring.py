@@ -1,54 +1,255 @@
-"""Score held-out predictions: with any scikit-learn scorer, or for all orders at once."""
+"""The scores of some orders on one fold: by any scikit-learn scorer, or for all orders at once."""
 
-from collections.abc import Callable, Iterable
-from typing import Any
+import time
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import BaseEstimator, RegressorMixin, clone
 
-from skar.arrays import EPS, Array
+from skar.arrays import EPS, Array, full_nan
+from skar.estimation.records import ARSettings
 from skar.exceptions import warn_of_input
 from skar.inputs.containers.frames import take_rows
 from skar.inputs.containers.reading import numeric_columns
-from skar.model_selection.dataset import Dataset
-from skar.model_selection.held_out import HeldOut
+from skar.inputs.known_rows import Breaks
+from skar.model_selection.closed_forms import (
+    can_fit_orders,
+    errors_of_orders,
+    fit_orders,
+    shared_settings,
+)
+from skar.model_selection.dataset import Dataset, FoldArrays, FoldData, FoldModel
+from skar.model_selection.panels import PanelDataset
+from skar.model_selection.pipelines import last_step
 from skar.model_selection.splits import Fold
 
-# For each scorer: the loss of each error, given the actual value; and the score from its mean.
-_Metric = tuple[Callable[[Array, Array], Array], Callable[[Array, Array], Array]]
-COMMON_METRICS: dict[str, _Metric] = {
-    "neg_mean_squared_error": (lambda e, y: np.square(e, out=e), lambda mean, y: -mean),
-    "neg_root_mean_squared_error": (
-        lambda e, y: np.square(e, out=e),
-        lambda mean, y: -np.sqrt(mean),
-    ),
-    "r2": (lambda e, y: np.square(e, out=e), lambda mean, y: 1 - mean / y.var()),
-    "neg_mean_absolute_error": (lambda e, y: np.abs(e, out=e), lambda mean, y: -mean),
-    "neg_mean_absolute_percentage_error": (
-        lambda e, y: np.abs(e) / np.maximum(np.abs(y), EPS),
-        lambda mean, y: -mean,
-    ),
+
+class _Metric(NamedTuple):
+    loss: Callable[[Array, Array], Array]  # of each error, given the actual value; it may overwrite
+    score: Callable[[Array, Array], Array]  # from the mean loss and the actual values
+
+
+def _squared(errors: Array, actual: Array) -> Array:
+    return np.asarray(np.square(errors, out=errors))
+
+
+def _absolute(errors: Array, actual: Array) -> Array:
+    return np.asarray(np.abs(errors, out=errors))
+
+
+def _relative(errors: Array, actual: Array) -> Array:
+    return np.asarray(np.abs(errors) / np.maximum(np.abs(actual), EPS))
+
+
+# A scorer's own checks take longer than a closed-form fit, so these are worked out directly.
+_COMMON_METRICS = {
+    "neg_mean_squared_error": _Metric(_squared, lambda mean, y: -mean),
+    "neg_root_mean_squared_error": _Metric(_squared, lambda mean, y: -np.sqrt(mean)),
+    "r2": _Metric(_squared, lambda mean, y: 1 - mean / y.var()),
+    "neg_mean_absolute_error": _Metric(_absolute, lambda mean, y: -mean),
+    "neg_mean_absolute_percentage_error": _Metric(_relative, lambda mean, y: -mean),
 }
 
 
-def score_together(name: str, actual: Array, chunks: Iterable[tuple[slice, Array]]) -> Array:
-    """A common metric for each column of errors, which come as (rows, errors) chunks."""
-    loss, finish = COMMON_METRICS[name]
-    total = sum(loss(errors, actual[rows, None]).sum(axis=0) for rows, errors in chunks)
-    return finish(np.asarray(total) / len(actual), actual)
+@dataclass
+class FoldScores:
+    """A value per order; NaN for one that failed."""
+
+    score: Array
+    sigma2: Array
+    fit_time: Array
+    score_time: Array
+    failures: dict[int, str] = field(default_factory=dict)  # by order
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def empty(cls, n: int) -> "FoldScores":
+        """Room for n orders."""
+        return cls(full_nan(n), full_nan(n), fit_time=np.zeros(n), score_time=np.zeros(n))
 
 
-def score_one(
-    scorer: Any, dataset: Dataset, estimator: Any, fold: Fold, result: HeldOut, horizon: int
-) -> float:
-    """Call a scorer as GridSearchCV would, on the test rows that have no missing value."""
-    rows = fold.test[result.usable]
-    if len(rows) == 0:
-        raise ValueError("Every test row of a fold has a missing value. Use longer test sets.")
-    X = take_rows(dataset.X, rows)
-    is_next_step = horizon == 1 and rows[0] == fold.train[-1] + 1
-    model = _HeldOutModel(X, result, lambda: dataset.fit(estimator, fold.train), is_next_step)
-    return float(scorer(model, X, dataset.target(rows)))
+class HeldOut(NamedTuple):
+    """What one model made of the test rows of a fold."""
+
+    model: FoldModel
+    predictions: Array
+    is_scored: Array
+
+
+@dataclass(frozen=True)
+class OrderScorer:
+    """What stays the same across the folds and the orders of a selector."""
+
+    dataset: Dataset
+    estimator: Any
+    parameter: str
+    scoring: Any
+    scorer: Any
+    horizon: int
+
+    def at(self, order: int) -> Any:
+        """The estimator with that order."""
+        return clone(self.estimator).set_params(**{self.parameter: order})
+
+    def fold_data(self, fold: Fold) -> FoldData:
+        """The earlier steps of a pipeline are shared, unless the order is one of theirs."""
+        owner = self.estimator.get_params().get(self.parameter.rpartition("__")[0], self.estimator)
+        shares_steps = owner is last_step(self.estimator)
+        return self.dataset.fold_data(self.estimator, fold, shares_steps=shares_steps)
+
+    def takes_orders_together(self, data: FoldData) -> bool:
+        """Whether the orders of a fold must be one task, to share their work or their test rows."""
+        return self._settings_to_share(data) is not None or isinstance(self.dataset, PanelDataset)
+
+    def score(self, fold: Fold, data: FoldData, orders: Array) -> FoldScores:
+        """One task of a selector."""
+        scores = FoldScores.empty(len(orders))
+        fits = {i: partial(self._fit_alone, data, k) for i, k in enumerate(orders.tolist())}
+        settings = self._settings_to_share(data)
+        if settings is not None and isinstance(data, FoldArrays):
+            self._score_together(settings, data, orders, scores, fits)
+        results = self._predict_each(fold, fits, orders, scores)
+        if isinstance(self.dataset, PanelDataset):
+            results = _on_the_same_rows(self.dataset, fold, dict(results), orders, scores)
+        for i, result in results:
+            start = time.perf_counter()
+            try:
+                scores.score[i] = self._score_one(int(orders[i]), fold, result)
+            except ValueError as error:
+                scores.failures[int(orders[i])] = str(error)
+                continue
+            scores.sigma2[i] = result.model.sigma2
+            scores.notes += result.model.notes
+            scores.score_time[i] = time.perf_counter() - start
+        return scores
+
+    def _settings_to_share(self, data: FoldData) -> ARSettings | None:
+        if not isinstance(data, FoldArrays):
+            return None
+        settings = shared_settings(last_step(self.estimator))
+        return settings if settings is not None and can_fit_orders(settings, data) else None
+
+    def _fit_alone(self, data: FoldData, order: int) -> FoldModel:
+        return data.fit(self.at(order))
+
+    def _score_together(
+        self,
+        settings: ARSettings,
+        data: FoldArrays,
+        orders: Array,
+        scores: FoldScores,
+        fits: dict[int, partial[FoldModel]],
+    ) -> None:
+        """Fit the orders at once. Those that are also scored at once are taken out of ``fits``."""
+        start = time.perf_counter()
+        together = fit_orders(settings, data, orders)
+        if together is None:
+            return
+        scores.fit_time[together.which] = (time.perf_counter() - start) / len(orders)
+        scores.notes += together.notes
+        start = time.perf_counter()
+        horizon = max(self.horizon, data.roles.horizon)
+        rows = _rows_with_lags(data, len(together.coef) + together.diff + horizon - 1)
+        actual = data.y[data.test]
+        if rows is None or not self._has_formula(actual):
+            for j, i in enumerate(together.which.tolist()):
+                fits[i] = partial(lambda j: data.model(together.fitted(j, settings, data)), j)
+            return
+        y = data.y[rows]
+        chunks = errors_of_orders(together, y, data.X.regressors[rows], len(actual), horizon)
+        scores.score[together.which] = self._by_formula(actual, chunks)
+        scores.sigma2[together.which] = together.sigma2
+        scores.score_time[together.which] = (time.perf_counter() - start) / len(orders)
+        for i in together.which.tolist():
+            del fits[i]
+
+    def _predict_each(
+        self, fold: Fold, fits: dict[int, partial[FoldModel]], orders: Array, scores: FoldScores
+    ) -> Iterator[tuple[int, HeldOut]]:
+        for i, fit in fits.items():
+            start = time.perf_counter()
+            try:
+                model = fit()
+                predictions = model.predict(self.horizon).mean
+            except ValueError as error:
+                scores.failures[int(orders[i])] = str(error)
+                continue
+            scores.fit_time[i] += time.perf_counter() - start
+            yield (
+                i,
+                HeldOut(model, predictions, self.dataset.can_be_scored(fold, model, predictions)),
+            )
+
+    def _score_one(self, order: int, fold: Fold, result: HeldOut) -> float:
+        """The scorer is called as GridSearchCV would, on the rows that have no missing value."""
+        rows = fold.test[result.is_scored]
+        if len(rows) == 0:
+            raise ValueError("Every test row of a fold has a missing value. Use longer test sets.")
+        actual = self.dataset.values[rows]
+        errors = result.predictions[result.is_scored] - actual
+        if len(actual) > 1 and self._has_formula(actual) and np.isfinite(errors).all():
+            return float(self._by_formula(actual, [(slice(None), errors[:, None])])[0])
+        X = take_rows(self.dataset.X, rows)
+        is_next_step = self.horizon == 1 and rows[0] == fold.train[-1] + 1
+        refit = partial(self.dataset.fit, self.at(order), fold.train)
+        model = _HeldOutModel(X, result, self.horizon, refit, is_next_step)
+        return float(self.scorer(model, X, self.dataset.target(rows)))
+
+    def _has_formula(self, actual: Array) -> bool:
+        if not isinstance(self.scoring, str) or self.scoring not in _COMMON_METRICS:
+            return False
+        return self.scoring != "r2" or bool(np.ptp(actual) > 0)
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def _by_formula(self, actual: Array, chunks: Iterable[tuple[slice, Array]]) -> Array:
+        """The score of each column of errors, which come as (rows, errors) chunks."""
+        metric = _COMMON_METRICS[self.scoring]
+        total = sum(metric.loss(errors, actual[rows, None]).sum(axis=0) for rows, errors in chunks)
+        return metric.score(np.asarray(total) / len(actual), actual)
+
+
+def _rows_with_lags(data: FoldArrays, n_before: int) -> slice | None:
+    """The test rows and ``n_before`` earlier ones, if they are consecutive and all known."""
+    test = data.test
+    first = int(test[0]) - n_before
+    is_consecutive = test[-1] - test[0] + 1 == len(test)
+    if first < 0 or not is_consecutive or not data.roles.observed:
+        return None
+    has_holes = np.isnan(data.y[first:].sum() + data.X.regressors[first:].sum())
+    return None if has_holes or Breaks.find(data.X.lagged, data.y) else slice(first, None)
+
+
+def _on_the_same_rows(
+    dataset: PanelDataset,
+    fold: Fold,
+    results: dict[int, HeldOut],
+    orders: Array,
+    scores: FoldScores,
+) -> Iterator[tuple[int, HeldOut]]:
+    """All orders are scored on the same rows, so that none gains by failing on hard series.
+
+    An order that leaves out over a tenth of the rows that another predicts is not scored.
+    """
+    most = max((result.is_scored.sum() for result in results.values()), default=0)
+    for i, result in list(results.items()):
+        if result.is_scored.sum() < 0.9 * most:
+            scores.failures[int(orders[i])] = "Too many series are too short for the order."
+            del results[i]
+    is_scored = np.logical_and.reduce([result.is_scored for result in results.values()])
+    is_lost = ~is_scored & np.isfinite(dataset.values[fold.test])
+    if results and is_lost.any():
+        warn_of_input(
+            "unscored",
+            f"Some test rows are left out of every order's score, such as those of series "
+            f"{dataset.id_of(fold.test[is_lost.argmax()])!r}. They lack a regressor, or their "
+            "series has too few rows before their fold for the highest order. Try lower orders or "
+            "later folds, or drop the short series.",
+        )
+    for i, result in results.items():
+        yield i, result._replace(is_scored=is_scored)
 
 
 class _HeldOutModel(RegressorMixin, BaseEstimator):
@@ -59,17 +260,24 @@ class _HeldOutModel(RegressorMixin, BaseEstimator):
     """
 
     def __init__(
-        self, X: Any, result: HeldOut, refit: Callable[[], Any], is_next_step: bool
+        self, X: Any, result: HeldOut, horizon: int, refit: Callable[[], Any], is_next_step: bool
     ) -> None:
-        self.X, self.result, self.refit, self.is_next_step = X, result, refit, is_next_step
+        self.X = X
+        self.result = result
+        self.horizon = horizon
+        self.refit = refit
+        self.is_next_step = is_next_step
+        self._refitted = result.model.estimator
 
     def predict(self, X: Any, **options: Any) -> Any:
-        asked = {
-            name for name, value in options.items() if value is not None and value is not False
-        }
+        asked = {name for name, value in options.items() if value is not None}
+        if not options.get("return_std"):
+            asked.discard("return_std")
         if asked <= {"return_std"} and (X is self.X or _hold_the_same_numbers(X, self.X)):
-            mean = self.result.predictions[self.result.usable]
-            return (mean, self.result.std()[self.result.usable]) if asked else mean
+            model, predictions, is_scored = self.result
+            if not asked:
+                return predictions[is_scored]
+            return predictions[is_scored], model.predict(self.horizon).std()[is_scored]
         if not self.is_next_step and "history" not in asked:
             warn_of_input(
                 "scorer",
@@ -80,9 +288,9 @@ class _HeldOutModel(RegressorMixin, BaseEstimator):
         return self._estimator().predict(X, **options)
 
     def _estimator(self) -> Any:
-        if self.result.estimator is None:
-            self.result = self.result._replace(estimator=self.refit())
-        return self.result.estimator
+        if self._refitted is None:
+            self._refitted = self.refit()
+        return self._refitted
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):

@@ -1,29 +1,28 @@
 """Choose the order by held-out error."""
 
-from collections.abc import Callable
+from collections.abc import Iterable
+from itertools import islice
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy.stats import rankdata
-from sklearn.base import MetaEstimatorMixin, RegressorMixin
+from sklearn.base import MetaEstimatorMixin, RegressorMixin, clone
 from sklearn.metrics import get_scorer
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from skar.arguments import flag, one_of, whole_number
+from skar.arguments import MAX_ORDER, flag, one_of, whole_number
 from skar.arrays import Array
 from skar.estimators.ar import ARRegressor
 from skar.estimators.base import SeriesRegressor
-from skar.exceptions import warn, warn_of_convergence, warn_of_input, warns_once
+from skar.exceptions import warn, warn_of_convergence, warns_once
 from skar.inputs.containers.frames import as_columns
 from skar.inputs.containers.reading import as_frame_or_series, read_series
-from skar.model_selection.candidates import checked_orders, default_orders, order_parameter
-from skar.model_selection.dataset import Dataset
-from skar.model_selection.fold_scores import FoldScores, OrderSearch, score_folds
-from skar.model_selection.held_out import MAX_HORIZON
-from skar.model_selection.panels import PanelData, is_panel, score_panel_fold, with_inner_estimator
-from skar.model_selection.pipelines import last_step, transformed, transformed_history
-from skar.model_selection.splits import Fold, make_folds
+from skar.model_selection.dataset import MAX_HORIZON
+from skar.model_selection.panels import read_dataset
+from skar.model_selection.pipelines import last_step, transformed, transformed_history, unwrapped
+from skar.model_selection.scoring import FoldScores, OrderScorer
+from skar.model_selection.splits import Fold
 from skar.panels.regressor import PanelRegressor
 from skar.parallel.tasks import check_parallel, run_tasks
 from skar.plots.order_selection import OrderSelectionDisplay
@@ -157,22 +156,14 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
         check_parallel(self.n_jobs, self.verbose)
         orders = None if self.orders is None else checked_orders(self.orders)
         refit = flag("refit", self.refit)
-        search, panel = self._search(X, y)
+        search = self._order_scorer(X, y)
         dataset = search.dataset
-        if panel is not None and groups is not None:
-            raise ValueError("A panel is split by time, so it has no use for groups. Leave it out.")
-        folds = (
-            panel.folds(self.cv)
-            if panel
-            else make_folds(self.cv, dataset.X, dataset.values, groups)
-        )
+        folds = dataset.folds(self.cv, groups)
         if self.selection == "one-se" and len(folds) < 2:
             raise ValueError("selection='one-se' needs the spread across folds. Use 2 or more.")
-        if orders is None and panel is not None:
-            orders = panel.default_orders(search.estimator, folds)
-        elif orders is None:
-            orders = default_orders(search.estimator, dataset.values, folds, dataset.clock)
-        results = _results(search, self._score(search, panel, folds, orders), orders, len(folds))
+        if orders is None:
+            orders = dataset.default_orders(search.estimator, folds)
+        results = _results(search, self._score(search, folds, orders), orders, len(folds))
         best = self._choose(results, orders, len(folds))
         model = {}
         if refit:
@@ -209,10 +200,10 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
         ndarray of shape (m,)
             The predictions, in a pair with their standard deviations if ``return_std`` is true.
         """
-        best = self._best()
-        if not isinstance(last_step(best), SeriesRegressor | PanelRegressor):
-            return best.predict(as_columns(X), **options)
-        return last_step(best).predict(transformed(best, X), **_for_last_step(best, options))
+        steps, last = unwrapped(self._best())
+        if not isinstance(last, SeriesRegressor | PanelRegressor):
+            return self.best_estimator_.predict(as_columns(X), **options)
+        return last.predict(transformed(steps, X), **_for_last_step(steps, options))
 
     @available_if(_refits)  # type: ignore[untyped-decorator]
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
@@ -232,12 +223,13 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
         float
             The R² score, which is 1 for perfect predictions and can be negative.
         """
-        best = self._best()
-        if isinstance(last_step(best), SeriesRegressor | PanelRegressor):
-            return float(last_step(best).score(transformed(best, X), y, sample_weight))
+        steps, last = unwrapped(self._best())
+        if isinstance(last, SeriesRegressor | PanelRegressor):
+            return float(last.score(transformed(steps, X), y, sample_weight))
         weights = {} if sample_weight is None else {"sample_weight": sample_weight}
-        y = read_series(X, "X, without y,").values[:, 0] if y is None else y
-        return float(best.score(as_columns(X), y, **weights))
+        if y is None:
+            y = read_series(X, "X, without y,").values[:, 0]
+        return float(self.best_estimator_.score(as_columns(X), y, **weights))
 
     @available_if(_refits)  # type: ignore[untyped-decorator]
     def forecast(self, steps: int, *, X: Any = None, **options: Any) -> Forecast:
@@ -257,12 +249,11 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
         Forecast
             The forecasts, with their standard errors and intervals.
         """
-        best = self._best()
-        last = last_step(best)
+        transformers, last = unwrapped(self._best())
         if not hasattr(last, "forecast"):
             raise TypeError(f"{type(last).__name__} has no forecast method. Use predict.")
-        future = {} if X is None else {"X": transformed(best, X)}
-        result: Forecast = last.forecast(steps, **future, **_for_last_step(best, options))
+        future = {} if X is None else {"X": transformed(transformers, X)}
+        result: Forecast = last.forecast(steps, **future, **_for_last_step(transformers, options))
         return result
 
     def plot(self, ax: Any = None) -> OrderSelectionDisplay:
@@ -301,9 +292,12 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
         check_is_fitted(self)
         return self.best_estimator_
 
-    def _search(self, X: Any, y: Any) -> tuple[OrderSearch, PanelData | None]:
+    def _order_scorer(self, X: Any, y: Any) -> OrderScorer:
         estimator = ARRegressor() if self.estimator is None else self.estimator
-        estimator = with_inner_estimator(estimator) if is_panel(estimator) else estimator
+        if isinstance(last_step(estimator), PanelRegressor):
+            # The panel must name its estimator, for the order to be among its parameters.
+            estimator = clone(estimator)
+            last_step(estimator).estimator = last_step(estimator)._settings().estimator
         parameter = order_parameter(estimator)
         scoring = "r2" if self.scoring is None else self.scoring
         if not (isinstance(scoring, str) or callable(scoring)):
@@ -313,35 +307,21 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
             )
         horizon = whole_number("horizon", self.horizon, low=1, high=MAX_HORIZON)
         scorer = get_scorer(scoring)
-        panel = PanelData.read(estimator, X, y) if is_panel(estimator) else None
-        dataset = panel.dataset if panel else Dataset.read(estimator, X, y)
-        if panel is None:
-            dataset.warn_of_horizon(estimator, horizon)
-        search = OrderSearch(
-            dataset=dataset,
-            estimator=estimator,
-            parameter=parameter,
-            scoring=scoring,
-            scorer=scorer,
-            horizon=horizon,
-        )
-        return search, panel
+        dataset = read_dataset(estimator, X, y)
+        dataset.warn_of_horizon(estimator, horizon)
+        return OrderScorer(dataset, estimator, parameter, scoring, scorer, horizon)
 
-    def _score(
-        self, search: OrderSearch, panel: PanelData | None, folds: list[Fold], orders: Array
-    ) -> list[FoldScores]:
-        work: Callable[..., list[FoldScores]] = score_panel_fold if panel else score_folds
-        tasks = (
-            [(search, panel, fold, orders) for fold in folds]
-            if panel
-            else _tasks(search, folds, orders)
-        )
+    def _score(self, search: OrderScorer, folds: list[Fold], orders: Array) -> list[FoldScores]:
+        """The scores of each fold, in one part or in a part for each order."""
+        tasks = []
+        for fold in folds:
+            data = search.fold_data(fold)
+            if search.takes_orders_together(data):
+                tasks.append((fold, data, orders))
+            else:
+                tasks += [(fold, data, orders[[i]]) for i in range(len(orders))]
         label = "Fits" if len(tasks) > len(folds) else "Folds"
-        done = run_tasks(work, tasks, self.n_jobs, label if self.verbose else None)
-        parts = [part for task in done for part in task]
-        for part in parts:
-            for topic, message in part.doubts.items():
-                warn_of_input(topic, message)
+        parts = run_tasks(search.score, tasks, self.n_jobs, label if self.verbose else None)
         _report(parts, orders)
         warn_of_convergence(note for part in parts for note in part.notes)
         return parts
@@ -360,18 +340,39 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
         return int(good[orders[good].argmin()])
 
 
-def _tasks(search: OrderSearch, folds: list[Fold], orders: Array) -> list[tuple[Any, ...]]:
-    """As many fits in each task as can share their work."""
-    each_fold = [(fold, search.fold_rows(fold)) for fold in folds]
-    if not all(search.shares_work(rows) for _, rows in each_fold):
-        return [(search, [each], orders[[i]]) for each in each_fold for i in range(len(orders))]
-    if _share_regressors(search.dataset, folds):
-        return [(search, each_fold, orders)]
-    return [(search, [each], orders) for each in each_fold]
+def order_parameter(estimator: Any) -> str:
+    """The name of the estimator's ``order`` or, in a pipeline, of the last step's that has one."""
+    parameters = estimator.get_params() if hasattr(estimator, "get_params") else {}
+    names = [name for name in parameters if name.rpartition("__")[2] == "order"]
+    # Other estimators have an order too, such as the memory layout of PolynomialFeatures.
+    owners = {name: parameters.get(name.rpartition("__")[0], estimator) for name in names}
+    own = [name for name in names if isinstance(owners[name], StoredEstimator)]
+    names = own or [name for name in names if isinstance(parameters[name], int | np.integer)]
+    if not names:
+        raise ValueError(
+            f"{type(estimator).__name__} has no parameter named order. Pass an estimator or a "
+            "pipeline that has one, such as make_pipeline(LagFeatures(), regressor)."
+        )
+    name = "order" if "order" in names else names[-1]
+    if parameters.get(name.removesuffix("order") + "lags") is not None:
+        raise ValueError("lags= overrides order, so every order would score alike. Leave it unset.")
+    return name
+
+
+def checked_orders(orders: Any) -> Array:
+    """The user's orders as an array."""
+    if isinstance(orders, str) or not isinstance(orders, Iterable):
+        raise TypeError(f"orders must list the orders to try, such as range(21); got {orders!r}.")
+    listed = [
+        whole_number("each of orders", k, high=MAX_ORDER) for k in islice(orders, MAX_ORDER + 2)
+    ]
+    if not listed or len(set(listed)) < len(listed):
+        raise ValueError(f"orders must name at least one order, and each once; got {listed[:20]}.")
+    return np.array(listed)
 
 
 def _results(
-    search: OrderSearch, parts: list[FoldScores], orders: Array, n_folds: int
+    search: OrderScorer, parts: list[FoldScores], orders: Array, n_folds: int
 ) -> dict[str, Any]:
     """The scores as ``cv_results_``."""
 
@@ -388,28 +389,20 @@ def _results(
     for name in ("fit_time", "score_time", "test_score"):
         values = scores if name == "test_score" else table(name)
         with np.errstate(invalid="ignore", over="ignore"):
-            results[f"mean_{name}"], results[f"std_{name}"] = values.mean(0), values.std(0)
+            results[f"mean_{name}"] = values.mean(0)
+            results[f"std_{name}"] = values.std(0)
     ranked = np.nan_to_num(-results["mean_test_score"], nan=np.inf)
     return results | {"rank_test_score": rankdata(ranked, method="min").astype(np.int32)}
-
-
-def _share_regressors(dataset: Dataset, folds: list[Fold]) -> bool:
-    """Whether the folds are ranges of the same regressors, with nothing missing between them."""
-    if dataset.predictors is None or dataset.roles is None or not dataset.roles.regressors:
-        return False
-    rows = slice(min(fold.train[0] for fold in folds), max(fold.train[-1] for fold in folds))
-    total = dataset.values[rows].sum() + dataset.predictors.regressors[rows].sum()
-    return all(fold.is_range for fold in folds) and not np.isnan(total)
 
 
 def _n_columns(X: Any) -> int:
     return 1 if np.ndim(X) == 1 else int(np.shape(X)[1])
 
 
-def _for_last_step(pipeline: Any, options: dict[str, Any]) -> dict[str, Any]:
+def _for_last_step(steps: list[Any], options: dict[str, Any]) -> dict[str, Any]:
     if options.get("history") is None:
         return options
-    return options | {"history": transformed_history(pipeline, options["history"])}
+    return options | {"history": transformed_history(steps, options["history"])}
 
 
 def _report(parts: list[FoldScores], orders: Array) -> None:

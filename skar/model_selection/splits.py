@@ -24,6 +24,11 @@ class Fold(NamedTuple):
         return int(self.train[0]) if self.train[0] < self.test[0] else 0
 
     @property
+    def offset(self) -> int:
+        """How many rows after the first training row that is."""
+        return self.start - int(self.train[0])
+
+    @property
     def past_and_test(self) -> slice:
         """All rows from there to the last test row."""
         return slice(self.start, int(self.test[-1]) + 1)
@@ -31,9 +36,8 @@ class Fold(NamedTuple):
     @property
     def is_range(self) -> bool:
         """Whether the training rows are consecutive, and come before the test rows."""
-        return bool(
-            self.train[-1] - self.train[0] + 1 == len(self.train) and self.train[-1] < self.test[0]
-        )
+        is_consecutive = self.train[-1] - self.train[0] + 1 == len(self.train)
+        return bool(is_consecutive and self.train[-1] < self.test[0])
 
 
 def make_folds(cv: Any, X: Any, y: Array, groups: Any = None) -> list[Fold]:

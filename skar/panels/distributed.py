@@ -13,9 +13,9 @@ from skar.inputs.panel.table import Layout, Table, read_table, read_times
 from skar.inputs.panel.training import learn_roles, observations_in, training_rows, with_target
 from skar.inputs.roles.columns import ColumnRoles
 from skar.inputs.time.index import TimeIndex
-from skar.panels.fitted import FittedPanel, Plan
-from skar.panels.models import Outlook, Trained
-from skar.panels.pooling import Pool, fit_pool
+from skar.panels.fitted import FittedPanel, ForecastRequest, PanelSettings
+from skar.panels.models import TrainingRows
+from skar.panels.pooled import SharedModel
 from skar.parallel.partitions import PARTITION, ROW, TARGET, as_dask, by_series, results, task
 from skar.parallel.tasks import compute
 from skar.plots.forecast import ForecastDisplay, plot_each
@@ -37,7 +37,7 @@ class DistributedPanel:
     verbose: int = 0
 
     @classmethod
-    def fit(cls, plan: Plan, X: Any, y: Any, id_column: Any) -> Self:
+    def fit(cls, settings: PanelSettings, X: Any, y: Any, id_column: Any) -> Self:
         """Bring each series into one partition, and fit it there."""
         import dask
 
@@ -51,26 +51,26 @@ class DistributedPanel:
         ]
         tables = list(dask.persist(*tables))
         sizes = results(compute([task(_size, (), each) for each in tables]))
-        observed = plan.estimator.observed
+        observed = settings.estimator.observed
         (roles,) = results(compute([task(_roles, (observed,), tables[int(np.argmax(sizes))])]))
-        rows = [task(_rows, (observed, roles), each) for each in tables]
-        pool = None
-        if plan.pooled:
+        rows = [task(_training_rows, (observed, roles), each) for each in tables]
+        shared = None
+        if settings.pooled:
             rows = list(dask.persist(*rows))
             filled = [each for each, size in zip(rows, sizes, strict=True) if size]
 
-            def gather(work: Callable[[PanelRows], Any]) -> list[Any]:
-                return results(compute([task(_apply, (work,), each) for each in filled]))
+            def on_partitions(work: Callable[[PanelRows], Any]) -> list[Any]:
+                return results(compute([task(_call, (work,), each) for each in filled]))
 
-            pool = fit_pool(plan.estimator, gather, len(roles.regressors), None)
-        fixed = (plan._replace(n_jobs=None, verbose=0), layout, roles, pool)
+            shared = SharedModel.fit_partitions(settings.estimator, roles, on_partitions)
+        fixed = (settings._replace(n_jobs=None, verbose=0), layout, roles, shared)
         # A partition without series borrows the calendar of another, to refuse or take new ones.
         spare = task(_emptied, (), rows[int(np.argmax(sizes))])
         parts = [
-            task(_fit, fixed, each if size else spare)
+            task(_fit_partition, fixed, each if size else spare)
             for each, size in zip(rows, sizes, strict=True)
         ]
-        return cls(layout, roles, plan.pooled, list(dask.persist(*parts)), plan.verbose)
+        return cls(layout, roles, settings.pooled, list(dask.persist(*parts)), settings.verbose)
 
     def report(self) -> tuple[dict[Any, str], dict[Any, tuple[str, ...]], int]:
         """Wait for the fits. Only the failures and the notes come back."""
@@ -81,25 +81,25 @@ class DistributedPanel:
         return dict(sorted(failures.items())), notes, sum(each[2] for each in reports)
 
     def predict(
-        self, X: Any, y: Any, history: History, with_variance: bool, *, with_actual: bool = False
+        self, X: Any, y: Any, history: History, with_std: bool, *, with_actual: bool = False
     ) -> tuple[Array, Array, Array]:
-        """The means, variances and values of X's rows, in its order. They come to the client."""
+        """The means, standard deviations and values of X's rows, in its order, on the client."""
         frames = self._split((X, y), numbered=True), self._split(history)
-        found = results(compute(self._each(_predict, (with_variance, with_actual), *frames)))
+        found = results(compute(self._each(_predict_partition, (with_std, with_actual), *frames)))
         partition, row, *columns = np.hstack(found)
-        mean, variance, actual = np.array(columns)[:, np.lexsort((row, partition))]
-        return mean, variance, actual
+        mean, std, actual = np.array(columns)[:, np.lexsort((row, partition))]
+        return mean, std, actual
 
-    def forecast(self, outlook: Outlook, X: Any, history: History) -> "LazyForecast":
+    def forecast(self, request: ForecastRequest, X: Any, history: History) -> "LazyForecast":
         """Nothing is computed yet."""
         frames = self._split(None if X is None else (X, None)), self._split(history)
-        return LazyForecast(self._each(_forecast, (outlook,), *frames))
+        return LazyForecast(self._each(_forecast_partition, (request,), *frames))
 
     def updated(self, X: Any, y: Any) -> Self:
         """The panel with later rows, once every partition has accepted its own."""
         import dask
 
-        parts = list(dask.persist(*self._each(_update, (), self._split((X, y)))))
+        parts = list(dask.persist(*self._each(_update_partition, (), self._split((X, y)))))
         results(compute([task(_check, (), each) for each in parts]))
         return replace(self, parts=parts)
 
@@ -110,7 +110,7 @@ class DistributedPanel:
 
     def gathered(self) -> Self:
         """The same with every partition on the client."""
-        return replace(self, parts=results(compute(self._each(_same, ()))))
+        return replace(self, parts=results(compute(self._each(_itself, ()))))
 
     def _split(self, data: History, *, numbered: bool = False) -> list[Any]:
         if data is None:
@@ -146,7 +146,7 @@ class LazyForecast:
         import dask.dataframe as dd
 
         # The first forecast shows the columns, and shows an error now that all would raise later.
-        metas = (results(compute([task(_columns, (), each)]))[0] for each in self._parts)
+        metas = (results(compute([task(_empty_frame, (), each)]))[0] for each in self._parts)
         meta = next((each for each in metas if each is not None), None)
         if meta is None:
             raise ValueError("history has no rows, so there is nothing to forecast.")
@@ -202,11 +202,11 @@ def _roles(observed: Any, table: Table) -> ColumnRoles:
     return learn_roles(table, observed)
 
 
-def _rows(observed: Any, roles: ColumnRoles, table: Table | None) -> PanelRows | None:
+def _training_rows(observed: Any, roles: ColumnRoles, table: Table | None) -> PanelRows | None:
     return None if table is None else training_rows(table, observed, roles)[1]
 
 
-def _apply(work: Callable[[PanelRows], Any], rows: PanelRows) -> Any:
+def _call(work: Callable[[PanelRows], Any], rows: PanelRows) -> Any:
     return work(rows)
 
 
@@ -214,43 +214,47 @@ def _emptied(rows: PanelRows) -> PanelRows:
     return rows.take([])
 
 
-def _fit(
-    plan: Plan, layout: Layout, roles: ColumnRoles, pool: Pool | None, rows: PanelRows
+def _fit_partition(
+    settings: PanelSettings,
+    layout: Layout,
+    roles: ColumnRoles,
+    shared: SharedModel | None,
+    rows: PanelRows,
 ) -> FittedPanel:
     # The index of a Dask frame has one level, and a forecast has no use for it.
     flat = replace(layout, names=(*layout.names, *layout.index_names))
-    return FittedPanel(flat, roles, rows, plan.models(Trained(roles, rows), pool))
+    return settings.fit(flat, TrainingRows(roles, rows), shared)
 
 
-def _predict(
-    with_variance: bool, with_actual: bool, panel: FittedPanel, frame: Any, history: Any
+def _predict_partition(
+    with_std: bool, with_actual: bool, panel: FittedPanel, frame: Any, history: Any
 ) -> Array:
     table = _table(panel.layout, frame)
     if table is None:
         return np.empty((5, 0))
-    mean, variance = panel.predict(panel.place(table, _table(panel.layout, history)), with_variance)
+    mean, std = panel.predict(panel.place(table, _table(panel.layout, history)), with_std)
     actual = observations_in(panel.roles, table) if with_actual else mean
-    return np.array(
-        [frame[PARTITION], frame[ROW], mean, variance if with_variance else mean, actual]
-    )
+    return np.array([frame[PARTITION], frame[ROW], mean, std if with_std else mean, actual])
 
 
-def _forecast(outlook: Outlook, panel: FittedPanel, future: Any, history: Any) -> Forecast | None:
+def _forecast_partition(
+    request: ForecastRequest, panel: FittedPanel, future: Any, history: Any
+) -> Forecast | None:
     if not (len(panel.rows.ids) if history is None else len(history)):
         return None
-    return panel.forecast(outlook, _table(panel.layout, future), _table(panel.layout, history))
+    return panel.forecast_ends(request, _table(panel.layout, future), _table(panel.layout, history))
 
 
-def _update(panel: FittedPanel, frame: Any) -> FittedPanel:
+def _update_partition(panel: FittedPanel, frame: Any) -> FittedPanel:
     table = _table(panel.layout, frame)
     return panel if table is None else panel.updated(table)
 
 
 def _check(panel: FittedPanel) -> None:
-    """Nothing comes back but the errors and the doubts of the earlier tasks."""
+    """Nothing comes back but the errors and the warnings of the earlier tasks."""
 
 
-def _same(panel: FittedPanel) -> FittedPanel:
+def _itself(panel: FittedPanel) -> FittedPanel:
     return panel
 
 
@@ -264,12 +268,12 @@ def _displays(keys: list[Any], forecast: Forecast | None) -> dict[Any, ForecastD
     return {key: forecast._display(i) for i, key in enumerate(forecast.columns) if key in keys}
 
 
-def _columns(forecast: Forecast | None) -> Any:
+def _empty_frame(forecast: Forecast | None) -> Any:
     return None if forecast is None else _plain_ids(forecast.to_frame().iloc[:0])
 
 
-def _frame(done: Any, meta: Any) -> Any:
-    (forecast,) = results([done])
+def _frame(outcome: Any, meta: Any) -> Any:
+    (forecast,) = results([outcome])
     return meta if forecast is None else _plain_ids(forecast.to_frame())
 
 

@@ -1,33 +1,45 @@
 """A fitted panel in memory: where new rows go, and what its models make of them."""
 
+from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from sklearn.base import clone
 
-from skar.arrays import Array, full_nan
-from skar.estimation.records import Estimates
-from skar.estimators.ar import ARRegressor
-from skar.exceptions import warn_of_input
-from skar.filtering.predict import Prediction
+from skar.arguments import Seed
+from skar.arrays import Array, full_nan, side_by_side
+from skar.estimators.auto import estimator_holding
+from skar.estimators.subclasses import (
+    FORECASTING,
+    PREDICTING,
+    ThroughForecast,
+    ThroughPredict,
+    overrides,
+)
+from skar.exceptions import warn, warn_of_input
+from skar.filtering.distributions import Distribution, interval_probabilities
+from skar.filtering.origins import Origins, Series
+from skar.inputs.known_rows import KnownRows
 from skar.inputs.panel.rows import PanelRows, refuse_repeats, spans
 from skar.inputs.panel.table import Layout, Table
 from skar.inputs.panel.training import observations_in, regressors_in, series_in, without_infinity
 from skar.inputs.roles.columns import ColumnRoles
 from skar.inputs.roles.evidence import lags_of_regressors, warn_of_horizon
 from skar.inputs.time.clock import FUTURE_ADVICE
-from skar.panels.batched import BatchedModels, can_batch
-from skar.panels.faults import warn_of_errors
-from skar.panels.models import Outlook, PanelModels, Trained, no_forecasts
-from skar.panels.pooled import PooledAverage, PooledLags, PooledModels
-from skar.panels.pooling import Pool, fit_pool
-from skar.panels.separate import SeparateModels
-from skar.panels.stretches import Stretches
-from skar.results.fitted_arima import FittedARIMA
-from skar.results.forecast import FAN_LEVELS, Forecast, ForecastContext, n_shown
-from skar.results.panel_labels import PanelLabels
+from skar.inputs.time.index import TimeIndex
+from skar.models.base import RowPredictions, forecast_each, forecast_groups
+from skar.panels.models import NO_ROWS, PanelModels, TrainingRows, fit_models, series_frame
+from skar.panels.pooled import SharedModel, fit_pooled_models
+from skar.results.forecast import (
+    FAN_LEVELS,
+    Forecast,
+    ForecastContext,
+    PanelLabels,
+    inner_bounds,
+    n_shown,
+)
 from skar.storage.state import stored_as
 
 MAX_FORECASTS = 10**8
@@ -37,32 +49,41 @@ _SORT_ADVICE = (
 )
 
 
-class Plan(NamedTuple):
-    """How to fit."""
+class PanelSettings(NamedTuple):
+    """The checked parameters of a `PanelRegressor`."""
 
     estimator: Any
     pooled: bool
     n_jobs: int | None = None
     verbose: int = 0
 
-    def models(self, trained: Trained, pool: Pool | None = None) -> PanelModels:
-        """The models of a panel; or of a part of one, given the ``pool`` of all parts."""
-        estimator, (roles, rows) = self.estimator, trained
+    def fit(
+        self, layout: Layout, training: TrainingRows, shared: SharedModel | None = None
+    ) -> "FittedPanel":
+        """The fitted panel; or one partition of it, given the pooled model of all."""
+        estimator = self.estimator
         if self.pooled:
-            pool = pool or fit_pool(
-                estimator, lambda work: [work(rows)], len(roles.regressors), rows
-            )
-            return pool.models(estimator, trained, self.n_jobs, self.verbose)
-        if can_batch(estimator, roles):
-            return BatchedModels.fit(estimator._settings(), trained, self.n_jobs, self.verbose)
-        return SeparateModels.fit(estimator, trained, self.n_jobs, self.verbose)
+            models = fit_pooled_models(estimator, training, shared, self.n_jobs, self.verbose)
+        else:
+            models = fit_models(estimator, training, self.n_jobs, self.verbose)
+        subclass = estimator if overrides(estimator, (*PREDICTING, *FORECASTING)) else None
+        return FittedPanel(layout, training.roles, training.rows, models, subclass)
 
 
-class Placed(NamedTuple):
-    """New rows among their series."""
+class ForecastRequest(NamedTuple):
+    """The checked arguments of `forecast`."""
+
+    steps: int
+    level: float
+    bootstrap: bool
+    random_state: Seed
+
+
+class PlacedRows(NamedTuple):
+    """New rows among the earlier rows of their series."""
 
     ids: list[Any]
-    stretches: Stretches  # one for each id
+    series: Series  # one for each id
     positions: Array  # of each new row
 
 
@@ -75,108 +96,121 @@ class FittedPanel:
     roles: ColumnRoles
     rows: PanelRows
     models: PanelModels
+    subclass: Any = None  # the estimator, if it overrides a public method
 
     @property
-    def trained(self) -> Trained:
+    def training(self) -> TrainingRows:
         """What the models need of the panel."""
-        return Trained(self.roles, self.rows)
+        return TrainingRows(self.roles, self.rows)
 
     @property
     def is_pooled(self) -> bool:
         """Whether the models serve series that they were not fitted to."""
-        return isinstance(self.models, PooledModels | PooledAverage)
+        return self.models.is_pooled
 
     def report(self) -> tuple[dict[Any, str], dict[Any, tuple[str, ...]], int]:
         """The failures and the notes by id, and the number of series."""
-        ids, models = self.rows.ids, self.models
-        notes = {ids[i] if i >= 0 else None: each for i, each in models.notes.items()}
-        return (
-            {ids[i]: why + self._holes_of(i) for i, why in models.failures.items()},
-            notes,
-            len(ids),
-        )
+        ids = self.rows.ids
+        failures = {ids[i]: why + self._holes_of(i) for i, why in self.models.failures.items()}
+        notes = {ids[i] if i >= 0 else None: each for i, each in self.models.notes.items()}
+        return failures, notes, len(ids)
+
+    def forecast(self, origins: Origins, methods: Sequence[str] = FORECASTING) -> Distribution:
+        """The operation of a fitted model. A series without a model gets NaN.
+
+        A subclass that overrides one of ``methods`` is asked through them, series by series.
+        """
+
+        def answer(own: Origins, which: Array) -> Distribution:
+            if not overrides(self.subclass, methods):
+                return self.models.forecast(own, self.training)
+            return forecast_each(own, partial(self._ask_subclass, methods))
+
+        return forecast_groups(origins, [(self._has_model(origins.series.numbers), answer)])
 
     def place(
         self, table: Table, history: Table | None = None, *, is_strict: bool = True
-    ) -> Placed:
+    ) -> PlacedRows:
         """Lay new rows over the known ones, or over ``history`` in the series that it has."""
         table = without_infinity(table)
-        rows, shown = self._with_history(table.ids, history), series_in(self.roles, table)
-        numbers, has_past = self.rows.numbers_of(table.ids), rows.lengths > 0
+        rows = self._with_history(table.ids, history)
+        numbers = self.rows.numbers_of(table.ids)
+        has_past = rows.lengths > 0
+        shown = series_in(self.roles, table)
         rows, positions = rows.merged(table, shown, regressors_in(self.roles, table))
         if is_strict:
             self._refuse_new(rows, numbers)
-        firsts, lasts = spans(table.series, positions, len(table.ids))
-        stretches = Stretches.after(rows, numbers)._replace(firsts=firsts, stops=lasts + 1)
-        is_earlier = (lasts - rows.bounds[:-1] + stretches.shifts < 0) & has_past & (numbers >= 0)
+        series = _as_series(rows, numbers)
+        _, lasts = spans(table.series, positions, len(table.ids))
+        is_earlier = (lasts - series.begins + series.starts < 0) & has_past & (numbers >= 0)
         if is_earlier.any() and history is None:
             warn_of_input(
                 "future",
                 f"By their times, the rows of series such as {table.ids[is_earlier.argmax()]!r} "
                 f"come before those that the model was trained on. {FUTURE_ADVICE} {_SORT_ADVICE}",
             )
-        return Placed(table.ids, stretches, positions)
+        return PlacedRows(table.ids, series, positions)
 
-    def predict(self, placed: Placed, with_variance: bool, horizon: int = 1) -> Prediction:
-        """A prediction for each new row. It is NaN where a regressor or the model is missing."""
-        stretches, positions = placed.stretches, placed.positions
-        out = Prediction(full_nan(len(stretches.y)), full_nan(len(stretches.y) * with_variance))
-        which = self._served(stretches.numbers)
-        if len(which):
-            errors = self.models.predict(self.trained, stretches.take(which), horizon, out)
-            warn_of_errors({placed.ids[which[j]]: reason for j, reason in errors.items()})
-        is_missing = np.isnan(stretches.regressors[positions]).any(axis=1)
-        mean = np.where(is_missing, np.nan, out.mean[positions])
-        return Prediction(
-            mean,
-            np.where(is_missing, np.nan, out.variance[positions])
-            if with_variance
-            else out.variance,
-        )
+    def predict(self, placed: PlacedRows, with_std: bool, horizon: int = 1) -> tuple[Array, Array]:
+        """A prediction for each new row and, if asked for, the standard deviation of its error."""
+        operation = partial(self.forecast, methods=PREDICTING)
+        predictions = RowPredictions(operation, placed.series, placed.positions, horizon)
+        std = predictions.std() if with_std else np.empty(0)
+        faults = predictions.faults()
+        owners = np.searchsorted(placed.series.begins, placed.positions[list(faults)], "right") - 1
+        ids = [placed.ids[i] for i in owners]
+        _warn_of_faults(dict(zip(ids, faults.values(), strict=True)))
+        return predictions.mean, std
 
-    def forecast(self, outlook: Outlook, future: Table | None, history: Table | None) -> Forecast:
-        """Continue each series, or each that ``history`` has. ``outlook`` lacks the regressors."""
+    def forecast_ends(
+        self, request: ForecastRequest, future: Table | None, history: Table | None
+    ) -> Forecast:
+        """Continue each series, or each that ``history`` has."""
         rows = self.rows if history is None else self._with_history(history.ids, history)
-        numbers, steps = self.rows.numbers_of(rows.ids), outlook.steps
+        numbers = self.rows.numbers_of(rows.ids)
+        steps = request.steps
         self._refuse_new(rows, numbers)
         if steps * len(numbers) > MAX_FORECASTS:
             raise ValueError(
                 f"{steps:,} steps of {len(numbers):,} series are above the limit of "
                 f"{MAX_FORECASTS:,} forecasts. Ask for fewer steps, or use a Dask DataFrame."
             )
-        which = self._served(numbers)
-        rows, regressors = self._future_regressors(rows, future, steps, which)
-        outlook, stretches = outlook._replace(regressors=regressors), Stretches.after(rows, numbers)
-        answers = no_forecasts(outlook)
-        if len(which):
-            answers.fill(
-                which,
-                self.models.forecast(self.trained, stretches.take(which), outlook.take(which)),
-            )
-        warn_of_errors({rows.ids[j]: reason for j, reason in answers.errors.items()})
-        answers.values[..., list(answers.errors)] = np.nan
-        answers.values[:, np.isnan(regressors).any(axis=2).T] = np.nan
-        mean, se, lower, upper = answers.values[:4]
+        served = np.flatnonzero(self._has_model(numbers))
+        rows, regressors = self._future_regressors(rows, future, steps, served)
+        stops = rows.bounds[1:]
+        future_rows = regressors.reshape(len(numbers) * steps, len(self.roles.regressors))
+        origins = Origins.after(_as_series(rows, numbers), stops, np.arange(steps), future_rows)
+        origins = origins._replace(random_state=request.random_state, bootstrap=request.bootstrap)
+
+        distribution = self.forecast(origins)
+        mean = distribution.mean
+        se, bounds = distribution.spread(interval_probabilities([request.level, *FAN_LEVELS]))
+        _warn_of_faults({rows.ids[i]: why for i, why in sorted(distribution.faults.items())})
+        is_missing = origins.lacks_regressors()
+        is_missing[:, list(distribution.faults)] = True
+        mean[is_missing] = se[is_missing] = bounds[:, is_missing] = np.nan
+
         labels = PanelLabels.after(self.layout, rows, steps)
-        recent = stretches._replace(
-            begins=np.maximum(stretches.begins, stretches.firsts - n_shown(steps))
-        )
+        recent = np.maximum(rows.bounds[:-1], stops - n_shown(steps))
         context = ForecastContext(
-            history=recent.pasts(),
+            history=side_by_side(rows.y, recent, stops),
             history_index=None,
             library=self.layout.library,
-            inner_bounds=dict(zip(FAN_LEVELS, np.split(answers.values[4:], 2), strict=True)),
+            inner_bounds=inner_bounds(bounds[2:]),
             panel=labels,
         )
-        index, ids = labels.index(steps), list(rows.ids)
-        return Forecast(mean, se, lower, upper, index, outlook.level, _context=context, columns=ids)
+        index = labels.index(steps)
+        return Forecast(
+            mean, se, bounds[0], bounds[1], index, request.level, context, list(rows.ids)
+        )
 
     def updated(self, table: Table) -> Self:
         """The panel with later rows. A pooled one takes new series too."""
         table = without_infinity(table)
         new = [key for key in table.ids if key not in self.rows.numbers]
         old = self.rows.take([*self.rows.ids, *new]) if new else self.rows
-        y, regressors = observations_in(self.roles, table), regressors_in(self.roles, table)
+        y = observations_in(self.roles, table)
+        regressors = regressors_in(self.roles, table)
         rows, positions = old.merged(table, y, regressors)
         self._refuse_new(rows, self.rows.numbers_of(rows.ids))
         series = old.numbers_of(table.ids)[table.series]
@@ -193,24 +227,59 @@ class FittedPanel:
 
     def estimator_of(self, key: Any, estimator: Any) -> Any:
         """A fitted copy of ``estimator`` for one series, which shares no array with the panel."""
-        i, rows = self.rows.numbers[key], self.rows
+        i = self.rows.numbers[key]
         if i in self.models.failures:
             raise ValueError(f"Series {key!r} has no model. {self.models.failures[i]}")
-        if isinstance(self.models, PooledLags):
-            self.models.find_errors(self.trained)
-        own = rows.take([key])
+        own = self.rows.take([key])
         known = own.known(0, bool(self.roles.observed), own.own_clock(0), self.layout.library)
-        fitted, estimator = self.models.single(i, self.roles, known), clone(estimator)
-        if isinstance(fitted, FittedARIMA) and self.is_pooled:
-            estimator = ARRegressor(**_ar_parameters(fitted.estimates))
-        elif isinstance(fitted, FittedARIMA):
-            fitted = replace(fitted, max_history=estimator._max_history())
-        return estimator._adopt(deepcopy(fitted))
+        stored = self.models.stored_estimator(i)
+        if stored is None:
+            fitted = deepcopy(self.models.single(i, self.training, known))
+            return estimator_holding(fitted, estimator, self.is_pooled)
+        copy = deepcopy(stored)
+        if known.n_fitted < known.n_rows:
+            later = slice(known.n_fitted, None)
+            labels = _labels_from(known, known.n_fitted, known.n_rows - known.n_fitted)
+            X = series_frame(self.roles, known.y[later], known.regressors[later], labels)
+            copy.update(X, known.y[later])
+        return copy
+
+    def _ask_subclass(self, methods: Sequence[str], origins: Origins) -> Distribution:
+        """The answer for one series, from the public methods of an estimator that holds it."""
+        y, regressors = origins.series[:2]
+        i = int(origins.series.numbers[0])
+        start = int(origins.series.starts[0])
+        if i < 0:  # a new series of a pool, whose scale may use no value after the first origin
+            known = replace(
+                NO_ROWS, y=y[: origins.rows[0]], regressors=regressors[: origins.rows[0]]
+            )
+            estimator = estimator_holding(
+                self.models.single(i, self.training, known), self.subclass, True
+            )
+        else:
+            known = self.rows.known(i, False, self.rows.own_clock(i), None)
+            estimator = self.estimator_of(self.rows.ids[i], self.subclass)
+        n_known = known.n_rows
+        is_same = start == 0 and np.array_equal(y[:n_known], known.y, equal_nan=True)
+        follows = is_same and origins.rows[0] >= n_known
+        first = n_known if follows else 0
+
+        y = np.append(y[first:], full_nan(origins.n_steps))
+        future = origins.future[origins.future_rows[-1] :][: origins.n_steps]
+        regressors = np.vstack([regressors[first:], future])
+        start += first
+        X = series_frame(self.roles, y, regressors, _labels_from(known, start, len(y)))
+        if methods == FORECASTING:
+            return ThroughForecast(estimator, X, y, start, follows).forecast(origins)
+        steps = np.arange(start, start + len(y))
+        through = ThroughPredict(estimator, X, estimator.observed_, 0 * steps, steps, follows)
+        alone = origins.series._replace(numbers=np.zeros(1, np.int64))
+        return through.forecast(origins._replace(series=alone))
 
     def warn_of_horizon(self, horizon: int) -> None:
         """Warn if a regressor is made from values of y that are unknown so many steps ahead."""
         if horizon > 1 and self.roles.regressors:
-            y, regressors = self.trained.known(int(self.rows.lengths.argmax())).series()
+            y, regressors = self.training.known(int(self.rows.lengths.argmax())).series()
             if not (np.isinf(y).any() or np.isinf(regressors).any()):
                 warn_of_horizon(
                     lags_of_regressors(regressors, y), self.roles.regressor_names, horizon
@@ -218,7 +287,7 @@ class FittedPanel:
 
     def _holes_of(self, i: int) -> str:
         """A stray time makes the step finer, and so makes holes that the user does not know of."""
-        is_hole = np.isnan(self.trained.known(i).y)
+        is_hole = np.isnan(self.training.known(i).y)
         if not 0.1 < is_hole.mean() < 1:
             return ""
         step = self.rows.clocks[self.rows.clock_of[i]].describe()
@@ -227,17 +296,15 @@ class FittedPanel:
             "have no value. If that step is too fine, drop the stray times."
         )
 
-    def _served(self, numbers: Array) -> Array:
-        """Which of these series have a model."""
-        has_model = ~np.isin(numbers, list(self.models.failures)) & (
-            (numbers >= 0) | self.is_pooled
-        )
-        return np.flatnonzero(has_model)
+    def _has_model(self, numbers: Array) -> Array:
+        has_failed = np.isin(numbers, list(self.models.failures))
+        return np.asarray(~has_failed & ((numbers >= 0) | self.is_pooled))
 
     def _with_history(self, ids: list[Any], history: Table | None) -> PanelRows:
         if history is None:
             return self.rows.take(ids)
-        wanted, given = set(ids), set(history.ids)
+        wanted = set(ids)
+        given = set(history.ids)
         rows = self.rows.take(ids, np.array([key not in given for key in ids]))
         is_wanted = np.array([key in wanted for key in history.ids])[history.series]
         if not is_wanted.any():
@@ -302,16 +369,30 @@ class FittedPanel:
             )
 
 
-def _ar_parameters(estimates: Estimates) -> dict[str, Any]:
-    """Those of an `ARRegressor` with a model of this form."""
-    model = estimates.model
-    return {
-        "order": len(model.coef),
-        "method": estimates.method,
-        "fit_intercept": estimates.fit_intercept,
-        "diff": model.diff,
-        "lags": estimates.lags,
-        "alpha": estimates.alpha,
-        "period": model.period if model.seasonal_diff else "auto",
-        "seasonal_diff": model.seasonal_diff,
-    }
+def _as_series(rows: PanelRows, numbers: Array) -> Series:
+    return Series(rows.y, rows.regressors, rows.bounds[:-1], rows.starts - rows.origins, numbers)
+
+
+def _labels_from(known: KnownRows, start: int, n: int) -> TimeIndex | None:
+    """The labels of n rows from the time step ``start``, if the clock of ``known`` can tell."""
+    if known.clock is None:
+        return None
+    n_before = max(known.n_rows - start, 0)
+    n_after = max(start + n - known.n_rows, 0)
+    before = known.clock.labels_before(max(n_before, 1))
+    after = known.clock.labels_after(max(n_after, 1), guess=True)
+    if before is None or after is None or len(before) < n_before:
+        return None
+    values = np.concatenate([before.values[len(before) - n_before :], after.values[:n_after]])
+    return before.with_values(values[max(start - known.n_rows, 0) :][:n])
+
+
+def _warn_of_faults(faults: dict[Any, str]) -> None:
+    """Warn once of the series that have a model, but could not be predicted."""
+    if faults:
+        first, reason = next(iter(faults.items()))
+        warn(
+            f"{len(faults)} series could not be predicted, and get NaN. The first is {first!r}: "
+            f"{reason}",
+            UserWarning,
+        )

@@ -1,31 +1,50 @@
-"""What the models of a panel can do, however they were fitted and are held."""
+"""The models of a panel, with one for each series: side by side in arrays, or in a list."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from importlib.util import find_spec
+from itertools import chain
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
+from joblib import effective_n_jobs
+from sklearn.base import clone
 
-from skar.arguments import Seed, generator
-from skar.arrays import Array, full_nan
-from skar.filtering.predict import Prediction
-from skar.inputs.future import Future
+from skar.arrays import Array, blocks_of_like_length, side_by_side
+from skar.estimation.ar.fit_many import BLOCK_VALUES, BlockEstimates, fit_columns
+from skar.estimation.records import ARSettings, Estimates
+from skar.estimators.subclasses import overrides
+from skar.filtering.distributions import Distribution
+from skar.filtering.many_series import ARModels, forecast_many
+from skar.filtering.origins import Origins
+from skar.inputs.containers.frames import make_frame
+from skar.inputs.containers.reading import size_fault
 from skar.inputs.known_rows import KnownRows
 from skar.inputs.panel.rows import PanelRows
 from skar.inputs.roles.columns import ColumnRoles
-from skar.panels.stretches import Stretches
-from skar.results.extrapolation import forecast_rows
-from skar.results.fitted_arima import FittedARIMA
-from skar.results.fitted_ensemble import FittedEnsemble
-from skar.results.fitted_lags import FittedLags
-from skar.results.fitted_regressor import FittedRegressor
-from skar.results.forecast import FAN_LEVELS, Forecast, normal_bounds
+from skar.inputs.roles.recognition import SeriesColumn
+from skar.inputs.time.index import TimeIndex
+from skar.models.arima import FittedARIMA
+from skar.models.base import FittedRegressor, forecast_each
+from skar.parallel.tasks import run_tasks
+from skar.storage.state import stored_as
+
+# Enough series for a batched likelihood to pay, and few enough for a progress bar to move.
+_SERIES_PER_TASK = 256
+
+NO_ROWS = KnownRows(
+    y=np.empty(0),
+    regressors=np.empty((0, 0)),
+    series_in_x=None,
+    clock=None,
+    library=None,
+    n_fitted=0,
+)
 
 
-class Trained(NamedTuple):
-    """What the models were fitted to, with any later rows."""
+class TrainingRows(NamedTuple):
+    """What the models of a panel were fitted to, with any later rows."""
 
     roles: ColumnRoles
     rows: PanelRows
@@ -34,121 +53,204 @@ class Trained(NamedTuple):
         """Series i without labels, or no rows at all if the panel has no such series."""
         if 0 <= i < len(self.rows.ids):
             return self.rows.known(i, bool(self.roles.observed), None, None)
-        return KnownRows(self.rows.y[:0], self.rows.regressors[:0], None, None, None, n_fitted=0)
-
-    def without_rows(self) -> "Trained":
-        """For models that belong to no series of the panel."""
-        return self._replace(rows=self.rows.take([]))
-
-
-class Outlook(NamedTuple):
-    """What a forecast is asked for."""
-
-    regressors: Array  # (stretches, steps, regressors)
-    level: float
-    bootstrap: bool
-    random_state: Seed
-
-    @property
-    def steps(self) -> int:
-        """How many."""
-        return int(self.regressors.shape[1])
-
-    @property
-    def levels(self) -> list[float]:
-        """Those of the interval, and of the inner ones of a fan."""
-        return [self.level, *FAN_LEVELS]
-
-    def take(self, which: Array) -> "Outlook":
-        """That of some of the stretches."""
-        return self._replace(regressors=self.regressors[which])
-
-
-class Answers(NamedTuple):
-    """An array of results, and why some stretches got none."""
-
-    values: Array
-    errors: dict[int, str]
-
-    def fill(self, which: Array, part: "Answers") -> None:
-        """Take over the forecasts of the stretches ``which``."""
-        self.values[..., which] = part.values
-        self.errors.update({int(which[j]): reason for j, reason in part.errors.items()})
-
-    @contextmanager
-    def attempt(self, j: int) -> Iterator[None]:
-        """One bad series must not stop the others."""
-        try:
-            yield
-        except ValueError as error:
-            self.errors[j] = str(error)
+        return NO_ROWS
 
 
 @dataclass(frozen=True)
 class PanelModels(ABC):
-    """The loops here serve any model. Subclasses take many series at once where they can."""
+    """The loop here serves any family. Subclasses take many series at once where they can."""
 
     failures: dict[int, str]
     notes: dict[int, tuple[str, ...]]  # by series; -1 for all of them
 
+    # Whether the models serve series that they were not fitted to.
+    is_pooled: ClassVar = False
+
     @abstractmethod
-    def single(self, i: int, roles: ColumnRoles, known: KnownRows) -> FittedRegressor:
-        """The model of series i."""
+    def single(self, i: int, training: TrainingRows, known: KnownRows) -> FittedRegressor:
+        """The model of series i, which holds the rows ``known``."""
 
-    def predict(
-        self, trained: Trained, stretches: Stretches, horizon: int, out: Prediction
-    ) -> dict[int, str]:
-        """Write predictions for the stretches into ``out``, and return what went wrong."""
-        answers = Answers(out.mean, {})
-        for j, fitted in self._each(trained, stretches):
-            with answers.attempt(j):
-                own = fitted.predict_series(stretches.aligned(j), len(out.variance) > 0, horizon)
-                rows = slice(stretches.firsts[j], stretches.stops[j])
-                out.mean[rows] = own.mean
-                if len(out.variance):
-                    out.variance[rows] = own.variance
-        return answers.errors
+    def forecast(self, origins: Origins, training: TrainingRows) -> Distribution:
+        """The operation of a fitted model, for series that all have one."""
 
-    def forecast(self, trained: Trained, stretches: Stretches, outlook: Outlook) -> Answers:
-        """The (statistic, step, stretch) forecasts: mean, se, and the bounds at each level."""
-        answers = no_forecasts(outlook)
-        for j, fitted in self._each(trained, stretches):
-            with answers.attempt(j):
-                future = Future(outlook.regressors[j], np.arange(outlook.steps))
-                own = _forecast_one(fitted, stretches.past(j), future, outlook)
-                inner = [bound for level in FAN_LEVELS for bound in own._bounds_at(level)]
-                answers.values[..., j] = [own.mean, own.se, own.lower, own.upper, *inner]
-        return answers
+        def answer(own: Origins) -> Distribution:
+            i = int(own.series.numbers[0])
+            return self.single(i, training, training.known(i)).forecast(own)
 
-    def _each(self, trained: Trained, stretches: Stretches) -> Iterator[tuple[int, Any]]:
-        for j, i in enumerate(stretches.numbers.tolist()):
-            fitted = self.single(i, trained.roles, trained.known(i))
-            if isinstance(fitted, FittedEnsemble):  # whose seasonal indices must know the phase
-                fitted = replace(fitted, past_starts_at=int(stretches.shifts[j]))
-            yield j, fitted
+        return forecast_each(origins, answer)
+
+    def stored_estimator(self, i: int) -> Any:
+        """The estimator of series i, if a subclass was fitted to it by its own `fit`."""
+        return None
 
 
-def no_forecasts(outlook: Outlook) -> Answers:
-    """Room for the forecasts."""
-    n_statistics = 2 + 2 * len(outlook.levels)
-    return Answers(full_nan(n_statistics, outlook.steps, len(outlook.regressors)), {})
+@stored_as("batched_models")
+@dataclass(frozen=True)
+class BatchedModels(PanelModels):
+    """Closed-form AR models. Each series has a column of ``models`` and of ``criterion``."""
+
+    models: ARModels
+    criterion: Array
+    method: str
+    fit_intercept: bool
+
+    @classmethod
+    def fit(cls, settings: ARSettings, rows: PanelRows, n_jobs: int | None, verbose: int) -> Self:
+        """Fit the series, a block at a time."""
+        failures = data_faults(rows)
+        sound = np.setdiff1d(np.arange(len(rows.ids)), list(failures))
+        blocks = [sound[each] for each in blocks_of_like_length(rows.lengths[sound], BLOCK_VALUES)]
+        tasks = [(settings, rows.y, rows.bounds[each], rows.bounds[each + 1]) for each in blocks]
+        parts = run_tasks(_fit_ranges, tasks, n_jobs, "Blocks of series" if verbose else None)
+        whole = BlockEstimates(len(rows.ids))
+        notes = {}
+        for block, part in zip(blocks, parts, strict=True):
+            whole.store(block, part.models, part.criterion)
+            failures.update({int(block[j]): reason for j, reason in part.failures.items()})
+            notes.update({int(block[j]): each for j, each in part.notes.items()})
+        return cls(
+            failures=dict(sorted(failures.items())),
+            notes=notes,
+            models=whole.models,
+            criterion=whole.criterion,
+            method=settings.method,
+            fit_intercept=settings.fit_intercept,
+        )
+
+    def single(self, i: int, training: TrainingRows, known: KnownRows) -> FittedARIMA:
+        criterion = self.criterion[:, i]
+        estimates = Estimates(
+            model=self.models.single(i, exact=False),
+            exog_coef=np.empty(0),
+            method=self.method,
+            fit_intercept=self.fit_intercept,
+            criterion=criterion[~np.isnan(criterion)] if len(criterion) else None,
+            notes=self.notes.get(i, ()),
+        )
+        return FittedARIMA(estimates, training.roles, known)
+
+    def forecast(self, origins: Origins, training: TrainingRows) -> Distribution:
+        if origins.bootstrap:
+            return super().forecast(origins, training)
+        return forecast_many(self.models.select(origins.series.numbers), origins)
 
 
-def normal_forecasts(prediction: Prediction, outlook: Outlook) -> Array:
-    """The statistics of forecasts whose errors are normal."""
-    mean, se = prediction.mean, np.sqrt(prediction.variance)
-    bounds = [bound for level in outlook.levels for bound in normal_bounds(mean, se, level)]
-    return np.array([mean, se, *bounds])
+@stored_as("separate_models")
+@dataclass(frozen=True)
+class SeparateModels(PanelModels):
+    """A fitted model of any family for each series, less its rows, which the panel holds.
+
+    A series that failed has None. A subclass with a `fit` of its own is kept as it is.
+    """
+
+    records: list[Any]
+
+    @classmethod
+    def fit(cls, estimator: Any, training: TrainingRows, n_jobs: int | None, verbose: int) -> Self:
+        """Fit ``estimator`` to each series, as it would be fitted alone."""
+        roles, rows = training
+        failures = data_faults(rows)
+        sound = [i for i in range(len(rows.ids)) if i not in failures]
+        is_own_fit = overrides(estimator, ["fit"])
+        problems = []
+        for i in sound:
+            # skar's own fits need no more of a clock than its step, so the panel's own serves.
+            clock = rows.own_clock(i) if is_own_fit else rows.clocks[rows.clock_of[i]]
+            problems.append((roles, rows.known(i, bool(roles.observed), clock, None)))
+        n_tasks = max(4 * (effective_n_jobs(n_jobs) - 1), 20 if verbose else 1)
+        size = min(max(math.ceil(len(sound) / n_tasks), 1), _SERIES_PER_TASK)
+        tasks = [(estimator, problems[i : i + size]) for i in range(0, len(sound), size)]
+        work = _fit_by_own_method if is_own_fit else _fit_records
+        done = run_tasks(work, tasks, n_jobs, "Blocks of series" if verbose else None)
+
+        records: list[Any] = [None] * len(rows.ids)
+        notes = {}
+        for i, result in zip(sound, chain.from_iterable(done), strict=True):
+            if isinstance(result, str):
+                failures[i] = result
+                continue
+            records[i] = result
+            if not is_own_fit and result.notes:
+                notes[i] = result.notes
+        return cls(dict(sorted(failures.items())), notes, records)
+
+    def single(self, i: int, training: TrainingRows, known: KnownRows) -> FittedRegressor:
+        estimator = self.stored_estimator(i)
+        record: FittedRegressor = self.records[i] if estimator is None else estimator._fitted
+        return replace(record, roles=training.roles, known=known)
+
+    def stored_estimator(self, i: int) -> Any:
+        return None if isinstance(self.records[i], FittedRegressor) else self.records[i]
 
 
-def _forecast_one(
-    fitted: FittedRegressor, past: KnownRows, future: Future, outlook: Outlook
-) -> Forecast:
-    if isinstance(fitted, FittedEnsemble):
-        return fitted.forecast_rows(past, future, outlook.level)
-    if isinstance(fitted, FittedLags):
-        rng = generator(0 if outlook.random_state is None else outlook.random_state)
-        return fitted.forecast_rows(past, future, outlook.level, rng)
-    assert isinstance(fitted, FittedARIMA)
-    draws = generator(outlook.random_state) if outlook.bootstrap else None
-    return forecast_rows(fitted, past, future, outlook.level, draws)
+def fit_models(
+    estimator: Any, training: TrainingRows, n_jobs: int | None, verbose: int
+) -> PanelModels:
+    """A model for each series."""
+    settings = estimator._plain_autoregression()
+    if settings is None or training.roles.regressors:
+        return SeparateModels.fit(estimator, training, n_jobs, verbose)
+    if settings.method == "mle" or settings.lags is not None or settings.alpha:
+        return SeparateModels.fit(estimator, training, n_jobs, verbose)
+    return BatchedModels.fit(settings, training.rows, n_jobs, verbose)
+
+
+def data_faults(rows: PanelRows) -> dict[int, str]:
+    """The series that no model can be fitted to, with the reasons."""
+    starts = rows.bounds[:-1]
+    faults: dict[int, str] = {}
+    for j, column in enumerate([rows.y, *rows.regressors.T]):
+        is_regressor = j > 0
+        name = "A regressor" if is_regressor else "The series"
+        all_missing = f"{name} is NaN throughout." if is_regressor else BlockEstimates.ALL_MISSING
+        largest = np.fmax(np.fmax.reduceat(column, starts), -np.fmin.reduceat(column, starts))
+        is_ordinary = (largest > 1e-50) & (largest < 1e50)
+        for i in np.flatnonzero(~is_ordinary).tolist():
+            if np.isnan(largest[i]):
+                faults.setdefault(i, all_missing)
+            elif fault := size_fault(
+                column[starts[i] : rows.bounds[i + 1]], allow_tiny=is_regressor
+            ):
+                faults.setdefault(i, f"{name} {fault}")
+    return faults
+
+
+def series_frame(roles: ColumnRoles, y: Array, regressors: Array, labels: TimeIndex | None) -> Any:
+    """The X of one series, as a user would pass it alone: without the ids, and with its times."""
+    if not roles.n_values:
+        return series_frame(ColumnRoles({0: SeriesColumn(0)}, (), ("y",)), y, regressors, labels)
+    values = np.empty((len(y), roles.n_values))
+    values[:, list(roles.regressors)] = regressors
+    for i, column in roles.observed.items():
+        values[:, i] = column.in_own_units(y)
+    names = list(roles.names or ())
+    if find_spec("pandas"):
+        index = None if labels is None else replace(labels, library="pandas").native()
+        return make_frame(values, names, index, "pandas")
+    index = None if labels is None or labels.is_numeric else labels.native()
+    return make_frame(values, names, index, None)
+
+
+def _fit_ranges(settings: ARSettings, y: Array, begins: Array, stops: Array) -> BlockEstimates:
+    return fit_columns(settings, side_by_side(y, begins, stops), warns=True)
+
+
+def _fit_records(estimator: Any, problems: list[tuple[ColumnRoles, KnownRows]]) -> list[Any]:
+    """A record for each series, or the reason why it has none."""
+    return [
+        str(each) if isinstance(each, ValueError) else replace(each, roles=None, known=None)
+        for each in estimator._fit_each(problems)
+    ]
+
+
+def _fit_by_own_method(estimator: Any, problems: list[tuple[ColumnRoles, KnownRows]]) -> list[Any]:
+    """A fitted estimator for each series, or the reason why it has none."""
+    results = []
+    for roles, known in problems:
+        labels = None if known.clock is None else known.clock.labels_before(len(known.y))
+        X = series_frame(roles, known.y, known.regressors, labels)
+        try:
+            results.append(clone(estimator).fit(X, known.y.copy()))
+        except ValueError as error:
+            results.append(str(error))
+    return results

@@ -1,294 +1,245 @@
-"""One model for all series, each of which is divided by its own scale."""
+"""One model for all the series of a panel. Each is scaled on the way in, and on the way out."""
 
-import math
-from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from skar.arguments import generator
-from skar.arrays import Array, full_nan
+from skar.arrays import Array, blocks_of_like_length, side_by_side
+from skar.estimation.ar.fit_many import BLOCK_VALUES
+from skar.estimation.pool import Gather, Pool, PoolPart
 from skar.estimation.records import Estimates
-from skar.filtering.many_series import ARModels
-from skar.filtering.predict import Prediction
+from skar.estimators.subclasses import overrides
+from skar.exceptions import warn_of_input
+from skar.filtering.distributions import Distribution, Rescaled
+from skar.filtering.many_series import ARModels, forecast_many
+from skar.filtering.origins import Origins
 from skar.inputs.known_rows import KnownRows
-from skar.inputs.panel.rows import ranges
-from skar.inputs.placement import Aligned
+from skar.inputs.panel.rows import PanelRows
 from skar.inputs.roles.columns import ColumnRoles
-from skar.panels.batched import BatchedModels
-from skar.panels.models import Answers, Outlook, PanelModels, Trained, no_forecasts
-from skar.panels.scales import FLAT, Gauge
-from skar.panels.separate import SeparateModels
-from skar.panels.stretches import Stretches
-from skar.results.fitted_arima import FittedARIMA
-from skar.results.fitted_ensemble import FittedEnsemble
-from skar.results.fitted_lags import FittedLags, LagEstimates, held_out_errors, training_table
-from skar.results.fitted_regressor import FittedRegressor
+from skar.models.arima import FittedARIMA
+from skar.models.base import FittedRegressor, Groups, forecast_groups
+from skar.panels.models import NO_ROWS, PanelModels, SeparateModels, TrainingRows, data_faults
+from skar.panels.scaling import FLAT, Scaling, Sizes, training_sizes
 from skar.storage.state import stored_as
 
-# The weight of the pooled model in the average of an AutoForecaster.
-POOLED_WEIGHT = 1 / 3
-_SERIES_AT_ONCE, _N_PATHS = 5000, 2000
-# How each size of a model grows with the scale of its series.
-_POWERS = {"sigma2": 2, "centre": 1, "constant": 1, "marginal_mean": 1, "marginal_variance": 2}
+_FLAT_NOTE = (
+    "The series moves far less, for its level, than the others do. It would distort the pooled "
+    "model, so it is left out, and its forecast is its last value. Fit it with pooled=False."
+)
+
+# Applies a function to the rows of each partition of a panel, and returns the results.
+OnPartitions = Callable[[Callable[[PanelRows], Any]], list[Any]]
 
 
+@stored_as("pooled_models")
 @dataclass(frozen=True)
 class PooledModels(PanelModels):
-    """A series that was not in the pool is scaled by its own past, anew at each call.
+    """``model`` describes a series of scale 1, and lacks its rows.
 
-    One that is flat would be thrown far off by a model of series that move, so it keeps its last
-    value.
+    A series that was not in the pool is scaled by its own past, anew at each call. One that is flat
+    would be thrown far off by a model of series that move, so it keeps its last value.
     """
 
-    gauge: Gauge
+    scaling: Scaling
     scales: Array  # NaN for a series that was not in the pool
+    model: Any
 
-    @abstractmethod
-    def at_scale(self, scale: float, roles: ColumnRoles, known: KnownRows) -> FittedRegressor:
-        """The model of a series of that scale."""
-
-    @abstractmethod
-    def _at(self, scales: Array, trained: Trained) -> PanelModels:
-        """Models that are numbered by ``scales``."""
+    is_pooled: ClassVar = True
 
     def scales_of(self, numbers: Array) -> Array:
         """Those that the series had in the pool, or NaN."""
-        return np.append(self.scales, np.nan)[np.where(numbers < len(self.scales), numbers, -1)]
+        is_known = (numbers >= 0) & (numbers < len(self.scales))
+        return np.asarray(np.append(self.scales, np.nan)[np.where(is_known, numbers, -1)])
 
-    def single(self, i: int, roles: ColumnRoles, known: KnownRows) -> FittedRegressor:
-        n, number = np.array([len(known.y)]), np.array([i])
-        own = Stretches(known.y, known.regressors, 0 * n, n, n, number, 0 * n)
-        _, (scale,), _ = self.gauge.parts(own, self.scales_of(number))
+    def single(self, i: int, training: TrainingRows, known: KnownRows) -> FittedRegressor:
+        begins = np.zeros(1, np.int64)
+        stops = np.array([len(known.y)])
+        (scale,) = self.scales_of(np.array([i]))
+        if np.isnan(scale):
+            (scale,) = self.scaling.scales(Sizes.of(known.y, begins, stops, self.scaling.period))
         if scale == FLAT:
-            return _walks(own).single(0, roles, replace(known, n_fitted=0))
-        return self.at_scale(float(scale), roles, known)
+            walk = _random_walks(known.y, begins, stops).single(0, exact=False)
+            estimates = Estimates(walk, exog_coef=np.empty(0), method="ols", fit_intercept=False)
+            return FittedARIMA(estimates, training.roles, replace(known, n_fitted=0))
+        model = self._with_rows(training, known)
+        return model.rescaled(float(scale), self.scaling.regressor_scales(scale))
 
-    def predict(
-        self, trained: Trained, stretches: Stretches, horizon: int, out: Prediction
-    ) -> dict[int, str]:
-        errors = {}
-        for models, parts, sources in self._split(trained, stretches):
-            found = models.predict(trained.without_rows(), parts, horizon, out)
-            errors.update({int(sources[j]): reason for j, reason in found.items()})
-        return errors
+    def forecast(self, origins: Origins, training: TrainingRows) -> Distribution:
+        origins, scales = self.scaling.with_scales(origins, self.scales_of(origins.series.numbers))
+        model = self._with_rows(training, NO_ROWS)
 
-    def forecast(self, trained: Trained, stretches: Stretches, outlook: Outlook) -> Answers:
-        answers = no_forecasts(outlook)
-        for models, parts, sources in self._split(trained, stretches):
-            answers.fill(
-                sources, models.forecast(trained.without_rows(), parts, outlook.take(sources))
-            )
-        return answers
+        def pooled(own: Origins, which: Array) -> Distribution:
+            scaled = own.rescaled(scales[which], self.scaling.regressor_scales(scales[which]))
+            return Rescaled(model.forecast(scaled), np.repeat(scales[which], own.counts))
 
-    def _split(
-        self, trained: Trained, stretches: Stretches
-    ) -> Iterator[tuple[PanelModels, Stretches, Array]]:
-        """The flat parts and the others, each with their models and the stretches they are of."""
-        parts, scales, sources = self.gauge.parts(stretches, self.scales_of(stretches.numbers))
-        for is_flat in (True, False):
-            if len(which := np.flatnonzero((scales == FLAT) == is_flat)):
-                own = parts.take(which)._replace(numbers=np.arange(len(which)))
-                yield (
-                    _walks(own) if is_flat else self._at(scales[which], trained),
-                    own,
-                    sources[which],
-                )
+        def flat(own: Origins, which: Array) -> Distribution:
+            firsts = own.rows[own.bounds[:-1]]
+            return forecast_many(_random_walks(own.series.y, own.series.begins, firsts), own)
 
+        return forecast_groups(origins, [(scales != FLAT, pooled), (scales == FLAT, flat)])
 
-def _walks(stretches: Stretches) -> BatchedModels:
-    """A random walk without drift for each past."""
-    n = len(stretches.begins)
-    sigma2, zeros = np.empty(n), np.zeros(n)
-    for which in stretches.blocks():
-        squares = np.diff(stretches.take(which).pasts(), axis=0) ** 2
-        sigma2[which] = np.nansum(squares, axis=0) / np.maximum((squares >= 0).sum(axis=0), 1)
-    models = ARModels(
-        coef=np.zeros((0, n)),
-        order=np.zeros(n, int),
-        diff=np.ones(n, int),
-        sigma2=sigma2,
-        centre=zeros,
-        constant=zeros,
-        marginal_mean=zeros,
-        marginal_variance=sigma2,
-    )
-    return BatchedModels({}, {}, models, full_nan(0, n), "ols", fit_intercept=False)
+    def _with_rows(self, training: TrainingRows, known: KnownRows) -> FittedRegressor:
+        def pooled_rows() -> tuple[Array, Array]:
+            return self.scaling.scaled_rows(training.rows, self.scales).joined(self.model.n_lags)
 
-
-@stored_as("pooled_ar")
-@dataclass(frozen=True)
-class PooledAR(PooledModels):
-    """``estimates`` describe a series of scale 1."""
-
-    estimates: Estimates
-
-    def at_scale(self, scale: float, roles: ColumnRoles, known: KnownRows) -> FittedARIMA:
-        model = self.estimates.model
-        sizes = {name: getattr(model, name) * scale**power for name, power in _POWERS.items()}
-        exog_coef = self.estimates.exog_coef * scale / self.gauge.divisors(scale)
-        estimates = replace(self.estimates, model=replace(model, **sizes), exog_coef=exog_coef)
-        # Standard errors and the likelihood would need the other series too.
-        return FittedARIMA(estimates, roles, replace(known, n_fitted=0))
-
-    def _at(self, scales: Array, trained: Trained) -> PanelModels:
-        estimates, model, n = self.estimates, self.estimates.model, len(scales)
-        if len(estimates.exog_coef) or model.seasonal_diff:
-            return _Rescaled({}, {}, self, scales)
-        models = ARModels(
-            coef=np.broadcast_to(model.coef[:, None], (len(model.coef), n)),
-            order=np.full(n, len(model.coef)),
-            diff=np.full(n, model.diff),
-            **{name: getattr(model, name) * scales**power for name, power in _POWERS.items()},
-        )
-        return BatchedModels(
-            {}, {}, models, full_nan(0, n), estimates.method, estimates.fit_intercept
-        )
-
-
-@dataclass(frozen=True)
-class _Rescaled(PanelModels):
-    pooled: PooledModels
-    scales: Array
-
-    def single(self, i: int, roles: ColumnRoles, known: KnownRows) -> FittedRegressor:
-        return self.pooled.at_scale(float(self.scales[i]), roles, known)
-
-
-@stored_as("pooled_lags")
-@dataclass(frozen=True)
-class PooledLags(PooledModels):
-    """``estimates`` describe a series of scale 1."""
-
-    estimates: LagEstimates
-    statistics: dict[str, Any]  # filled on first use
-
-    def at_scale(self, scale: float, roles: ColumnRoles, known: KnownRows) -> FittedLags:
-        errors = {"errors": self.statistics["errors"] * scale}
-        estimates = self.estimates.scaled(scale, self.gauge.divisors(scale))
-        return FittedLags(estimates, roles, known, statistics=errors)
-
-    def find_errors(self, trained: Trained) -> None:
-        """Work out the held-out errors, which take three more fits, unless that has been done."""
-        if "errors" not in self.statistics:
-            terms = self.estimates.terms
-            table, target = training_table(
-                terms, *self.gauge.joined(trained.rows, self.scales, terms.depth)
-            )
-            self.statistics["errors"] = held_out_errors(self.estimates.estimator, table, target)
-
-    def _at(self, scales: Array, trained: Trained) -> PanelModels:
-        return _Together({}, {}, self, scales, trained)
-
-
-@dataclass(frozen=True)
-class _Together(_Rescaled):
-    """All series advance together, so that h steps take about h calls of the regressor."""
-
-    pooled: PooledLags
-    pool: Trained
-
-    def predict(
-        self, trained: Trained, stretches: Stretches, horizon: int, out: Prediction
-    ) -> dict[int, str]:
-        with_variance = len(out.variance) > 0
-        fitted = self._fitted(with_variance)
-        for which in _chunks(len(self.scales)):
-            series = [self._divided(stretches.aligned(j), j) for j in which.tolist()]
-            mean, variance = fitted.predict_together(series, with_variance, horizon)
-            lengths = (stretches.stops - stretches.firsts)[which]
-            rows, sizes = (
-                ranges(stretches.firsts[which], lengths),
-                np.repeat(self.scales[which], lengths),
-            )
-            out.mean[rows] = mean * sizes
-            if with_variance:
-                out.variance[rows] = variance * sizes**2
-        return {}
-
-    def forecast(self, trained: Trained, stretches: Stretches, outlook: Outlook) -> Answers:
-        fitted, steps = self._fitted(with_errors=True), outlook.steps
-        series = [
-            self._divided(stretches.aligned(j)._replace(y=full_nan(steps), regressors=future), j)
-            for j, future in enumerate(outlook.regressors)
-        ]
-        means = [
-            fitted.predict_together(series[which[0] : which[-1] + 1], False, 1).mean
-            for which in _chunks(len(series))
-        ]
-        mean = np.concatenate(means).reshape(-1, steps).T
-        # The series share the model and its errors, so they share the simulated paths too.
-        sample = series[:: math.ceil(len(series) / _N_PATHS)]
-        rng = generator(0 if outlook.random_state is None else outlook.random_state)
-        centre, paths = fitted.simulate(sample, rng, math.ceil(_N_PATHS / len(sample)))
-        errors = np.hstack(np.split(paths - centre[:, None], len(sample)))
-        shares = [share for level in outlook.levels for share in ((1 - level) / 2, (1 + level) / 2)]
-        answers = no_forecasts(outlook)
-        answers.values[0], answers.values[1] = mean, errors.std(axis=1)[:, None]
-        answers.values[2:] = mean + np.quantile(errors, shares, axis=1)[..., None]
-        return answers._replace(values=answers.values * self.scales)
-
-    def _fitted(self, with_errors: bool) -> FittedLags:
-        pooled, pool = self.pooled, self.pool
-        if with_errors:
-            pooled.find_errors(pool)
-        return FittedLags(
-            pooled.estimates, pool.roles, pool.known(-1), statistics=pooled.statistics
-        )
-
-    def _divided(self, series: Aligned, j: int) -> Aligned:
-        scale, divisors = self.scales[j], self.pooled.gauge.divisors(self.scales[j])
-        return series._replace(
-            past_y=series.past_y / scale,
-            past_regressors=series.past_regressors / divisors,
-            y=series.y / scale,
-            regressors=series.regressors / divisors,
-        )
-
-
-def _chunks(n: int) -> Iterator[Array]:
-    return (np.arange(i, min(i + _SERIES_AT_ONCE, n)) for i in range(0, n, _SERIES_AT_ONCE))
+        model: FittedRegressor = self.model
+        return replace(model, roles=training.roles, known=known, pooled_rows=pooled_rows)
 
 
 @stored_as("pooled_average")
 @dataclass(frozen=True)
 class PooledAverage(PanelModels):
-    """Each series' own average with one more member. That member alone serves any other series."""
+    """Each series' own model, averaged with the pooled one. That alone serves any other series."""
 
     own: SeparateModels
-    pooled: PooledAR
+    pooled: PooledModels
 
-    def single(self, i: int, roles: ColumnRoles, known: KnownRows) -> FittedRegressor:
+    is_pooled: ClassVar = True
+
+    def single(self, i: int, training: TrainingRows, known: KnownRows) -> FittedRegressor:
         number = np.array([i])
         if not self._has_own(number)[0]:
-            return self.pooled.single(i, roles, known)
-        average, (scale,) = self.own.single(i, roles, known), self.pooled.scales_of(number)
-        assert isinstance(average, FittedEnsemble)
-        if np.isnan(scale):  # a flat series is best left to its own average
-            return average
-        return average.with_member(
-            "pooled AR", self.pooled.at_scale(scale, roles, known), POOLED_WEIGHT
-        )
+            return self.pooled.single(i, training, known)
+        own = self.own.single(i, training, known)
+        if np.isnan(self.pooled.scales_of(number)[0]):  # a flat series is best left to its own
+            return own
+        return own.with_pooled(self.pooled.single(i, training, known))
 
-    def predict(
-        self, trained: Trained, stretches: Stretches, horizon: int, out: Prediction
-    ) -> dict[int, str]:
-        has_own, errors = self._has_own(stretches.numbers), {}
-        for mask, predict in ((has_own, super().predict), (~has_own, self.pooled.predict)):
-            if len(which := np.flatnonzero(mask)):
-                found = predict(trained, stretches.take(which), horizon, out)
-                errors.update({int(which[j]): reason for j, reason in found.items()})
-        return errors
-
-    def forecast(self, trained: Trained, stretches: Stretches, outlook: Outlook) -> Answers:
-        has_own, answers = self._has_own(stretches.numbers), no_forecasts(outlook)
-        for mask, forecast in ((has_own, super().forecast), (~has_own, self.pooled.forecast)):
-            if len(which := np.flatnonzero(mask)):
-                answers.fill(which, forecast(trained, stretches.take(which), outlook.take(which)))
-        return answers
+    def forecast(self, origins: Origins, training: TrainingRows) -> Distribution:
+        has_own = self._has_own(origins.series.numbers)
+        each = super().forecast
+        groups: Groups = [
+            (has_own, lambda own, _: each(own, training)),
+            (~has_own, lambda own, _: self.pooled.forecast(own, training)),
+        ]
+        return forecast_groups(origins, groups)
 
     def _has_own(self, numbers: Array) -> Array:
         is_trained = (numbers >= 0) & (numbers < len(self.own.records))
         return np.asarray(is_trained & ~np.isin(numbers, list(self.own.failures)))
+
+
+class SharedModel(NamedTuple):
+    """The pooled model, and how the series are scaled for it."""
+
+    model: Any
+    scaling: Scaling
+
+    @classmethod
+    def fit(
+        cls, estimator: Any, training: TrainingRows, sizes: Sizes, period: int
+    ) -> "SharedModel":
+        """For a panel in memory."""
+        roles, rows = training
+        scaling = Scaling.of(period, sizes.histograms(), len(roles.regressors))
+        scales = scaling.training_scales(sizes)
+        scaling = scaling.with_units_of(rows, scales)
+        return cls._fit(estimator, roles, scaling, scaling.scaled_rows(rows, scales))
+
+    @classmethod
+    def fit_partitions(cls, estimator: Any, roles: ColumnRoles, on: OnPartitions) -> "SharedModel":
+        """For a panel whose partitions lie elsewhere."""
+        period = on(partial(scaling_period, estimator))[0]
+        histograms = np.sum(on(partial(_histograms, period)), axis=0)
+        scaling = Scaling.of(period, histograms, len(roles.regressors))
+        return cls._fit(
+            estimator, roles, scaling, lambda work: on(partial(_on_scaled, scaling, work))
+        )
+
+    @classmethod
+    def _fit(
+        cls, estimator: Any, roles: ColumnRoles, scaling: Scaling, parts: PoolPart | Gather
+    ) -> "SharedModel":
+        pool = Pool(parts, len(roles.regressors), scaling.period)
+        if pool.counts.longest < 2:
+            raise ValueError(
+                "No series has values that vary, so there is nothing to pool. Supply some."
+            )
+        if overrides(estimator, ["fit"]):
+            warn_of_input(
+                "subclass",
+                f"A pooled model is fitted to all series at once, so the fit method of "
+                f"{type(estimator).__name__} is not called. Use pooled=False to have it called for "
+                "each series, or do its work on the frame beforehand.",
+            )
+        fitted = estimator._fit_pooled(pool, roles, NO_ROWS)
+        return cls(replace(fitted, roles=None, known=None), scaling)
+
+
+def fit_pooled_models(
+    estimator: Any,
+    training: TrainingRows,
+    shared: SharedModel | None,
+    n_jobs: int | None,
+    verbose: int,
+) -> PanelModels:
+    """The models of a panel; or of one partition, given the model that all partitions share."""
+    rows = training.rows
+    period = scaling_period(estimator, rows) if shared is None else shared.scaling.period
+    sizes = training_sizes(period, rows)
+    model, scaling = shared or SharedModel.fit(estimator, training, sizes, period)
+    _warn_of_mixed_steps(rows)
+    scales = scaling.training_scales(sizes)
+    failures = data_faults(rows)
+    notes = {-1: model.notes} if model.notes else {}
+    if not estimator._keeps_own_models:
+        left_out = np.flatnonzero(np.isnan(scales) & (sizes.change > 0))
+        notes.update(dict.fromkeys(left_out.tolist(), (_FLAT_NOTE,)))
+        return PooledModels(failures, notes, scaling, scales, model)
+    own = SeparateModels.fit(estimator, training, n_jobs, verbose)
+    if len(own.failures) == len(own.records) > 20:  # a setting suits no series, so report that
+        return own
+    pooled = PooledModels(failures, notes, scaling, scales, model)
+    return PooledAverage(failures, own.notes | notes, own, pooled)
+
+
+def scaling_period(estimator: Any, rows: PanelRows) -> int:
+    """The estimator's own period, or else that of the dates."""
+    period = getattr(estimator, "period", "auto")
+    if not isinstance(period, str):
+        return int(period)
+    clock = rows.clocks[0]
+    # Rows that have been closed up would shift the season.
+    return (clock.seasonal_period or 1) if clock.is_even else 1
+
+
+def _histograms(period: int, rows: PanelRows) -> Array:
+    return training_sizes(period, rows).histograms()
+
+
+def _on_scaled(scaling: Scaling, work: Callable[[PoolPart], Any], rows: PanelRows) -> Any:
+    scales = scaling.training_scales(training_sizes(scaling.period, rows))
+    return work(scaling.scaled_rows(rows, scales))
+
+
+def _random_walks(y: Array, begins: Array, stops: Array) -> ARModels:
+    """A random walk without drift for each range of y."""
+    n = len(begins)
+    sigma2 = np.empty(n)
+    for which in blocks_of_like_length(stops - begins, BLOCK_VALUES):
+        squares = np.diff(side_by_side(y, begins[which], stops[which]), axis=0) ** 2
+        sigma2[which] = np.nansum(squares, axis=0) / np.maximum((squares >= 0).sum(axis=0), 1)
+    return ARModels(
+        coef=np.zeros((0, n)),
+        order=np.zeros(n, int),
+        diff=np.ones(n, int),
+        sigma2=sigma2,
+        centre=np.zeros(n),
+        constant=np.zeros(n),
+        marginal_mean=np.zeros(n),
+        marginal_variance=sigma2,
+    )
+
+
+def _warn_of_mixed_steps(rows: PanelRows) -> None:
+    steps = sorted({rows.clocks[c].describe().split(",")[0] for c in np.unique(rows.clock_of)})
+    if len(steps) > 1:
+        warn_of_input(
+            "steps",
+            f"The series have different time steps, {steps[:4]}, and one model is fitted to them "
+            "all. Pool the series of each step apart. If a sparse series does have the step of "
+            "the others, give its absent rows a value or NaN.",
+        )

@@ -8,21 +8,25 @@ from sklearn.base import MetaEstimatorMixin, RegressorMixin, clone
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
-from skar.arguments import MAX_STEPS, Seed, confidence_level, flag, generator, one_of, whole_number
+from skar.arguments import (
+    Seed,
+    check_seed,
+    confidence_level,
+    flag,
+    one_of,
+    whole_number,
+)
 from skar.arrays import Array
 from skar.estimators.ar import ARRegressor
 from skar.estimators.base import SeriesRegressor
-from skar.estimators.lag_regressor import LagRegressor
 from skar.exceptions import report_failures, warns_once
 from skar.inputs.containers.reading import is_from, read_weights
 from skar.inputs.panel.table import Table, read_table
 from skar.inputs.panel.training import observations_in, read_panel, training_rows
 from skar.panels.distributed import DistributedPanel
-from skar.panels.fitted import FittedPanel, Plan
-from skar.panels.models import Outlook, Trained
-from skar.panels.pooling import check_poolable
+from skar.panels.fitted import FittedPanel, ForecastRequest, PanelSettings
+from skar.panels.models import TrainingRows
 from skar.parallel.tasks import check_parallel
-from skar.results.fitted_lags import MAX_SIMULATED_STEPS
 from skar.storage.estimator import StoredEstimator
 from skar.storage.state import to_data
 
@@ -110,19 +114,21 @@ class PanelRegressor(MetaEstimatorMixin, RegressorMixin, StoredEstimator):
         self
             The fitted estimator.
         """
-        plan = self._plan()
+        settings = self._settings()
         panel: FittedPanel | DistributedPanel
         if is_from(X, "dask.dataframe", "DataFrame"):
-            panel = DistributedPanel.fit(plan, X, y, self.id_column)
+            panel = DistributedPanel.fit(settings, X, y, self.id_column)
         else:
             layout, table = read_panel(X, y, self.id_column)
-            trained = Trained(*training_rows(table, plan.estimator.observed))
+            training = TrainingRows(*training_rows(table, settings.estimator.observed))
             del table  # as large as the frame
-            panel = FittedPanel(layout, *trained, plan.models(trained))
+            panel = settings.fit(layout, training)
         failures, notes, n_series = panel.report()
         report_failures(failures, notes, n_series)
         names = panel.layout.names
-        self._store(len(names), names, _panel=panel, _estimator=plan.estimator, failures_=failures)
+        self._store(
+            len(names), names, _panel=panel, _estimator=settings.estimator, failures_=failures
+        )
         return self
 
     @warns_once
@@ -150,13 +156,14 @@ class PanelRegressor(MetaEstimatorMixin, RegressorMixin, StoredEstimator):
             The standard deviations of their errors. They are returned only if ``return_std`` is
             true.
         """
-        panel, with_variance = self._require_fit(), flag("return_std", return_std)
+        panel = self._require_fit()
+        return_std = flag("return_std", return_std)
         if isinstance(panel, DistributedPanel):
-            mean, variance, _ = panel.predict(X, None, _as_pair(history), with_variance)
+            mean, std, _ = panel.predict(X, None, _as_pair(history), return_std)
         else:
             placed = panel.place(self._read(X), self._history(history))
-            mean, variance = panel.predict(placed, with_variance)
-        return (mean, np.sqrt(variance)) if return_std else mean
+            mean, std = panel.predict(placed, return_std)
+        return (mean, std) if return_std else mean
 
     @warns_once
     def score(
@@ -186,13 +193,13 @@ class PanelRegressor(MetaEstimatorMixin, RegressorMixin, StoredEstimator):
         else:
             table = self._read(X, y)
             actual = observations_in(panel.roles, table)
-            predicted = panel.predict(panel.place(table), False).mean
+            predicted, _ = panel.predict(panel.place(table), with_std=False)
         scored = np.isfinite(actual) & ~np.isnan(predicted)
         if not scored.any():
             raise ValueError("Every row has a missing value, so there is nothing to score.")
-        weights = read_weights(
-            None if sample_weight is None else np.asarray(sample_weight), len(actual)
-        )
+        if sample_weight is not None:
+            sample_weight = np.asarray(sample_weight)  # whose index would repeat the times
+        weights = read_weights(sample_weight, len(actual))
         return float(r2_score(actual[scored], predicted[scored], sample_weight=weights[scored]))
 
     @warns_once
@@ -232,11 +239,12 @@ class PanelRegressor(MetaEstimatorMixin, RegressorMixin, StoredEstimator):
             on Dask it is lazy, and has only ``to_frame``, which gives a Dask DataFrame, and
             ``plot``.
         """
-        panel, estimator = self._require_fit(), self._estimator
-        most = MAX_SIMULATED_STEPS if isinstance(estimator, LagRegressor) else MAX_STEPS
-        steps, names = whole_number("steps", steps, low=1, high=most), panel.roles.regressor_names
+        panel = self._require_fit()
+        estimator = self._estimator
+        steps = whole_number("steps", steps, low=1, high=estimator._max_steps)
+        names = panel.roles.regressor_names
         bootstrap = one_of("interval", interval, ("normal", "bootstrap")) == "bootstrap"
-        if bootstrap and (panel.is_pooled or not isinstance(estimator, ARRegressor)):
+        if bootstrap and (panel.is_pooled or not estimator._can_bootstrap):
             raise ValueError(
                 "interval='bootstrap' needs an ARRegressor for each series, with pooled=False. Use "
                 "interval='normal'."
@@ -251,11 +259,12 @@ class PanelRegressor(MetaEstimatorMixin, RegressorMixin, StoredEstimator):
                 "X holds future regressors, and this model has none. To forecast after other "
                 "values of the series, pass them as history=."
             )
-        generator(random_state)  # a bad seed is no fault of any one series
-        outlook = Outlook(np.empty((0, steps, 0)), confidence_level(level), bootstrap, random_state)
+        check_seed(random_state)
+        request = ForecastRequest(steps, confidence_level(level), bootstrap, random_state)
         if isinstance(panel, DistributedPanel):
-            return panel.forecast(outlook, X, _as_pair(history))
-        return panel.forecast(outlook, None if X is None else self._read(X), self._history(history))
+            return panel.forecast(request, X, _as_pair(history))
+        future = None if X is None else self._read(X)
+        return panel.forecast_ends(request, future, self._history(history))
 
     @warns_once
     def update(self, X: Any, y: ArrayLike | None = None) -> Self:
@@ -302,12 +311,13 @@ class PanelRegressor(MetaEstimatorMixin, RegressorMixin, StoredEstimator):
         return part.estimator_of(id, self._estimator)
 
     def __getstate__(self) -> dict[str, Any]:
-        state, panel = super().__getstate__(), vars(self).get("_panel")
+        state = super().__getstate__()
+        panel = vars(self).get("_panel")
         if isinstance(panel, DistributedPanel):
             state["_panel"] = to_data(panel.gathered())
         return state
 
-    def _plan(self) -> Plan:
+    def _settings(self) -> PanelSettings:
         estimator = ARRegressor() if self.estimator is None else self.estimator
         if not isinstance(estimator, SeriesRegressor):
             raise TypeError(
@@ -317,9 +327,8 @@ class PanelRegressor(MetaEstimatorMixin, RegressorMixin, StoredEstimator):
             )
         estimator._settings()
         check_parallel(self.n_jobs, self.verbose)
-        if flag("pooled", self.pooled):
-            check_poolable(estimator)
-        return Plan(clone(estimator), bool(self.pooled), self.n_jobs, self.verbose)
+        pooled = flag("pooled", self.pooled)
+        return PanelSettings(clone(estimator), pooled, self.n_jobs, self.verbose)
 
     def _require_fit(self) -> FittedPanel | DistributedPanel:
         check_is_fitted(self)

@@ -7,19 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from skar.exceptions import collected_doubts, warn_of_input
+from skar.exceptions import collected_warnings, pass_on_warnings
 from skar.inputs.containers.reading import as_floats, as_frame_or_series, is_from
 from skar.inputs.panel.table import Layout
 
-TARGET, PARTITION, ROW, _KEY = "__target__", "__partition__", "__row__", "__key__"
+TARGET = "__target__"
+PARTITION = "__partition__"
+ROW = "__row__"
+_KEY = "__key__"
 
 
 @dataclass(frozen=True)  # Dask would search a tuple for tasks, item by item
-class Done:
-    """What a task returned, or the error that it raised, and the doubts that it met."""
+class TaskResult:
+    """What a task returned, or the error that it raised, and its input warnings."""
 
     value: Any
-    doubts: dict[str, str]
+    messages: dict[str, str]
     error: ValueError | TypeError | None = None
 
 
@@ -58,10 +61,10 @@ def by_series(
 def task(
     function: Callable[..., Any], fixed: tuple[Any, ...], *parts: Any, is_new_call: bool = False
 ) -> Any:
-    """``function(*fixed, *parts)`` as a delayed `Done`.
+    """``function(*fixed, *parts)`` as a delayed `TaskResult`.
 
-    A part that is a `Done` is unwrapped. Its doubts are passed on, unless an earlier call has
-    reported them.
+    A part that is a `TaskResult` is unwrapped. Its warnings are passed on, unless an earlier call
+    has given them.
     """
     import dask
 
@@ -69,28 +72,27 @@ def task(
     return dask.delayed(attempt, name=function.__name__.strip("_"))(*parts)
 
 
-def results(done: list[Done]) -> list[Any]:
-    """The values, after raising the first error and passing on the doubts."""
+def results(done: list[TaskResult]) -> list[Any]:
+    """The values, after raising the first error and passing on the warnings."""
     for each in done:
         if each.error is not None:
             raise each.error
     for each in done:
-        for topic, message in each.doubts.items():
-            warn_of_input(topic, message)
+        pass_on_warnings(each.messages)
     return [each.value for each in done]
 
 
 def _attempt(
     function: Callable[..., Any], fixed: tuple[Any, ...], is_new_call: bool, *parts: Any
-) -> Done:
-    earlier = [each for each in parts if isinstance(each, Done)]
-    with collected_doubts() as doubts:
+) -> TaskResult:
+    earlier = [each for each in parts if isinstance(each, TaskResult)]
+    with collected_warnings() as messages:
         try:
-            results([replace(each, doubts={}) for each in earlier] if is_new_call else earlier)
-            values = [each.value if isinstance(each, Done) else each for each in parts]
-            return Done(function(*fixed, *values), doubts)
+            results([replace(each, messages={}) for each in earlier] if is_new_call else earlier)
+            values = [each.value if isinstance(each, TaskResult) else each for each in parts]
+            return TaskResult(function(*fixed, *values), messages)
         except (ValueError, TypeError) as error:
-            return Done(None, doubts, error)
+            return TaskResult(None, messages, error)
 
 
 def _with_keys(frame: Any, layout: Layout) -> Any:

@@ -9,7 +9,7 @@ from joblib import effective_n_jobs
 from skar.arrays import Array, full_nan
 from skar.estimation.ar.fit_many import BLOCK_VALUES, BlockEstimates, fit_columns
 from skar.estimation.records import ARSettings
-from skar.filtering.lockstep import resume_rows
+from skar.filtering.many_series import resume_rows
 from skar.inputs.containers.reading import as_floats, size_fault
 from skar.parallel.tasks import compute, run_tasks
 

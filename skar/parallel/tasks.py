@@ -1,13 +1,14 @@
 """Run independent tasks through joblib or Dask, with a progress bar on request."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 from sklearn.utils.parallel import Parallel, delayed
 
 from skar.arguments import whole_number
+from skar.exceptions import collected_warnings, pass_on_warnings
 
-Result = TypeVar("Result")
+Outcome = TypeVar("Outcome")
 
 
 def check_parallel(n_jobs: Any, verbose: Any) -> None:
@@ -19,22 +20,37 @@ def check_parallel(n_jobs: Any, verbose: Any) -> None:
 
 
 def run_tasks(
-    function: Callable[..., Result],
+    function: Callable[..., Outcome],
     tasks: Sequence[tuple[Any, ...]],
     n_jobs: int | None,
     progress: str | None,
-) -> list[Result]:
-    """``function(*task)`` for each task, in order. ``progress`` labels a bar, if one is wanted."""
-    calls = (delayed(function)(*task) for task in tasks)
+) -> list[Outcome]:
+    """``function(*task)`` for each task, in order. ``progress`` labels a bar, if one is wanted.
+
+    The tasks may run in other processes, so their input warnings are brought back and given here.
+    """
+    calls = (delayed(_with_warnings)(function, *task) for task in tasks)
+    done = list(_run(calls, len(tasks), n_jobs, progress))
+    for _, messages in done:
+        pass_on_warnings(messages)
+    return [outcome for outcome, _ in done]
+
+
+def _with_warnings(function: Callable[..., Any], *arguments: Any) -> tuple[Any, dict[str, str]]:
+    with collected_warnings() as messages:
+        return function(*arguments), messages
+
+
+def _run(calls: Iterable[Any], n_calls: int, n_jobs: int | None, progress: str | None) -> Any:
     if progress is None:
-        return list(Parallel(n_jobs=n_jobs)(calls))
+        return Parallel(n_jobs=n_jobs)(calls)
     from tqdm import tqdm
 
     try:
         parallel = Parallel(n_jobs=n_jobs, return_as="generator")
     except ValueError:  # this backend cannot hand over results early, so count tasks sent
-        return list(Parallel(n_jobs=n_jobs)(tqdm(calls, progress, len(tasks))))
-    return list(tqdm(parallel(calls), progress, len(tasks)))
+        return Parallel(n_jobs=n_jobs)(tqdm(calls, progress, n_calls))
+    return tqdm(parallel(calls), progress, n_calls)
 
 
 def compute(tasks: list[Any], progress: str | None = None) -> list[Any]:

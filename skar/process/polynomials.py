@@ -64,6 +64,20 @@ def presample_terms(polynomial: Array, past: Array) -> Array:
     return -np.convolve(polynomial, past[-order:])[order:]
 
 
+def poles(coef: Array) -> Array:
+    """The reciprocals of the roots of 1 - coef[0] B - coef[1] B**2 - ..."""
+    if len(coef) <= 1:
+        return coef
+    companion = np.eye(len(coef), k=-1)
+    companion[0] = coef
+    return np.linalg.eigvals(companion)
+
+
+def largest_pole(coef: Array) -> float:
+    """The factor by which the slowest mode of a recursion grows in a step."""
+    return float(np.abs(poles(coef)).max(initial=0))
+
+
 def lower_toeplitz(column: Array, n_rows: int, n_columns: int) -> Array:
     """The matrix that convolves with ``column``."""
     lag = np.arange(n_rows)[:, None] - np.arange(n_columns)

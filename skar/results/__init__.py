@@ -1,1 +1,1 @@
-"""What a fitted model knows and hands out: its state, predictions, forecasts and summary."""
+"""What a fitted model hands out: a forecast, and a summary."""

@@ -37,7 +37,7 @@ _RECORDS: dict[str, tuple[str, dict[str, str]]] = {
     "skar.process.dynamics.Dynamics": ("arima_model", _MODEL_FIELDS),
     "skar.process.panel.PanelDynamics": ("ar_models", _MODEL_FIELDS),
 }
-_STATISTICS = {"evidence": "log_likelihood", "uncertainty": "standard_errors"}
+_STATISTIC_NAMES = {"evidence": "log_likelihood", "uncertainty": "standard_errors"}
 
 
 class _StandIn:
@@ -64,7 +64,7 @@ def install_paths(moved: dict[str, type]) -> None:
         setattr(sys.modules.setdefault(module, ModuleType(module)), name, cls)
 
 
-def describe(value: Any) -> tuple[str, dict[str, Any]] | None:
+def describe_stand_in(value: Any) -> tuple[str, dict[str, Any]] | None:
     """The kind and the fields, in format 2, of a stand-in. None for anything else."""
     if isinstance(value, _Observation):
         return "series_column", value._asdict()
@@ -73,7 +73,7 @@ def describe(value: Any) -> tuple[str, dict[str, Any]] | None:
     kind, new_names = _RECORDS[value.path]
     fields = _renamed(vars(value), new_names)
     if kind == "fitted_model":
-        fields["statistics"] = _renamed(fields["statistics"], _STATISTICS)
+        fields["statistics"] = _renamed(fields["statistics"], _STATISTIC_NAMES)
     if kind == "calendar_grid":
         if fields["unit"] == "plain":
             return "uniform_grid", {"size": fields["size"]}

@@ -14,7 +14,7 @@ from skar.storage import format_1, labels
 
 # Raise this when a stored field is renamed, removed or given another meaning, or when older
 # releases would misread a new one. Add a step to `_MIGRATIONS`.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FORMAT = "__format__"
 KIND = "__kind__"
 # The metadata of a dataclass field that only speeds things up.
@@ -31,7 +31,8 @@ def stored_as(kind: str) -> Callable[[Record], Record]:
     """Mark a dataclass or a named tuple to be stored as data. ``kind`` is part of the format."""
 
     def register(cls: Record) -> Record:
-        _CLASSES[kind], _KINDS[cls] = cls, kind
+        _CLASSES[kind] = cls
+        _KINDS[cls] = kind
         return cls
 
     return register
@@ -112,7 +113,7 @@ def _describe(value: Any) -> tuple[str, dict[str, Any]] | None:
         else:
             names = value._fields
         return _KINDS[type(value)], {name: getattr(value, name) for name in names}
-    return format_1.describe(value) or labels.describe(value)
+    return format_1.describe_stand_in(value) or labels.describe(value)
 
 
 def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
@@ -120,5 +121,37 @@ def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
     return {name: to_data(value) for name, value in format_1.attributes(state).items()}
 
 
+def _from_format_2(state: dict[str, Any]) -> dict[str, Any]:
+    """Format 2 had a kind of pooled models for each family, where format 3 has one for all."""
+    if "_panel" not in state:
+        return state
+    return state | {"_panel": _with_one_kind_of_pool(state["_panel"])}
+
+
+def _with_one_kind_of_pool(data: dict[str, Any]) -> dict[str, Any]:
+    kind = data[KIND]
+    if kind == "distributed_panel":
+        return data | {"parts": [_with_one_kind_of_pool(part) for part in data["parts"]]}
+    if kind == "fitted_panel":
+        return data | {"models": _with_one_kind_of_pool(data["models"])}
+    if kind == "pooled_average":
+        return data | {"pooled": _with_one_kind_of_pool(data["pooled"])}
+    if kind not in ("pooled_ar", "pooled_lags"):
+        return data
+    model = {
+        KIND: "fitted_model" if kind == "pooled_ar" else "fitted_lags",
+        "estimates": data["estimates"],
+        "roles": None,
+        "known": None,
+        "statistics": data.get("statistics", {}),
+    }
+    kept = {name: data[name] for name in ("failures", "notes", "scales")}
+    scaling = data["gauge"] | {KIND: "pool_scaling"}
+    return {KIND: "pooled_models", "scaling": scaling, "model": model} | kept
+
+
 # For each format, the step that takes its state to the next format.
-_MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {1: _from_format_1}
+_MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
+    1: _from_format_1,
+    2: _from_format_2,
+}

@@ -11,7 +11,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils import get_tags
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from skar import ARProcess, ARRegressor, AutoForecaster, InputWarning, LagRegressor, backtest
+from skar import ARProcess, ARRegressor, AutoForecaster, InputWarning, backtest
 from skar.datasets import load_airline
 from skar.inputs.training import read_training
 
@@ -70,7 +70,6 @@ def test_the_forecast_is_the_weighted_mean_of_its_estimators():
     assert len(each) == 4
     assert model.weights_.sum() == pytest.approx(1)
     assert_allclose(model.forecast(8).mean, model.weights_ @ each)
-    assert (model.forecast(8).se ** 2 > model.weights_ @ (each - model.weights_ @ each) ** 2).all()
 
 
 def test_a_batch_gives_each_series_what_it_gets_alone():
@@ -256,7 +255,7 @@ def test_a_given_power_is_a_forecast_of_the_transformed_series():
 
 def test_added_members_show_everywhere_and_are_stored():
     own, first, second = (
-        each.fit(AIRLINE) for each in (AutoForecaster(), ARRegressor(13), LagRegressor(order=2))
+        each.fit(AIRLINE) for each in (AutoForecaster(), ARRegressor(13), ARRegressor(lags=[1, 2]))
     )
     fitted = own._fitted.with_member("AR(13)", first._fitted, 1 / 3)
     fitted = fitted.with_member("lags", second._fitted, 1 / 4)

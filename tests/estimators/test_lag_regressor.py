@@ -99,7 +99,7 @@ def test_all_paths_and_origins_advance_together():
     model = LagRegressor(Counting(), 3).fit(AR2)
     model.forecast(1)
     for call, most in (
-        (lambda: model.forecast(12), 12),
+        (lambda: model.forecast(12), 24),  # the mean, and then the paths
         (lambda: backtest(model, AR2, cv=2, horizon=6), 12),
         (lambda: backtest(make_pipeline(LagFeatures(3), Counting()), AR2, cv=2, horizon=6), 12),
         (lambda: model.predict(with_holes(AR2, slice(10, None, 10))), 2),

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from skar import ARMARegressor, ARRegressor
-from skar.results import streams
+from skar.models import streams
 from tests.series import AR2, CLOSED_FORMS, ILL_CONDITIONED, each_closed_form, noise, with_holes
 
 

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from skar.filtering.hole_variances import plug_in_variances
+from skar.filtering.autoregression import plug_in_variances
 from skar.filtering.kalman import _KalmanFilter, kalman_filter
 from skar.filtering.model import ARIMAModel
 from skar.process.levinson import pacf_to_ar
@@ -15,7 +15,7 @@ terms = st.lists(st.floats(-0.8, 0.8), max_size=4).map(lambda k: pacf_to_ar(np.a
 
 
 def step_by_step(model, values):
-    plain = _KalmanFilter(model, values, 1)
+    plain = _KalmanFilter(model, values)
     for t in range(plain._start(0), len(values)):
         plain._step(t)
     return plain.out

@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 
-from skar.filtering import lockstep, many_series
-from skar.filtering.many_series import ARModels, forecast_columns, predict_columns
+from skar.filtering import many_series
+from skar.filtering.many_series import ARModels
+from skar.filtering.origins import Origins, Series
 from skar.filtering.predict import predict_rows
+from skar.models.arima import FittedColumns
 from skar.process.levinson import pacf_to_ar
 
 N_SERIES = 60
@@ -35,20 +37,24 @@ def panel(n, seed, exact=False):
     return models, values
 
 
-@pytest.fixture(params=[1 << 19, 300])
-def in_lockstep(request, monkeypatch):
-    monkeypatch.setattr(many_series, "_STEPS_PER_SERIES", 1000)
-    monkeypatch.setattr(many_series, "_BLOCK_SERIES", request.param // 12)
-    for module in (lockstep, many_series):
-        monkeypatch.setattr(module, "PART_VALUES", request.param)
+@pytest.fixture(params=[4096, 25])
+def in_blocks(request, monkeypatch):
+    monkeypatch.setattr(many_series, "_BLOCK_ORIGINS", request.param)
+
+
+def forecast_columns(models, values, rows, steps, exact):
+    series = Series.single(values, np.empty((len(values), 0)))
+    origins = Origins.within(series, np.array(rows), np.arange(steps))
+    found = FittedColumns(models, None, None, exact=exact).forecast(origins)
+    return np.array([found.mean, found.variance()])
 
 
 @pytest.mark.parametrize("exact", [False, True])
 @pytest.mark.parametrize("n", [0, 3, 20, 90])
-def test_forecasts(n, exact, in_lockstep):
+def test_forecasts(n, exact, in_blocks):
     models, history = panel(n, n, exact)
     history.flags.writeable = False
-    found = np.array(forecast_columns(models, history, 5, exact))
+    found = forecast_columns(models, history, [n], 5, exact)[:, :, 0]
     assert np.isnan(found[..., 0]).all()
     for i in range(1, N_SERIES):
         values = np.append(history[:, i], np.full(5, np.nan))
@@ -58,22 +64,20 @@ def test_forecasts(n, exact, in_lockstep):
 
 @pytest.mark.parametrize("exact", [False, True])
 @pytest.mark.parametrize(("n", "first"), [(1, 0), (4, 1), (60, 0), (60, 5), (60, 40), (60, 59)])
-def test_predictions(n, first, exact, in_lockstep):
+def test_predictions(n, first, exact, in_blocks):
     models, values = panel(n, n + first, exact)
     values.flags.writeable = False
-    found = predict_columns(models, values[:first], values[first:], exact)
-    assert np.isnan(found[:, 0]).all()
+    found = forecast_columns(models, values, range(first, n), 1, exact)[:, 0]
+    assert np.isnan(found[..., 0]).all()
     for i in range(1, N_SERIES):
-        alone = predict_rows(models.single(i, exact), values[:, i], first).mean
-        np.testing.assert_allclose(found[:, i], alone, rtol=1e-9, atol=1e-9)
+        alone = predict_rows(models.single(i, exact), values[:, i], first, with_variance=True)
+        np.testing.assert_allclose(found[..., i], alone, rtol=1e-9, atol=1e-9)
 
 
-def test_holes_and_ragged_ends_need_no_filter_of_their_own(monkeypatch):
+def test_series_whose_last_values_are_known_need_no_filter_of_their_own(monkeypatch):
     models, values = panel(60, 0)
-    models = models.select(np.tile(np.arange(2, N_SERIES), 10))
-    values = np.tile(values[:, 2:], 10)
-    values[:10], values[10:20] = np.nan, 1.0
-    monkeypatch.delattr(many_series, "predict_rows")
-    assert np.isfinite(forecast_columns(models, values, 3, False)).all()
-    assert np.isfinite(predict_columns(models, values[:0], values, False)).all()
-    assert np.isfinite(predict_columns(models, values[:40], values[40:], False)).all()
+    models = models.select(np.arange(1, N_SERIES))
+    values = values[:, 1:]
+    values[-20:] = 1.0
+    monkeypatch.delattr(many_series, "forecast_series")
+    assert np.isfinite(forecast_columns(models, values, range(50, 61), 3, False)).all()

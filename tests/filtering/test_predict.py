@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -5,9 +7,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from skar.filtering.model import ARIMAModel
-from skar.filtering.predict import predict_ahead, predict_rows
+from skar.filtering.predict import forecast_series, predict_rows
 from skar.process.levinson import pacf_to_ar
 from tests import brute_force
+from tests.filtering.ahead import predict_ahead
 from tests.series import noise, walk, with_holes
 
 terms = st.lists(st.floats(-0.8, 0.8), max_size=3).map(lambda k: pacf_to_ar(np.array(k)))
@@ -20,7 +23,7 @@ def test_the_exact_filter_is_the_gaussian_conditional(ar, ma, rows, first, horiz
     model = ARIMAModel(ar, 1.5, 2.0, 2.0, acov[0], ma_coef=-ma, exact=True)
     expected = brute_force.conditional(x, 2.0, acov)[:, first:]
     assert_allclose(predict_rows(model, x, first, with_variance=True), expected, atol=1e-8)
-    ahead = brute_force.conditional(x, 2.0, acov, horizon)[0, first:]
+    ahead = brute_force.conditional(x, 2.0, acov, horizon)[:, first:]
     assert_allclose(predict_ahead(model, x, first, horizon), ahead, atol=1e-8)
 
 
@@ -51,8 +54,23 @@ def test_predicting_ahead_is_hiding_the_last_rows(ar, ma, rows, diff, exact, d):
     model = ARIMAModel(ar, 1.0, 0.1, 0.5, 1.0, diff=diff, ma_coef=-ma, d=d, exact=exact)
     x = with_holes(walk(40), rows)
     hidden = [with_holes(x[: t + 1], slice(max(t - 2, 0), None)) for t in range(40)]
-    expected = [predict_rows(model, each).mean[-1] for each in hidden]
-    assert_allclose(predict_ahead(model, x, 0, 3), expected, atol=1e-7)
+    expected = [np.array(predict_rows(model, each, with_variance=True))[:, -1] for each in hidden]
+    assert_allclose(predict_ahead(model, x, 0, 3), np.transpose(expected), atol=1e-7)
+
+
+@given(terms, terms, holes, st.integers(0, 2), st.booleans(), st.integers(1, 40), st.booleans())
+def test_many_origins_get_what_each_gets_alone(ar, ma, rows, diff, exact, stride, is_seasonal):
+    model = ARIMAModel(
+        ar, 1.5, 0.1, 0.5, 1.0, constant=0.2, diff=diff, ma_coef=-ma, exact=exact or bool(len(ma))
+    )
+    if is_seasonal:
+        model = replace(model, period=4, seasonal_diff=1)
+    x = with_holes(walk(300), [*rows, *(150 + row for row in rows[:2])])
+    origins, leads = np.arange(0, 301, stride)[-60:], np.array([0, 2, 7])
+    found = forecast_series(model, x, origins, leads)
+    alone = [forecast_series(model, x, origins[[i]], leads) for i in range(len(origins))]
+    assert_allclose(found.mean, np.hstack([each.mean for each in alone]), rtol=1e-7, atol=1e-6)
+    assert_allclose(found.variance(), np.hstack([each.variance() for each in alone]), rtol=1e-7)
 
 
 def test_the_first_rows_get_the_best_prediction_from_what_there_is():

@@ -7,8 +7,8 @@ from scipy.linalg import toeplitz
 from scipy.signal import lfilter
 
 from skar import ARMAProcess
-from skar.filtering.ahead import predict_after
 from skar.filtering.model import ARIMAModel
+from tests.filtering.ahead import predict_ahead
 
 N = 90
 
@@ -75,12 +75,12 @@ def test_predictions_are_conditional_means(name, holes, horizon):
     values[HOLES[holes]] = np.nan
     values[-10:] = np.nan
     mean, variance = dense(model, values, horizon)
-    found, is_determined = predict_after(model, values[:0], values, True, horizon), ~np.isnan(mean)
+    found, is_determined = predict_ahead(model, values, 0, horizon), ~np.isnan(mean)
     assert is_determined.sum() >= 10
     assert_allclose(found.mean[is_determined], mean[is_determined], rtol=1e-5)
     assert_allclose(found.variance[is_determined], variance[is_determined], rtol=1e-5)
     is_guess = ~is_determined & (np.arange(N) >= model.diff_lags + horizon)
     assert np.isfinite(found.mean).all()
     assert (found.variance[is_guess] >= model.marginal_variance).all()
-    later = predict_after(model, values[:50], values[50:], True, horizon)
+    later = predict_ahead(model, values, 50, horizon)
     assert_allclose(later, np.array(found)[:, 50:], rtol=1e-8)

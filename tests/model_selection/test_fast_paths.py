@@ -14,11 +14,10 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, PolynomialFeatures, StandardScaler
 
 from skar import ARRegressor, LagFeatures, TimeSeriesOrderSelector, backtest
-from skar.model_selection import fold_scores
 from skar.model_selection.closed_forms import rolling_predictions
-from skar.model_selection.dataset import Dataset, series_columns
-from skar.model_selection.held_out import hold_out
-from skar.model_selection.recursion import row_by_row
+from skar.model_selection.dataset import Dataset
+from skar.model_selection.recursion import Recursion
+from skar.model_selection.scoring import OrderScorer
 from skar.model_selection.splits import make_folds
 from tests.series import CLOSED_FORMS, lag_matrix, noise, simulate, with_holes
 
@@ -35,9 +34,11 @@ models = st.builds(
 
 
 def one_by_one(model, X, y, cv, horizon):
+    """Each fold by the estimator's own fit."""
     dataset = Dataset.read(model, X, y)
     return [
-        (fold, hold_out(dataset, model, fold, horizon).predictions) for fold in make_folds(cv, X, y)
+        (fold, dataset.fold_data(model, fold, shares_steps=False).fit(model).predict(horizon).mean)
+        for fold in make_folds(cv, X, y)
     ]
 
 
@@ -69,7 +70,7 @@ def test_the_selector_with_regressors(model, horizon, cv, scoring, is_scaled, fi
 @pytest.mark.parametrize("method", CLOSED_FORMS)
 @pytest.mark.parametrize("columns", [1, 6])
 def test_no_order_is_fitted_by_itself_and_a_scaler_once_per_fold(method, columns, monkeypatch):
-    monkeypatch.delattr(fold_scores, "score_alone")
+    monkeypatch.setattr(OrderScorer, "_fit_alone", lambda *_: pytest.fail("fitted alone"))
     model, fits, fit = ARRegressor(method=method), [], StandardScaler.fit
     monkeypatch.setattr(StandardScaler, "fit", lambda *arguments: fits.append(1) or fit(*arguments))
     for estimator in (model, make_pipeline(StandardScaler(), model)):
@@ -147,7 +148,5 @@ def test_many_steps_ahead_with_any_regressor(model, features):
     y, test = FRAME["y"].to_numpy(), np.array([300, 301, 310])
     found = backtest(model, features, y, cv=[(np.arange(300), test)], horizon=3)
     fitted = clone(model).fit(features[:300], y[:300])
-    expected = row_by_row(
-        fitted, features, series_columns(features, y), test, 3, fitted.predict(features)
-    )
+    (expected,) = Recursion(fitted, features, y).origin_by_origin(test - 2, np.array([2]))
     assert_allclose(found[test], expected)

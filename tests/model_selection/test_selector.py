@@ -12,7 +12,7 @@ from sklearn.preprocessing import StandardScaler
 
 import skar
 from skar import ARRegressor, LagFeatures, TimeSeriesOrderSelector, backtest
-from skar.model_selection import fold_scores
+from skar.model_selection.scoring import OrderScorer
 from tests import brute_force
 from tests.series import AR2, A, each_closed_form, each_method, noise, simulate, with_holes
 
@@ -106,7 +106,7 @@ def test_holes_are_predicted_across_and_not_scored(method):
 
 
 def test_the_bare_series_takes_the_fast_path(monkeypatch):
-    monkeypatch.delattr(fold_scores, "score_alone")
+    monkeypatch.setattr(OrderScorer, "_fit_alone", lambda *_: pytest.fail("fitted alone"))
     x = skar.datasets.load_sunspots().data
     assert_equals_grid_search(ARRegressor(), x, x, TimeSeriesSplit(5), orders=range(18))
     assert list(TimeSeriesOrderSelector().fit(x).orders_) == list(range(18))

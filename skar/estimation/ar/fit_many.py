@@ -10,21 +10,20 @@ import numpy as np
 
 from skar.arrays import Array, full_nan
 from skar.estimation.ar.burg import ragged_burg
-from skar.estimation.ar.fit import fit_autoregression, fit_working_series
+from skar.estimation.ar.fit import fit_autoregression
 from skar.estimation.ar.notes import LOST_LAGS, has_default_range, is_cut_short, lost_lags_matter
 from skar.estimation.ar.ols import ragged_ols
 from skar.estimation.ar.order_family import OrderFamily, Solution
 from skar.estimation.ar.yule_walker import ragged_yule_walker
 from skar.estimation.criteria import (
     criterion_values,
-    default_nlags,
     largest_orders_to_fit,
     usual_max_orders,
 )
+from skar.estimation.differencing import choose_diffs
 from skar.estimation.likelihood.gaussian import blocks
-from skar.estimation.many.differencing import choose_diffs
 from skar.estimation.records import ARSettings, Estimates
-from skar.estimation.working_series import RaggedBatch, WorkingSeries
+from skar.estimation.working_series import RaggedBatch
 from skar.filtering.many_series import ARModels
 
 # Each takes the batch, the largest order of each series, and whether orders will be compared.
@@ -97,21 +96,6 @@ def fit_columns(settings: ARSettings, values: Array, *, warns: bool = False) -> 
         _fit_alone(settings, values, i, result)
     result.models.trim()
     return result
-
-
-def fit_pooled(settings: ARSettings, values: Array) -> Estimates:
-    """One model for all columns. They are joined by gaps that no lag can cross."""
-    _check_is_plain(settings)
-    diff = settings.diff
-    if isinstance(diff, str):
-        votes = fit_columns(ARSettings(0, "burg", diff="auto"), values).models
-        diff = int(np.bincount(votes.diff[votes.order >= 0], minlength=1).argmax())
-    asked = settings.largest_order
-    gap = min(len(values), default_nlags(values.size) if asked is None else asked) + 1
-    joined = np.vstack([values, full_nan(gap, values.shape[1])]).T.ravel()
-    return fit_working_series(
-        settings, WorkingSeries(joined, diff, settings.fit_intercept, pooled=True)
-    )
 
 
 def _check_is_plain(settings: ARSettings) -> None:

@@ -13,10 +13,10 @@ import numpy as np
 
 from skar.arrays import Array
 from skar.estimation.criteria import usual_max_order
-from skar.estimation.likelihood.search_notes import largest_pole
 from skar.estimation.records import ARSettings
 from skar.estimation.working_series import RaggedBatch, WorkingSeries
 from skar.filtering.model import ARIMAModel
+from skar.process.polynomials import largest_pole
 
 LOST_LAGS = (
     "The holes leave too few unbroken stretches to try the higher orders, and the series depends "

@@ -16,10 +16,10 @@ from skar.estimation.criteria import criterion_values, default_arma_order, too_s
 from skar.estimation.likelihood.gaussian import Likelihood
 from skar.estimation.likelihood.parameters import Orders
 from skar.estimation.likelihood.search import Optimum, Problem
-from skar.estimation.likelihood.search_notes import poles
 from skar.estimation.records import ARMASettings
 from skar.estimation.working_series import WorkingSeries
 from skar.process.levinson import pacf_to_ar
+from skar.process.polynomials import poles
 
 _Outcome = TypeVar("_Outcome")
 Rounds = Generator[list[Problem], list[Optimum], _Outcome]
@@ -274,7 +274,7 @@ class ARMASearch:
             starts=starts,
             noise_floor=self.noise_floor,
             tolerance=min(1e-11, 1e-8 / self.likelihood.n),
-            prefers_score=len(starts) * orders.size > _MANY_DIFFERENCES,
+            prefers_gradient=len(starts) * orders.size > _MANY_DIFFERENCES,
         )
         if rule is None:
             return problem
@@ -282,7 +282,7 @@ class ARMASearch:
             tolerance=rule.gain / self.likelihood.n,
             max_steps=rule.max_steps,
             gap_share=rule.gap_share,
-            prefers_score=True,
+            prefers_gradient=True,
         )
 
     def _further_starts(self, orders: Orders) -> list[Array]:

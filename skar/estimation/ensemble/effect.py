@@ -10,11 +10,12 @@ from skar.estimation.inference.standard_errors import standard_errors
 from skar.estimation.records import ARMASettings
 from skar.estimation.regression import Regression, regression_effect
 from skar.estimation.seasons import detrended, find_period, find_season, latest_rows, phase_means
-from skar.filtering.ahead import predict_after
 from skar.filtering.model import ARIMAModel
+from skar.filtering.predict import forecast_series
 from skar.storage.state import stored_as
 
-_MAX_ROWS, _RECENT_ROWS = 20_000, 500
+_MOST_ROWS_FITTED = 20_000
+_ROWS_FILTERED = 500
 _FEWEST_ROWS_FOR_ARMA = 12
 
 
@@ -29,34 +30,36 @@ class Effect:
     errors: ARIMAModel  # the model of the errors under which ``coef`` was estimated
     notes: tuple[str, ...] = ()
 
-    def departures(self, regressors: Array, start: int) -> Array:
-        """The regressors from row ``start``, less their usual values."""
-        phases = np.arange(start, start + len(regressors)) % len(self.usual)
-        return np.asarray(regressors - self.usual[phases])
+    def departures(self, regressors: Array, steps: Array) -> Array:
+        """The regressors at these time steps, less their usual values."""
+        return np.asarray(regressors - self.usual[steps % len(self.usual)])
 
     def at(self, regressors: Array, start: int) -> Array:
-        """What they add to each row; NaN where one is missing."""
-        return regression_effect(self.departures(regressors, start), self.coef)
+        """What they add to each row from the time step ``start``; NaN where one is missing."""
+        steps = np.arange(start, start + len(regressors))
+        return regression_effect(self.departures(regressors, steps), self.coef)
 
-    def variance(self, departures: Array, is_hole: Array, first: int, horizon: int) -> Array:
-        """What the error of ``coef`` adds to the variance of predictions from row ``first``.
+    def variance(self, past: Array, future: Array, origins: Array, leads: Array) -> Array:
+        """What the error of ``coef`` adds to the variance of the (leads, origins) forecasts.
 
-        It acts only on the part of each regressor that the filter does not carry over itself.
+        ``past`` and ``future`` are departures. Only the part of each that the filter does not
+        carry over from the past counts.
         """
-        model, start = replace(self.errors, centre=0.0, marginal_mean=0.0), first - _RECENT_ROWS
-        seen = np.where(is_hole[:, None], np.nan, departures)
-        new = departures[first:].copy()
+        model = replace(self.errors, centre=0.0, marginal_mean=0.0)
+        start = max(int(origins[0]) - _ROWS_FILTERED - 1, 0)
+        unexpected = future.copy()
         for j in np.flatnonzero(self.coef):
-            before, values = seen[max(start - horizon, 0) : first, j], seen[first:, j]
-            new[:, j] -= predict_after(model, before, values, False, horizon).mean
-        return np.asarray(np.maximum(((new @ self.covariance) * new).sum(axis=1), 0))
+            unexpected[..., j] -= forecast_series(
+                model, past[start:, j], origins - start, leads
+            ).mean
+        return np.asarray(np.maximum((unexpected @ self.covariance * unexpected).sum(axis=-1), 0))
 
 
 def fit_effect(y: Array, regressors: Array, period: int | None) -> Effect:
     """A regression with ARIMA(1, d, 1) errors, after any season has been taken from all columns."""
     table = np.column_stack([y, regressors])
     table[np.isnan(table).any(axis=1)] = np.nan
-    rows = latest_rows(table[:, 0], _MAX_ROWS)
+    rows = latest_rows(table[:, 0], _MOST_ROWS_FITTED)
     table = table[rows]
     rough = Regression(table[:, 0], table[:, 1:], "auto", fit_intercept=True)
     rest = rough.errors(rough.ols_exog_coef)
@@ -69,7 +72,8 @@ def fit_effect(y: Array, regressors: Array, period: int | None) -> Effect:
     # What is left of a column that only repeats with the season is rounding.
     is_spent = np.nanstd(adjusted, axis=0) <= 1e-8 * np.nanstd(table, axis=0)
     adjusted[:, is_spent] *= 0
-    y, regressors = adjusted[:, 0], adjusted[:, 1:]
+    y = adjusted[:, 0]
+    regressors = adjusted[:, 1:]
     order = int(np.count_nonzero(~np.isnan(y)) - rough.rank >= _FEWEST_ROWS_FOR_ARMA)
     settings = ARMASettings(order=order, ma_order=order, method="mle", diff="auto")
     estimates = fit_arma(settings, y, regressors)

@@ -19,7 +19,13 @@ from skar.estimation.ensemble.members import (
     fit_forms,
 )
 from skar.estimation.likelihood.exact import LONG_SERIES
-from skar.estimation.seasons import Season, find_period, find_season, latest_rows, positive_part
+from skar.estimation.seasons import (
+    Season,
+    find_period,
+    find_seasons,
+    latest_rows,
+    positive_part,
+)
 from skar.filtering.model import ARIMAModel
 from skar.storage.state import stored_as
 
@@ -29,11 +35,11 @@ TEMPERATURE = 50.0
 MIN_WEIGHT = 0.01
 MAX_ARIMA_PERIOD = 60
 
-_FEWEST_VALUES, _FEWEST_FOR_MA, _FEWEST_FOR_DAMPING = 3, 6, 10
+_FEWEST_VALUES = 3
+_FEWEST_FOR_MA = 6
+_FEWEST_FOR_DAMPING = 10
 _FEWEST_CYCLES_FOR_ARIMA = 3
 _SERIES_AT_ONCE = 512
-# The longer cycle that dates with each period may also have: a year of days, a week of hours.
-_LONGER_PERIOD = {7: 365, 24: 168, 48: 336, 60: 1440, 96: 672, 144: 1008, 288: 2016}
 
 
 class EnsembleTask(NamedTuple):
@@ -103,26 +109,25 @@ def _plan(task: EnsembleTask) -> _Plan:
             f"The series is too short: it has n_samples={len(observed)} rows without a missing "
             f"value, and an automatic forecast needs {_FEWEST_VALUES}. Supply more data."
         )
-    is_skewed, effect = is_automatic and bool(observed.min() >= 0), None
+    is_skewed = is_automatic and bool(observed.min() >= 0)
+    effect = None
     if task.regressors.shape[1]:
         effect = fit_effect(y, task.regressors, task.period)
         y = y - effect.at(task.regressors, 0)
     period = task.period
     if period is None:
         period = len(effect.usual) if effect and len(effect.usual) > 1 else find_period(y)
-    longer = _LONGER_PERIOD.get(period, 1) if task.may_have_longer_season else 1
-    if len(observed) < 2 * longer:  # one shift of the level could pass for it
-        longer = 1
-    seasons, adjusted = [], y
-    for each in (period, longer):
-        if each > 1 and (season := find_season(adjusted, each, may_multiply=is_skewed)):
-            seasons.append(season)
-            adjusted = season.removed(adjusted, 0)
+    seasons = find_seasons(
+        y, period, may_multiply=is_skewed, may_have_longer=task.may_have_longer_season
+    )
+    adjusted = y
+    for season in seasons:
+        adjusted = season.removed(adjusted, 0)
     ensemble = Ensemble(
         members=(),
         weights=np.empty(0),
         period=period,
-        seasons=tuple(seasons),
+        seasons=seasons,
         effect=effect,
         box_cox=power,
         is_skewed=is_skewed,
@@ -133,9 +138,9 @@ def _plan(task: EnsembleTask) -> _Plan:
     has_cycles = _FEWEST_CYCLES_FOR_ARIMA * period <= n and period <= MAX_ARIMA_PERIOD
     if seasons and seasons[0].period == period and has_cycles:
         return _seasonal_plan(ensemble, y, adjusted, sample)
-    own = (
-        [forms.SMOOTHING, forms.DRIFT] if n >= _FEWEST_FOR_MA else [forms.WALK, forms.DRIFTING_WALK]
-    )
+    own = [forms.WALK, forms.DRIFTING_WALK]
+    if n >= _FEWEST_FOR_MA:
+        own = [forms.SMOOTHING, forms.DRIFT]
     if n >= _FEWEST_FOR_DAMPING:
         own.append(forms.DAMPED)
     return _Plan(ensemble, adjusted, [(form, sample) for form in own])
@@ -145,8 +150,10 @@ def _seasonal_plan(ensemble: Ensemble, y: Array, adjusted: Array, sample: Sample
     """The seasonal ARIMA models take the first season on themselves."""
     for longer in ensemble.seasons[1:]:
         y = longer.removed(y, 0)
-    y, first = y[latest_rows(y, LONG_SERIES)], ensemble.seasons[0]
-    values, power = y, None
+    y = y[latest_rows(y, LONG_SERIES)]
+    first = ensemble.seasons[0]
+    values = y
+    power = None
     if first.is_multiplicative:
         values, power = fit_box_cox(positive_part(y), "auto", ensemble.period)
     seasonal = Sample(y if power is None else values, ensemble.period)
@@ -162,10 +169,12 @@ def _seasonal_plan(ensemble: Ensemble, y: Array, adjusted: Array, sample: Sample
 
 
 def _finish(plan: _Plan, fitted: list[Member | None]) -> Ensemble:
-    seasons, sample = plan.ensemble.seasons, plan.tasks[0][1]
+    seasons = plan.ensemble.seasons
+    sample = plan.tasks[0][1]
     has_seasonal_arima = plan.tasks[-1][0].is_seasonal
     n = sample.n
-    members, criteria = [], []
+    members = []
+    criteria = []
     is_constant = sample.variance <= sample.noise_floor
     for member in [] if is_constant else [fit_autoregression_average(plan.adjusted), *fitted]:
         if member is None:
@@ -174,14 +183,16 @@ def _finish(plan: _Plan, fitted: list[Member | None]) -> Ensemble:
             member = replace(member, seasons=seasons[1:], box_cox=plan.seasonal_power)
             log_slope = plan.seasonal_log_slope
         else:
-            member, log_slope = replace(member, seasons=seasons), plan.adjusted_log_slope
+            member = replace(member, seasons=seasons)
+            log_slope = plan.adjusted_log_slope
             if has_seasonal_arima and member.model.diff:
-                member = _with_doubted_drift(member)
+                member = _with_shrunken_drift(member)
         n_params = member.n_params + sum(season.n_params for season in member.seasons)
         members.append(member)
         criteria.append(n * (math.log(member.model.sigma2) + 2 * log_slope) + 2 * n_params)
     if not members:
-        members, criteria = [_last_value(sample, seasons)], [0.0]
+        members = [_last_value(sample, seasons)]
+        criteria = [0.0]
     weights = np.exp((min(criteria) - np.array(criteria)) / TEMPERATURE)
     kept = np.flatnonzero(weights >= MIN_WEIGHT * weights.sum())
     return replace(
@@ -191,9 +202,10 @@ def _finish(plan: _Plan, fitted: list[Member | None]) -> Ensemble:
     )
 
 
-def _with_doubted_drift(member: Member) -> Member:
+def _with_shrunken_drift(member: Member) -> Member:
     """The average of the member with and without its drift, weighted as two members would be."""
-    model, n = member.model, member.n_rows
+    model = member.model
+    n = member.n_rows
     t_squared = model.centre**2 / (member.constant_variance * model.sigma2)
     gain = min(n, LONG_SERIES) * math.log1p(t_squared / n) - 2
     share = 1 / (1 + math.exp(-gain / TEMPERATURE))

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dpbtrf, dtbtrs
 
 from skar.arrays import EPS, Array
 from skar.estimation.ar.burg import burg_lattice
 from skar.estimation.ar.order_family import family_from_pacf
 from skar.estimation.criteria import criterion_values, default_max_order
 from skar.estimation.differencing import choose_diff
-from skar.estimation.ensemble.unbroken import differences, factorise
 from skar.estimation.likelihood.exact import LONG_SERIES, ExactLikelihood
 from skar.estimation.likelihood.gaussian import differenced_data
 from skar.estimation.likelihood.parameters import Orders
@@ -21,13 +21,14 @@ from skar.estimation.seasons import MAX_ROWS, Season, latest_rows
 from skar.estimation.working_series import WorkingSeries
 from skar.filtering.model import ARIMAModel
 from skar.process.levinson import innovation_variance_ratios, pacf_to_ar
-from skar.process.polynomials import ar_polynomial
+from skar.process.polynomials import ar_polynomial, difference_polynomial, ma_polynomial
 from skar.storage.state import stored_as
 
 # No MA pole is left nearer the unit circle than this, so that every member forgets in the end.
 MAX_POLE = 0.999
 # A search stops once it expects to lower -2 log L by less, which no forecast would show.
-_GAIN, _MAX_STEPS = 0.02, 25
+_GAIN = 0.02
+_MAX_STEPS = 25
 _NEGLIGIBLE_WEIGHT = 0.01
 
 
@@ -83,7 +84,8 @@ class Sample:
     """The latest rows of a series, as the members that share a scale are fitted to them."""
 
     def __init__(self, y: Array, period: int = 1) -> None:
-        self.y, self.period = y[latest_rows(y, LONG_SERIES)], period
+        self.y = y[latest_rows(y, LONG_SERIES)]
+        self.period = period
         observed = self.y[~np.isnan(self.y)]
         self.n = len(observed)
         self.mean = float(observed.sum()) / self.n
@@ -94,10 +96,11 @@ class Sample:
 
 def fit_forms(tasks: Sequence[tuple[Form, Sample]]) -> list[Member | None]:
     """The maximum likelihood member for each task, or None where there is none."""
-    problems, centres = {}, {}
+    problems = {}
+    centres = {}
     for i, (form, sample) in enumerate(tasks):
         period = sample.period if form.is_seasonal else 1
-        polynomial = differences(form.diff, period if form.is_seasonal else 0)
+        polynomial = difference_polynomial(form.diff, period if form.is_seasonal else 0)
         data = differenced_data(sample.y[:, None], polynomial, 0.0 if form.has_constant else None)
         likelihood = ExactLikelihood(data)
         if likelihood.n <= len(form.start) + form.has_constant:
@@ -111,8 +114,9 @@ def fit_forms(tasks: Sequence[tuple[Form, Sample]]) -> list[Member | None]:
             noise_floor=sample.noise_floor,
             tolerance=_GAIN / likelihood.n,
             max_steps=_MAX_STEPS,
-            # Along its ridge, the rounding in finite differences would let the batch show.
-            prefers_score=form is DAMPED,
+            # This likelihood has a flat ridge. There, rounding in finite differences would make
+            # the result depend on the other series of the batch, so the gradient is exact.
+            prefers_gradient=form is DAMPED,
         )
     members: list[Member | None] = [None] * len(tasks)
     for (i, problem), optimum in zip(problems.items(), maximise([*problems.values()]), strict=True):
@@ -124,11 +128,12 @@ def fit_forms(tasks: Sequence[tuple[Form, Sample]]) -> list[Member | None]:
 def fit_autoregression_average(y: Array) -> Member | None:
     """Burg's AR models of all orders, averaged into one by their Akaike weights."""
     y = y[latest_rows(y, MAX_ROWS)]
-    series = WorkingSeries(y, int(choose_diff(y)))
+    series = WorkingSeries(y, choose_diff(y))
     if series.n_observed < 3:
         return None
     top = min(default_max_order(series, ARSettings("aicc", "burg")), series.n_observed // 4)
-    (pacf, ratios), orders = burg_lattice(series, top), np.arange(top + 1)
+    pacf, ratios = burg_lattice(series, top)
+    orders = np.arange(top + 1)
     log_variances, n_compared = family_from_pacf(series, pacf, series.variance * ratios).compare()
     criteria = criterion_values("aicc", log_variances, orders + 1, n_compared)
     # The first is infinite only where all are, and then order 0 stands alone.
@@ -137,14 +142,17 @@ def fit_autoregression_average(y: Array) -> Member | None:
     # A partial autocorrelation counts as far as the models that have it do.
     shares = 1 - np.cumsum(weights)[:-1]
     pacf = (pacf * shares)[shares > _NEGLIGIBLE_WEIGHT]
-    coef, order, n = pacf_to_ar(pacf), len(pacf), series.n_observed
+    coef = pacf_to_ar(pacf)
+    order = len(pacf)
+    n = series.n_observed
     innovations = np.convolve(series.values - series.centre, ar_polynomial(coef), "valid")
     innovations = innovations[-LONG_SERIES:][~np.isnan(innovations[-LONG_SERIES:])]
     sigma2 = float(weights @ np.exp(log_variances))
     if len(y) > LONG_SERIES and len(innovations):
         sigma2 = float(np.mean(innovations**2))  # on the rows that the other members have
     # The information on the mean: a term for each of the first rows, and one for all the rest.
-    ratios, gains = innovation_variance_ratios(pacf), np.cumprod(np.append(1, 1 - pacf)) ** 2
+    ratios = innovation_variance_ratios(pacf)
+    gains = np.cumprod(np.append(1, 1 - pacf)) ** 2
     information = (gains * ratios[-1] / ratios).sum() + (n - order - 1) * gains[-1]
     observed = y[~np.isnan(y)]
     model = ARIMAModel(
@@ -169,7 +177,9 @@ def fit_autoregression_average(y: Array) -> Member | None:
 def _member(
     form: Form, sample: Sample, problem: Problem, optimum: Optimum, centre: float
 ) -> Member | None:
-    likelihood, period, parameters = problem.likelihood, problem.orders.period, optimum.parameters
+    likelihood = problem.likelihood
+    period = problem.orders.period
+    parameters = optimum.parameters
     assert isinstance(likelihood, ExactLikelihood)
     shift = float(optimum.linear[0]) if form.has_constant else 0.0
     edge = MAX_POLE**period
@@ -187,13 +197,15 @@ def _member(
         seasonal_ma_coef=-np.minimum(np.maximum(parameters.seasonal_ma_pacf[:, 0], -edge), edge),
     )
     if len(likelihood.data.holes):
-        information, recency = likelihood.gram(parameters)[0][-1, -1], 1.0
+        information = likelihood.gram(parameters)[0][-1, -1]
+        recency = 1.0
     else:
-        factorised = factorise(model, likelihood.data.columns[0] - shift, 0)
-        if factorised is None:
+        whitened = _whitened(model, likelihood.data.columns[0] - shift)
+        if whitened is None:
             return None
-        innovations, of_constant = factorised.innovations.T
-        information, recency = of_constant @ of_constant, _recency(innovations)
+        innovations, of_constant = whitened.T
+        information = of_constant @ of_constant
+        recency = _recency(innovations)
     return Member(
         name=form.name,
         model=model,
@@ -207,6 +219,32 @@ def _member(
 
 def _recency(innovations: Array) -> float:
     """Their mean square under weights that grow as the square of time, over the plain one."""
-    squares, weights = innovations**2, np.arange(1.0, len(innovations) + 1) ** 2
+    squares = innovations**2
+    weights = np.arange(1.0, len(innovations) + 1) ** 2
     total = squares.sum()
     return float(weights @ squares / weights.sum() * len(squares) / total) if total > 0 else 1.0
+
+
+def _whitened(model: ARIMAModel, centred: Array) -> Array | None:
+    """The (rows, 2) innovations of a series without holes, and of a column of ones.
+
+    The model has at most one AR coefficient. The result is None if rounding spoils it.
+    """
+    ma = ma_polynomial(model.full_ma_coef)
+    q = len(ma) - 1
+    columns = np.ones((2, len(centred)))
+    columns[0] = centred
+    bands = np.empty((len(centred), q + 1))
+    bands[:] = np.correlate(ma, ma, "full")[q:]
+    if len(model.coef):
+        # The first row is left unfiltered (Ansley, 1979), so it has covariances of its own.
+        (ar,) = model.coef
+        response = np.convolve(ma, ar ** np.arange(q + 1))[: q + 1]
+        bands[0] = np.correlate(ma, response, "full")[q:]
+        bands[0, 0] = (bands[0, 0] + ar * bands[0, 1]) / (1 - ar * ar)
+        columns[:, 1:] -= ar * columns[:, :-1]
+    factor, failed = dpbtrf(bands.T, lower=1, overwrite_ab=True)
+    if failed:
+        return None
+    innovations: Array = dtbtrs(factor, columns.T, uplo="L", overwrite_b=True)[0]
+    return innovations

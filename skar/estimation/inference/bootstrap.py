@@ -13,7 +13,7 @@ from scipy.signal import lfilter
 from skar.arrays import Array, dot, full_nan, observed_span, run_lengths
 from skar.estimation.ar.fit_many import fit_columns
 from skar.estimation.records import ARSettings, Estimates
-from skar.filtering.lockstep import run_recursion
+from skar.filtering.many_series import run_recursion
 from skar.filtering.model import ARIMAModel, intercept_of
 from skar.filtering.predict import predict_rows
 from skar.process.polynomials import (

@@ -11,13 +11,13 @@ from skar.estimation.criteria import penalty
 from skar.estimation.lag_regression import complete_rows
 from skar.estimation.likelihood.gaussian import Likelihood
 from skar.estimation.likelihood.parameters import Parameters
-from skar.estimation.likelihood.search_notes import largest_pole
 from skar.estimation.records import Estimates
 from skar.estimation.regression import Regression
 from skar.estimation.working_series import WorkingSeries
 from skar.filtering.model import ARIMAModel, mean_of
 from skar.process.arfima import ARFIMAProcess
 from skar.process.levinson import ar_to_pacf, levinson_step
+from skar.process.polynomials import largest_pole
 from skar.storage.state import stored_as
 
 # The exact ARFIMA likelihood costs O(n**2), and its autocovariances a sum over the memory of the AR

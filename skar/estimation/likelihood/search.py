@@ -42,7 +42,7 @@ class Problem(NamedTuple):
     # A search that trails another start's stops once its gains are this share of the gap.
     gap_share: float = 1e-3
     # Use the analytic gradient, if there is one. It saves arithmetic but takes more calls of NumPy.
-    prefers_score: bool = False
+    prefers_gradient: bool = False
 
 
 class Optimum(NamedTuple):
@@ -185,7 +185,7 @@ class _Batch:
             source = BandedStack([likelihood.data for likelihood in numbers])
         self.group_of[members] = len(self.groups)
         self.groups.append(
-            _Group(period=_seasonal_period(first), source=source, has_gradient=has_gradient)
+            _Group(period=_period_of_batch(first), source=source, has_gradient=has_gradient)
         )
 
     def evaluate(self, problems: Array, points: Array) -> tuple[Array, Array]:
@@ -314,14 +314,14 @@ class _Batch:
 def _group_key(problem: Problem) -> Hashable:
     """Problems with the same key are evaluated together."""
     likelihood = problem.likelihood
-    route = (_seasonal_period(problem), _has_gradient(problem))
+    route = (_period_of_batch(problem), _has_gradient(problem))
     if isinstance(likelihood, ExactLikelihood) and _is_stackable(problem):
         has_holes = len(likelihood.data.holes) > 0
         return route, max(likelihood.width, 2), has_holes
     return route, likelihood
 
 
-def _seasonal_period(problem: Problem) -> int:
+def _period_of_batch(problem: Problem) -> int:
     return problem.orders.period if problem.orders.is_seasonal else 1
 
 
@@ -329,7 +329,7 @@ def _has_gradient(problem: Problem) -> bool:
     likelihood = problem.likelihood
     orders = problem.orders
     return (
-        problem.prefers_score
+        problem.prefers_gradient
         and isinstance(likelihood, ExactLikelihood)
         and len(likelihood.data.holes) == 0
         and likelihood.n <= MAX_GRADIENT_ROWS

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from skar.arrays import Array
 from skar.estimation.likelihood.gaussian import MAX_VARIANCE
 from skar.estimation.likelihood.parameters import D_BOUND
 from skar.estimation.likelihood.search import Optimum
 from skar.estimation.working_series import WorkingSeries
 from skar.process.levinson import pacf_to_ar
+from skar.process.polynomials import poles
 
 SIGN_UNKNOWN = (
     "The observed values are all an even number of rows apart, so the sign of the coefficients at "
@@ -45,20 +45,6 @@ def search_notes(optimum: Optimum, series: WorkingSeries) -> tuple[str, ...]:
 def trend_remedy(diff: int) -> str:
     """What to try on a series that still trends or wanders after ``diff`` differences."""
     return f"diff={diff + 1}" if diff < 2 else "a transform such as box_cox=0"
-
-
-def poles(coef: Array) -> Array:
-    """The reciprocals of the roots of 1 - coef[0] B - coef[1] B**2 - ..."""
-    if len(coef) <= 1:
-        return coef
-    companion = np.eye(len(coef), k=-1)
-    companion[0] = coef
-    return np.linalg.eigvals(companion)
-
-
-def largest_pole(coef: Array) -> float:
-    """The factor by which the slowest mode of a recursion grows in a step."""
-    return float(np.abs(poles(coef)).max(initial=0))
 
 
 def _shows_only_even_lags(series: WorkingSeries) -> bool:

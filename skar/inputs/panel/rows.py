@@ -10,8 +10,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from skar.arrays import Array, full_nan
-from skar.exceptions import collected_doubts, warn_of_input
+from skar.arrays import Array, full_nan, ranges
+from skar.exceptions import collected_warnings, warn_of_input
 from skar.inputs.known_rows import KnownRows
 from skar.inputs.panel.table import Table, compacted
 from skar.inputs.time.clock import Clock, is_usual_break, warn_of_absent_rows
@@ -167,13 +167,6 @@ class PanelRows:
             self.regressors[positions, j] = column
 
 
-def ranges(starts: Array, lengths: Array) -> Array:
-    """The rows of many ranges, one range after another."""
-    starts_in_result = np.cumsum(lengths) - lengths
-    shifts = np.repeat(starts - starts_in_result, lengths)
-    return np.asarray(shifts + np.arange(lengths.sum()))
-
-
 def refuse_repeats(table: Table, positions: Array, n: int) -> None:
     """Raise if two rows of the table have one position among n."""
     is_taken = np.zeros(n, bool)
@@ -327,7 +320,7 @@ def _offsets_on(clock: Clock, times: TimeIndex, example: object) -> Array:
             f"{times.describe()}. Convert them to the same kind."
         )
     # Absent rows are usual in a panel, so only the warning of an uncounted gap is passed on.
-    with collected_doubts() as input_warnings:
+    with collected_warnings() as input_warnings:
         try:
             located = clock.locate(times)
         except ValueError:

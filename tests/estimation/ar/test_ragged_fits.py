@@ -5,7 +5,7 @@ import pytest
 
 from skar.estimation.ar import fit_many
 from skar.estimation.ar.fit import fit_autoregression
-from skar.estimation.ar.fit_many import BlockEstimates, fit_columns, fit_pooled
+from skar.estimation.ar.fit_many import BlockEstimates, fit_columns
 from skar.estimation.records import ARSettings
 from tests.series import CRITERIA, each_closed_form, noise, simulate, walk, with_holes
 
@@ -159,8 +159,7 @@ def test_settings_that_the_batch_leaves_to_single_fits(case):
     assert_as_alone(ARSettings(3, "ols", **case), ordinary(6, 4))
 
 
-@pytest.mark.parametrize("call", [fit_columns, fit_pooled])
 @pytest.mark.parametrize("case", [{"seasonal_diff": 1, "period": 4}, {"box_cox": 0.0}])
-def test_settings_that_the_models_cannot_hold_are_refused(call, case):
+def test_settings_that_the_models_cannot_hold_are_refused(case):
     with pytest.raises(ValueError, match="seasonal_diff or box_cox"):
-        call(ARSettings(1, "burg", **case), np.exp(noise(40)).reshape(20, 2))
+        fit_columns(ARSettings(1, "burg", **case), np.exp(noise(40)).reshape(20, 2))

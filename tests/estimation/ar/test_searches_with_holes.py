@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from sklearn.exceptions import ConvergenceWarning
 
-from skar import ARRegressor, datasets
+from skar import ARRegressor, MultiSeriesARRegressor, datasets
 from skar.estimation.ar.fit import fit_autoregression
-from skar.estimation.ar.fit_many import fit_columns, fit_pooled
+from skar.estimation.ar.fit_many import fit_columns
 from skar.estimation.ar.notes import LOST_LAGS
 from skar.estimation.records import ARSettings
 from tests.series import noise, simulate, with_holes
@@ -32,7 +32,9 @@ def test_least_squares_does_not_explode_on_a_few_complete_rows():
 def test_the_gaps_between_pooled_series_are_no_holes():
     block = np.column_stack([noise(12, seed) for seed in range(3)])
     # Order 7 leaves 15 rows, two for each lag. One series with holes would stop at order 3.
-    assert len(fit_pooled(ARSettings("aic", "ols"), block).criterion) - 1 == 7
+    assert (
+        len(MultiSeriesARRegressor("aic", method="ols", pooled=True).fit(block).criterion_) - 1 == 7
+    )
 
 
 @pytest.mark.parametrize("method", ["burg", "ols", "yule-walker"])

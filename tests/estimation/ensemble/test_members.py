@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -9,9 +7,8 @@ from skar import ARMAProcess, ARMARegressor, ARProcess, AutoForecaster
 from skar.datasets import load_airline
 from skar.estimation.ensemble import members
 from skar.estimation.ensemble.members import Sample, fit_autoregression_average, fit_forms
-from skar.estimation.ensemble.predict import _first_remembered
-from skar.estimation.ensemble.unbroken import forecast_unbroken
-from skar.filtering.ahead import predict_after
+from skar.filtering.predict import predict_rows
+from skar.models.ensemble import _first_remembered
 from skar.process.levinson import ar_to_pacf
 from skar.process.polynomials import arma_acovf
 
@@ -20,26 +17,12 @@ FORMS = [each for each in vars(members).values() if isinstance(each, members.For
 STATIONARY = ARProcess([1.2, -0.5]).simulate(80, random_state=0) + 9
 
 
-def all_members():
-    return [
-        *fit_forms([(form, Sample(LOGS, 12)) for form in FORMS]),
-        *(fit_autoregression_average(each) for each in (LOGS, STATIONARY, LOGS.cumsum())),
-    ]
-
-
-@pytest.mark.parametrize(("n", "steps"), [(144, 30), (40, 1), (17, 5)])
-def test_the_banded_forecast_equals_the_kalman_filter(n, steps):
-    for member in all_members():
-        model, future = member.model, np.full(steps, np.nan)
-        if n <= model.n_lags:
-            continue
-        fast, slow = (
-            forecast_unbroken(model, LOGS[:n], steps),
-            predict_after(model, LOGS[:n], future, True),
-        )
-        assert_allclose([fast.mean, fast.variance], slow, rtol=1e-8, err_msg=member.name)
-        moved = predict_after(replace(model, centre=model.centre + 1), LOGS[:n], future, False)
-        assert_allclose(fast.slope, moved.mean - slow.mean, atol=1e-8, err_msg=member.name)
+def test_recency_weighs_the_innovations_of_the_kalman_filter():
+    for member in fit_forms([(form, Sample(LOGS, 12)) for form in FORMS]):
+        mean, variance = predict_rows(member.model, LOGS, with_variance=True)
+        squares = ((LOGS - mean) ** 2 / variance)[member.model.diff_lags :]
+        weighted = np.average(squares, weights=np.arange(1, len(squares) + 1) ** 2)
+        assert member.recency == pytest.approx(weighted / squares.mean()), member.name
 
 
 def test_the_airline_member_has_the_published_estimates():
@@ -71,9 +54,13 @@ def test_what_a_long_history_forgets_makes_no_difference():
     y = (ARMAProcess([], [-0.9]).simulate(3000, random_state=2)).cumsum()
     y[::97] = np.nan
     (member,) = fit_forms([(members.SMOOTHING, Sample(y))])
-    start, future = _first_remembered(member.model, y, len(y), 1), np.full(2, np.nan)
+    start, future = _first_remembered(member.model, y, len(y)), np.full(2, np.nan)
     assert start > 1000
-    assert_allclose(*(predict_after(member.model, each, future, True) for each in (y, y[start:])))
+    whole, recent = (
+        predict_rows(member.model, np.append(each, future), len(each), with_variance=True)
+        for each in (y, y[start:])
+    )
+    assert_allclose(whole, recent)
 
 
 def test_decisive_evidence_outweighs_the_equal_weights():

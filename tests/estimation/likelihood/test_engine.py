@@ -133,7 +133,7 @@ def test_the_gradient_is_the_slope_of_the_likelihood(added_rows):
     problems = [Problem(ExactLikelihood(data_of(noise(n))), Orders(p, q), []) for n, p, q in sizes]
     by_differences = search._Batch(problems, central=True)
     by_formula = search._Batch(
-        [each._replace(prefers_score=True) for each in problems], central=True
+        [each._replace(prefers_gradient=True) for each in problems], central=True
     )
     assert [batch.groups[0].has_gradient for batch in (by_differences, by_formula)] == [False, True]
     rows = np.arange(20) % 5

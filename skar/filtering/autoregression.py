@@ -1,0 +1,133 @@
+"""One-step AR predictions in which the model's own forecast stands in for each missing value.
+
+They take the series less its trend (`ARIMAModel.trend`), from its first observation.
+
+The error of a stand-in is its own innovation, plus the AR weights times the errors of the stand-ins
+before it. A later row inherits those errors through the same weights. So the variances need only
+the covariances among nearby holes, and take a step per hole and not per row.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.signal import lfilter
+
+from skar.arrays import Array, runs
+from skar.filtering.kalman import kalman_filter
+from skar.filtering.model import ARIMAModel
+from skar.process.levinson import ar_to_pacf, nested_coefficients
+from skar.process.polynomials import ar_polynomial, padded, presample_terms
+
+# Holes up to this long are filled value by value, which beats the set-up of a filter.
+SHORT_HOLE = 8
+# The Kalman filter crosses a longer run of holes in one jump.
+_LONG_RUN = 32
+
+
+def ar_predictions(model: ARIMAModel, values: Array, first: int) -> Array:
+    """Predictions of an AR model, valid from row ``first``."""
+    n = len(values)
+    n_lags = model.n_lags
+    polynomial = model.polynomial
+    weights = -polynomial[:0:-1]  # of the last values, the oldest first
+    filled = values.copy()
+    mean = np.zeros(n)
+    missing = np.isnan(values)
+
+    if first < n_lags or missing[:n_lags].any():
+        early_rows = range(model.diff_lags, min(n_lags, n))
+        for t, short in zip(early_rows, _start_up_weights(model), strict=False):
+            mean[t] = short[::-1] @ filled[t - len(short) : t]
+            if missing[t]:
+                filled[t] = mean[t]
+
+    # No prediction uses the last row, so it needs no stand-in.
+    for start, stop in (runs(missing[n_lags:-1]) + n_lags).tolist():
+        if stop - start <= SHORT_HOLE:
+            for t in range(start, stop):
+                filled[t] = model.constant + weights @ filled[t - n_lags : t]
+        else:
+            forcing = padded(presample_terms(polynomial, filled[:start]), stop - start)
+            filled[start:stop] = lfilter([1.0], polynomial, forcing + model.constant)
+
+    start = max(first, n_lags)
+    if n_lags and start < n:
+        mean[start:] = np.correlate(filled[start - n_lags : -1], weights)
+    mean[n_lags:] += model.constant
+    return mean
+
+
+def _start_up_weights(model: ARIMAModel) -> Iterator[Array]:
+    """Lag weights for rows with 0, 1, 2... differences before them, too few for the model."""
+    pacf = ar_to_pacf(model.full_coef)
+    differences = model.differences
+    if pacf is not None:
+        for coef in nested_coefficients(pacf):
+            yield -np.convolve(ar_polynomial(coef), differences)[1:]
+        return
+    # A model that is not stationary repeats the last cycle, or else the last value.
+    for k in range(len(model.full_coef)):
+        yield -differences[1:] if model.seasonal_diff else np.ones(min(k + model.diff, 1))
+
+
+def plug_in_variances(model: ARIMAModel, values: Array, first: int) -> Array:
+    """The variances of their errors, in units of the noise variance. Valid from row ``first``."""
+    n = len(values)
+    n_lags = model.n_lags
+    is_missing = np.isnan(values)
+    hole_runs = runs(is_missing)
+    if len(hole_runs) < 3:
+        return kalman_filter(model, values, first).variance
+
+    # Runs that are less than a whole set of lags apart form a cluster. Clusters are independent.
+    starts, stops = hole_runs.T
+    opens_cluster = np.append(True, starts[1:] - stops[:-1] >= n_lags)
+    cluster_starts = starts[opens_cluster]
+    cluster_stops = stops[np.append(opens_cluster[1:], True)]
+    is_long = np.maximum.reduceat(stops - starts, np.flatnonzero(opens_cluster)) > _LONG_RUN
+
+    # The Kalman filter takes the start-up, and the clusters that hold a long run.
+    start_up = n_lags if cluster_starts[0] >= n_lags else min(cluster_stops[0] + n_lags, n)
+    spans = [(0, start_up)]
+    for start, stop in zip(cluster_starts[is_long], cluster_stops[is_long], strict=True):
+        if start >= start_up:
+            spans.append((start - n_lags, min(stop + n_lags, n)))
+    variance = np.ones(n)
+    for start, stop in spans:
+        own_first = max(first - start, n_lags if start else 0)
+        found = kalman_filter(model, values[start:stop], own_first).variance
+        variance[start + own_first : stop] = found[own_first:]
+        is_missing[start:stop] = False
+    return variance + _inherited_variances(-model.polynomial[1:], np.flatnonzero(is_missing), n)
+
+
+def _inherited_variances(weights: Array, holes: Array, n: int) -> Array:
+    """The variance that each of n rows inherits from the stand-ins at ``holes``."""
+    n_lags = len(weights)
+    n_near = np.arange(len(holes)) - np.searchsorted(holes, holes - n_lags)
+    # `bands[i, k]` is the covariance of the errors at hole i and at the k-th hole before it.
+    bands = np.zeros((len(holes), n_near.max(initial=0) + 1))
+    bands[:, 0] = 1
+    recent = np.ones((1, 1))  # the same among the latest holes, the newest first
+    for i in np.flatnonzero(n_near).tolist():
+        k = n_near[i]
+        near = recent[:k, :k] if n_near[i - 1] else np.ones((1, 1))
+        own_weights = weights[holes[i] - holes[i - k : i][::-1] - 1]
+        bands[i, 1 : k + 1] = near @ own_weights
+        bands[i, 0] += bands[i, 1 : k + 1] @ own_weights
+        recent = np.empty((k + 1, k + 1))
+        recent[0] = recent[:, 0] = bands[i, : k + 1]
+        recent[1:, 1:] = near
+
+    # Each pair of holes adds its covariance, times both their weights, to the rows that see both.
+    inherited = np.zeros(n + n_lags + 1)
+    lags = np.arange(n_lags)
+    long_weights = padded(weights, 2 * n_lags)
+    for k in range(bands.shape[1]):
+        later = np.flatnonzero(n_near >= k)
+        apart = holes[later] - holes[later - k]
+        terms = bands[later, k, None] * weights * long_weights[apart[:, None] + lags]
+        rows = holes[later, None] + 1 + lags
+        n_orderings = 2 if k else 1
+        inherited += n_orderings * np.bincount(rows.ravel(), terms.ravel(), len(inherited))
+    return inherited[:n]

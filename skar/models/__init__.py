@@ -1,0 +1,1 @@
+"""Fitted models. Each answers one question: the next steps from some origins."""

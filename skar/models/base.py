@@ -1,0 +1,223 @@
+"""What every fitted model can do, and how `predict` and `forecast` ask it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from skar.arrays import Array, observed_span
+from skar.filtering.distributions import Distribution, Joined, Positions
+from skar.filtering.origins import Origins, Series
+from skar.inputs.known_rows import KnownRows, scatter
+from skar.inputs.placement import (
+    Future,
+    align,
+    place,
+    place_after,
+    time_step_of,
+    warn_of_dropped_past,
+)
+from skar.inputs.roles.columns import ColumnRoles, Predictors
+from skar.inputs.roles.evidence import lags_of_regressors, warn_of_horizon
+from skar.storage.state import NOT_STORED
+
+# The one operation of a fitted model, whether of one series or of a panel.
+Operation = Callable[[Origins], Distribution]
+
+
+@dataclass(frozen=True)
+class FittedRegressor(ABC):
+    """The estimates, how to read X, and the known rows. A family has to add `forecast` alone."""
+
+    estimates: Any
+    roles: ColumnRoles
+    known: KnownRows
+    max_history: int | None = None
+    statistics: dict[str, Any] = field(default_factory=dict)  # filled on first use
+    # A pooled model knows no rows. This gives y and the regressors of all that it was fitted to.
+    pooled_rows: Callable[[], tuple[Array, Array]] | None = field(
+        default=None, kw_only=True, metadata=NOT_STORED
+    )
+
+    @abstractmethod
+    def forecast(self, origins: Origins) -> Distribution:
+        """The distribution of the wanted steps after each origin, in y's units.
+
+        The origins lie in one series, which begins at row 0. Only a pooled model gets several.
+        """
+
+    @property
+    def needs_regressors(self) -> bool:
+        """Whether predictions depend on any regressor."""
+        return bool(self.roles.regressors)
+
+    @property
+    def n_lags(self) -> int:
+        """How many earlier rows a prediction uses, if that is known."""
+        return 0
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What the user should be warned of."""
+        return ()
+
+    @property
+    def sigma2(self) -> float:
+        """The variance of the one-step errors that the model itself expects, if it has one."""
+        return np.nan
+
+    def first_relevant_row(self, y: Array, regressors: Array) -> int:
+        """The earliest of these rows that bears on the rows after them. It only spares a copy."""
+        return 0
+
+    def start_of(self, history: KnownRows, X: Predictors | None = None) -> int:
+        """The time step of the first row of a ``history=``, if the model depends on it.
+
+        X holds the rows after the history, if there are any.
+        """
+        return 0
+
+    def with_known_rows(self, known: KnownRows) -> Self:
+        """The model with other known rows."""
+        return replace(self, known=known)
+
+    def rescaled(self, scale: float, regressor_scales: Array) -> Self:
+        """A pooled model as that of one series, which is so many times as large."""
+        raise ValueError("This pooled model cannot stand alone. Use the PanelRegressor itself.")
+
+    def with_pooled(self, pooled: "FittedRegressor") -> Self:
+        """The model averaged with a pooled one, for a family that keeps a model per series too."""
+        return self
+
+    def describe_input(self) -> str:
+        """How the columns and the labels of X were read, in words."""
+        clock = self.known.clock
+        step = "one row" if clock is None else clock.describe()
+        return f"{self.roles.describe()}. The time step is {step}."
+
+    def warn_of_horizon(self, horizon: int) -> None:
+        """Warn if a regressor is made from values of y that are unknown so many steps ahead."""
+        if horizon > 1 and self.needs_regressors:
+            warn_of_horizon(self._lags_of_regressors(), self.roles.regressor_names, horizon)
+
+    def _lags_of_regressors(self) -> dict[int, int]:
+        if "lags_of_regressors" not in self.statistics:
+            y, regressors = self.known.series()
+            self.statistics["lags_of_regressors"] = lags_of_regressors(regressors, y)
+        found: dict[int, int] = self.statistics["lags_of_regressors"]
+        return found
+
+
+class RowPredictions:
+    """A prediction for each of some rows of ``series``, made ``horizon`` steps before that row.
+
+    It is NaN where a regressor is missing.
+    """
+
+    def __init__(self, forecast: Operation, series: Series, rows: Array, horizon: int = 1) -> None:
+        self._is_missing = np.isnan(series.regressors[rows]).any(axis=1)
+        lead = horizon - 1
+        if lead:
+            owners = np.searchsorted(series.begins, rows, "right") - 1
+            if (rows - lead < series.begins[owners]).any():
+                series = series.padded(lead)
+                rows = rows + lead * (owners + 1)
+        self._order: Array | slice = slice(None)
+        if (rows[1:] < rows[:-1]).any():
+            self._order = np.argsort(rows, kind="stable")
+        origins = Origins.within(series, rows[self._order] - lead, np.array([lead]))
+        self._distribution = forecast(origins)
+        self.mean = self._by_row(self._distribution.mean)
+
+    def std(self) -> Array:
+        """The standard deviations of their errors."""
+        return self._by_row(np.sqrt(self._distribution.variance()))
+
+    def faults(self) -> dict[int, str]:
+        """Why some of the rows have no prediction or no standard deviation, by position."""
+        positions = np.arange(len(self.mean))[self._order]
+        return {int(positions[i]): reason for i, reason in self._distribution.faults.items()}
+
+    def _by_row(self, values: Array) -> Array:
+        result = np.empty(values.shape[1:])
+        result[self._order] = values[0]
+        result[self._is_missing] = np.nan
+        return result
+
+
+def place_rows(
+    fitted: FittedRegressor, X: Predictors, history: KnownRows | None, horizon: int = 1
+) -> tuple[Series, Array]:
+    """The series that new rows make with their past, and the position of each of them in it."""
+    if history is None:
+        known = fitted.known
+        located = place(known, X)
+        aligned = align(known, X, located)
+        warn_of_dropped_past(known, located, len(aligned.past_y), fitted.n_lags)
+        first_step = time_step_of(known, int(located.offsets[0]))
+    else:
+        located = place_after(history, X)
+        aligned = align(history, X, located, trust_known=True)
+        first_step = fitted.start_of(history, X) + len(history.y) + int(located.offsets[0])
+
+    n_past = len(aligned.past_y)
+    at_origin = slice(max(n_past + 1 - horizon, 0))
+    start = fitted.first_relevant_row(aligned.past_y[at_origin], aligned.past_regressors[at_origin])
+    series = Series.single(
+        y=np.concatenate([aligned.past_y[start:], aligned.y]),
+        regressors=np.concatenate([aligned.past_regressors[start:], aligned.regressors]),
+        start=first_step - n_past + start,
+    )
+    return series, np.arange(n_past - start, len(series.y))[aligned.rows]
+
+
+def predict_new_rows(
+    fitted: FittedRegressor, X: Predictors, history: KnownRows | None = None
+) -> RowPredictions:
+    """What `predict` returns: the operation, for one step from the origin of every row."""
+    horizon = fitted.roles.horizon
+    series, rows = place_rows(fitted, X, history, horizon)
+    if 0 in X.lagged and fitted.needs_regressors:
+        # The last rows ask for a forecast if they have regressors but no value of the series.
+        unobserved = X.regressors[observed_span(X.lagged[0]).stop :]
+        fitted.warn_of_horizon(int((~np.isnan(unobserved).any(axis=1)).sum()))
+    return RowPredictions(fitted.forecast, series, rows, horizon)
+
+
+def origin_at_end(fitted: FittedRegressor, history: KnownRows | None, future: Future) -> Origins:
+    """What `forecast` asks: the steps of ``future``, after the known rows or after ``history``."""
+    if history is None:
+        series = Series.single(*fitted.known.series(), start=fitted.known.n_dropped)
+    else:
+        series = Series.single(*history.series(), start=fitted.start_of(history))
+    regressors = future.regressors
+    if future.offsets[-1] >= len(regressors):
+        regressors = scatter(regressors, future.offsets)
+    return Origins.after(series, np.array([len(series.y)]), future.offsets, regressors)
+
+
+def forecast_each(origins: Origins, answer: Operation) -> Joined:
+    """The answers for several series, from a function that takes one series at a time."""
+    parts = ((positions, partial(answer, own)) for own, positions in origins.each_series())
+    return Joined((len(origins.leads), len(origins.rows)), parts)
+
+
+# For each group: which series belong to it, and what answers their origins. That also gets the
+# positions of those series.
+Groups = Sequence[tuple[Array, Callable[[Origins, Array], Distribution]]]
+
+
+def forecast_groups(origins: Origins, groups: Groups) -> Joined:
+    """The answers for groups of series. A series that belongs to no group gets NaN."""
+    parts: list[tuple[Positions, Callable[[], Distribution]]] = []
+    for is_member, answer in groups:
+        which = np.flatnonzero(is_member)
+        if len(which) == origins.n_series:
+            parts.append((slice(None), partial(answer, origins, which)))
+        elif len(which):
+            own, positions = origins.take(which)
+            parts.append((positions, partial(answer, own, which)))
+    return Joined((len(origins.leads), len(origins.rows)), parts)

@@ -1,0 +1,118 @@
+"""Where in its seasons a ``history=`` lies. Other rows bring their time step with them."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import fft
+
+from skar.arrays import Array, interpolate_holes, observed_span
+from skar.estimation.seasons import MAX_ROWS, Season, find_season, positive_part
+from skar.exceptions import warn_of_input
+from skar.inputs.known_rows import KnownRows, scatter
+from skar.inputs.placement import time_step_by_label
+from skar.inputs.roles.columns import Predictors
+
+_MOST_CANDIDATES = 200
+_FEWEST_SHARED = 8
+
+
+def start_by_labels(known: KnownRows, history: KnownRows, X: Predictors | None) -> int | None:
+    """The time step at which ``history`` begins, if its labels or those of the next rows tell."""
+    if history.clock is not None and not history.starts_at_zero:  # which may be a default index
+        step = time_step_by_label(known, history.clock.labels_before(1))
+        if step is not None:
+            return step + 1 - len(history.y)
+    if X is None or X.labels is None or X.labels.is_numeric:
+        return None
+    step = time_step_by_label(known, X.labels[:1])
+    return None if step is None else step - len(history.y)
+
+
+def start_by_values(known: Array, history: Array) -> int | None:
+    """The step at which ``history`` begins, if it overlaps the ``known`` values."""
+    if np.isnan(history).all():
+        return 0
+    start = _start_among(known, history)
+    if start is not None:
+        return start
+    lead = _start_among(history[: observed_span(history).stop], known)
+    return None if lead is None else -lead
+
+
+def _start_among(whole: Array, part: Array) -> int | None:
+    """The row of ``whole`` at which ``part`` begins, if the two agree wherever they overlap."""
+
+    def agree_from(start: int) -> bool:
+        n = min(len(part), len(whole) - start)
+        return not (np.abs(whole[start : start + n] - part[:n]) > 0).any()
+
+    if agree_from(0):
+        return 0
+    first = int(np.argmax(~np.isnan(part)))
+    candidates = np.flatnonzero(whole[first:] == part[first])[::-1][:_MOST_CANDIDATES]
+    needed = min(len(part), _FEWEST_SHARED)
+    starts = [start for start in candidates.tolist() if len(whole) - start >= needed]
+    # A complete overlap says more than one that runs off the end, so those are tried first.
+    starts.sort(key=lambda start: start + len(part) > len(whole))
+    return next(filter(agree_from, starts), None)
+
+
+def start_by_shape(seasons: Sequence[Season], history: Array, n_known: int) -> int:
+    """The step at which the changes of the seasons best match those of ``history``."""
+    n_skipped = max(len(history) - MAX_ROWS, 0)
+    values = history[n_skipped:]
+    start = n_known - len(values)
+    settled = 1  # the start is known up to a multiple of this
+    for season in seasons:
+        distances = _distances_by_phase(season, values)
+        if distances is None:
+            warn_of_input(
+                "phase",
+                f"The history has no dates, and is too short to show where in the season of "
+                f"{season.period} rows it lies. It is taken to end at the same point of the season "
+                "as the known rows. Give it dates, or pass at least a whole cycle.",
+            )
+            break
+        candidates = start + settled * np.arange(season.period)
+        start = int(candidates[distances[candidates % season.period].argmin()])
+        settled = math.lcm(settled, season.period)
+        values = season.removed(values, start)
+    return start - n_skipped
+
+
+def _distances_by_phase(season: Season, values: Array) -> Array | None:
+    """For each phase of the first value, the squared distance of the changes, up to a constant."""
+    period = season.period
+    pattern = season.indices
+    if season.is_multiplicative:
+        values = np.log(positive_part(values))
+        pattern = np.log(pattern)
+    if np.count_nonzero(~np.isnan(values)) < period:
+        return None
+    changes = np.diff(interpolate_holes(values))
+    phases = np.arange(len(changes)) % period
+    sums = np.bincount(phases, changes - changes.mean(), period)
+    counts = np.bincount(phases, minlength=period)
+    steps = np.roll(pattern, -1) - pattern
+    # Both terms are circular correlations.
+    squares = fft.rfft(steps**2) * fft.rfft(counts).conj()
+    products = fft.rfft(steps) * fft.rfft(sums).conj()
+    return np.asarray(fft.irfft(squares - 2 * products, period))
+
+
+def warn_if_holidays_hide_a_season(known: KnownRows, period: int) -> None:
+    """Seasons count rows, so each business day that is left out shifts the later weekdays."""
+    clock = known.clock
+    if clock is None or clock.is_even or clock.grid is None or not clock.grid.is_business:
+        return
+    steps = clock.grid.count(clock.labels[:1], clock.labels)
+    if period == 1 or steps is None or len(steps) != len(known.y):
+        return
+    if steps[-1] >= len(steps) and find_season(scatter(known.y, steps), period, False):
+        warn_of_input(
+            "holidays",
+            f"The series has a season of {period} business days, but each day that is left out "
+            "shifts the later rows against it, so most of it is lost. Give those days a row of "
+            "NaN, as with series.asfreq('B'), or pass period=1.",
+        )

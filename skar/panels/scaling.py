@@ -1,0 +1,170 @@
+"""The scale of each series, by which it is divided before it is pooled with others.
+
+It is the mean absolute change over one season. A series whose level is very large beside its
+changes is called flat. It would distort a pooled model, so it has no scale and stays out.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from skar.arrays import Array, blocks_of_like_length, full_nan, ranges, side_by_side
+from skar.estimation.ar.fit_many import BLOCK_VALUES
+from skar.estimation.pool import PoolPart
+from skar.filtering.origins import Origins
+from skar.inputs.panel.rows import PanelRows
+from skar.panels.models import data_faults
+from skar.storage.state import stored_as
+
+FLAT = 0.0
+# A series is flat if its level over its change is this many times the upper quartile of that ratio.
+_FAR_OUT = 20
+_FEWEST_CHANGES = 3
+# Sizes are counted in these bins of their logarithm, so that the parts of a panel add up.
+_BINS = np.arange(-4 * 330, 4 * 330) / 4
+
+
+class Sizes(NamedTuple):
+    """A value per series."""
+
+    change: Array  # the mean absolute one; NaN if no two values stand in a row
+    level: Array  # the mean absolute value
+    n_values: Array
+
+    @classmethod
+    def of(cls, y: Array, begins: Array, stops: Array, period: int) -> "Sizes":
+        """Changes are over ``period`` rows, or over one row where those tell too little."""
+        n = len(begins)
+        sizes = cls(full_nan(n), full_nan(n), np.zeros(n, np.int64))
+        for which in blocks_of_like_length(stops - begins, BLOCK_VALUES):
+            block = side_by_side(y, begins[which], stops[which])
+            level, sizes.n_values[which] = _mean_size(block)
+            change, n_changes = _mean_size(block[period:] - block[:-period])
+            # A season that repeats exactly leaves only rounding.
+            tells_little = (n_changes < _FEWEST_CHANGES) | ~(change > 1e-9 * level)
+            if period > 1 and tells_little.any():
+                change[tells_little] = _mean_size(np.diff(block[:, tells_little], axis=0))[0]
+            sizes.change[which] = change
+            sizes.level[which] = level
+        return sizes
+
+    def histograms(self) -> Array:
+        """Those of the changes, and of the levels in units of the changes."""
+        moves = self.change > 0
+        change = self.change[moves]
+        ratio = self.level[moves] / change
+        return np.array([np.histogram(np.log(each), _BINS)[0] for each in (change, ratio)])
+
+
+def _mean_size(block: Array) -> tuple[Array, Array]:
+    count = (~np.isnan(block)).sum(axis=0)
+    return np.nansum(np.abs(block), axis=0) / np.where(count > 0, count, np.nan), count
+
+
+def training_sizes(period: int, rows: PanelRows) -> Sizes:
+    """Those of a panel's series. One that cannot be fitted counts as empty."""
+    stops = rows.bounds[1:].copy()
+    faulty = list(data_faults(rows))
+    stops[faulty] = rows.bounds[faulty]
+    return Sizes.of(rows.y, rows.bounds[:-1], stops, period)
+
+
+@stored_as("pool_scaling")
+@dataclass(frozen=True)
+class Scaling:
+    """How the series of one panel are scaled."""
+
+    period: int
+    usual_scale: float
+    usual_level: float  # in units of the scale, as is the next
+    highest_level: float
+    in_units: Array  # for each regressor, whether it is divided by the scale too
+
+    @classmethod
+    def of(cls, period: int, histograms: Array, n_regressors: int) -> Self:
+        """From the sum of `Sizes.histograms` over the parts of a panel."""
+        changes, levels = histograms
+        return cls(
+            period=period,
+            usual_scale=_quantile(changes, 0.5),
+            usual_level=_quantile(levels, 0.5),
+            highest_level=_FAR_OUT * max(_quantile(levels, 0.75), 5),
+            in_units=np.zeros(n_regressors, bool),
+        )
+
+    def scales(self, sizes: Sizes) -> Array:
+        """The scale of each series, or `FLAT`."""
+        change, level, n_values = sizes
+        # Two or three changes may be small by chance, so the scale is at least what is usual for
+        # a series of that level.
+        is_short = (n_values <= _FEWEST_CHANGES) | np.isnan(change)
+        scales = np.where(is_short, np.fmax(change, level / self.usual_level), change)
+        scales = np.where(scales > 0, scales, self.usual_scale)
+        is_flat = (change == 0) | (~is_short & (level > self.highest_level * change))
+        return np.where(is_flat, FLAT, scales)
+
+    def training_scales(self, sizes: Sizes) -> Array:
+        """The same, with NaN for a series that stays out of the pool."""
+        scales = self.scales(sizes)
+        return np.where((scales > 0) & (sizes.n_values > 0), scales, np.nan)
+
+    def with_units_of(self, rows: PanelRows, scales: Array) -> Self:
+        """A regressor is in its series' units if dividing it makes the series far more alike."""
+        in_units = []
+        for column in rows.regressors.T:
+            absolute = np.where(np.isfinite(column), np.abs(column), 0)
+            sizes = np.add.reduceat(absolute, rows.bounds[:-1]) / rows.lengths
+            used = (sizes > 0) & (scales > 0)
+            own = np.log(sizes[used])
+            divided = np.log(sizes[used] / scales[used])
+            is_flag = np.isin(absolute, (0, 1)).all()
+            in_units.append(len(own) > 1 and not is_flag and divided.var() < own.var() / 2)
+        return replace(self, in_units=np.array(in_units, bool))
+
+    def regressor_scales(self, scales: Array | float) -> Array:
+        """What each regressor is divided by, for each scale."""
+        return np.where(self.in_units, np.asarray(scales)[..., None], 1.0)
+
+    def scaled_rows(self, rows: PanelRows, scales: Array) -> PoolPart:
+        """The training rows of the series that have a scale, divided by it."""
+        members = np.flatnonzero(~np.isnan(scales))
+        lengths = rows.n_fitted[members]
+        source = ranges(rows.bounds[members], lengths)
+        of_row = np.repeat(scales[members], lengths)
+        regressors = rows.regressors[source] / self.regressor_scales(of_row)
+        return PoolPart(rows.y[source] / of_row, regressors, lengths)
+
+    def with_scales(self, origins: Origins, scales: Array) -> tuple[Origins, Array]:
+        """The origins, and a scale for each of their series, where NaN in ``scales`` lacks one.
+
+        Such a series must not be scaled by values after an origin. So its origins are cut into
+        groups, whose pasts double in length, and each group has the scale of its shortest past.
+        """
+        if not np.isnan(scales).any():
+            return origins, scales
+        series = origins.series
+        owners = np.repeat(np.arange(origins.n_series), origins.counts)
+        lengths = origins.rows - series.begins[owners]
+        shortest = np.maximum(lengths[origins.bounds[:-1]], 1)[owners]
+        n_doublings = np.where(np.isnan(scales)[owners], np.frexp(lengths // shortest)[1], 0)
+        opens_group = (np.diff(owners, prepend=-1) > 0) | (np.diff(n_doublings, prepend=0) != 0)
+        firsts = np.flatnonzero(opens_group)
+        grouped = origins._replace(
+            series=series.take(owners[firsts]), bounds=np.append(firsts, len(owners))
+        )
+        scales = scales[owners[firsts]]
+        new = np.flatnonzero(np.isnan(scales))
+        begins = grouped.series.begins[new]
+        scales[new] = self.scales(
+            Sizes.of(series.y, begins, origins.rows[firsts[new]], self.period)
+        )
+        return grouped, scales
+
+
+def _quantile(histogram: Array, share: float) -> float:
+    totals = np.cumsum(histogram)
+    if totals[-1] == 0:
+        return 1.0
+    rank = int(share * (totals[-1] - 1)) + 1
+    return float(np.exp(_BINS[np.searchsorted(totals, rank)] + 1 / 8))
