@@ -10,6 +10,7 @@ the covariances among nearby holes, and take a step per hole and not per row.
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.linalg.lapack import dtrtrs
 from scipy.signal import lfilter
 
 from skar.arrays import Array, runs
@@ -22,6 +23,8 @@ from skar.process.polynomials import ar_polynomial, padded, presample_terms
 SHORT_HOLE = 8
 # The Kalman filter crosses a longer run of holes in one jump.
 _LONG_RUN = 32
+# Up to this many holes, the covariances among all of them are worked out at once.
+_FEW_HOLES = 100
 
 
 def ar_predictions(model: ARIMAModel, values: Array, first: int) -> Array:
@@ -75,6 +78,11 @@ def plug_in_variances(model: ARIMAModel, values: Array, first: int) -> Array:
     n = len(values)
     n_lags = model.n_lags
     is_missing = np.isnan(values)
+    holes = is_missing[:-1].nonzero()[0]
+    is_started = first >= n_lags and not is_missing[:n_lags].any()
+    if is_started and len(holes) <= _FEW_HOLES and n - first <= 10 * _FEW_HOLES:
+        inherited = inherited_errors(model.polynomial, holes, np.arange(first, n))
+        return np.concatenate([np.ones(first), 1 + (inherited**2).sum(axis=1)])
     hole_runs = runs(is_missing)
     if len(hole_runs) < 3:
         return kalman_filter(model, values, first).variance
@@ -99,6 +107,18 @@ def plug_in_variances(model: ARIMAModel, values: Array, first: int) -> Array:
         variance[start + own_first : stop] = found[own_first:]
         is_missing[start:stop] = False
     return variance + _inherited_variances(-model.polynomial[1:], np.flatnonzero(is_missing), n)
+
+
+def inherited_errors(polynomial: Array, holes: Array, rows: Array) -> Array:
+    """The weight of each hole's innovation in the one-step error at each of ``rows``."""
+    if len(holes) == 0:
+        return np.empty((len(rows), 0))
+    lag_weights = np.concatenate([[0.0], polynomial[1:], [0.0]])  # lags beyond the ends get 0
+    among_holes = lag_weights.take(holes[:, None] - holes, mode="clip")
+    at_rows = lag_weights.take(rows[:, None] - holes, mode="clip")
+    # The stand-ins' errors, under the AR polynomial, are their innovations.
+    weights: Array = dtrtrs(among_holes, -at_rows.T, lower=True, trans=1, unitdiag=True)[0]
+    return weights.T
 
 
 def _inherited_variances(weights: Array, holes: Array, n: int) -> Array:

@@ -1,15 +1,19 @@
 """Many AR models side by side, and their forecasts, vectorised across the series.
 
-Where the last p values before an origin are known, its forecast is a plain recursion, which all
-such origins take together. A series with any other origin goes through the filter of one series.
+One-step predictions of many rows take the series as a block, a time step at a time where values are
+missing. Several steps from an origin whose last p values are known are a plain recursion, which all
+such origins take together. Whatever is left goes through the filter of one series.
 """
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cache
 from typing import Self
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
-from skar.arrays import Array, dot, full_nan
+from skar.arrays import Array, blocks_of_like_length, dot, full_nan, observed_span, ranges
 from skar.filtering.distributions import Normal
 from skar.filtering.model import ARIMAModel, intercept_of
 from skar.filtering.origins import Origins
@@ -23,6 +27,7 @@ _STEPS_PER_SERIES = 30
 _PRODUCTS_PER_SERIES = 20_000
 # The lags of this many origins stay in the cache from one step of a forecast to the next.
 _BLOCK_ORIGINS = 4096
+_NUMBERS_SIDE_BY_SIDE = 1 << 19
 _NUMBERS = ("sigma2", "centre", "constant", "marginal_mean", "marginal_variance")
 
 
@@ -104,48 +109,69 @@ class ARModels:
 @np.errstate(over="ignore", invalid="ignore")
 def forecast_many(models: ARModels, origins: Origins, exact: bool = False) -> Normal:
     """The forecasts of series without regressors, each by its column of ``models``."""
-    weights, constant = models.recursion()
-    owners = np.repeat(np.arange(origins.n_series), origins.counts)
-    n_products = origins.counts * origins.n_steps * max(len(weights), 1)
-    is_alone = n_products > _PRODUCTS_PER_SERIES
-    is_alone |= origins.n_steps > _STEPS_PER_SERIES * origins.n_series
-    is_alone &= models.order >= 0
+    has_model = models.order >= 0
+    if origins.n_steps == 1 and len(origins.rows) > origins.n_series:
+        mean = _one_step_of_many(models, origins, exact)
+    else:
+        mean = _from_known_pasts(models, origins)
 
-    mean = full_nan(len(origins.leads), len(owners))
-    together = np.flatnonzero((models.order >= 0)[owners] & ~is_alone[owners])
-    for first in range(0, len(together), _BLOCK_ORIGINS):
-        block = together[first : first + _BLOCK_ORIGINS]
-        series = owners[block]
+    @cache
+    def alone(i: int) -> Normal:
+        begin = origins.series.begins[i]
+        rows = origins.rows[origins.bounds[i] : origins.bounds[i + 1]] - begin
+        return forecast_series(
+            models.single(i, exact), origins.series.y[begin:], rows, origins.leads
+        )
+
+    def fill_in(values: Array, of_series: Callable[[int], Array]) -> Array:
+        is_left = np.logical_or.reduceat(np.isnan(values[-1]), origins.bounds[:-1])
+        for i in np.flatnonzero(is_left & has_model).tolist():
+            values[:, origins.bounds[i] : origins.bounds[i + 1]] = of_series(i)
+        return values
+
+    def variance() -> Array:
+        return fill_in(_variances_from_known_pasts(models, origins), lambda i: alone(i).variance())
+
+    return Normal(fill_in(mean, lambda i: alone(i).mean), variance)
+
+
+def _from_known_pasts(models: ARModels, origins: Origins) -> Array:
+    """The (leads, origins) means; NaN where a lag is unknown, or the series is faster alone."""
+    weights, constant = models.recursion()
+    mean = full_nan(len(origins.leads), len(origins.rows))
+    for block, series in _blocks_of_origins(models, origins):
         pasts = _centred_pasts(models, origins, block, series, len(weights))
-        is_alone[series[np.isnan(pasts).any(axis=0)]] = True
         forcing = np.tile(constant[series], (origins.n_steps, 1))
         path = run_recursion(weights.take(series, axis=1), pasts, forcing)
         mean[:, block] = path[origins.leads] + models.marginal_mean[series]
+    return mean
 
-    alone = []
-    for i in np.flatnonzero(is_alone).tolist():
-        own = slice(origins.bounds[i], origins.bounds[i + 1])
-        begin = origins.series.begins[i]
-        values = origins.series.y[begin:]
-        rows = origins.rows[own] - begin
-        found = forecast_series(models.single(i, exact), values, rows, origins.leads)
-        mean[:, own] = found.mean
-        alone.append((own, found))
 
-    def variance() -> Array:
-        by_series = np.empty((len(origins.leads), origins.n_series))
-        plain = np.flatnonzero(~is_alone)
-        for first in range(0, len(plain), _BLOCK_ORIGINS):
-            block = plain[first : first + _BLOCK_ORIGINS]
-            responses = impulse_responses(weights.take(block, axis=1), origins.n_steps)
-            sums = np.cumsum(responses**2, axis=0)[origins.leads]
-            by_series[:, block] = sums * models.sigma2[block]
-        result = by_series.take(owners, axis=1)
-        for own, found in alone:
-            result[:, own] = found.variance()
-        return result
+def _variances_from_known_pasts(models: ARModels, origins: Origins) -> Array:
+    weights, _ = models.recursion()
+    variance = full_nan(len(origins.leads), len(origins.rows))
+    for block, series in _blocks_of_origins(models, origins):
+        is_known = ~np.isnan(_centred_pasts(models, origins, block, series, len(weights))).any(
+            axis=0
+        )
+        own = series[is_known]
+        responses = impulse_responses(weights.take(own, axis=1), origins.n_steps)
+        sums = np.cumsum(responses**2, axis=0)[origins.leads]
+        variance[:, block[is_known]] = sums * models.sigma2[own]
+    return variance
 
-    return Normal(mean, variance)
+
+def _blocks_of_origins(models: ARModels, origins: Origins) -> Iterator[tuple[Array, Array]]:
+    """The origins that are worth taking together, a block at a time, and the series of each."""
+    if origins.n_steps > _STEPS_PER_SERIES * origins.n_series:
+        return
+    n_products = origins.counts * origins.n_steps * max(len(models.coef), 1)
+    is_taken = (models.order >= 0) & (n_products <= _PRODUCTS_PER_SERIES)
+    owners = np.repeat(np.arange(origins.n_series), origins.counts)
+    taken = np.flatnonzero(is_taken[owners])
+    for first in range(0, len(taken), _BLOCK_ORIGINS):
+        block = taken[first : first + _BLOCK_ORIGINS]
+        yield block, owners[block]
 
 
 def _centred_pasts(
@@ -159,6 +185,105 @@ def _centred_pasts(
     pasts[is_inside] = origins.series.y[rows[is_inside]]
     n_lags = models.order[series] + models.diff[series]
     return np.where(lags > n_lags, 0.0, pasts - models.marginal_mean[series])
+
+
+def _one_step_of_many(models: ARModels, origins: Origins, exact: bool) -> Array:
+    """The (1, origins) means; NaN where a series needs the filter of one series."""
+    y = origins.series.y
+    firsts = origins.bounds[:-1]
+    every = np.arange(origins.n_series)
+    # A series is taken from the lags of its first origin, or else from its first observation.
+    pasts = _centred_pasts(models, origins, firsts, every, int(models.n_lags.max()))
+    starts = origins.rows[firsts] - models.n_lags
+    stops = origins.stops
+    lacks_lags = np.isnan(pasts).any(axis=0)
+    starts[lacks_lags] = origins.series.begins[lacks_lags]
+    for i in np.flatnonzero(lacks_lags & (starts < stops)).tolist():
+        if np.isnan(y[starts[i]]):
+            starts[i] += observed_span(y[starts[i] : stops[i]]).start
+
+    mean = np.empty(len(origins.rows))
+    for is_new in (False, True):
+        group = np.flatnonzero(lacks_lags == is_new)
+        for part in blocks_of_like_length((stops - starts)[group], _NUMBERS_SIDE_BY_SIDE):
+            which = group[part]
+            own, positions = origins.take(which)
+            own_models = models.select(which)
+            # A model of a lower order gives no weight to the zeros before its lags.
+            margins = 0 * which if is_new else own_models.n_lags.max() - own_models.n_lags
+            lengths = (stops - starts)[which]
+            block = np.zeros((len(which), (margins + lengths).max() + 1))
+            pieces = np.column_stack([margins, starts[which], lengths]).tolist()
+            for row, (margin, start, length) in zip(block, pieces, strict=True):
+                row[margin : margin + length] = y[start : start + length]
+            predicted = _predict_block(own_models, block.T, is_new, exact)
+            times = np.maximum(own.rows + np.repeat(margins - starts[which], own.counts), 0)
+            mean[positions] = predicted[times, np.repeat(np.arange(len(which)), own.counts)]
+    return mean[None]
+
+
+def _predict_block(models: ARModels, values: Array, is_new: bool, exact: bool) -> Array:
+    """One-step predictions for (time, series) values, in which each stands in for a hole.
+
+    New series begin with their first observation. Of others, the first p rows are only lags.
+    """
+    weights, constant = models.recursion()
+    n_lags = len(weights)
+    path = np.ascontiguousarray(values - models.marginal_mean)
+    is_hole = np.isnan(path)
+    mean = np.zeros_like(path)
+    if is_new:
+        mean[:n_lags] = _start_up(models, path[:n_lags])
+    for t in (np.flatnonzero(is_hole[n_lags:].any(axis=1)) + n_lags).tolist():
+        own = np.flatnonzero(is_hole[t])
+        path[t, own] = constant[own] + dot(weights[::-1, own], path[t - n_lags : t, own])
+    if len(path) > n_lags:
+        windows = sliding_window_view(path, n_lags + 1, axis=0)[..., :-1]
+        mean[n_lags:] = np.einsum("tsk,ks->ts", windows, weights[::-1]) + constant
+    mean += models.marginal_mean
+
+    # Left out are holes that the exact filter would revise, and series that have no start.
+    is_left = exact & is_hole.any(axis=0)
+    is_left |= is_hole[0]
+    is_left |= is_hole[1:2].any(axis=0) & (models.diff == 2)
+    mean[:, is_left] = np.nan
+    return mean
+
+
+def _start_up(models: ARModels, path: Array) -> Array:
+    """Predictions for the first rows, by the models of lower orders. They fill its holes too."""
+    weights, constant = models.recursion()
+    pacf = _partial_autocorrelations(models.coef)
+    lower = np.zeros_like(models.coef)
+    undo = np.array([[0, 1, 2], [0, 0, -1]])[:, models.diff]  # weights that undo the differences
+    centre = models.centre - np.where(models.diff == 0, models.marginal_mean, 0)
+    changes = np.zeros_like(path)  # the differences, less their centre
+    mean = np.empty_like(path)
+    for t in range(len(path)):
+        order = t - models.diff
+        for k in np.unique(order[(order > 0) & (order <= len(pacf))]).tolist():
+            # A step of Levinson's recursion, for the series that have just reached this order.
+            own = order == k
+            lower[: k - 1, own] -= pacf[k - 1, own] * lower[: k - 1, own][::-1]
+            lower[k - 1, own] = pacf[k - 1, own]
+        recent = path[:t][::-1]
+        level = centre + dot(undo[:t], recent[:2])
+        early = level + dot(lower[:t], changes[:t][::-1][: len(lower)])
+        # The first row gets the mean. Until differences can be taken, the last value is repeated.
+        early = np.where(order < 0, recent[0], early) if t else 0.0
+        mean[t] = np.where(t < models.n_lags, early, constant + dot(weights[:t], recent))
+        np.copyto(path[t], mean[t], where=np.isnan(path[t]))
+        changes[t] = np.where(order < 0, 0.0, path[t] - level)
+    return mean
+
+
+def _partial_autocorrelations(coef: Array) -> Array:
+    """Those of each column. A model that is not clearly stationary has NaN among them."""
+    pacf = np.empty_like(coef)
+    for k in reversed(range(len(coef))):
+        r = pacf[k] = np.where(np.abs(coef[k]) < 1 - 1e-6, coef[k], np.nan)
+        coef = (coef[:k] + r * coef[:k][::-1]) / ((1 - r) * (1 + r))
+    return pacf
 
 
 def run_recursion(weights: Array, past: Array, forcing: Array) -> Array:

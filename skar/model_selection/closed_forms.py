@@ -1,6 +1,7 @@
 """Plain autoregressions share their sums: all orders of a fold, or one order of many folds."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from skar.estimation.records import ARSettings, Estimates
 from skar.estimation.regression import Regression
 from skar.estimators.base import SeriesRegressor
 from skar.filtering.model import ARIMAModel, intercept_of
+from skar.inputs.containers.frames import as_slice
 from skar.inputs.known_rows import Breaks
 from skar.model_selection.dataset import Dataset, FoldArrays
 from skar.model_selection.splits import Fold
@@ -65,7 +67,7 @@ def fit_orders(settings: ARSettings, fold: FoldArrays, orders: Array) -> OrderFi
     settings = settings._replace(order=0)
     y, regressors = fold.known.series()
     if fold.roles.regressors:
-        return _fit_regressions(settings, y, regressors, orders)
+        return _fit_regressions(settings, y, regressors, [slice(0, len(y))], orders)[0]
     regression = Regression(y, regressors, settings.diff, settings.fit_intercept)
     series = regression.working_series(np.empty(0))
     which = np.flatnonzero([has_enough_rows(series, settings, k) for k in orders.tolist()])
@@ -94,32 +96,56 @@ def fit_orders(settings: ARSettings, fold: FoldArrays, orders: Array) -> OrderFi
     )
 
 
+def fit_orders_of_folds(
+    settings: ARSettings, dataset: Dataset, folds: list[Fold], orders: Array
+) -> Sequence[OrderFits | None]:
+    """`fit_orders` for all folds at once, where they are ranges of the same regressors."""
+    X = dataset.predictors
+    if X is None or not X.regressors.size or not all(fold.is_range for fold in folds):
+        return [None] * len(folds)
+    parts = [as_slice(fold.train) for fold in folds]
+    span = slice(min(part.start for part in parts), max(part.stop for part in parts))
+    if np.isnan(dataset.values[span].sum() + X.regressors[span].sum()):
+        return [None] * len(folds)
+    return _fit_regressions(settings._replace(order=0), dataset.values, X.regressors, parts, orders)
+
+
 def _fit_regressions(
-    settings: ARSettings, y: Array, regressors: Array, orders: Array
-) -> OrderFits | None:
-    """Each order has its own regression, and all come from one set of cross-products."""
-    n, n_regressors = regressors.shape
-    tried = np.flatnonzero([can_fit_range(settings, n, k, n_regressors) for k in orders.tolist()])
+    settings: ARSettings, y: Array, regressors: Array, parts: list[slice], orders: Array
+) -> Sequence[OrderFits | None]:
+    """Each order and range has its own regression, and all come from one set of cross-products."""
+    starts = np.array([part.start for part in parts])
+    stops = np.array([part.stop for part in parts])
+    shortest = int((stops - starts).min())
+    can_fit = [can_fit_range(settings, shortest, k, regressors.shape[1]) for k in orders.tolist()]
+    tried = np.flatnonzero(can_fit)
     if len(tried) == 0:
-        return None
-    found = fit_ranges(settings, y, regressors, np.array([0]), np.array([n]), orders[tried])
-    is_safe = ~np.isnan(found.sigma2[0])
-    fits = RangeFits(*(field[..., 0, is_safe] for field in found))
-    which = tried[is_safe]
+        return [None] * len(parts)
+    found = fit_ranges(settings, y, regressors, starts, stops, orders[tried])
+    diff = int(settings.diff)
+    results = []
+    for i, part in enumerate(parts):
+        is_safe = ~np.isnan(found.sigma2[i])
+        fits = RangeFits(*(field[..., i, is_safe] for field in found))
+        which = tried[is_safe]
+        model = partial(_model_of_range, fits, orders[which], diff, y[part], regressors[part])
+        results.append(OrderFits(which, **fits._asdict(), diff=diff, model=model))
+    return results
 
-    def model(j: int) -> ARIMAModel:
-        errors = y - regressors @ fits.exog_coef[:, j]
-        return ARIMAModel(
-            coef=fits.coef[: orders[which[j]], j],
-            sigma2=float(fits.sigma2[j]),
-            centre=float(fits.centre[j]),
-            marginal_mean=float(errors.mean()),
-            marginal_variance=float(errors.var()),
-            constant=float(fits.constant[j]),
-            diff=int(settings.diff),
-        )
 
-    return OrderFits(which, **fits._asdict(), diff=int(settings.diff), model=model)
+def _model_of_range(
+    fits: RangeFits, orders: Array, diff: int, y: Array, regressors: Array, j: int
+) -> ARIMAModel:
+    errors = y - regressors @ fits.exog_coef[:, j]
+    return ARIMAModel(
+        coef=fits.coef[: orders[j], j],
+        sigma2=float(fits.sigma2[j]),
+        centre=float(fits.centre[j]),
+        marginal_mean=float(errors.mean()),
+        marginal_variance=float(errors.var()),
+        constant=float(fits.constant[j]),
+        diff=diff,
+    )
 
 
 def errors_of_orders(

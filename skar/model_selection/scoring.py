@@ -1,7 +1,7 @@
 """The scores of some orders on one fold: by any scikit-learn scorer, or for all orders at once."""
 
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -16,9 +16,11 @@ from skar.inputs.containers.frames import take_rows
 from skar.inputs.containers.reading import numeric_columns
 from skar.inputs.known_rows import Breaks
 from skar.model_selection.closed_forms import (
+    OrderFits,
     can_fit_orders,
     errors_of_orders,
     fit_orders,
+    fit_orders_of_folds,
     shared_settings,
 )
 from skar.model_selection.dataset import Dataset, FoldArrays, FoldData, FoldModel
@@ -94,23 +96,34 @@ class OrderScorer:
         """The estimator with that order."""
         return clone(self.estimator).set_params(**{self.parameter: order})
 
-    def fold_data(self, fold: Fold) -> FoldData:
-        """The earlier steps of a pipeline are shared, unless the order is one of theirs."""
-        owner = self.estimator.get_params().get(self.parameter.rpartition("__")[0], self.estimator)
-        shares_steps = owner is last_step(self.estimator)
-        return self.dataset.fold_data(self.estimator, fold, shares_steps=shares_steps)
+    def tasks(self, folds: list[Fold], orders: Array) -> list[tuple[Any, ...]]:
+        """The arguments of `score`. Orders that share work or test rows are one task."""
+        each_fold = [self._fold_data(fold) for fold in folds]
+        settings = [self._settings_to_share(data) for data in each_fold]
+        fitted: Sequence[OrderFits | None] = [None] * len(folds)
+        if settings[0] is not None and None not in settings:
+            fitted = fit_orders_of_folds(settings[0], self.dataset, folds, orders)
+        tasks: list[tuple[Any, ...]] = []
+        for fold, data, own, fits in zip(folds, each_fold, settings, fitted, strict=True):
+            if own is not None or isinstance(self.dataset, PanelDataset):
+                tasks.append((fold, data, orders, fits))
+            else:
+                tasks += [(fold, data, orders[[i]], None) for i in range(len(orders))]
+        return tasks
 
-    def takes_orders_together(self, data: FoldData) -> bool:
-        """Whether the orders of a fold must be one task, to share their work or their test rows."""
-        return self._settings_to_share(data) is not None or isinstance(self.dataset, PanelDataset)
-
-    def score(self, fold: Fold, data: FoldData, orders: Array) -> FoldScores:
-        """One task of a selector."""
+    def score(
+        self, fold: Fold, data: FoldData, orders: Array, together: OrderFits | None
+    ) -> FoldScores:
+        """One task of a selector. ``together`` are fits that have been made already."""
         scores = FoldScores.empty(len(orders))
         fits = {i: partial(self._fit_alone, data, k) for i, k in enumerate(orders.tolist())}
         settings = self._settings_to_share(data)
         if settings is not None and isinstance(data, FoldArrays):
-            self._score_together(settings, data, orders, scores, fits)
+            start = time.perf_counter()
+            together = together or fit_orders(settings, data, orders)
+            scores.fit_time[:] = (time.perf_counter() - start) / len(orders)
+            if together is not None:
+                self._score_together(settings, data, together, scores, fits)
         results = self._predict_each(fold, fits, orders, scores)
         if isinstance(self.dataset, PanelDataset):
             results = _on_the_same_rows(self.dataset, fold, dict(results), orders, scores)
@@ -126,6 +139,12 @@ class OrderScorer:
             scores.score_time[i] = time.perf_counter() - start
         return scores
 
+    def _fold_data(self, fold: Fold) -> FoldData:
+        """The earlier steps of a pipeline are shared, unless the order is one of theirs."""
+        owner = self.estimator.get_params().get(self.parameter.rpartition("__")[0], self.estimator)
+        shares_steps = owner is last_step(self.estimator)
+        return self.dataset.fold_data(self.estimator, fold, shares_steps=shares_steps)
+
     def _settings_to_share(self, data: FoldData) -> ARSettings | None:
         if not isinstance(data, FoldArrays):
             return None
@@ -139,16 +158,11 @@ class OrderScorer:
         self,
         settings: ARSettings,
         data: FoldArrays,
-        orders: Array,
+        together: OrderFits,
         scores: FoldScores,
         fits: dict[int, partial[FoldModel]],
     ) -> None:
-        """Fit the orders at once. Those that are also scored at once are taken out of ``fits``."""
-        start = time.perf_counter()
-        together = fit_orders(settings, data, orders)
-        if together is None:
-            return
-        scores.fit_time[together.which] = (time.perf_counter() - start) / len(orders)
+        """Score the orders at once and take them out of ``fits``, or else put their models in."""
         scores.notes += together.notes
         start = time.perf_counter()
         horizon = max(self.horizon, data.roles.horizon)
@@ -162,7 +176,7 @@ class OrderScorer:
         chunks = errors_of_orders(together, y, data.X.regressors[rows], len(actual), horizon)
         scores.score[together.which] = self._by_formula(actual, chunks)
         scores.sigma2[together.which] = together.sigma2
-        scores.score_time[together.which] = (time.perf_counter() - start) / len(orders)
+        scores.score_time[together.which] = (time.perf_counter() - start) / len(scores.score)
         for i in together.which.tolist():
             del fits[i]
 

@@ -313,13 +313,7 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
 
     def _score(self, search: OrderScorer, folds: list[Fold], orders: Array) -> list[FoldScores]:
         """The scores of each fold, in one part or in a part for each order."""
-        tasks = []
-        for fold in folds:
-            data = search.fold_data(fold)
-            if search.takes_orders_together(data):
-                tasks.append((fold, data, orders))
-            else:
-                tasks += [(fold, data, orders[[i]]) for i in range(len(orders))]
+        tasks = search.tasks(folds, orders)
         label = "Fits" if len(tasks) > len(folds) else "Folds"
         parts = run_tasks(search.score, tasks, self.n_jobs, label if self.verbose else None)
         _report(parts, orders)
