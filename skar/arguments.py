@@ -1,5 +1,6 @@
 """Checks of scalar arguments, and the limits on them."""
 
+import copy
 import math
 from collections.abc import Collection
 from typing import Any
@@ -62,6 +63,17 @@ def confidence_level(level: Any) -> float:
     return float(level)
 
 
+def checked_probabilities(name: str, values: Any) -> Array:
+    """One probability or several, each strictly between 0 and 1."""
+    probabilities = finite_vector(name, values)
+    if len(probabilities) == 0 or not ((probabilities > 0) & (probabilities < 1)).all():
+        raise ValueError(
+            f"{name} must hold probabilities strictly between 0 and 1, such as 0.9 for the 90% "
+            f"quantile; got {values!r}."
+        )
+    return probabilities
+
+
 def flag(name: str, value: Any) -> bool:
     """``value`` as a bool. Other truthy values are refused."""
     if not isinstance(value, bool | np.bool_):
@@ -100,7 +112,16 @@ def generator(random_state: Any) -> np.random.Generator:
     return np.random.default_rng(whole_number("random_state", random_state))
 
 
-def check_seed(random_state: Any) -> None:
-    """Refuse what `generator` would, without drawing from a generator."""
-    if not isinstance(random_state, np.random.Generator | np.random.RandomState | None):
-        whole_number("random_state", random_state)
+def frozen_seed(random_state: Any, *, is_random: bool) -> Seed:
+    """A seed for a simulation that may be run later, or more than once, with the same result.
+
+    A generator is copied, and moved on. None stays, unless the result ``is_random`` without a seed.
+    """
+    if random_state is None and not is_random:
+        return None
+    if isinstance(random_state, int | np.integer):
+        return whole_number("random_state", random_state)
+    source = generator(random_state)
+    frozen = copy.deepcopy(source)
+    source.random(1000)
+    return frozen

@@ -23,8 +23,8 @@ from skar.inputs.training import read_training
 from skar.models.arima import FittedARIMA
 from skar.models.base import FittedRegressor
 from skar.models.ensemble import FittedEnsemble, seasonally_adjusted, without_effect
+from skar.models.ensemble_summary import summarise_ensemble
 from skar.models.phase import warn_if_holidays_hide_a_season
-from skar.models.summaries import summarise_ensemble
 from skar.results.summary import Summary
 
 

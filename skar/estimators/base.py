@@ -13,9 +13,9 @@ from sklearn.utils.validation import check_is_fitted
 from skar.arguments import (
     MAX_STEPS,
     Seed,
-    check_seed,
     confidence_level,
     flag,
+    frozen_seed,
     whole_number,
 )
 from skar.arrays import Array
@@ -235,7 +235,7 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, Generic[Fitted], metaclas
         fitted = self._require_fit()
         steps = whole_number("steps", steps, low=1, high=self._max_steps)
         level = confidence_level(level)
-        check_seed(random_state)
+        random_state = frozen_seed(random_state, is_random=bootstrap)
         past = self._history(history)
         known = fitted.known if past is None else past
         owner = type(self).__name__

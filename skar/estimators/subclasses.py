@@ -6,7 +6,7 @@ subclass by. The classes here give the same operation, by calls of `predict` or 
 
 import copy
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,6 +18,7 @@ from skar.filtering.origins import Origins
 from skar.inputs.containers.frames import as_columns, take_rows, with_column
 from skar.inputs.containers.reading import as_frame_or_series, numeric_columns
 from skar.results.forecast import Forecast
+from skar.storage.state import stored_as
 
 # A subclass that overrides one of these must be asked through `predict`, or through `forecast`.
 PREDICTING = ("fit", "predict")
@@ -119,39 +120,55 @@ class ThroughForecast(NamedTuple):
             if origins.bootstrap:
                 options["interval"] = "bootstrap"
             if origins.random_state is not None and _takes(estimator.forecast, "random_state"):
-                options["random_state"] = origins.random_state
+                options["random_state"] = origins.generator()
             calls.append(partial(estimator.forecast, origins.n_steps, **options))
-        return _CalledForecasts(calls, origins.leads)
+        return _CalledForecasts([call() for call in calls], origins.leads, calls)
 
     def _rows(self, rows: slice) -> tuple[Any, Any]:
         return take_rows(self.X, rows), take_rows(self.y, rows)
 
 
+@stored_as("called_forecasts")
 class _CalledForecasts(Distribution):
-    """A call of `forecast` for each origin. It is repeated for each level of interval."""
+    """A forecast from each origin. While their ``calls`` are at hand, those give other levels."""
 
-    def __init__(self, calls: Sequence[Callable[..., Forecast]], leads: Array) -> None:
-        self.calls = calls
+    def __init__(
+        self, forecasts: list[Forecast], leads: Array, calls: Sequence[Callable[..., Forecast]] = ()
+    ) -> None:
+        self.forecasts = forecasts
         self.leads = leads
-        self.forecasts = [call() for call in calls]
-        super().__init__(self._side_by_side(self.forecasts, "mean"))
+        self.calls = calls
+        super().__init__(self._side_by_side(each.mean for each in forecasts))
 
     def variance(self) -> Array:
-        return self._side_by_side(self.forecasts, "se") ** 2
+        return self._side_by_side(each.se for each in self.forecasts) ** 2
 
     def spread(self, probabilities: Array) -> Spread:
         by_level = {self.forecasts[0].level: self.forecasts}
         quantiles = []
         for probability in probabilities.tolist():
             level = round(abs(2 * probability - 1), 12)
-            if level not in by_level:
+            if level not in by_level and level and self.calls:
                 by_level[level] = [call(level=level) for call in self.calls]
-            bound = "lower" if probability < 0.5 else "upper"
-            quantiles.append(self._side_by_side(by_level[level], bound))
-        return Spread(self._side_by_side(self.forecasts, "se"), np.array(quantiles))
+            if level in by_level:
+                bound = "lower" if probability < 0.5 else "upper"
+                values = [getattr(each, bound) for each in by_level[level]]
+            else:
+                values = [each.quantile(probability) for each in self.forecasts]
+            quantiles.append(self._side_by_side(values))
+        return Spread(np.sqrt(self.variance()), np.array(quantiles))
 
-    def _side_by_side(self, forecasts: list[Forecast], name: str) -> Array:
-        return np.stack([getattr(each, name)[self.leads] for each in forecasts], axis=1)
+    def sample(self, n_paths: int, rng: np.random.Generator) -> Array:
+        return self._side_by_side(each.sample(n_paths, rng) for each in self.forecasts)
+
+    def cumsum(self) -> Distribution:
+        return _CalledForecasts([each.cumsum() for each in self.forecasts], self.leads)
+
+    def stored_fields(self) -> dict[str, Any]:
+        return {"forecasts": self.forecasts, "leads": self.leads}
+
+    def _side_by_side(self, values: Iterable[Array]) -> Array:
+        return np.stack([each[self.leads] for each in values], axis=1)
 
 
 def _takes(method: Callable[..., Any], name: str) -> bool:

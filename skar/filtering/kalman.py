@@ -25,6 +25,7 @@ from skar.process.polynomials import (
     divide,
     lower_toeplitz,
     ma_polynomial,
+    matrix_square_root,
     padded,
     presample_covariance,
     presample_terms,
@@ -61,6 +62,24 @@ def kalman_forecasts(
     kalman = _KalmanFilter(model, values[: origins[-1]])
     kalman.forecast_from(origins, leads)
     return kalman.ahead
+
+
+def state_loadings(model: ARIMAModel, values: Array, leads: Array) -> Array:
+    """What the error of the state after ``values`` adds to each lead, as (leads, k) loadings."""
+    kalman = _KalmanFilter(model, values)
+    t = kalman._start(len(values))
+    while t < len(values):
+        t = kalman._move_on(t, len(values), first=len(values))
+    roots = [np.empty((kalman.size, 0))]
+    if kalman.covariance is not None:
+        root = matrix_square_root(kalman.covariance)
+        roots.append(root[:, (root**2).sum(axis=0) > _SETTLED])
+    if kalman.unknowns is not None:
+        roots.append(kalman.unknowns * np.sqrt(kalman._unknown_variance))
+    loadings: Array = state_response(kalman.ar, leads, kalman.size) @ np.hstack(roots)
+    if loadings.shape[1] > len(leads):  # fewer variables give the same covariances
+        loadings = np.asarray(np.linalg.qr(loadings.T, mode="r")).T
+    return loadings
 
 
 def state_response(polynomial: Array, leads: Array, size: int) -> Array:

@@ -15,10 +15,9 @@ from skar.filtering.origins import Origins
 from skar.process.polynomials import ar_polynomial
 from skar.storage.state import stored_as
 
-# From a shape, random errors that can be added to an array of that shape.
-Noise = Callable[[tuple[int, ...]], Array]
 # Work on many origins is cut into blocks of about this many numbers, to bound the memory.
 _PAST_NUMBERS = 10_000_000
+_RUNAWAY_SIGMAS = 5
 
 
 @stored_as("lag_terms")
@@ -60,6 +59,33 @@ class LagTerms:
 
 
 @dataclass(frozen=True)
+class Noise:
+    """What turns predictions into simulated values. The first path gets no error.
+
+    A regressor knows nothing of what lies beyond its training targets, and one with a logarithmic
+    link may run away there. So once a path has left their range, and the first path, by more than a
+    random walk of the errors could, all predictions of that step are kept within the range.
+    """
+
+    draw: Callable[[tuple[int, ...]], Array]  # errors for an array of this shape
+    sigma: float
+    lowest_target: float
+    highest_target: float
+    floor: float  # of the series itself
+
+    def apply(self, target: Array, baseline: Array, n_steps: int) -> Array:
+        """The (paths, rows) values, from the regressor's predictions ``n_steps`` into the paths."""
+        low = np.minimum(target[0], self.lowest_target)
+        high = np.maximum(target[0], self.highest_target)
+        margin = _RUNAWAY_SIGMAS * self.sigma * np.sqrt(n_steps)
+        is_within = (target >= low - margin) & (target <= high + margin)
+        predicted = np.where(is_within.all(axis=0), target, np.clip(target, low, high)) + baseline
+        errors = self.draw(target.shape)
+        errors[0] = 0
+        return np.asarray(np.maximum(predicted + errors, np.minimum(predicted[0], self.floor)))
+
+
+@dataclass(frozen=True)
 class LagRecursion:
     """``regress`` takes rows of [terms, regressors] and predicts the differenced series."""
 
@@ -67,13 +93,16 @@ class LagRecursion:
     regress: Callable[[Array], Array]
     mean: float  # what stands in for the past of a row that has none
 
-    def step(self, pasts: Array, regressors: Array) -> Array:
-        """The next value after each of the (..., rows, depth) ``pasts``."""
+    def predict(self, pasts: Array, regressors: Array) -> tuple[Array, Array]:
+        """The next value after each of the (paths, rows, depth) ``pasts``, as two parts to add.
+
+        They are the regressor's prediction, and what undoing the differences adds to it.
+        """
         features = self.terms.features(pasts)
         regressors = np.broadcast_to(regressors, (*features.shape[:-1], regressors.shape[-1]))
         table = np.concatenate([features, regressors], axis=-1)
-        predicted = self.regress(table.reshape(-1, table.shape[-1])).reshape(table.shape[:-1])
-        return np.asarray(predicted + self.terms.baseline(pasts))
+        target = self.regress(table.reshape(-1, table.shape[-1])).reshape(table.shape[:-1])
+        return target, self.terms.baseline(pasts)
 
     def padded(self, values: Array) -> tuple[Array, int]:
         """``values`` after copies of their first observation, and the row of that observation."""
@@ -98,11 +127,12 @@ class LagRecursion:
         # A hole waits for the one before it only if that lies within its past.
         turns = run_lengths(np.diff(holes, prepend=-depth - 1) <= depth)
         by_turn = np.argsort(turns, kind="stable")
-        for rows in np.split(holes[by_turn], np.flatnonzero(np.diff(turns[by_turn])) + 1):
-            predicted = self.step(pasts[:, rows - depth], regressors[rows])
-            if noise is not None:
-                predicted += noise(predicted.shape)
-            paths[:, rows] = predicted
+        each_turn = np.split(holes[by_turn], np.flatnonzero(np.diff(turns[by_turn])) + 1)
+        for turn, rows in enumerate(each_turn, 1):
+            target, baseline = self.predict(pasts[:, rows - depth], regressors[rows])
+            paths[:, rows] = (
+                target + baseline if noise is None else noise.apply(target, baseline, turn)
+            )
         return paths
 
     def ahead(
@@ -127,12 +157,14 @@ class LagRecursion:
             pasts = windows[:, rows[block] - depth]
             pasts[:, ~has_past[block]] = self.mean
             for lead in range(origins.n_steps):
-                predicted = self.step(pasts, origins.future[origins.future_rows[block] + lead])
+                regressors = origins.future[origins.future_rows[block] + lead]
+                target, baseline = self.predict(pasts, regressors)
+                predicted = target + baseline
                 if lead in position_of:
                     result[:, position_of[lead], block] = predicted
                 if lead + 1 < origins.n_steps:
                     if noise is not None:
-                        predicted += noise(predicted.shape)
+                        predicted = noise.apply(target, baseline, lead + 1)
                     pasts = np.concatenate([pasts[..., 1:], predicted[..., None]], axis=-1)
         return result
 

@@ -13,8 +13,9 @@ from typing import Self
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from skar.arrays import Array, blocks_of_like_length, dot, full_nan, observed_span, ranges
+from skar.arrays import Array, blocks_of_like_length, dot, full_nan, observed_span
 from skar.filtering.distributions import Normal
+from skar.filtering.errors import EVERY_ORIGIN, Innovations, Term
 from skar.filtering.model import ARIMAModel, intercept_of
 from skar.filtering.origins import Origins
 from skar.filtering.predict import forecast_series
@@ -132,7 +133,18 @@ def forecast_many(models: ARModels, origins: Origins, exact: bool = False) -> No
     def variance() -> Array:
         return fill_in(_variances_from_known_pasts(models, origins), lambda i: alone(i).variance())
 
-    return Normal(fill_in(mean, lambda i: alone(i).mean), variance)
+    def terms() -> list[Term]:
+        owners = np.repeat(np.arange(origins.n_series), origins.counts)
+        responses = impulse_responses(models.recursion()[0], origins.n_steps) * models.sigma2**0.5
+        found: list[Term] = [Innovations(EVERY_ORIGIN, responses[:, owners], origins.leads)]
+        is_left = np.isnan(_variances_from_known_pasts(models, origins)[-1])
+        for i in np.unique(owners[is_left & has_model[owners]]).tolist():
+            positions = np.arange(origins.bounds[i], origins.bounds[i + 1])
+            _, *of_the_past = alone(i).terms() or ()
+            found += [term._replace(origins=positions[term.origins]) for term in of_the_past]
+        return found
+
+    return Normal(fill_in(mean, lambda i: alone(i).mean), variance, terms)
 
 
 def _from_known_pasts(models: ARModels, origins: Origins) -> Array:

@@ -5,11 +5,12 @@ use the series before row t, and the regressors of the rows that it forecasts.
 """
 
 from collections.abc import Iterator
+from copy import deepcopy
 from typing import NamedTuple
 
 import numpy as np
 
-from skar.arguments import Seed
+from skar.arguments import Seed, generator
 from skar.arrays import Array, ranges
 
 
@@ -56,7 +57,7 @@ class Origins(NamedTuple):
     leads: Array  # the wanted steps, rising; lead 0 is one step ahead
     future: Array  # rows of regressors
     future_rows: Array  # for each origin, the row of `future` that belongs to lead 0
-    random_state: Seed = None  # for a model that simulates
+    random_state: Seed = None  # for a model that simulates; see `frozen_seed`
     bootstrap: bool = False
 
     @classmethod
@@ -97,6 +98,10 @@ class Origins(NamedTuple):
         """For each series, the row of its last origin. No later value may be used."""
         return np.asarray(self.rows[self.bounds[1:] - 1])
 
+    def generator(self) -> np.random.Generator:
+        """A source of random numbers that starts in the same state at every call."""
+        return generator(0 if self.random_state is None else deepcopy(self.random_state))
+
     def future_regressors(self) -> Array:
         """The regressors of the wanted steps, with shape (leads, origins, regressors)."""
         if self.future.shape[1] == 0:
@@ -122,7 +127,7 @@ class Origins(NamedTuple):
     def each_series(self) -> Iterator[tuple["Origins", slice]]:
         """The origins of each series alone, and their positions among all the origins."""
         for i in range(self.n_series):
-            positions = slice(self.bounds[i], self.bounds[i + 1])
+            positions = slice(int(self.bounds[i]), int(self.bounds[i + 1]))
             yield self._alone(i, positions), positions
 
     def each_origin(self, which: Array) -> Iterator["Origins"]:

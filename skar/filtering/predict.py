@@ -13,7 +13,14 @@ import numpy as np
 from skar.arrays import EPS, Array, full_nan, run_lengths
 from skar.filtering.autoregression import ar_predictions, plug_in_variances
 from skar.filtering.distributions import Normal
-from skar.filtering.kalman import kalman_filter, kalman_forecasts, state_response, through_state
+from skar.filtering.errors import EVERY_ORIGIN, Innovations, Loadings, Term
+from skar.filtering.kalman import (
+    kalman_filter,
+    kalman_forecasts,
+    state_loadings,
+    state_response,
+    through_state,
+)
 from skar.filtering.long_memory import arfima_predictions, arfima_variances
 from skar.filtering.model import ARIMAModel
 from skar.process.fractional import causal_convolve
@@ -43,12 +50,29 @@ def forecast_series(model: ARIMAModel, values: Array, origins: Array, leads: Arr
     start = first_relevant_row(model, values, int(origins[0]))
     values = values[start : origins[-1]]
     origins = origins - start
+    terms = partial(_error_terms, model, values, origins, leads)
     if len(origins) > 1 and leads[-1] > 0:
-        return _from_many_origins(model, values, origins, leads)
+        found = _from_many_origins(model, values, origins, leads)
+        return Normal(found.mean, found.variance, terms)
     hidden = np.concatenate([values, full_nan(int(leads[-1]) + 1)])
     found = _one_step(model, hidden, int(origins[0]))
     rows = leads[:, None] + (origins - origins[0])
-    return Normal(found.mean[rows], lambda: found.variance()[rows])
+    return Normal(found.mean[rows], lambda: found.variance()[rows], terms)
+
+
+def _error_terms(model: ARIMAModel, values: Array, origins: Array, leads: Array) -> list[Term]:
+    """The innovations after each origin, and what is unknown of the past at it."""
+    sigma = np.sqrt(model.sigma2)
+    response = sigma * model.impulse_response(int(leads[-1]) + 1)
+    terms: list[Term] = [Innovations(EVERY_ORIGIN, np.tile(response[:, None], len(origins)), leads)]
+    for i, origin in enumerate(origins.tolist()):
+        past = values[_first_usable(model, values[:origin]) : origin]
+        if model.d or len(past) < model.diff_lags:
+            continue
+        loadings = state_loadings(model, past, leads)
+        if loadings.size:
+            terms.append(Loadings(slice(i, i + 1), sigma * loadings[:, None]))
+    return terms
 
 
 def first_relevant_row(model: ARIMAModel, values: Array, first: int) -> int:

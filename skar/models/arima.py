@@ -1,13 +1,12 @@
 """A fitted AR, ARMA or ARFIMA regression: its forecasts, and the statistics of its fit."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
-from skar.arguments import generator, whole_number
+from skar.arguments import whole_number
 from skar.arrays import Array, observed_span
 from skar.estimation.box_cox import box_cox, inverse_box_cox, variance_in_units
 from skar.estimation.inference.bootstrap import (
@@ -22,7 +21,15 @@ from skar.estimation.regression import Regression, regression_effect, regression
 from skar.estimation.streaming import RunningSummary
 from skar.estimation.working_series import WorkingSeries
 from skar.exceptions import warn
-from skar.filtering.distributions import Distribution, Normal, Spread, standard_deviation
+from skar.filtering.distributions import (
+    ByColumn,
+    Distribution,
+    Normal,
+    Paths,
+    Spread,
+    standard_deviation,
+)
+from skar.filtering.errors import Term, scaled_terms
 from skar.filtering.many_series import ARModels, forecast_many, resume_rows
 from skar.filtering.origins import Origins, Series
 from skar.filtering.predict import first_relevant_row, forecast_series, predict_rows
@@ -78,7 +85,8 @@ class FittedARIMA(FittedRegressor):
         if len(estimates.exog_coef):
             normal = normal.shifted(origins.future_regressors() @ estimates.exog_coef)
         if origins.bootstrap:
-            return _Bootstrapped(normal, estimates.box_cox, partial(self._bootstrap, origins))
+            paths = Paths(normal.mean, lambda: [self._bootstrap(origins)])
+            return _Bootstrapped(normal, estimates.box_cox, paths)
         return normal if estimates.box_cox is None else BoxCox(normal, estimates.box_cox)
 
     def _forecast_errors(self, origins: Origins) -> Normal:
@@ -120,7 +128,7 @@ class FittedARIMA(FittedRegressor):
         n_training += len(errors) - len(known.y)  # the rows that the breaks of a lag table add
         n_training -= int(np.isnan(errors[: max(n_training - known.n_dropped, 0)]).sum())
         before = self.errors_of(past_y, past_regressors)
-        rng = generator(origins.random_state)
+        rng = origins.generator()
         paths = bootstrap_paths(estimates, errors, n_training, before, steps, regressors, rng)
         paths += regression_effect(future, estimates.exog_coef)[:, None]
         return paths[origins.leads, None]
@@ -134,9 +142,11 @@ class FittedARIMA(FittedRegressor):
             n *= 8
         return first_relevant_row(self.estimates.model, self.errors_of(y, regressors), len(y))
 
-    def rescaled(self, scale: float, regressor_scales: Array) -> Self:
+    def rescaled(self, scale: float, regressor_scales: Array, spread: float) -> Self:
         model = self.estimates.model
         sizes = {name: getattr(model, name) * scale**power for name, power in _SIZE_POWERS.items()}
+        sizes["sigma2"] *= spread**2
+        sizes["marginal_variance"] *= spread**2
         exog_coef = self.estimates.exog_coef * scale / regressor_scales
         estimates = replace(self.estimates, model=replace(model, **sizes), exog_coef=exog_coef)
         # Standard errors and the likelihood would need the other series of the pool too.
@@ -209,11 +219,13 @@ class FittedARIMA(FittedRegressor):
         return replace(fitted, known=known.last(max(self.max_history, needed, 1)))
 
 
+@stored_as("box_cox")
 class BoxCox(Distribution):
     """The distribution of y where that of its transform is ``inner``. ``mean`` is the median."""
 
-    def __init__(self, inner: Distribution, power: float | None) -> None:
+    def __init__(self, inner: Distribution, power: float | None, is_checked: bool = False) -> None:
         super().__init__(inverse_box_cox(inner.mean, power))
+        self.is_checked = is_checked
         self.inner = inner
         self.power = power
         self.faults = inner.faults
@@ -227,9 +239,31 @@ class BoxCox(Distribution):
         variance = variance_in_units(self.inner.mean, se**2, self.power)
         return Spread(np.sqrt(variance), inverse_box_cox(quantiles, self.power))
 
-    def _check_range(self) -> None:
+    def sample(self, n_paths: int, rng: np.random.Generator) -> Array:
+        return inverse_box_cox(self.inner.sample(n_paths, rng), self.power)
+
+    def cumsum(self) -> Distribution:
         if self.power is None:
+            return self.inner.cumsum()
+        # Medians do not add up, so the point forecast is the median of the totals.
+        totals = super().cumsum()
+        totals.mean[1:] = totals.spread(np.array([0.5])).quantiles[0, 1:]
+        return totals
+
+    def terms(self) -> Sequence[Term] | None:
+        terms = self.inner.terms()
+        if terms is None:
+            return None
+        ratio = self.variance() / np.maximum(self.inner.variance(), 1e-300)
+        return scaled_terms(terms, np.sqrt(ratio))
+
+    def stored_fields(self) -> dict[str, Any]:
+        return {"inner": self.inner, "power": self.power, "is_checked": self.is_checked}
+
+    def _check_range(self) -> None:
+        if self.power is None or self.is_checked:
             return
+        self.is_checked = True
         self.record_fault(
             np.isinf(self.mean),
             f"At step {{step}} the forecast leaves the range that box_cox={self.power:g} can take "
@@ -245,20 +279,41 @@ class BoxCox(Distribution):
             )
 
 
+@stored_as("bootstrapped")
 class _Bootstrapped(BoxCox):
-    """The same point forecasts, with the spread of paths that are on the transform's scale."""
+    """The same point forecasts, with the spread of ``paths`` on the transform's scale."""
 
-    def __init__(self, inner: Normal, power: float | None, simulate: Callable[[], Array]) -> None:
-        super().__init__(inner, power)
-        self.simulate = simulate
+    def __init__(
+        self, inner: Distribution, power: float | None, paths: Paths, is_checked: bool = False
+    ) -> None:
+        super().__init__(inner, power, is_checked)
+        self.paths = paths
 
     def spread(self, probabilities: Array) -> Spread:
         normal = super().spread(probabilities)
         if self.faults:
             return normal
-        paths = self.simulate()
-        quantiles = inverse_box_cox(np.quantile(paths, probabilities, axis=-1), self.power)
-        return Spread(standard_deviation(inverse_box_cox(paths, self.power)), quantiles)
+        quantiles = inverse_box_cox(self.paths.spread(probabilities).quantiles, self.power)
+        return Spread(standard_deviation(self._in_units()), quantiles)
+
+    def sample(self, n_paths: int, rng: np.random.Generator) -> Array:
+        return inverse_box_cox(self.paths.sample(n_paths, rng), self.power)
+
+    def cumsum(self) -> Distribution:
+        return super().cumsum() if self.power is not None else self.paths.cumsum()
+
+    def forget_paths(self) -> None:
+        self.paths.forget_paths()
+
+    def stored_fields(self) -> dict[str, Any]:
+        return super().stored_fields() | {"paths": self.paths}
+
+    def _simulated_totals(self) -> Array:
+        return np.cumsum(self._in_units(), axis=0)
+
+    def _in_units(self) -> Array:
+        (paths,) = self.paths.parts()
+        return inverse_box_cox(paths, self.power)
 
 
 @dataclass(frozen=True)
@@ -284,14 +339,7 @@ class FittedColumns(FittedRegressor):
             future=origins.future,
             future_rows=rows,
         )
-        found = forecast_many(self.estimates, columns, self.exact)
-
-        def by_column(values: Array) -> Array:
-            return values.reshape(len(origins.leads), n_columns, -1).swapaxes(1, 2)
-
-        normal = Normal(by_column(found.mean), lambda: by_column(found.variance()))
-        normal.overflow = None  # one explosive series does not stop the others
-        return normal
+        return ByColumn(forecast_many(self.estimates, columns, self.exact), n_columns)
 
     def first_relevant_row(self, y: Array, regressors: Array) -> int:
         n_lags = self.estimates.n_lags

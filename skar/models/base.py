@@ -9,7 +9,8 @@ from typing import Any, Self
 import numpy as np
 
 from skar.arrays import Array, observed_span
-from skar.filtering.distributions import Distribution, Joined, Positions
+from skar.filtering.distributions import Distribution, Joined
+from skar.filtering.errors import Positions
 from skar.filtering.origins import Origins, Series
 from skar.inputs.known_rows import KnownRows, scatter
 from skar.inputs.placement import (
@@ -84,8 +85,8 @@ class FittedRegressor(ABC):
         """The model with other known rows."""
         return replace(self, known=known)
 
-    def rescaled(self, scale: float, regressor_scales: Array) -> Self:
-        """A pooled model as that of one series, which is so many times as large."""
+    def rescaled(self, scale: float, regressor_scales: Array, spread: float) -> Self:
+        """A pooled model as that of a series of this scale, with errors ``spread`` times wider."""
         raise ValueError("This pooled model cannot stand alone. Use the PanelRegressor itself.")
 
     def with_pooled(self, pooled: "FittedRegressor") -> Self:
@@ -192,8 +193,10 @@ def origin_at_end(fitted: FittedRegressor, history: KnownRows | None, future: Fu
     if history is None:
         series = Series.single(*fitted.known.series(), start=fitted.known.n_dropped)
     else:
-        series = Series.single(*history.series(), start=fitted.start_of(history))
-    regressors = future.regressors
+        # A forecast may be worked out later, by when the caller's arrays may have changed.
+        y, regressors = history.series()
+        series = Series.single(y.copy(), regressors.copy(), start=fitted.start_of(history))
+    regressors = future.regressors.copy()
     if future.offsets[-1] >= len(regressors):
         regressors = scatter(regressors, future.offsets)
     return Origins.after(series, np.array([len(series.y)]), future.offsets, regressors)

@@ -16,6 +16,7 @@ from skar.estimation.ensemble.fit import Ensemble
 from skar.estimation.ensemble.members import Member
 from skar.estimation.seasons import positive_part
 from skar.filtering.distributions import Distribution, Normal, SkewedStudent, Student, mixture
+from skar.filtering.errors import EVERY_ORIGIN, Innovations, Loadings, Term, scaled_terms
 from skar.filtering.model import ARIMAModel
 from skar.filtering.origins import Origins
 from skar.filtering.predict import first_relevant_row, forecast_series
@@ -106,7 +107,7 @@ class FittedEnsemble(FittedRegressor):
     def forecast(self, origins: Origins) -> Distribution:
         ensemble = self.estimates
         y = origins.series.y
-        average = mixture(forecast_members(ensemble, origins), ensemble.weights)
+        average: Distribution = mixture(forecast_members(ensemble, origins), ensemble.weights)
         df = degrees_of_freedom(ensemble)
         if ensemble.box_cox is not None:
             average = BoxCox(Student(average, df), ensemble.box_cox)
@@ -150,13 +151,18 @@ def forecast_members(ensemble: Ensemble, origins: Origins) -> list[Normal]:
     future = effect.departures(origins.future_regressors(), steps)
 
     @cache
-    def of_effect() -> Array:
+    def of_effect() -> Loadings:
         past = effect.departures(regressors, np.arange(start, start + len(y)))
         past[np.isnan(shared)] = np.nan
-        return effect.variance(past, future, origins.rows, origins.leads)
+        loadings = effect.loadings(past, future, origins.rows, origins.leads)
+        return Loadings(EVERY_ORIGIN, np.nan_to_num(loadings))
 
     def with_effect(member: Normal) -> Normal:
-        return Normal(member.mean + future @ effect.coef, lambda: member.variance() + of_effect())
+        return Normal(
+            mean=member.mean + future @ effect.coef,
+            variance=lambda: member.variance() + of_effect().variance(),
+            terms=lambda: [*(member.terms() or ()), of_effect()],
+        )
 
     return [with_effect(member) for member in members]
 
@@ -196,36 +202,58 @@ def _forecast_member(
         else:
             mean = mean + indices
 
+    full = _with_estimation_error(member, own, values, rows, origins.leads)
+
     def variance() -> Array:
-        slope: Array | float = 0.0
-        if member.has_constant:
-            # Forecasts are linear in the values and the constant together, so those of a series
-            # of zeros under a constant of 1 are their slope in the constant.
-            unit = replace(member.model, centre=1.0, marginal_mean=0.0)
-            slope = forecast_series(unit, 0 * values, rows, origins.leads).mean
-        deviation = np.sqrt(_with_estimation_error(member, own.variance(), slope))
+        deviation = np.sqrt(full.variance())
         if member.box_cox is not None:
             lower = inverse_box_cox(own.mean - deviation, member.box_cox)
             upper = inverse_box_cox(own.mean + deviation, member.box_cox)
             deviation = (upper - lower) / 2
         return np.asarray((deviation * factor) ** 2)
 
-    return Normal(mean, variance)
+    def terms() -> list[Term]:
+        ratio = variance() / np.maximum(full.variance(), 1e-300)
+        return scaled_terms(full.terms() or (), np.sqrt(ratio))
+
+    return Normal(mean, variance, terms)
 
 
-def _with_estimation_error(member: Member, variance: Array, slope: Array | float) -> Array:
-    """The variance with the errors of the coefficients, the indices and the mean or drift."""
+def _with_estimation_error(
+    member: Member, own: Normal, values: Array, rows: Array, leads: Array
+) -> Normal:
+    """The forecasts with the errors of the coefficients, the indices and the mean or drift."""
     n = member.n_rows
     sigma2 = member.model.sigma2
     # Residuals are smaller than the errors to come, by what was fitted to them.
     scale = member.recency * n / _residual_rows(member)
-    of_coefficients = (member.n_params - member.has_constant) / n
-    of_indices = sigma2 * sum(season.n_params for season in member.seasons) / n
+    widening = scale * (1 + (member.n_params - member.has_constant) / n)
+    of_indices = scale * sigma2 * sum(season.n_params for season in member.seasons) / n
     of_constant = scale * sigma2 * member.constant_variance
     # A drift that counts with the share s is off by s (1 - s) drift**2 in mean square.
     of_constant += member.withheld_drift * member.model.centre
-    noise = scale * ((1 + of_coefficients) * variance + of_indices)
-    return np.asarray(noise + of_constant * slope**2)
+
+    @cache
+    def slope() -> Array:
+        # Forecasts are linear in the values and the constant together, so those of a series of
+        # zeros under a constant of 1 are their slope in the constant.
+        if not member.has_constant:
+            return np.zeros(own.mean.shape)
+        unit = replace(member.model, centre=1.0, marginal_mean=0.0)
+        return forecast_series(unit, 0 * values, rows, leads).mean
+
+    def variance() -> Array:
+        return np.asarray(widening * own.variance() + of_indices + of_constant * slope() ** 2)
+
+    def terms() -> list[Term]:
+        white_noise = np.eye(int(leads[-1]) + 1, 1) * np.full(len(rows), np.sqrt(of_indices))
+        return [
+            *scaled_terms(own.terms() or (), np.sqrt(widening)),
+            Innovations(EVERY_ORIGIN, white_noise, leads),
+            Loadings(EVERY_ORIGIN, np.sqrt(of_constant) * slope()[..., None]),
+        ]
+
+    return Normal(own.mean, variance, terms)
 
 
 def _residual_rows(member: Member) -> float:

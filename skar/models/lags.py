@@ -1,7 +1,8 @@
 """Any scikit-learn regressor, fitted to the lags of a series."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, Self
@@ -10,9 +11,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from sklearn.base import clone
 
-from skar.arguments import generator
 from skar.arrays import Array, full_nan, run_lengths
-from skar.filtering.distributions import Distribution, Paths, Spread
+from skar.exceptions import warn
+from skar.filtering.distributions import PATH_NUMBERS, Distribution, Paths, SharedErrors
 from skar.filtering.lag_recursion import LagRecursion, LagTerms, Noise, relevant_past
 from skar.filtering.origins import Origins
 from skar.models.base import FittedRegressor
@@ -22,9 +23,9 @@ MAX_SIMULATED_STEPS = 10_000
 _N_SIMULATED = 1000
 # The series of a pool share the model and its errors, so they share this many paths among them.
 _N_SHARED_PATHS = 2000
-# Paths are simulated in parts of about this many numbers, to bound the memory.
-_PATH_NUMBERS = 20_000_000
-_N_BLOCKS = 3
+# The rows are held out in this many blocks, or in the next number if that leaves too few to fit.
+_BLOCK_COUNTS = (3, 20)
+_FEWEST_HELD_OUT = 6
 
 
 @stored_as("lag_estimates")
@@ -40,6 +41,8 @@ class LagEstimates:
     # A pooled estimator was fitted to the series and the regressors divided by these.
     scale: float = 1.0
     regressor_scales: Array | None = None
+    # The least and the greatest target, and the lowest value of a path. Older models lack them.
+    limits: tuple[float, float, float] = (-np.inf, np.inf, -np.inf)
 
     @classmethod
     def fit(cls, estimator: Any, terms: LagTerms, y: Array, regressors: Array) -> Self:
@@ -65,6 +68,7 @@ class LagEstimates:
             mean=float(np.nanmean(y)),
             regressor_means=table[:, table.shape[1] - regressors.shape[1] :].mean(axis=0),
             notes=notes,
+            limits=(float(target.min()), float(target.max()), _floor_of(y)),
         )
 
     @property
@@ -95,21 +99,50 @@ def training_table(terms: LagTerms, y: Array, regressors: Array) -> tuple[Array,
     return table[is_complete], target[is_complete]
 
 
+def _floor_of(y: Array) -> float:
+    """A series that has never been negative stays so, and one that has never been 0 stays above."""
+    lowest = float(np.nanmin(y))
+    return lowest / 10 if lowest >= 0 else -np.inf
+
+
 def held_out_errors(estimator: Any, table: Array, target: Array) -> Array:
     """One-step errors of models that did not see those rows, since a forest's own are too small."""
-    if len(target) < 2 * _N_BLOCKS:
+    if len(target) < _FEWEST_HELD_OUT:
         raise ValueError(
-            f"Intervals come from the errors on held-out rows, which takes {2 * _N_BLOCKS} "
-            f"complete rows, and the model was fitted to {len(target)}. Supply more data, or call "
-            "predict on rows of NaN for the forecast alone."
+            f"Intervals come from the errors on held-out rows, which takes {_FEWEST_HELD_OUT} "
+            f"complete rows, and the model was fitted to {len(target)}. Supply more data."
         )
-    errors = np.empty(len(target))
-    for block in np.array_split(np.arange(len(target)), _N_BLOCKS):
-        model = clone(estimator).fit(np.delete(table, block, axis=0), np.delete(target, block))
-        errors[block] = target[block] - np.ravel(model.predict(table[block]))
+    for n_blocks in _BLOCK_COUNTS:
+        errors = full_nan(len(target))
+        for block in np.array_split(np.arange(len(target)), min(n_blocks, len(target))):
+            # A part of the rows may be too few for the regressor, or may lack a rare category.
+            with suppress(Exception):
+                model = clone(estimator).fit(np.delete(table, block, 0), np.delete(target, block))
+                errors[block] = target[block] - _predict_what_can_be(model, table[block])
+        errors = errors[np.isfinite(errors)]
+        if len(errors) > len(target) / 2:
+            break
+    else:
+        warn(
+            "The regressor cannot be fitted to fewer rows, so the intervals come from its errors "
+            "on the rows that it was fitted to, and may be too narrow. Supply more data.",
+            UserWarning,
+        )
+        errors = target - np.ravel(estimator.predict(table))
     # The errors are centred, since their bias need not last, and widened to their old mean square.
     centred = errors - errors.mean()
     return np.asarray(centred * np.sqrt(errors @ errors / max(centred @ centred, 1e-300)))
+
+
+def _predict_what_can_be(model: Any, table: Array, n_halvings: int = 5) -> Array:
+    """The predictions, with NaN around any row that the model refuses."""
+    try:
+        return np.ravel(model.predict(table))
+    except Exception:
+        if n_halvings == 0 or len(table) == 1:
+            return full_nan(len(table))
+    halves = np.array_split(table, 2)
+    return np.concatenate([_predict_what_can_be(model, half, n_halvings - 1) for half in halves])
 
 
 class _EndToEnd(NamedTuple):
@@ -144,21 +177,24 @@ class FittedLags(FittedRegressor):
         mean = recursion.ahead(filled, joined.rows, joined.has_past, origins)[0]
         variance = partial(self._variance, joined, origins)
         if self.pooled_rows is not None:
-            return _SharedErrors(mean, variance, partial(self._shared_errors, origins))
-        return _SimulatedLags(mean, variance, partial(self._own_paths, origins))
+            floor = np.minimum(mean, self.estimates.limits[2])
+            return SharedErrors(mean, partial(self._shared_errors, origins), variance, floor)
+        return Paths(mean, partial(self._own_paths, origins), variance)
 
     def first_relevant_row(self, y: Array, regressors: Array) -> int:
         return relevant_past(y, self.n_lags)
 
-    def rescaled(self, scale: float, regressor_scales: Array) -> Self:
+    def rescaled(self, scale: float, regressor_scales: Array, spread: float) -> Self:
+        lowest, highest, floor = self.estimates.limits
         estimates = replace(
             self.estimates,
             mean=self.estimates.mean * scale,
             regressor_means=self.estimates.regressor_means * regressor_scales,
             scale=scale,
             regressor_scales=regressor_scales,
+            limits=(lowest * scale, highest * scale, floor * scale),
         )
-        statistics = {"errors": self.held_out_errors() * scale}
+        statistics = {"errors": self.held_out_errors() * scale * spread}
         return replace(self, estimates=estimates, statistics=statistics, pooled_rows=None)
 
     def held_out_errors(self) -> Array:
@@ -200,43 +236,43 @@ class FittedLags(FittedRegressor):
         unsure = np.flatnonzero(~has_all_lags | (origins.n_steps > 1))
         if len(unsure):
             recursion = self.estimates.recursion
-            noise = partial(_resampled, np.random.default_rng(0), errors)
-            n_paths = min(max(_PATH_NUMBERS // len(joined.values), 20), _N_SIMULATED // 4)
+            noise = self._noise(np.random.default_rng(0))
+            n_paths = 1 + min(max(PATH_NUMBERS // len(joined.values), 20), _N_SIMULATED // 4)
             paths = recursion.fill(joined.values, joined.regressors, n_paths, noise)
             some = origins._replace(future_rows=origins.future_rows[unsure])
             ahead = recursion.ahead(
                 paths, joined.rows[unsure], joined.has_past[unsure], some, noise
             )
-            variance[:, unsure] += ahead.var(axis=0)
+            variance[:, unsure] += ahead[1:].var(axis=0)
         return variance
 
     def _own_paths(self, origins: Origins) -> Iterator[Array]:
         """Every origin gets the same draws, so its paths do not depend on the other origins."""
-        errors = self.held_out_errors()
         n_origins = len(origins.rows)
-        size = max(_PATH_NUMBERS // (_N_SIMULATED * (self.n_lags + origins.n_steps)), 1)
+        size = max(PATH_NUMBERS // (_N_SIMULATED * (self.n_lags + origins.n_steps)), 1)
         for first in range(0, n_origins, size):
-            rng = _generator_for(origins)
             which = np.arange(first, min(first + size, n_origins))
-            draw = partial(_same_in_each_column, rng, errors)
-            yield self._simulate(origins, which, _N_SIMULATED, draw)[..., 1:]
+            noise = self._noise(origins.generator(), same_for_all=True)
+            yield self._simulate(origins, which, _N_SIMULATED, noise)[..., 1:]
 
     def _shared_errors(self, origins: Origins) -> Array:
         """The (leads, paths) errors of the forecasts from a sample of the origins."""
         n_origins = len(origins.rows)
         which = np.arange(0, n_origins, math.ceil(n_origins / _N_SHARED_PATHS))
-        draw = partial(_resampled, _generator_for(origins), self.held_out_errors())
-        paths = self._simulate(origins, which, math.ceil(_N_SHARED_PATHS / len(which)), draw)
+        noise = self._noise(origins.generator())
+        paths = self._simulate(origins, which, math.ceil(_N_SHARED_PATHS / len(which)), noise)
         return (paths[..., 1:] - paths[..., :1]).reshape(len(origins.leads), -1)
 
-    def _simulate(self, origins: Origins, which: Array, n_paths: int, draw: Noise) -> Array:
+    def _noise(self, rng: np.random.Generator, *, same_for_all: bool = False) -> Noise:
+        errors = self.held_out_errors()
+
+        def draw(shape: tuple[int, ...]) -> Array:
+            return rng.choice(errors, (shape[0], 1) if same_for_all else shape)
+
+        return Noise(draw, float(errors.std()), *self.estimates.limits)
+
+    def _simulate(self, origins: Origins, which: Array, n_paths: int, noise: Noise) -> Array:
         """The (leads, origins, 1 + n_paths) futures. The first path has no errors."""
-
-        def noise(shape: tuple[int, ...]) -> Array:
-            errors = draw(shape)
-            errors[0] = 0
-            return errors
-
         parts = []
         for alone in origins.each_origin(which):
             part = self._padded(alone)
@@ -246,40 +282,13 @@ class FittedLags(FittedRegressor):
                 part._replace(values=values, regressors=np.vstack([part.regressors, future]))
             )
         joined = _end_to_end(parts)
-        paths = self.estimates.recursion.fill(joined.values, joined.regressors, 1 + n_paths, noise)
+        try:
+            paths = self.estimates.recursion.fill(
+                joined.values, joined.regressors, 1 + n_paths, noise
+            )
+        except Exception as error:  # of whatever kind the regressor raises
+            raise ValueError(f"The regressor failed on the simulated paths: {error}") from error
         return np.asarray(paths.T[origins.leads[:, None] + joined.rows])
-
-
-class _SimulatedLags(Paths):
-    """The variance is known without paths for one step, so it has a function of its own."""
-
-    def __init__(
-        self, mean: Array, variance: Callable[[], Array], simulate: Callable[[], Iterator[Array]]
-    ) -> None:
-        super().__init__(mean, simulate)
-        self._variance = variance
-
-    def variance(self) -> Array:
-        return self._variance()
-
-
-class _SharedErrors(Distribution):
-    """Forecasts that all have the same (leads, paths) errors."""
-
-    def __init__(
-        self, mean: Array, variance: Callable[[], Array], errors: Callable[[], Array]
-    ) -> None:
-        super().__init__(mean)
-        self._variance = variance
-        self._errors = errors
-
-    def variance(self) -> Array:
-        return self._variance()
-
-    def spread(self, probabilities: Array) -> Spread:
-        errors = self._errors()
-        se = np.repeat(errors.std(axis=1)[:, None], self.mean.shape[1], axis=1)
-        return Spread(se, self.mean + np.quantile(errors, probabilities, axis=1)[..., None])
 
 
 def _end_to_end(parts: list[_EndToEnd]) -> _EndToEnd:
@@ -291,16 +300,3 @@ def _end_to_end(parts: list[_EndToEnd]) -> _EndToEnd:
         rows=np.concatenate([part.rows + at for part, at in zip(parts, offsets, strict=True)]),
         has_past=np.concatenate([part.has_past for part in parts]),
     )
-
-
-def _generator_for(origins: Origins) -> np.random.Generator:
-    """Unless a seed is given, the paths are the same at every call."""
-    return generator(0 if origins.random_state is None else origins.random_state)
-
-
-def _resampled(rng: np.random.Generator, errors: Array, shape: tuple[int, ...]) -> Array:
-    return rng.choice(errors, shape)
-
-
-def _same_in_each_column(rng: np.random.Generator, errors: Array, shape: tuple[int, ...]) -> Array:
-    return rng.choice(errors, (shape[0], 1))

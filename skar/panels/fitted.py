@@ -19,7 +19,7 @@ from skar.estimators.subclasses import (
     overrides,
 )
 from skar.exceptions import warn, warn_of_input
-from skar.filtering.distributions import Distribution, interval_probabilities
+from skar.filtering.distributions import Distribution
 from skar.filtering.origins import Origins, Series
 from skar.inputs.known_rows import KnownRows
 from skar.inputs.panel.rows import PanelRows, refuse_repeats, spans
@@ -33,11 +33,10 @@ from skar.models.base import RowPredictions, forecast_each, forecast_groups
 from skar.panels.models import NO_ROWS, PanelModels, TrainingRows, fit_models, series_frame
 from skar.panels.pooled import SharedModel, fit_pooled_models
 from skar.results.forecast import (
-    FAN_LEVELS,
     Forecast,
     ForecastContext,
     PanelLabels,
-    inner_bounds,
+    forecast_of,
     n_shown,
 )
 from skar.storage.state import stored_as
@@ -183,26 +182,22 @@ class FittedPanel:
         origins = origins._replace(random_state=request.random_state, bootstrap=request.bootstrap)
 
         distribution = self.forecast(origins)
-        mean = distribution.mean
-        se, bounds = distribution.spread(interval_probabilities([request.level, *FAN_LEVELS]))
-        _warn_of_faults({rows.ids[i]: why for i, why in sorted(distribution.faults.items())})
-        is_missing = origins.lacks_regressors()
-        is_missing[:, list(distribution.faults)] = True
-        mean[is_missing] = se[is_missing] = bounds[:, is_missing] = np.nan
-
+        mean = np.where(origins.lacks_regressors(), np.nan, distribution.mean)
         labels = PanelLabels.after(self.layout, rows, steps)
         recent = np.maximum(rows.bounds[:-1], stops - n_shown(steps))
         context = ForecastContext(
             history=side_by_side(rows.y, recent, stops),
             history_index=None,
             library=self.layout.library,
-            inner_bounds=inner_bounds(bounds[2:]),
             panel=labels,
+            distribution=distribution,
         )
-        index = labels.index(steps)
-        return Forecast(
-            mean, se, bounds[0], bounds[1], index, request.level, context, list(rows.ids)
-        )
+        forecast = forecast_of(mean, labels.index(steps), request.level, context, list(rows.ids))
+        if distribution.faults:
+            _warn_of_faults({rows.ids[i]: why for i, why in sorted(distribution.faults.items())})
+            mean[:, list(distribution.faults)] = np.nan
+            forecast = forecast_of(mean, forecast.index, request.level, context, forecast.columns)
+        return forecast
 
     def updated(self, table: Table) -> Self:
         """The panel with later rows. A pooled one takes new series too."""

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from skar.arrays import Array, blocks_of_like_length, side_by_side
+from skar.arrays import Array, blocks_of_like_length, full_nan, ranges, side_by_side
 from skar.estimation.ar.fit_many import BLOCK_VALUES
 from skar.estimation.pool import Gather, Pool, PoolPart
 from skar.estimation.records import Estimates
@@ -15,7 +15,7 @@ from skar.estimators.subclasses import overrides
 from skar.exceptions import warn_of_input
 from skar.filtering.distributions import Distribution, Rescaled
 from skar.filtering.many_series import ARModels, forecast_many
-from skar.filtering.origins import Origins
+from skar.filtering.origins import Origins, Series
 from skar.inputs.known_rows import KnownRows
 from skar.inputs.panel.rows import PanelRows
 from skar.inputs.roles.columns import ColumnRoles
@@ -30,8 +30,20 @@ _FLAT_NOTE = (
     "model, so it is left out, and its forecast is its last value. Fit it with pooled=False."
 )
 
+# The spread of a series is judged by up to this many of its last errors, and so many of the pool.
+_ERRORS_FOR_SPREAD = 60
+_PRIOR_ERRORS = 2
+
 # Applies a function to the rows of each partition of a panel, and returns the results.
 OnPartitions = Callable[[Callable[[PanelRows], Any]], list[Any]]
+
+
+@stored_as("pool_spreads")
+class Spreads(NamedTuple):
+    """The factors by which the errors of each series are wider than the pooled model says."""
+
+    factors: Array  # NaN for a series that was not in the pool
+    pooled_square: float  # the mean squared error of all series
 
 
 @stored_as("pooled_models")
@@ -46,13 +58,14 @@ class PooledModels(PanelModels):
     scaling: Scaling
     scales: Array  # NaN for a series that was not in the pool
     model: Any
+    # How wide each series' own errors are beside those of the pool. Older models lack them.
+    spreads: Spreads | None = None
 
     is_pooled: ClassVar = True
 
     def scales_of(self, numbers: Array) -> Array:
         """Those that the series had in the pool, or NaN."""
-        is_known = (numbers >= 0) & (numbers < len(self.scales))
-        return np.asarray(np.append(self.scales, np.nan)[np.where(is_known, numbers, -1)])
+        return _of_series(self.scales, numbers)
 
     def single(self, i: int, training: TrainingRows, known: KnownRows) -> FittedRegressor:
         begins = np.zeros(1, np.int64)
@@ -65,7 +78,11 @@ class PooledModels(PanelModels):
             estimates = Estimates(walk, exog_coef=np.empty(0), method="ols", fit_intercept=False)
             return FittedARIMA(estimates, training.roles, replace(known, n_fitted=0))
         model = self._with_rows(training, known)
-        return model.rescaled(float(scale), self.scaling.regressor_scales(scale))
+        regressor_scales = self.scaling.regressor_scales(np.array([scale]))
+        series = Series.single(known.y, known.regressors)._replace(numbers=np.array([i]))
+        end = Origins.after(series, stops, np.arange(1), full_nan(1, known.regressors.shape[1]))
+        (spread,) = self._spreads(model, end.rescaled(np.array([scale]), regressor_scales))
+        return model.rescaled(float(scale), regressor_scales[0], float(spread))
 
     def forecast(self, origins: Origins, training: TrainingRows) -> Distribution:
         origins, scales = self.scaling.with_scales(origins, self.scales_of(origins.series.numbers))
@@ -73,13 +90,43 @@ class PooledModels(PanelModels):
 
         def pooled(own: Origins, which: Array) -> Distribution:
             scaled = own.rescaled(scales[which], self.scaling.regressor_scales(scales[which]))
-            return Rescaled(model.forecast(scaled), np.repeat(scales[which], own.counts))
+
+            def spreads() -> Array:
+                return np.repeat(self._spreads(model, scaled), own.counts)
+
+            return Rescaled(model.forecast(scaled), np.repeat(scales[which], own.counts), spreads)
 
         def flat(own: Origins, which: Array) -> Distribution:
             firsts = own.rows[own.bounds[:-1]]
             return forecast_many(_random_walks(own.series.y, own.series.begins, firsts), own)
 
         return forecast_groups(origins, [(scales != FLAT, pooled), (scales == FLAT, flat)])
+
+    def with_spreads(self, training: TrainingRows) -> Self:
+        """The models with the spread of each series in the pool."""
+        members = np.flatnonzero(~np.isnan(self.scales))
+        part = self.scaling.scaled_rows(training.rows, self.scales)
+        stops = np.cumsum(part.lengths)
+        series = Series(part.y, part.regressors, stops - part.lengths, 0 * members, members)
+        squares, counts = _recent_errors(self._with_rows(training, NO_ROWS), series, stops)
+        factors = full_nan(len(self.scales))
+        pooled_square = self.model.sigma2
+        if np.isnan(pooled_square):  # its own errors may be far smaller than those held out
+            pooled_square = squares.sum() / max(counts.sum(), 1)
+        factors[members] = _spread_factors(squares, counts, pooled_square)
+        return replace(self, spreads=Spreads(factors, float(pooled_square)))
+
+    def _spreads(self, model: FittedRegressor, scaled: Origins) -> Array:
+        """That of each series, from its past at its first origin if it was not in the pool."""
+        if self.spreads is None:
+            return np.ones(scaled.n_series)
+        factors = _of_series(self.spreads.factors, scaled.series.numbers)
+        new = np.flatnonzero(np.isnan(factors))
+        if len(new):
+            stops = scaled.rows[scaled.bounds[new]]
+            squares, counts = _recent_errors(model, scaled.series.take(new), stops)
+            factors[new] = _spread_factors(squares, counts, self.spreads.pooled_square)
+        return factors
 
     def _with_rows(self, training: TrainingRows, known: KnownRows) -> FittedRegressor:
         def pooled_rows() -> tuple[Array, Array]:
@@ -188,11 +235,11 @@ def fit_pooled_models(
     if not estimator._keeps_own_models:
         left_out = np.flatnonzero(np.isnan(scales) & (sizes.change > 0))
         notes.update(dict.fromkeys(left_out.tolist(), (_FLAT_NOTE,)))
-        return PooledModels(failures, notes, scaling, scales, model)
+        return PooledModels(failures, notes, scaling, scales, model).with_spreads(training)
     own = SeparateModels.fit(estimator, training, n_jobs, verbose)
     if len(own.failures) == len(own.records) > 20:  # a setting suits no series, so report that
         return own
-    pooled = PooledModels(failures, notes, scaling, scales, model)
+    pooled = PooledModels(failures, notes, scaling, scales, model).with_spreads(training)
     return PooledAverage(failures, own.notes | notes, own, pooled)
 
 
@@ -204,6 +251,33 @@ def scaling_period(estimator: Any, rows: PanelRows) -> int:
     clock = rows.clocks[0]
     # Rows that have been closed up would shift the season.
     return (clock.seasonal_period or 1) if clock.is_even else 1
+
+
+def _of_series(values: Array, numbers: Array) -> Array:
+    """The values of these series, with NaN for those that the panel did not have."""
+    is_known = (numbers >= 0) & (numbers < len(values))
+    return np.asarray(np.append(values, np.nan)[np.where(is_known, numbers, -1)])
+
+
+def _recent_errors(model: FittedRegressor, series: Series, stops: Array) -> tuple[Array, Array]:
+    """The sum of squares and the count of each series' last one-step errors before ``stops``."""
+    firsts = np.maximum(series.begins + max(model.n_lags, 1), stops - _ERRORS_FOR_SPREAD)
+    lengths = np.maximum(stops - firsts, 0)
+    rows = ranges(firsts, lengths)
+    squares = np.empty(0)
+    if len(rows):
+        predicted = model.forecast(Origins.within(series, rows, np.arange(1))).mean[0]
+        squares = (series.y[rows] - predicted) ** 2
+    is_known = np.isfinite(squares)
+    owners = np.repeat(np.arange(len(stops)), lengths)[is_known]
+    return np.bincount(owners, squares[is_known], len(stops)), np.bincount(owners, None, len(stops))
+
+
+def _spread_factors(squares: Array, counts: Array, pooled_square: float) -> Array:
+    """The pool's own errors count as a few more of each series, which steadies a short one."""
+    if not pooled_square > 0:
+        return np.ones(len(squares))
+    return np.asarray(np.sqrt((squares / pooled_square + _PRIOR_ERRORS) / (counts + _PRIOR_ERRORS)))
 
 
 def _histograms(period: int, rows: PanelRows) -> Array:

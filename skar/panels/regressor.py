@@ -10,9 +10,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from skar.arguments import (
     Seed,
-    check_seed,
     confidence_level,
     flag,
+    frozen_seed,
     one_of,
     whole_number,
 )
@@ -259,7 +259,7 @@ class PanelRegressor(MetaEstimatorMixin, RegressorMixin, StoredEstimator):
                 "X holds future regressors, and this model has none. To forecast after other "
                 "values of the series, pass them as history=."
             )
-        check_seed(random_state)
+        random_state = frozen_seed(random_state, is_random=bootstrap)
         request = ForecastRequest(steps, confidence_level(level), bootstrap, random_state)
         if isinstance(panel, DistributedPanel):
             return panel.forecast(request, X, _as_pair(history))

@@ -1,14 +1,24 @@
 """The result of `forecast`, with the labels of its steps."""
 
-from dataclasses import dataclass, field
-from typing import Any, Self
+import math
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Self
 
 import narwhals.stable.v2 as nw
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from skar.arrays import Array
-from skar.filtering.distributions import Distribution, Normal, interval_probabilities
+from skar.arguments import MAX_SIMULATED, Seed, checked_probabilities, generator, whole_number
+from skar.arrays import Array, full_nan
+from skar.exceptions import warn
+from skar.filtering.distributions import (
+    FEWEST_PATHS,
+    Distribution,
+    Normal,
+    Spread,
+    interval_probabilities,
+)
 from skar.inputs.containers.frames import make_frame
 from skar.inputs.known_rows import KnownRows
 from skar.inputs.panel.rows import PanelRows
@@ -20,7 +30,10 @@ from skar.plots.forecast import ForecastDisplay, plot_each
 from skar.storage.state import Stored, stored_as
 
 FAN_LEVELS = (0.5, 0.8)
-_STATISTICS = ("mean", "se", "lower", "upper")
+_OF_THE_INTERVAL = ("se", "lower", "upper")
+_STATISTICS = ("mean", *_OF_THE_INTERVAL)
+# Beyond this many steps, the paths that totals may need count towards the limit on values.
+_STEPS_FOR_TOTALS = 10_000
 _MOST_ROWS_SHOWN = 200
 # Where the next dates of some series cannot be told, those of the others still can.
 _NOT_A_TIME = np.iinfo(np.int64).min
@@ -128,13 +141,19 @@ class ForecastContext:
     history: Array
     history_index: Any
     library: str | None
-    inner_bounds: dict[float, Array] = field(default_factory=dict)  # where they are not normal
+    # Of the `FAN_LEVELS`, in a forecast that is not normal and was stored without its distribution.
+    inner_bounds: dict[float, Array] = field(default_factory=dict)
     panel: PanelLabels | None = None  # where each series has labels of its own
+    distribution: Distribution | None = None
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Forecast(Stored):
     """Forecasts with their uncertainty, as an estimator's ``forecast`` returns them.
+
+    It is a distribution over all its steps, from which `quantile`, `sample` and `cumsum` work out
+    more. Whatever takes a simulation, such as the intervals of a `LagRegressor`, is put off until
+    it is first used.
 
     Attributes
     ----------
@@ -172,11 +191,128 @@ class Forecast(Stored):
     _context: ForecastContext
     columns: list[Any] | None = None
 
+    def __post_init__(self) -> None:
+        # An interval that is given as None is left to `__getattr__`.
+        for name in _OF_THE_INTERVAL:
+            if vars(self)[name] is None:
+                del vars(self)[name]
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name):
+            if name not in _OF_THE_INTERVAL or "_context" not in vars(self):
+                raise AttributeError(f"'Forecast' object has no attribute {name!r}")
+            self._find_interval()
+            return vars(self)[name]
+
+    def __getstate__(self) -> dict[str, Any]:
+        if "se" not in vars(self):
+            self._find_interval()
+        return super().__getstate__()
+
     def __len__(self) -> int:
         return len(self.mean)
 
-    def to_frame(self) -> Any:
+    def quantile(self, q: ArrayLike) -> Array:
+        """Return the values that each step falls below with the probabilities ``q``.
+
+        Parameters
+        ----------
+        q : float or array-like of shape (n_quantiles,)
+            One probability or several, each strictly between 0 and 1.
+
+        Returns
+        -------
+        ndarray of shape (steps,) or (steps, n_series)
+            The quantile at each step. Several probabilities add a last axis.
+
+        Examples
+        --------
+        >>> from skar import ARRegressor
+        >>> ARRegressor(0).fit([1, 3, 1, 3]).forecast(1).quantile([0.1, 0.5, 0.9]).round(2)
+        array([[0.72, 2.  , 3.28]])
+        """
+        probabilities = checked_probabilities("q", q)
+        self._refuse_size(len(probabilities), "quantiles")
+        if self._context.distribution is None:
+            quantiles = np.array([self._stored_quantile(each) for each in probabilities])
+        else:
+            quantiles = self._spread(probabilities).quantiles
+        return np.moveaxis(quantiles, 0, -1) if np.ndim(q) else np.asarray(quantiles[0])
+
+    def sample(self, n_paths: int, random_state: Seed = None) -> Array:
+        """Draw possible futures, in which the steps depend on each other as the model says.
+
+        Parameters
+        ----------
+        n_paths : int
+            The number of futures to draw.
+        random_state : int, Generator or RandomState, optional
+            The seed or source of the random numbers. Pass an integer for a repeatable result.
+
+        Returns
+        -------
+        ndarray of shape (steps, n_paths) or (steps, n_series, n_paths)
+            The futures, in y's units. Separately modelled series are drawn independently.
+
+        Examples
+        --------
+        >>> from skar import ARRegressor, datasets
+        >>> forecast = ARRegressor(2).fit(datasets.load_sunspots().data).forecast(11)
+        >>> paths = forecast.sample(1000, random_state=0)
+        >>> paths.shape, bool(0.3 < (paths.max(axis=0) > 100).mean() < 0.7)
+        ((11, 1000), True)
+        """
+        n_paths = whole_number("n_paths", n_paths, low=1)
+        self._refuse_size(n_paths, "paths")
+        rng = generator(random_state)
+        distribution = self._distribution("paths")
+        paths = self._of_steps(distribution.sample(n_paths, rng), axis=1)
+        self._warn_of_faults()
+        paths[np.isnan(self.mean)] = np.nan
+        return paths
+
+    def cumsum(self) -> "Forecast":
+        """Return the forecast of the running totals, whose last row is the total of all steps.
+
+        Its intervals allow for the dependence between the steps. With ``box_cox``, its ``mean``
+        is the median of the total, which is more than the sum of the medians.
+
+        Returns
+        -------
+        Forecast
+            The totals up to each step, with the same index and level.
+
+        Examples
+        --------
+        >>> from skar import ARRegressor
+        >>> totals = ARRegressor(0).fit([1, 3, 1, 3]).forecast(4).cumsum()
+        >>> totals.mean, totals.se.round(2)
+        (array([2., 4., 6., 8.]), array([1.  , 1.41, 1.73, 2.  ]))
+        """
+        distribution = self._distribution("totals")
+        if not isinstance(distribution, Normal):
+            self._refuse_size(FEWEST_PATHS if len(self) > _STEPS_FOR_TOTALS else 1, "paths")
+        totals = distribution.cumsum()
+        self._warn_of_faults()
+        mean = self._of_steps(totals.mean, axis=1).copy()
+        mean[np.logical_or.accumulate(np.isnan(self.mean), axis=0)] = np.nan
+        # The history is of single steps, so it does not belong beside the totals.
+        context = replace(
+            self._context,
+            history=self._context.history[:0],
+            history_index=None if self._context.panel else self._context.history_index[:0],
+            distribution=totals,
+        )
+        return forecast_of(mean, self.index, self.level, context, self.columns)
+
+    def to_frame(self, *, quantiles: ArrayLike | None = None) -> Any:
         """Return the forecasts as a table with the columns mean, se, lower and upper.
+
+        Parameters
+        ----------
+        quantiles : float or array-like of shape (n_quantiles,), optional
+            Probabilities whose quantiles are added as further columns, with names such as "q0.9".
 
         Returns
         -------
@@ -186,11 +322,15 @@ class Forecast(Stored):
             each series. That of a panel is long: it has a row for each series and step, with the id
             and the time as in the training frame.
         """
+        statistics = {name: getattr(self, name) for name in _STATISTICS}
+        if quantiles is not None:
+            probabilities = checked_probabilities("quantiles", quantiles)
+            columns = np.moveaxis(self.quantile(probabilities), -1, 0)
+            statistics |= dict(zip(map(quantile_name, probabilities), columns, strict=True))
         if self._context.panel is not None and self.columns is not None:
-            statistics = {name: getattr(self, name) for name in _STATISTICS}
             return self._context.panel.long_frame(self.columns, statistics)
-        values = np.column_stack([getattr(self, name) for name in _STATISTICS])
-        names: list[Any] = list(_STATISTICS)
+        values = np.column_stack(list(statistics.values()))
+        names: list[Any] = list(statistics)
         if self.columns is not None:
             names = [(name, column) for name in names for column in self.columns]
         return make_frame(values, names, self.index, self._context.library)
@@ -230,9 +370,11 @@ class Forecast(Stored):
         pick = ... if i is None else (..., i)
         context = self._context
         intervals = {self.level: (self.lower[pick], self.upper[pick])}
-        for level in (each for each in FAN_LEVELS if each < self.level):
-            lower, upper = self._bounds_at(level)
-            intervals[level] = (lower[pick], upper[pick])
+        inner_levels = [level for level in FAN_LEVELS if level < self.level]
+        if inner_levels:
+            bounds = np.moveaxis(self.quantile(interval_probabilities(inner_levels)), -1, 0)
+            for level, lower, upper in zip(inner_levels, bounds[::2], bounds[1::2], strict=True):
+                intervals[level] = (lower[pick], upper[pick])
         history = context.history[pick]
         before = context.history_index
         index = self.index
@@ -246,10 +388,75 @@ class Forecast(Stored):
             history=history[len(history) - len(before) :],
         )
 
-    def _bounds_at(self, level: float) -> Any:
-        """Those of one of the `FAN_LEVELS`."""
-        stored = self._context.inner_bounds.get(level)
-        return normal_bounds(self.mean, self.se, level) if stored is None else stored
+    def _distribution(self, wanted: str) -> Distribution:
+        if self._context.distribution is None:
+            raise ValueError(
+                f"This forecast was stored by an earlier release, without the dependence between "
+                f"its steps, so it has no {wanted}. Call forecast on its model again."
+            )
+        return self._context.distribution
+
+    def _find_interval(self) -> None:
+        se, (lower, upper) = self._spread(interval_probabilities([self.level]))
+        vars(self).update(se=se, lower=lower, upper=upper)
+
+    def _spread(self, probabilities: Array) -> Spread:
+        """If a simulation fails, the mean stands, and the rest is NaN."""
+        distribution = self._distribution("spread")
+        try:
+            se, quantiles = distribution.spread(probabilities)
+        except ValueError as error:
+            if not distribution.is_simulated:
+                raise
+            warn(f"The forecast has no intervals, and gets NaN for them. {error}", UserWarning)
+            se = full_nan(*distribution.mean.shape)
+            quantiles = full_nan(len(probabilities), *se.shape)
+        self._warn_of_faults()
+        se = self._of_steps(se, axis=1)
+        quantiles = self._of_steps(quantiles, axis=2)
+        is_missing = np.isnan(self.mean)
+        if is_missing.any():
+            se[is_missing] = quantiles[:, is_missing] = np.nan
+        return Spread(se, quantiles)
+
+    def _of_steps(self, values: Array, axis: int) -> Array:
+        """``values`` without their axis of origins, unless that holds the series of a panel."""
+        return values if self._context.panel else values.squeeze(axis)
+
+    def _warn_of_faults(self) -> None:
+        """Warn of the series of a panel that have a point forecast, but fail at more."""
+        distribution = self._distribution("faults")
+        if self.columns is None or not distribution.is_simulated:
+            return
+        failed = [i for i in sorted(distribution.faults) if not np.isnan(self.mean[:, i]).all()]
+        if failed:
+            warn(
+                f"{len(failed)} series have no intervals, and get NaN for them. The first is "
+                f"{self.columns[failed[0]]!r}: {distribution.faults[failed[0]]}",
+                UserWarning,
+            )
+
+    def _stored_quantile(self, probability: float) -> Array:
+        """What a forecast from an earlier release can tell: its bounds, or a normal quantile."""
+        stored = self._context.inner_bounds | {self.level: np.array([self.lower, self.upper])}
+        for level, bounds in stored.items():
+            if math.isclose(abs(2 * probability - 1), level):
+                return np.asarray(bounds[int(probability > 0.5)])
+        normal = normal_bounds(self.mean, self.se, self.level)
+        if not np.allclose(normal, stored[self.level], rtol=1e-9, atol=0, equal_nan=True):
+            known = sorted(interval_probabilities(list(stored)).round(12).tolist())
+            raise ValueError(
+                f"This forecast was stored by an earlier release, with only the quantiles at "
+                f"{known}. For others, call forecast on its model again."
+            )
+        return np.asarray(self.mean + ndtri(probability) * self.se)
+
+    def _refuse_size(self, n: int, what: str) -> None:
+        if n * self.mean.size > MAX_SIMULATED:
+            raise ValueError(
+                f"{n:,} {what} of {self.mean.size:,} forecasts are above the limit of "
+                f"{MAX_SIMULATED:,} values. Ask for fewer, or forecast fewer steps or series."
+            )
 
     def __repr__(self) -> str:
         steps = "1 step" if len(self) == 1 else f"{len(self)} steps"
@@ -284,30 +491,36 @@ def make_forecast(
     columns: list[Any] | None = None,
 ) -> Forecast:
     """The forecast from a single origin, after the ``known`` rows."""
-    # The inner bands of a normal fan follow from its standard errors.
-    inner_levels = () if isinstance(distribution, Normal) else FAN_LEVELS
-    se, bounds = distribution.spread(interval_probabilities([level, *inner_levels]))
-    if distribution.faults:
-        raise ValueError(distribution.faults[0])
-    mean = distribution.mean[:, 0]
-    se = se[:, 0]
-    bounds = bounds[:, :, 0]
+    mean = distribution.mean[:, 0].copy()
     if future.regressors.size:
-        is_missing = np.isnan(future.regressors).any(axis=1)
-        mean[is_missing] = se[is_missing] = bounds[:, is_missing] = np.nan
+        mean[np.isnan(future.regressors).any(axis=1)] = np.nan
     index, history_index = _labels_around_end(known, future)
     context = ForecastContext(
         history=known.y[len(known.y) - len(history_index) :].copy(),
         history_index=history_index,
         library=known.library,
-        inner_bounds=inner_bounds(bounds[2:]),
+        distribution=distribution,
     )
-    return Forecast(mean, se, bounds[0], bounds[1], index, level, context, columns)
+    forecast = forecast_of(mean, index, level, context, columns)
+    if distribution.faults:
+        raise ValueError(distribution.faults[0])
+    return forecast
 
 
-def inner_bounds(bounds: Array) -> dict[float, Array]:
-    """The lower and upper bounds of the `FAN_LEVELS`, which come in turn, by level."""
-    return {FAN_LEVELS[i // 2]: bounds[i : i + 2] for i in range(0, len(bounds), 2)}
+def forecast_of(
+    mean: Array, index: Any, level: float, context: ForecastContext, columns: list[Any] | None
+) -> Forecast:
+    """The forecast of the context's distribution, with its interval unless that is simulated."""
+    pending: Any = None
+    forecast = Forecast(mean, pending, pending, pending, index, level, context, columns)
+    if context.distribution is not None and not context.distribution.is_simulated:
+        forecast._find_interval()
+    return forecast
+
+
+def quantile_name(probability: float) -> str:
+    """The name of a quantile's column, such as "q0.9"."""
+    return f"q{probability:.12g}"
 
 
 def _labels_around_end(known: KnownRows, future: Future) -> tuple[Any, Any]:

@@ -28,7 +28,10 @@ Record = TypeVar("Record", bound=type)
 
 
 def stored_as(kind: str) -> Callable[[Record], Record]:
-    """Mark a dataclass or a named tuple to be stored as data. ``kind`` is part of the format."""
+    """Mark a class to be stored as data. ``kind`` is part of the format.
+
+    It is a dataclass, a named tuple, or a class whose ``stored_fields()`` gives its arguments.
+    """
 
     def register(cls: Record) -> Record:
         _CLASSES[kind] = cls
@@ -94,6 +97,8 @@ def from_data(data: Any) -> Any:
         return dict(zip(fields["keys"], fields["values"], strict=True))
     if kind == "range":
         return range(fields["start"], fields["stop"], fields["step"])
+    if kind == "slice":
+        return slice(fields["start"], fields["stop"])
     if kind in _CLASSES:
         return _CLASSES[kind](**fields)
     return labels.build(kind, fields)
@@ -105,7 +110,11 @@ def _describe(value: Any) -> tuple[str, dict[str, Any]] | None:
         return "dict", {"keys": list(value), "values": list(value.values())}
     if type(value) is range:
         return "range", {"start": value.start, "stop": value.stop, "step": value.step}
+    if type(value) is slice:
+        return "slice", {"start": value.start, "stop": value.stop}
     if type(value) in _KINDS:
+        if hasattr(value, "stored_fields"):
+            return _KINDS[type(value)], value.stored_fields()
         if dataclasses.is_dataclass(value):
             names = [
                 field.name for field in dataclasses.fields(value) if field.metadata != NOT_STORED

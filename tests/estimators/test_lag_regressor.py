@@ -97,9 +97,10 @@ class Counting(LinearRegression):
 
 def test_all_paths_and_origins_advance_together():
     model = LagRegressor(Counting(), 3).fit(AR2)
-    model.forecast(1)
+    assert model.forecast(1).se > 0  # which makes the held-out fits
     for call, most in (
-        (lambda: model.forecast(12), 24),  # the mean, and then the paths
+        (lambda: model.forecast(12), 12),
+        (lambda: model.forecast(12).to_frame(quantiles=[0.1, 0.9]), 24),
         (lambda: backtest(model, AR2, cv=2, horizon=6), 12),
         (lambda: backtest(make_pipeline(LagFeatures(3), Counting()), AR2, cv=2, horizon=6), 12),
         (lambda: model.predict(with_holes(AR2, slice(10, None, 10))), 2),
@@ -154,8 +155,10 @@ def test_misuse_is_explained(model, x, message):
 
 
 def test_what_a_short_or_holed_or_explosive_series_cannot_give():
-    with pytest.raises(ValueError, match="held-out rows"):
-        LagRegressor().fit(AR2[:5]).forecast(1)
+    forecast = LagRegressor().fit(AR2[:5]).forecast(1)
+    with pytest.warns(UserWarning, match="no intervals.*held-out rows"):
+        assert np.isnan(forecast.upper)
+    assert np.isfinite(forecast.mean)
     with pytest.warns(ConvergenceWarning, match="holes leave only"):
         LagRegressor(windows=[20]).fit(with_holes(AR2, slice(40, None, 15)))
     with pytest.raises(ValueError, match="explosive"):

@@ -98,6 +98,11 @@ def test_one_more_hook_pools_it():
     forecast = PanelRegressor(PoolableMovingAverage(4), pooled=True).fit(PANEL).forecast(2)
     series = [rows["y"] for _, rows in each_series(PANEL)]
     assert_allclose(forecast.mean[1], [y[-4:].mean() for y in series])
+    # Each series has the pool's spread at its own scale, times the relative size of its errors.
     scales = np.array([y.diff(12).abs().mean() for y in series])
-    changes = np.concatenate([np.diff(y) / scale for y, scale in zip(series, scales, strict=True)])
-    assert_allclose(forecast.se[1], changes.std() * scales)
+    scaled = [y / scale for y, scale in zip(series, scales, strict=True)]
+    squares = [(y - y.rolling(4, min_periods=1).mean().shift())[1:] ** 2 for y in scaled]
+    usual = np.concatenate(squares).mean()
+    factors = [(each.sum() / usual + 2) / (len(each) + 2) for each in squares]
+    variance = np.concatenate([np.diff(y) for y in scaled]).var()
+    assert_allclose(forecast.se[1], np.sqrt(variance * np.array(factors)) * scales)

@@ -12,6 +12,7 @@ from skar.estimation.regression import Regression, regression_effect
 from skar.estimation.seasons import detrended, find_period, find_season, latest_rows, phase_means
 from skar.filtering.model import ARIMAModel
 from skar.filtering.predict import forecast_series
+from skar.process.polynomials import matrix_square_root
 from skar.storage.state import stored_as
 
 _MOST_ROWS_FITTED = 20_000
@@ -39,8 +40,8 @@ class Effect:
         steps = np.arange(start, start + len(regressors))
         return regression_effect(self.departures(regressors, steps), self.coef)
 
-    def variance(self, past: Array, future: Array, origins: Array, leads: Array) -> Array:
-        """What the error of ``coef`` adds to the variance of the (leads, origins) forecasts.
+    def loadings(self, past: Array, future: Array, origins: Array, leads: Array) -> Array:
+        """What the error of ``coef`` adds to the (leads, origins) forecasts, as their loadings.
 
         ``past`` and ``future`` are departures. Only the part of each that the filter does not
         carry over from the past counts.
@@ -52,7 +53,7 @@ class Effect:
             unexpected[..., j] -= forecast_series(
                 model, past[start:, j], origins - start, leads
             ).mean
-        return np.asarray(np.maximum((unexpected @ self.covariance * unexpected).sum(axis=-1), 0))
+        return np.asarray(unexpected @ matrix_square_root(self.covariance))
 
 
 def fit_effect(y: Array, regressors: Array, period: int | None) -> Effect:
