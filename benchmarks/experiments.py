@@ -68,7 +68,7 @@ def rolling_origin() -> Iterator[Row]:
 def far_ahead() -> Iterator[Row]:
     model, X, cut = make_pipeline(LagFeatures(5), Ridge()), SERIES[:, None], N - N // 6
     ours, test = partial(backtest, model, X, SERIES, horizon=6), np.arange(cut, cut + 5)
-    fitted = model.fit(X[:cut], SERIES[:cut])
+    fitted = model.fit(X[: cut - 5], SERIES[: cut - 5])
     (plain,) = Recursion(fitted, X, SERIES).origin_by_origin(test - 5, np.array([5]))
     np.testing.assert_allclose(ours()[test], plain, 1e-8)
     work = "`backtest(horizon=6)` of a `LagFeatures` pipeline"

@@ -20,11 +20,18 @@ from skar.estimators.auto import AutoForecaster
 from skar.estimators.lag_features import LagFeatures
 from skar.estimators.lag_regressor import LagRegressor
 from skar.estimators.multi import MultiSeriesARRegressor
+from skar.estimators.naive import NaiveForecaster
 from skar.exceptions import InputWarning
 from skar.model_selection.backtest import backtest
+from skar.model_selection.evaluate import evaluate
+from skar.model_selection.evaluation import Evaluation
+from skar.model_selection.forecast_scorer import forecast_scorer
+from skar.model_selection.pipelines import forecast, update
 from skar.model_selection.selector import TimeSeriesOrderSelector
+from skar.model_selection.splits import PanelSplit
 from skar.panels.regressor import PanelRegressor
 from skar.plots.diagnostics import CorrelogramDisplay, ResidualDisplay, StationarityDisplay
+from skar.plots.evaluation import BacktestDisplay, StepErrorDisplay
 from skar.plots.forecast import ForecastDisplay
 from skar.plots.order_selection import OrderSelectionDisplay
 from skar.plots.process import ImpulseResponseDisplay, RootsDisplay, SpectrumDisplay
@@ -49,7 +56,9 @@ __all__ = [
     "ARProcess",
     "ARRegressor",
     "AutoForecaster",
+    "BacktestDisplay",
     "CorrelogramDisplay",
+    "Evaluation",
     "Forecast",
     "ForecastDisplay",
     "ImpulseResponseDisplay",
@@ -57,13 +66,16 @@ __all__ = [
     "LagFeatures",
     "LagRegressor",
     "MultiSeriesARRegressor",
+    "NaiveForecaster",
     "OrderSelectionDisplay",
     "PanelRegressor",
+    "PanelSplit",
     "ResidualDisplay",
     "RootsDisplay",
     "SpectrumDisplay",
     "StationarityDisplay",
     "StationarityReport",
+    "StepErrorDisplay",
     "Summary",
     "TimeSeriesOrderSelector",
     "acf",
@@ -72,6 +84,9 @@ __all__ = [
     "backtest",
     "check_stationarity",
     "datasets",
+    "evaluate",
+    "forecast",
+    "forecast_scorer",
     "fractional_diff",
     "kpss",
     "ljung_box",
@@ -83,5 +98,6 @@ __all__ = [
     "plot_roots",
     "plot_spectrum",
     "tamsd",
+    "update",
     "white_noise_band",
 ]

@@ -202,7 +202,8 @@ def plot_residuals(model: Any, *, ax: Any = None) -> ResidualDisplay:
     Parameters
     ----------
     model : fitted regressor
-        An `ARRegressor`, `ARMARegressor` or `ARFIMARegressor`.
+        Any of skar's regressors of one series. The residuals are its one-step errors on the
+        known rows.
     ax : array-like of matplotlib Axes, of shape (4,) or (2, 2), optional
         The axes to draw on. By default a new figure is made.
 
@@ -217,12 +218,12 @@ def plot_residuals(model: Any, *, ax: Any = None) -> ResidualDisplay:
     >>> plot_residuals(ARRegressor(9).fit(datasets.load_sunspots().data)).ax_.shape
     (4,)
     """
-    if not hasattr(type(model), "resid_"):
+    if not hasattr(model, "_fit_rows"):  # which the regressors of one series have
         raise TypeError(
             f"plot_residuals needs a fitted skar regressor; got {type(model).__name__}. "
             "Of a search or a pipeline, pass best_estimator_ or the last step."
         )
-    residuals = model.resid_
+    residuals = model.resid_ if hasattr(type(model), "resid_") else model._require_fit().residuals
     if np.fmin.reduce(residuals) == np.fmax.reduce(residuals):
         raise ValueError("The model fits the series exactly, so it has no residuals to plot.")
     tested = residuals

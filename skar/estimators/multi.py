@@ -336,7 +336,8 @@ class MultiSeriesARRegressor(StoredEstimator):
         return history_rows(self._known, _as_predictors(array), array.values)
 
     def _predict(self, array: LabelledArray, history: Any) -> Array:
-        return predict_new_rows(self._fitted, _as_predictors(array), self._history(history)).mean
+        rows = predict_new_rows(self._fitted, _as_predictors(array), self._history(history))
+        return np.asarray(rows.mean)
 
     def _adopt(
         self, settings: ARSettings, result: BlockEstimates, array: LabelledArray, known: KnownRows

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skar.arguments import Seed, generator
-from skar.arrays import Array, ranges
+from skar.arrays import Array, full_nan, ranges
 
 
 class Series(NamedTuple):
@@ -111,6 +111,20 @@ class Origins(NamedTuple):
     def lacks_regressors(self) -> Array:
         """For each lead and origin, whether a regressor of that step is missing."""
         return np.asarray(np.isnan(self.future_regressors()).any(axis=2))
+
+    def with_spare_rows(self, n: int) -> "Origins":
+        """The same with n more rows of missing regressors, for steps beyond the last row."""
+        return self._replace(future=np.vstack([self.future, full_nan(n, self.future.shape[1])]))
+
+    def part(self, positions: slice) -> "Origins":
+        """A run of the origins."""
+        bounds = np.clip(self.bounds, positions.start, positions.stop) - positions.start
+        return self._replace(
+            series=self.series.take(np.flatnonzero(bounds[1:] > bounds[:-1])),
+            rows=self.rows[positions],
+            bounds=np.unique(bounds),
+            future_rows=self.future_rows[positions],
+        )
 
     def take(self, which: Array) -> tuple["Origins", Array]:
         """The origins of the series ``which``, and their positions among all the origins."""

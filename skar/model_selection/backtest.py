@@ -8,7 +8,7 @@ from skar.arguments import whole_number
 from skar.arrays import Array, full_nan
 from skar.exceptions import warn_of_convergence, warns_once
 from skar.model_selection.closed_forms import rolling_predictions
-from skar.model_selection.dataset import MAX_HORIZON
+from skar.model_selection.dataset import MAX_HORIZON, effective_horizons
 from skar.model_selection.panels import read_dataset
 
 
@@ -32,7 +32,8 @@ def backtest(estimator: Any, X: Any, y: Any = None, *, cv: Any = 5, horizon: int
         share of the rows at the end. A list holds pairs of training and test positions. Where test
         sets overlap, the later fold gives the prediction.
     horizon : int, default=1
-        How many steps before its row each prediction is made.
+        How many steps before its row each prediction is made. A fold's last training rows are left
+        out as far as they come after the origin of its first test row.
 
     Returns
     -------
@@ -48,13 +49,14 @@ def backtest(estimator: Any, X: Any, y: Any = None, *, cv: Any = 5, horizon: int
     horizon = whole_number("horizon", horizon, low=1, high=MAX_HORIZON)
     dataset = read_dataset(estimator, X, y)
     dataset.warn_of_horizon(estimator, horizon)
-    folds = dataset.folds(cv)
+    (horizon,) = effective_horizons(estimator, [horizon])
+    folds = dataset.before_origins(dataset.folds(cv), horizon)
     results = rolling_predictions(dataset, estimator, folds, horizon)
     remaining = [i for i, result in enumerate(results) if result is None]
     models = dataset.fit_folds(estimator, [folds[i] for i in remaining])
     notes: list[str] = []
     for i, model in zip(remaining, models, strict=True):
-        results[i] = model.predict(horizon).mean
+        results[i] = model.predict([horizon]).mean
         notes += model.notes
     warn_of_convergence(notes)
 

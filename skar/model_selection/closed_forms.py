@@ -204,7 +204,6 @@ def rolling_predictions(
     if X is None or dataset.roles is None or not dataset.roles.observed:
         return results
     n_regressors = X.regressors.shape[1]
-    horizon = max(horizon, dataset.roles.horizon)
     sizes = np.array([len(fold.test) for fold in folds])
     if len(folds) < _MANY_FOLDS or sizes.mean() > _SHORT_TEST or Breaks.find(X.lagged, y):
         return results

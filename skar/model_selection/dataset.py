@@ -1,11 +1,13 @@
 """The X and y of one series, read once for all folds, and the model of each fold."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
+import narwhals.stable.v2 as nw
 import numpy as np
 from sklearn.base import clone
 
@@ -13,13 +15,16 @@ from skar.arrays import Array
 from skar.estimation.working_series import WorkingSeries
 from skar.estimators.base import SeriesRegressor, lag_orders
 from skar.estimators.subclasses import PREDICTING, ThroughPredict, overrides
+from skar.exceptions import collected_warnings
 from skar.filtering.distributions import Distribution
 from skar.filtering.origins import Origins, Series
 from skar.inputs.containers.frames import as_columns, as_slice, take_rows
 from skar.inputs.containers.reading import (
     as_frame_or_series,
     in_memory,
+    is_from,
     numeric_columns,
+    read_array,
     read_series,
 )
 from skar.inputs.known_rows import Breaks, KnownRows
@@ -27,9 +32,12 @@ from skar.inputs.roles.columns import ColumnRoles, Predictors
 from skar.inputs.roles.evidence import lags_of_regressors, warn_of_horizon
 from skar.inputs.roles.recognition import match_column
 from skar.inputs.time.clock import Clock
+from skar.inputs.time.index import TimeIndex
+from skar.inputs.time.labels import from_column, from_pandas_index
 from skar.inputs.training import read_target, read_training
 from skar.model_selection.pipelines import (
     earlier_steps,
+    final_estimator,
     fit_transform,
     is_plain,
     last_step,
@@ -51,21 +59,19 @@ class FoldModel(NamedTuple):
     series: Series
     test: Array  # the position of each test row in the series
     shows_series: Callable[[], bool]  # whether X has a column of the series
-    shortest_horizon: int = 1  # X may show the series only from some later lag
     sigma2: float = np.nan
     notes: tuple[str, ...] = ()
     estimator: Any = None  # the fitted clone, where there had to be one
 
-    def predict(self, horizon: int) -> RowPredictions:
-        """Each test row, from its true past up to ``horizon`` steps before it."""
-        if horizon > 1 and not self.shows_series():
+    def predict(self, horizons: Sequence[int]) -> RowPredictions:
+        """Each test row, from its true past up to each of ``horizons`` steps before it."""
+        if horizons[-1] > 1 and not self.shows_series():
             raise ValueError(
-                f"horizon={horizon} hides the last observations from each prediction, but no "
+                f"horizon={horizons[-1]} hides the last observations from each prediction, but no "
                 "column of X is the series, so each fold is one long forecast anyway. Add the "
                 "series to X."
             )
-        horizon = max(horizon, self.shortest_horizon)
-        return RowPredictions(self.forecast, self.series, self.test, horizon)
+        return RowPredictions(self.forecast, self.series, self.test, horizons)
 
 
 class FoldData(ABC):
@@ -98,7 +104,6 @@ class FoldArrays(FoldData):
             series=series,
             test=test,
             shows_series=lambda: bool(self.roles.observed),
-            shortest_horizon=self.roles.horizon,
             sigma2=fitted.sigma2,
             notes=fitted.notes,
         )
@@ -211,6 +216,47 @@ class Dataset:
         """The rows of each fold."""
         return make_folds(cv, self.X, self.values, groups)
 
+    @cached_property
+    def labels(self) -> TimeIndex:
+        """Those of all the rows."""
+        return labels_of(self.X, self.y)
+
+    def later_rows(self, fold: Fold) -> Array:
+        """The test rows, and those of a splitter's gap, which are known by then."""
+        return np.arange(fold.train[-1] + 1, fold.test[-1] + 1)
+
+    def n_test_steps(self, fold: Fold) -> int:
+        """How many time steps the test rows have."""
+        return len(fold.test)
+
+    def is_in_time_order(self, fold: Fold) -> bool:
+        """Whether the test rows are consecutive, and come after the training rows."""
+        train, test = fold
+        return bool(train[-1] < test[0] and test[-1] - test[0] + 1 == len(test))
+
+    def before_origins(self, folds: list[Fold], horizon: int) -> list[Fold]:
+        """The folds without the training rows that come after the origin of a test row.
+
+        A prediction ``horizon`` steps ahead must not come from a model that has seen those.
+        """
+        if horizon == 1:
+            return folds
+        result = []
+        for fold in folds:
+            train = self._rows_before_origins(fold, horizon)
+            if len(train) == 0:
+                raise ValueError(
+                    f"horizon={horizon} puts the origin of a fold's first test row before all its "
+                    "training rows. Use a shorter horizon, or folds that start later."
+                )
+            result.append(Fold(train, fold.test))
+        return result
+
+    def _rows_before_origins(self, fold: Fold, horizon: int) -> Array:
+        if fold.train[-1] >= fold.test[0]:  # it trains on the future anyway, and has been warned of
+            return fold.train
+        return fold.train[: np.searchsorted(fold.train, fold.test[0] - horizon, "right")]
+
     def default_orders(self, estimator: Any, folds: list[Fold]) -> Array:
         """The orders that a criterion would try, as far as every fold has the rows for them."""
         if not np.isnan(self.values.sum()):  # without holes, the shortest fold is the weakest
@@ -267,10 +313,7 @@ class Dataset:
             fits = last_step(estimator)._fit_each([(each.roles, each.known) for each in arrays])
             for each, fitted in zip(arrays, fits, strict=True):
                 if isinstance(fitted, ValueError):
-                    raise ValueError(
-                        f"The fit to a fold of {len(each.known.y)} rows failed. {fitted} For "
-                        "longer folds, pass a cv such as TimeSeriesSplit(3, test_size=...)."
-                    ) from fitted
+                    raise failed_fold_error(len(each.known.y), fitted) from fitted
                 yield each.model(fitted)
 
     def can_be_scored(self, fold: Fold, model: FoldModel, predictions: Array) -> Array:
@@ -297,18 +340,54 @@ class Dataset:
             lags = lags_of_regressors(self.predictors.regressors, self.values)
             warn_of_horizon(lags, self.roles.regressor_names, horizon)
             return
-        self._warn_of_columns(self.X, horizon)
+        warn_of_columns(self.X, self.values, horizon)
         if isinstance(last_step(estimator), SeriesRegressor):  # its steps may have made others
-            self._warn_of_columns(_fit_transform(estimator, self.X, self.y), horizon)
+            warn_of_columns(_fit_transform(estimator, self.X, self.y), self.values, horizon)
 
-    def _warn_of_columns(self, X: Any, horizon: int) -> None:
-        columns = numeric_columns(X)
-        series = series_columns(X, self.values)
-        others = [i for i in columns if i not in series]
-        if others:
-            names = getattr(as_frame_or_series(X), "columns", None)
-            lags = lags_of_regressors(np.array([columns[i] for i in others]).T, self.values)
-            warn_of_horizon(lags, [str(names[i]) if names else f"x{i}" for i in others], horizon)
+
+def failed_fold_error(n_rows: int, error: ValueError) -> ValueError:
+    """The error of a fit, with what can be done about it in a fold."""
+    return ValueError(
+        f"The fit to a fold of {n_rows} rows failed. {error} For longer folds, pass a cv such as "
+        "TimeSeriesSplit(3, test_size=...)."
+    )
+
+
+def warn_of_columns(X: Any, y: Array, horizon: int) -> None:
+    """Warn if a column is made from values of y that are unknown so many steps ahead."""
+    columns = numeric_columns(X)
+    series = series_columns(X, y)
+    others = [i for i in columns if i not in series]
+    if others and horizon > 1:
+        names = getattr(as_frame_or_series(X), "columns", None)
+        lags = lags_of_regressors(np.array([columns[i] for i in others]).T, y)
+        warn_of_horizon(lags, [str(names[i]) if names else f"x{i}" for i in others], horizon)
+
+
+def labels_of(X: Any, y: Any) -> TimeIndex:
+    """The dates of the rows if X or y has any, else the numbers of an index, else row numbers."""
+    found = []
+    frame = as_frame_or_series(X)
+    if isinstance(frame, nw.DataFrame):  # whose other columns may hold anything
+        times = [name for name, dtype in frame.schema.items() if dtype.is_temporal()]
+        if len(times) == 1:
+            found.append(from_column(frame[times[0]], times[0], None))
+    for data in (y, X):
+        with suppress(TypeError, ValueError), collected_warnings():
+            if is_from(data, "pandas", "DataFrame"):
+                found.append(from_pandas_index(data.index, None))
+            found.append(None if data is None else read_array(data).labels)
+    usable = [each for each in found if each is not None]
+    usable.sort(key=lambda labels: labels.is_numeric)
+    return usable[0] if usable else TimeIndex(np.arange(len(X)), "integer")
+
+
+def effective_horizons(estimator: Any, horizons: Sequence[int]) -> list[int]:
+    """None is shorter than the latest lag of the series that X is said to show."""
+    steps = [*earlier_steps(estimator), final_estimator(estimator)]
+    stated = [getattr(step, "observed", None) for step in steps]
+    lags = [min(each.values()) for each in stated if isinstance(each, Mapping) and each]
+    return sorted({int(max([horizon, *lags])) for horizon in horizons})
 
 
 def orders_for(estimator: Any, training: list[Array], clock: Clock | None) -> Array:

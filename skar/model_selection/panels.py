@@ -1,32 +1,34 @@
 """The folds of a panel. They are cut by time, and each series is predicted from its own past."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import clone
 
 from skar.arrays import Array
-from skar.estimators.subclasses import PREDICTING, ThroughPredict
+from skar.estimators.subclasses import PREDICTING, ThroughPredict, overrides
 from skar.exceptions import warn
 from skar.filtering.distributions import Distribution
 from skar.filtering.origins import Origins
 from skar.inputs.containers.frames import take_rows
 from skar.inputs.containers.reading import is_from
-from skar.inputs.panel.rows import calendar_of
+from skar.inputs.panel.rows import PanelRows, calendar_of, spans
 from skar.inputs.panel.table import Layout, Table, read_table
 from skar.inputs.panel.training import read_panel, training_rows
 from skar.model_selection.dataset import Dataset, FoldData, FoldModel, orders_for
 from skar.model_selection.pipelines import (
     earlier_steps,
+    final_estimator,
     fit_transform,
     is_plain,
     last_step,
+    series_positions,
     transformed,
     unwrapped,
 )
-from skar.model_selection.splits import Fold, make_folds
+from skar.model_selection.splits import Fold, PanelSplit, make_folds, rows_at
 from skar.panels.fitted import FittedPanel, PlacedRows
 from skar.panels.models import TrainingRows
 from skar.panels.regressor import PanelRegressor
@@ -41,15 +43,15 @@ class PanelDataset(Dataset):
 
     @classmethod
     def read(cls, estimator: Any, X: Any, y: Any) -> Self:
-        """``estimator`` is a `PanelRegressor`, or a pipeline that ends in one."""
+        """``estimator`` is a `PanelRegressor`, or a pipeline or a search around one."""
         if is_from(X, "dask.dataframe", "DataFrame"):
             raise TypeError(
                 "Folds need the frame in memory. Call .compute() on a sample of series."
             )
-        last = last_step(estimator)
+        steps, last = unwrapped(estimator, is_fitted=False)
         last._settings()
         shown = X
-        for step in earlier_steps(estimator):  # only for the ids, the times and the series
+        for step in steps:  # only for the ids, the times and the series
             shown = fit_transform(clone(step), shown, y)
         layout, table = read_panel(shown, y, last.id_column)
         assert table.target is not None
@@ -59,18 +61,50 @@ class PanelDataset(Dataset):
         """``cv`` splits the distinct times, as if they were one series."""
         if groups is not None:
             raise ValueError("A panel is split by time, so it has no use for groups. Leave it out.")
+        if isinstance(cv, PanelSplit):
+            cv = cv._over_times()
         times = np.arange(len(self.table.times))
         if isinstance(cv, list | tuple) and any(np.max(test) >= len(times) for _, test in cv):
             raise ValueError(
                 f"A panel is split by time, so the pairs in cv must number its {len(times)} "
                 "distinct times, and not its rows."
             )
+        rows = partial(rows_at, self.table.moments, n_times=len(times))
+        return [
+            Fold(rows(train), rows(test)) for train, test in make_folds(cv, times[:, None], times)
+        ]
 
-        def rows_at(some: Array) -> Array:
-            return np.flatnonzero(np.isin(times, some)[self.table.moments])
+    def later_rows(self, fold: Fold) -> Array:
+        moments = self.table.moments
+        is_later = (moments > moments[fold.train].max()) & (moments <= moments[fold.test].max())
+        is_later[fold.test] = True
+        return np.flatnonzero(is_later)
 
-        folds = make_folds(cv, times[:, None], times)
-        return [Fold(rows_at(train), rows_at(test)) for train, test in folds]
+    def n_test_steps(self, fold: Fold) -> int:
+        return int(np.ptp(calendar_of(self.table.times).offsets[self.table.moments[fold.test]])) + 1
+
+    def is_in_time_order(self, fold: Fold) -> bool:
+        times = Fold(*(np.unique(self.table.moments[rows]) for rows in fold))
+        return super().is_in_time_order(times)
+
+    def _rows_before_origins(self, fold: Fold, horizon: int) -> Array:
+        train, test = fold
+        moments = self.table.moments
+        if moments[train].max() >= moments[test].min():
+            return train
+        # Each clock counts its own steps. The earliest origin of all ends the training rows.
+        clocks, offsets = self._steps
+        firsts, _ = spans(clocks[test], offsets[test], int(clocks.max()) + 1)
+        is_late = offsets[train] > firsts[clocks[train]] - horizon
+        if not is_late.any():
+            return train
+        return np.asarray(train[moments[train] < moments[train[is_late]].min()])
+
+    @cached_property
+    def _steps(self) -> tuple[Array, Array]:
+        """The clock of each row, and its offset on that clock."""
+        rows, series, offsets = PanelRows.of(self.table, self.values, []).located(self.table)
+        return rows.clock_of[series], offsets
 
     def default_orders(self, estimator: Any, folds: list[Fold]) -> Array:
         """Those that nine series in ten have the rows for, in the shortest fold."""
@@ -113,8 +147,10 @@ class _PanelFold(FoldData):
     estimator: Any  # whose earlier steps all the fits share
 
     def fit(self, estimator: Any) -> FoldModel:
-        if not is_plain(estimator, PREDICTING):
-            return self._fit_subclass(estimator)
+        if not (
+            isinstance(last_step(estimator), PanelRegressor) and is_plain(estimator, PREDICTING)
+        ):
+            return self._fit_by_own_method(estimator)
         training, table = self._tables
         panel = last_step(estimator)._settings().fit(self.dataset.layout, training)
         failures, notes, n_series = panel.report()
@@ -125,7 +161,7 @@ class _PanelFold(FoldData):
         all_notes = tuple(note for each in notes.values() for note in each)
         return self._model(panel, panel.place(table, is_strict=False))._replace(notes=all_notes)
 
-    def _fit_subclass(self, estimator: Any) -> FoldModel:
+    def _fit_by_own_method(self, estimator: Any) -> FoldModel:
         fitted = self.dataset.fit(estimator, self.fold.train)
         steps, last = unwrapped(fitted)
         steps += earlier_steps(last)
@@ -133,14 +169,15 @@ class _PanelFold(FoldData):
         panel = last._panel
         X = transformed(steps, take_rows(self.dataset.X, self._later))
         placed = panel.place(read_table(panel.layout, X), is_strict=False)
+        model = self._model(panel, placed)._replace(estimator=fitted)
+        if not overrides(last, ["predict"]):
+            return model
         series = placed.series._replace(numbers=np.arange(len(placed.ids)))
         owners = np.searchsorted(series.begins, placed.positions, "right") - 1
         time_steps = placed.positions + (series.starts - series.begins)[owners]
-        names = panel.layout.names
-        lags = {names.index(panel.roles.names[i]): 0 for i in panel.roles.observed}
+        lags = dict.fromkeys(series_positions(last), 0)
         through = ThroughPredict(last, X, lags, owners, time_steps, follows_training=True)
-        model = self._model(panel, placed)
-        return model._replace(forecast=through.forecast, series=series, estimator=fitted)
+        return model._replace(forecast=through.forecast, series=series)
 
     def _model(self, panel: FittedPanel, placed: PlacedRows) -> FoldModel:
         def forecast(origins: Origins) -> Distribution:
@@ -156,12 +193,7 @@ class _PanelFold(FoldData):
 
     @cached_property
     def _later(self) -> Array:
-        """The test rows, and those of a splitter's gap, which are known by then."""
-        moments = self.dataset.table.moments
-        is_later = moments > moments[self.fold.train].max()
-        is_later &= moments <= moments[self.fold.test].max()
-        is_later[self.fold.test] = True
-        return np.flatnonzero(is_later)
+        return self.dataset.later_rows(self.fold)
 
     @cached_property
     def _tables(self) -> tuple[TrainingRows, Table]:
@@ -188,5 +220,5 @@ class _PanelFold(FoldData):
 
 def read_dataset(estimator: Any, X: Any, y: Any) -> Dataset:
     """X and y as a long frame if the estimator is a panel, and else as one series."""
-    reader = PanelDataset if isinstance(last_step(estimator), PanelRegressor) else Dataset
+    reader = PanelDataset if isinstance(final_estimator(estimator), PanelRegressor) else Dataset
     return reader.read(estimator, X, y)

@@ -1,14 +1,21 @@
-"""Reach the estimator at the end of pipelines and searches, and the steps before it."""
+"""Reach through pipelines and searches to the model at their end, to forecast or update it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import check_is_fitted
 
+from skar.arrays import Array
 from skar.estimators.subclasses import overrides
-from skar.inputs.containers.frames import as_columns
-from skar.inputs.training import is_pair
+from skar.exceptions import warns_once
+from skar.inputs.containers.frames import as_columns, make_frame
+from skar.inputs.containers.reading import as_floats, as_frame_or_series, is_from, numeric_columns
+from skar.inputs.training import as_rows, is_pair
+from skar.panels.regressor import PanelRegressor
 
 
 def last_step(estimator: Any) -> Any:
@@ -29,18 +36,29 @@ def earlier_steps(estimator: Any) -> list[Any]:
     return [step for step in found if step not in (None, "passthrough")]
 
 
-def unwrapped(fitted: Any) -> tuple[list[Any], Any]:
-    """The transformers and the final estimator, within fitted pipelines and searches."""
+def unwrapped(estimator: Any, *, is_fitted: bool = True) -> tuple[list[Any], Any]:
+    """The transformers and the final estimator, within pipelines and searches."""
     steps = []
-    while not overrides(fitted, ["predict"]):
-        if isinstance(fitted, Pipeline):
-            steps += earlier_steps(fitted)
-            fitted = last_step(fitted)
-        elif hasattr(fitted, "best_estimator_"):
-            fitted = fitted.best_estimator_
+    while not (is_fitted and overrides(estimator, ["predict"])):
+        if isinstance(estimator, Pipeline):
+            steps += earlier_steps(estimator)
+            estimator = last_step(estimator)
+        elif is_fitted and hasattr(estimator, "best_estimator_"):
+            estimator = estimator.best_estimator_
+        elif not is_fitted and _is_search(estimator) and estimator.estimator is not None:
+            estimator = estimator.estimator
         else:
             break
-    return steps, fitted
+    return steps, estimator
+
+
+def final_estimator(estimator: Any) -> Any:
+    """The one at the end of pipelines and searches that have not been fitted."""
+    return unwrapped(estimator, is_fitted=False)[1]
+
+
+def _is_search(estimator: Any) -> bool:
+    return all(hasattr(estimator, name) for name in ("estimator", "cv", "refit"))
 
 
 def is_plain(estimator: Any, methods: Sequence[str]) -> bool:
@@ -72,3 +90,185 @@ def transformed_history(steps: list[Any], history: Any) -> Any:
         return transformed(steps, history[0]), history[1]
     is_table = np.ndim(history) == 2 and np.shape(history)[1] > 1 and len(history) > 0
     return (transformed(steps, history), None) if is_table and steps else history
+
+
+def for_last_step(steps: list[Any], options: dict[str, Any]) -> dict[str, Any]:
+    """The options of `predict` or `forecast`, with any history transformed."""
+    if options.get("history") is None:
+        return options
+    return options | {"history": transformed_history(steps, options["history"])}
+
+
+@warns_once
+def forecast(estimator: Any, steps: int, **options: Any) -> Any:
+    """Forecast with a fitted model that may lie inside pipelines and searches.
+
+    Parameters
+    ----------
+    estimator : fitted estimator
+        One of skar's regressors, or a pipeline or a refitted search that ends in one.
+    steps : int
+        The number of future time steps to forecast.
+    **options : dict
+        The arguments of the model's own ``forecast``, such as ``X``, ``history`` or ``level``.
+        ``X`` has the columns that `fit` had, of which the series may be left out. It passes
+        through the earlier steps of a pipeline.
+
+    Returns
+    -------
+    Forecast
+        The forecasts, with their standard errors and intervals.
+
+    Examples
+    --------
+    >>> from sklearn.pipeline import make_pipeline
+    >>> from sklearn.preprocessing import StandardScaler
+    >>> import skar
+    >>> y = skar.datasets.load_sunspots().data
+    >>> pipeline = make_pipeline(StandardScaler(), skar.ARRegressor(2)).fit(y[:, None], y)
+    >>> skar.forecast(pipeline, 3).mean.round()
+    array([14., 32., 50.])
+    """
+    transformers, last = _final_model(estimator, "forecast")
+    if options.get("X") is not None:
+        options["X"] = _with_series_transformed(transformers, last, options["X"])
+    return last.forecast(steps, **for_last_step(transformers, options))
+
+
+@warns_once
+def update(estimator: Any, X: Any, y: Any = None) -> Any:
+    """Append new observations to a model inside pipelines and searches. Nothing is refitted.
+
+    Parameters
+    ----------
+    estimator : fitted estimator
+        One of skar's regressors, or a pipeline or a refitted search that ends in one.
+    X : array-like of shape (m,) or (m, n_features), a number, or None
+        The rows that follow the known ones, with the columns that `fit` had. The series may be
+        left out if y is given.
+    y : array-like of shape (m,), optional
+        The new values of the series. They can be left out if X holds them.
+
+    Returns
+    -------
+    estimator
+        The same estimator, whose forecasts now start after the new rows.
+
+    Examples
+    --------
+    >>> from sklearn.pipeline import make_pipeline
+    >>> from sklearn.preprocessing import StandardScaler
+    >>> import skar
+    >>> y = skar.datasets.load_sunspots().data
+    >>> pipeline = make_pipeline(StandardScaler(), skar.NaiveForecaster()).fit(y[:, None], y)
+    >>> skar.forecast(skar.update(pipeline, [12.0, 30.0]), 1).mean
+    array([30.])
+    """
+    transformers, last = _final_model(estimator, "update")
+    if transformers and X is not None:
+        X, y = as_rows(X, y)
+        if y is None:
+            X = transformed(transformers, _as_first_step_had(transformers[0], X))
+        else:
+            X = _with_series_transformed(transformers, last, X, y)
+    last.update(X, y)
+    return estimator
+
+
+def series_positions(model: Any) -> list[int]:
+    """Which columns of its X a fitted regressor or panel takes for the series."""
+    if not isinstance(model, PanelRegressor):
+        return list(getattr(model, "observed_", ()))
+    panel = model._require_fit()
+    return [panel.layout.names.index((panel.roles.names or ())[i]) for i in panel.roles.observed]
+
+
+def _final_model(estimator: Any, method: str) -> tuple[list[Any], Any]:
+    transformers, last = unwrapped(estimator)
+    transformers += earlier_steps(last)
+    last = last_step(last)
+    if _is_search(last):
+        raise ValueError(
+            f"This {type(last).__name__} has no refitted model to {method}. Fit it first, with "
+            "refit=True."
+        )
+    if not hasattr(last, method):
+        raise TypeError(
+            f"{type(last).__name__} has no {method} method. Put a regressor that is not skar's "
+            "inside a LagRegressor, which makes the lags itself."
+        )
+    check_is_fitted(last)
+    return transformers, last
+
+
+def _as_first_step_had(step: Any, X: Any) -> Any:
+    """Bare values of a single column get its name, which scikit-learn would miss."""
+    X = as_columns(X)
+    names = list(getattr(step, "feature_names_in_", ()))
+    if len(names) == 1 and as_frame_or_series(X) is None and X.shape[1] == 1:
+        return make_frame(X.astype(float), names, None, None)
+    return X
+
+
+def _with_series_transformed(steps: list[Any], model: Any, X: Any, y: Any = None) -> Any:
+    """X after the steps. They need a column of the series, so y or a stand-in fills that place.
+
+    Nothing records which of their columns that was. So two stand-ins are tried, and they must
+    change nothing but the model's own columns of the series.
+    """
+    if not steps:
+        return X
+    X = _as_first_step_had(steps[0], X)
+    own = set(series_positions(model))
+    gaps = _places_for_series(steps[0], X, len(own))
+    if not gaps:
+        return transformed(steps, X)
+    for fill in gaps:
+        one, other = (transformed(steps, fill(np.full(len(X), value))) for value in (1.0, 2.0))
+        first, second = numeric_columns(one), numeric_columns(other)
+        changed = {i for i in first if not np.array_equal(first[i], second[i], equal_nan=True)}
+        if changed and changed <= own:
+            return one if y is None else transformed(steps, fill(as_floats(y, "y").ravel()))
+    raise _lacks_columns_error(steps[0], X)
+
+
+def _places_for_series(step: Any, X: Any, n_own: int) -> list[Callable[[Array], Any]]:
+    """The ways to complete X by columns of some values. There is none if it lacks no column."""
+    names = list(getattr(step, "feature_names_in_", ()))
+    frame = as_frame_or_series(X)
+    if frame is not None and names:
+        numbers = numeric_columns(X)
+        empty = [frame.columns[i] for i, column in numbers.items() if np.isnan(column).all()]
+        absent = [name for name in names if name not in frame.columns or name in empty]
+        if len(absent) > n_own:
+            raise _lacks_columns_error(step, X)
+
+        def with_columns(values: Array) -> Any:
+            if is_from(X, "pandas", "DataFrame"):
+                return X.assign(**dict.fromkeys(absent, values))[names]
+            new = [nw.new_series(name, values, backend=frame.implementation) for name in absent]
+            return frame.with_columns(new).select(names).to_native()
+
+        return [with_columns] if absent else []
+    n_columns = np.shape(X)[1]
+    n_absent = getattr(step, "n_features_in_", n_columns) - n_columns
+    if n_absent <= 0:
+        return []
+    if n_absent > n_own:
+        raise _lacks_columns_error(step, X)
+
+    def inserted(at: int, values: Array) -> Array:
+        array = np.asarray(X)
+        return np.hstack([array[:, :at], np.tile(values[:, None], n_absent), array[:, at:]])
+
+    return [partial(inserted, at) for at in range(n_columns + 1)]
+
+
+def _lacks_columns_error(step: Any, X: Any) -> ValueError:
+    wanted = list(getattr(step, "feature_names_in_", ())) or step.n_features_in_
+    given = getattr(as_frame_or_series(X), "columns", None) or np.shape(X)[1]
+    return ValueError(
+        f"The pipeline was fitted to the columns {wanted}, and X has {given}. Only the series may "
+        "be left out or be all NaN, and only if no other feature is made from it. Supply the "
+        "others."
+    )

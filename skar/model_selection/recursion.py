@@ -62,7 +62,7 @@ class Recursion:
         if found is not None:
             return found
         if n_steps == 1 or not self.columns:
-            return np.asarray(self.one_step[leads[:, None] + origins])
+            return self.one_step.take(leads[:, None] + origins, mode="clip")
         return self.origin_by_origin(origins, leads)
 
     def origin_by_origin(self, origins: Array, leads: Array) -> Array:
@@ -70,7 +70,7 @@ class Recursion:
         numbers = numeric_columns(self.X)
         means = np.empty((len(leads), len(origins)))
         for j, origin in enumerate(origins.tolist()):
-            stop = origin + int(leads[-1]) + 1
+            stop = min(origin + int(leads[-1]) + 1, len(self.y))
             values = {i: numbers[i][:stop].copy() for i in self.columns}
             predicted = self.one_step
             for t in range(max(origin, 0), stop - 1):
@@ -80,7 +80,7 @@ class Recursion:
                         values[i][t + column.lag] = column.in_own_units(predicted[t])
                     part = with_column(part, i, values[i])
                 predicted = np.ravel(self.fitted.predict(part))
-            means[:, j] = predicted[origin + leads]
+            means[:, j] = predicted.take(origin + leads, mode="clip")
         return means
 
     def _by_lag_columns(self, origins: Array, leads: Array) -> Array | None:
@@ -92,7 +92,7 @@ class Recursion:
         if not np.allclose(np.ravel(self.fitted.predict(take_rows(self.X, origins))), steps[0]):
             return None
         for step in range(1, int(leads[-1]) + 1):
-            part = take_rows(self.X, origins + step)
+            part = take_rows(self.X, np.minimum(origins + step, len(self.y) - 1))
             for i, column in self.columns.items():
                 if column.lag <= step:
                     part = with_column(part, i, column.in_own_units(steps[step - column.lag]))
@@ -127,6 +127,8 @@ class Recursion:
         values = predictors.lagged.get(0, self.y)
         padded, first_known = recursion.padded(values)
         asked = Origins.within(Series.single(values, predictors.regressors), origins, leads)
+        # Steps beyond the last row are never read, so they may repeat its regressors.
+        asked = asked._replace(future=np.pad(asked.future, ((0, leads[-1]), (0, 0)), mode="edge"))
         rows = origins + recursion.terms.depth
         return np.asarray(recursion.ahead(padded[None], rows, origins > first_known, asked)[0])
 

@@ -24,6 +24,8 @@ from skar.model_selection.closed_forms import (
     shared_settings,
 )
 from skar.model_selection.dataset import Dataset, FoldArrays, FoldData, FoldModel
+from skar.model_selection.forecast_scorer import ForecastScorer
+from skar.model_selection.held_out import rows_of_fold
 from skar.model_selection.panels import PanelDataset
 from skar.model_selection.pipelines import last_step
 from skar.model_selection.splits import Fold
@@ -77,7 +79,7 @@ class HeldOut(NamedTuple):
     """What one model made of the test rows of a fold."""
 
     model: FoldModel
-    predictions: Array
+    predictions: Array  # for each horizon
     is_scored: Array
 
 
@@ -90,7 +92,7 @@ class OrderScorer:
     parameter: str
     scoring: Any
     scorer: Any
-    horizon: int
+    horizons: list[int]
 
     def at(self, order: int) -> Any:
         """The estimator with that order."""
@@ -98,6 +100,8 @@ class OrderScorer:
 
     def tasks(self, folds: list[Fold], orders: Array) -> list[tuple[Any, ...]]:
         """The arguments of `score`. Orders that share work or test rows are one task."""
+        if isinstance(self.scorer, ForecastScorer):
+            return [(fold, None, orders[[i]], None) for fold in folds for i in range(len(orders))]
         each_fold = [self._fold_data(fold) for fold in folds]
         settings = [self._settings_to_share(data) for data in each_fold]
         fitted: Sequence[OrderFits | None] = [None] * len(folds)
@@ -115,6 +119,8 @@ class OrderScorer:
         self, fold: Fold, data: FoldData, orders: Array, together: OrderFits | None
     ) -> FoldScores:
         """One task of a selector. ``together`` are fits that have been made already."""
+        if isinstance(self.scorer, ForecastScorer):
+            return self._score_forecasts(fold, int(orders[0]))
         scores = FoldScores.empty(len(orders))
         fits = {i: partial(self._fit_alone, data, k) for i, k in enumerate(orders.tolist())}
         settings = self._settings_to_share(data)
@@ -130,7 +136,10 @@ class OrderScorer:
         for i, result in results:
             start = time.perf_counter()
             try:
-                scores.score[i] = self._score_one(int(orders[i]), fold, result)
+                each = range(len(self.horizons))
+                scores.score[i] = np.mean(
+                    [self._score_one(int(orders[i]), fold, result, k) for k in each]
+                )
             except ValueError as error:
                 scores.failures[int(orders[i])] = str(error)
                 continue
@@ -154,6 +163,19 @@ class OrderScorer:
     def _fit_alone(self, data: FoldData, order: int) -> FoldModel:
         return data.fit(self.at(order))
 
+    def _score_forecasts(self, fold: Fold, order: int) -> FoldScores:
+        """A `forecast_scorer` needs the rows as they are, holes and all."""
+        scores = FoldScores.empty(1)
+        start = time.perf_counter()
+        try:
+            fitted = self.dataset.fit(self.at(order), fold.train)
+            scores.fit_time[0] = time.perf_counter() - start
+            scores.score[0] = self.scorer.of_rows(rows_of_fold(self.dataset, fitted, fold))
+        except ValueError as error:
+            scores.failures[order] = str(error)
+        scores.score_time[0] = time.perf_counter() - start - scores.fit_time[0]
+        return scores
+
     def _score_together(
         self,
         settings: ARSettings,
@@ -165,16 +187,20 @@ class OrderScorer:
         """Score the orders at once and take them out of ``fits``, or else put their models in."""
         scores.notes += together.notes
         start = time.perf_counter()
-        horizon = max(self.horizon, data.roles.horizon)
-        rows = _rows_with_lags(data, len(together.coef) + together.diff + horizon - 1)
+        n_lags = len(together.coef) + together.diff
+        rows = _rows_with_lags(data, n_lags + self.horizons[-1] - 1)
         actual = data.y[data.test]
         if rows is None or not self._has_formula(actual):
             for j, i in enumerate(together.which.tolist()):
                 fits[i] = partial(lambda j: data.model(together.fitted(j, settings, data)), j)
             return
-        y = data.y[rows]
-        chunks = errors_of_orders(together, y, data.X.regressors[rows], len(actual), horizon)
-        scores.score[together.which] = self._by_formula(actual, chunks)
+        by_horizon = []
+        for horizon in self.horizons:
+            own = slice(rows.start + self.horizons[-1] - horizon, None)
+            y = data.y[own]
+            chunks = errors_of_orders(together, y, data.X.regressors[own], len(actual), horizon)
+            by_horizon.append(self._by_formula(actual, chunks))
+        scores.score[together.which] = np.mean(by_horizon, axis=0)
         scores.sigma2[together.which] = together.sigma2
         scores.score_time[together.which] = (time.perf_counter() - start) / len(scores.score)
         for i in together.which.tolist():
@@ -187,29 +213,39 @@ class OrderScorer:
             start = time.perf_counter()
             try:
                 model = fit()
-                predictions = model.predict(self.horizon).mean
+                predictions = model.predict(self.horizons).means
             except ValueError as error:
                 scores.failures[int(orders[i])] = str(error)
                 continue
             scores.fit_time[i] += time.perf_counter() - start
             yield (
                 i,
-                HeldOut(model, predictions, self.dataset.can_be_scored(fold, model, predictions)),
+                HeldOut(
+                    model,
+                    predictions,
+                    self.dataset.can_be_scored(fold, model, predictions.sum(axis=0)),
+                ),
             )
 
-    def _score_one(self, order: int, fold: Fold, result: HeldOut) -> float:
-        """The scorer is called as GridSearchCV would, on the rows that have no missing value."""
+    def _score_one(self, order: int, fold: Fold, result: HeldOut, k: int) -> float:
+        """The score at horizon k, as GridSearchCV would get it, on the rows without a hole."""
         rows = fold.test[result.is_scored]
         if len(rows) == 0:
             raise ValueError("Every test row of a fold has a missing value. Use longer test sets.")
         actual = self.dataset.values[rows]
-        errors = result.predictions[result.is_scored] - actual
+        errors = result.predictions[k, result.is_scored] - actual
         if len(actual) > 1 and self._has_formula(actual) and np.isfinite(errors).all():
             return float(self._by_formula(actual, [(slice(None), errors[:, None])])[0])
         X = take_rows(self.dataset.X, rows)
-        is_next_step = self.horizon == 1 and rows[0] == fold.train[-1] + 1
+        is_next_step = self.horizons == [1] and rows[0] == fold.train[-1] + 1
         refit = partial(self.dataset.fit, self.at(order), fold.train)
-        model = _HeldOutModel(X, result, self.horizon, refit, is_next_step)
+        model = _HeldOutModel(
+            X,
+            result._replace(predictions=result.predictions[k]),
+            self.horizons[k],
+            refit,
+            is_next_step,
+        )
         return float(self.scorer(model, X, self.dataset.target(rows)))
 
     def _has_formula(self, actual: Array) -> bool:
@@ -291,7 +327,7 @@ class _HeldOutModel(RegressorMixin, BaseEstimator):
             model, predictions, is_scored = self.result
             if not asked:
                 return predictions[is_scored]
-            return predictions[is_scored], model.predict(self.horizon).std()[is_scored]
+            return predictions[is_scored], model.predict([self.horizon]).std()[is_scored]
         if not self.is_next_step and "history" not in asked:
             warn_of_input(
                 "scorer",

@@ -18,9 +18,16 @@ from skar.estimators.base import SeriesRegressor
 from skar.exceptions import warn, warn_of_convergence, warns_once
 from skar.inputs.containers.frames import as_columns
 from skar.inputs.containers.reading import as_frame_or_series, read_series
-from skar.model_selection.dataset import MAX_HORIZON
+from skar.model_selection.dataset import MAX_HORIZON, effective_horizons
+from skar.model_selection.forecast_scorer import ForecastScorer
 from skar.model_selection.panels import read_dataset
-from skar.model_selection.pipelines import last_step, transformed, transformed_history, unwrapped
+from skar.model_selection.pipelines import (
+    for_last_step,
+    forecast,
+    last_step,
+    transformed,
+    unwrapped,
+)
 from skar.model_selection.scoring import FoldScores, OrderScorer
 from skar.model_selection.splits import Fold
 from skar.panels.regressor import PanelRegressor
@@ -55,12 +62,14 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
         How the rows are split. An integer means ``TimeSeriesSplit(cv)``, and a float holds out that
         share of the rows at the end. A list holds pairs of training and test positions.
     scoring : str, callable or None, default="neg_mean_squared_error"
-        The scikit-learn scorer that judges the predictions. None means R².
+        The scikit-learn scorer that judges the predictions, or a `forecast_scorer`. None means R².
     selection : {"best", "one-se"}, default="best"
         "best" takes the order with the highest mean score. "one-se" takes the smallest order whose
         score is within one standard error of that.
-    horizon : int, default=1
-        How many steps before its row each scored prediction is made.
+    horizon : int or iterable of int, default=1
+        How many steps before its row each scored prediction is made. The scores of several, such as
+        ``range(1, 25)``, are averaged. A fold's last training rows are left out as far as they come
+        after the earliest origin.
     refit : bool, default=True
         Whether to fit the chosen order to all the data, as `predict`, `score` and `forecast` need.
     n_jobs : int, optional
@@ -119,7 +128,7 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
         cv: Any = 5,
         scoring: Any = "neg_mean_squared_error",
         selection: str = "best",
-        horizon: int = 1,
+        horizon: int | Iterable[int] = 1,
         refit: bool = True,
         n_jobs: int | None = None,
         verbose: int = 0,
@@ -158,13 +167,20 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
         refit = flag("refit", self.refit)
         search = self._order_scorer(X, y)
         dataset = search.dataset
-        folds = dataset.folds(self.cv, groups)
+        folds = dataset.before_origins(dataset.folds(self.cv, groups), search.horizons[-1])
         if self.selection == "one-se" and len(folds) < 2:
             raise ValueError("selection='one-se' needs the spread across folds. Use 2 or more.")
         if orders is None:
             orders = dataset.default_orders(search.estimator, folds)
         results = _results(search, self._score(search, folds, orders), orders, len(folds))
         best = self._choose(results, orders, len(folds))
+        if self.orders is None and len(orders) > 2 and best == len(orders) - 1:
+            warn(
+                f"The best order, {orders[best]}, is the largest that was tried, so a larger one "
+                "may be better still. Pass orders=, and if the first fold is too short for them, a "
+                "cv such as TimeSeriesSplit(3, test_size=...).",
+                UserWarning,
+            )
         model = {}
         if refit:
             model["best_estimator_"] = search.at(int(orders[best])).fit(dataset.X, dataset.y)
@@ -203,7 +219,7 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
         steps, last = unwrapped(self._best())
         if not isinstance(last, SeriesRegressor | PanelRegressor):
             return self.best_estimator_.predict(as_columns(X), **options)
-        return last.predict(transformed(steps, X), **_for_last_step(steps, options))
+        return last.predict(transformed(steps, X), **for_last_step(steps, options))
 
     @available_if(_refits)  # type: ignore[untyped-decorator]
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
@@ -249,11 +265,7 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
         Forecast
             The forecasts, with their standard errors and intervals.
         """
-        transformers, last = unwrapped(self._best())
-        if not hasattr(last, "forecast"):
-            raise TypeError(f"{type(last).__name__} has no forecast method. Use predict.")
-        future = {} if X is None else {"X": transformed(transformers, X)}
-        result: Forecast = last.forecast(steps, **future, **_for_last_step(transformers, options))
+        result: Forecast = forecast(self._best(), steps, X=X, **options)
         return result
 
     def plot(self, ax: Any = None) -> OrderSelectionDisplay:
@@ -272,6 +284,8 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
         check_is_fitted(self)
         results = self.cv_results_
         name = self._scoring if isinstance(self._scoring, str) else "score"
+        if isinstance(self._scoring, ForecastScorer):
+            name = f"neg_{self._scoring.name}"
         scores = np.column_stack([results[f"split{i}_test_score"] for i in range(self.n_splits_)])
         sigma2 = results["mean_sigma2"]
         return OrderSelectionDisplay(
@@ -305,11 +319,15 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
                 f"scoring must be one scorer, by name or as a callable; got {scoring!r}. For "
                 "several at once, use GridSearchCV."
             )
-        horizon = whole_number("horizon", self.horizon, low=1, high=MAX_HORIZON)
+        horizons = _checked_horizons(self.horizon)
         scorer = get_scorer(scoring)
+        if isinstance(scorer, ForecastScorer) and horizons != [1]:
+            raise ValueError("A forecast_scorer has its own steps, so leave horizon at 1.")
         dataset = read_dataset(estimator, X, y)
-        dataset.warn_of_horizon(estimator, horizon)
-        return OrderScorer(dataset, estimator, parameter, scoring, scorer, horizon)
+        dataset.warn_of_horizon(estimator, horizons[-1])
+        if not isinstance(scorer, ForecastScorer):
+            horizons = effective_horizons(estimator, horizons)
+        return OrderScorer(dataset, estimator, parameter, scoring, scorer, horizons)
 
     def _score(self, search: OrderScorer, folds: list[Fold], orders: Array) -> list[FoldScores]:
         """The scores of each fold, in one part or in a part for each order."""
@@ -365,6 +383,17 @@ def checked_orders(orders: Any) -> Array:
     return np.array(listed)
 
 
+def _checked_horizons(horizon: Any) -> list[int]:
+    given = horizon if isinstance(horizon, Iterable) and not isinstance(horizon, str) else [horizon]
+    limited = islice(given, MAX_HORIZON + 1)
+    horizons = sorted(whole_number("horizon", each, low=1, high=MAX_HORIZON) for each in limited)
+    if not horizons or len(set(horizons)) < len(horizons):
+        raise ValueError(
+            f"horizon must name at least one step, and each once; got {horizons[:20]}."
+        )
+    return horizons
+
+
 def _results(
     search: OrderScorer, parts: list[FoldScores], orders: Array, n_folds: int
 ) -> dict[str, Any]:
@@ -391,12 +420,6 @@ def _results(
 
 def _n_columns(X: Any) -> int:
     return 1 if np.ndim(X) == 1 else int(np.shape(X)[1])
-
-
-def _for_last_step(steps: list[Any], options: dict[str, Any]) -> dict[str, Any]:
-    if options.get("history") is None:
-        return options
-    return options | {"history": transformed_history(steps, options["history"])}
 
 
 def _report(parts: list[FoldScores], orders: Array) -> None:

@@ -1,15 +1,122 @@
-"""The `cv` argument as folds."""
+"""The `cv` argument as folds, and a splitter for long frames."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn.model_selection import TimeSeriesSplit
+from sklearn.model_selection import BaseCrossValidator, TimeSeriesSplit
 
 from skar.arguments import whole_number
 from skar.arrays import Array
 from skar.exceptions import warn_of_input
+from skar.inputs.panel.table import time_codes
+
+
+class PanelSplit(BaseCrossValidator):
+    """``TimeSeriesSplit`` for a long frame, which splits its distinct times and not its rows.
+
+    All series are cut at the same times, and the rows may come in any order.
+
+    Parameters
+    ----------
+    n_splits : int, default=5
+        The number of folds, which is at least 2.
+    test_size : int, optional
+        The number of distinct times in each test set. By default the times are shared equally
+        between the test sets and the first training set.
+    gap : int, default=0
+        The number of distinct times that are left out between the training and the test rows.
+    max_train_size : int, optional
+        The most distinct times that a training set has. By default it has all the earlier ones.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from skar import PanelSplit
+    >>> frame = pd.DataFrame({"shop": list("aaabbb"), "year": [2022, 2023, 2024] * 2, "y": 1.0})
+    >>> for train, test in PanelSplit(2).split(frame):
+    ...     print(train, test)
+    [0 3] [1 4]
+    [0 1 3 4] [2 5]
+    """
+
+    def __init__(
+        self,
+        n_splits: int = 5,
+        *,
+        test_size: int | None = None,
+        gap: int = 0,
+        max_train_size: int | None = None,
+    ) -> None:
+        self.n_splits = n_splits
+        self.test_size = test_size
+        self.gap = gap
+        self.max_train_size = max_train_size
+        self._over_times()
+
+    def split(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[tuple[Array, Array]]:
+        """Yield the positions of the training rows and of the test rows of each fold.
+
+        Parameters
+        ----------
+        X : frame of shape (n, n_features)
+            The long frame. Its times are found as `PanelRegressor` finds them.
+        y : None
+            It is not used. The signature is scikit-learn's.
+        groups : None
+            It is not used either.
+
+        Returns
+        -------
+        iterator of pairs
+            Each pair holds the rising positions of the training rows, and those of the test rows.
+        """
+        times, codes = time_codes(X)
+        steps = np.arange(len(times))
+        try:
+            pairs = list(self._over_times().split(steps))
+        except ValueError as error:
+            raise ValueError(
+                f"X has {len(times)} distinct times, which are too few for {self!r}. Use fewer "
+                "splits, or a smaller test_size or gap."
+            ) from error
+        for train, test in pairs:
+            yield rows_at(codes, train, len(times)), rows_at(codes, test, len(times))
+
+    def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
+        """Return the number of folds.
+
+        Parameters
+        ----------
+        X : None
+            It is not used. The signature is scikit-learn's.
+        y : None
+            It is not used either.
+        groups : None
+            It is not used either.
+
+        Returns
+        -------
+        int
+            The value of ``n_splits``.
+        """
+        return self.n_splits
+
+    def _over_times(self) -> TimeSeriesSplit:
+        sizes = {name: getattr(self, name) for name in ("test_size", "max_train_size")}
+        for name, size in sizes.items():
+            if size is not None:
+                whole_number(name, size, low=1)
+        n_splits = whole_number("n_splits", self.n_splits, low=2)
+        return TimeSeriesSplit(n_splits, gap=whole_number("gap", self.gap), **sizes)
+
+
+def rows_at(codes: Array, times: Array, n_times: int) -> Array:
+    """The rows whose time, given by its position among all times, is one of ``times``."""
+    is_wanted = np.zeros(n_times, bool)
+    is_wanted[times] = True
+    return np.flatnonzero(is_wanted[codes])
 
 
 class Fold(NamedTuple):

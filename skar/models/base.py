@@ -70,6 +70,15 @@ class FittedRegressor(ABC):
         """The variance of the one-step errors that the model itself expects, if it has one."""
         return np.nan
 
+    @property
+    def residuals(self) -> Array:
+        """The one-step errors of the known rows. They are NaN where the model lacks its lags."""
+        y, regressors = self.known.series()
+        series = Series.single(y, regressors, self.known.n_dropped)
+        residuals = y - RowPredictions(self.forecast, series, np.arange(len(y))).mean
+        residuals[: observed_span(y).start + max(self.n_lags, 1)] = np.nan
+        return np.asarray(residuals)
+
     def first_relevant_row(self, y: Array, regressors: Array) -> int:
         """The earliest of these rows that bears on the rows after them. It only spares a copy."""
         return 0
@@ -113,39 +122,55 @@ class FittedRegressor(ABC):
 
 
 class RowPredictions:
-    """A prediction for each of some rows of ``series``, made ``horizon`` steps before that row.
+    """Predictions for some rows of ``series``, made each of ``horizons`` steps before the row.
 
-    It is NaN where a regressor is missing.
+    They are NaN where a regressor is missing. ``mean`` has those of the first horizon.
     """
 
-    def __init__(self, forecast: Operation, series: Series, rows: Array, horizon: int = 1) -> None:
+    def __init__(
+        self, forecast: Operation, series: Series, rows: Array, horizons: Sequence[int] = (1,)
+    ) -> None:
         self._is_missing = np.isnan(series.regressors[rows]).any(axis=1)
-        lead = horizon - 1
-        if lead:
+        leads = np.array(horizons) - 1
+        longest = int(leads[-1])
+        if longest:
             owners = np.searchsorted(series.begins, rows, "right") - 1
-            if (rows - lead < series.begins[owners]).any():
-                series = series.padded(lead)
-                rows = rows + lead * (owners + 1)
-        self._order: Array | slice = slice(None)
-        if (rows[1:] < rows[:-1]).any():
-            self._order = np.argsort(rows, kind="stable")
-        origins = Origins.within(series, rows[self._order] - lead, np.array([lead]))
+            if (rows - longest < series.begins[owners]).any():
+                series = series.padded(longest)
+                rows = rows + longest * (owners + 1)
+        wanted = rows - leads[:, None]
+        self._picks: Any = slice(None)  # of each lead and row in the answer
+        if len(leads) > 1 or (rows[1:] < rows[:-1]).any():
+            wanted, which = np.unique(wanted, return_inverse=True)
+            self._picks = (np.arange(len(leads))[:, None], which.reshape(len(leads), -1))
+        origins = Origins.within(series, wanted.ravel(), leads)
+        if len(leads) > 1:  # the last origins have steps beyond the last row, which nobody reads
+            origins = origins.with_spare_rows(longest)
         self._distribution = forecast(origins)
-        self.mean = self._by_row(self._distribution.mean)
+        self.means = self._by_row(self._distribution.mean)
+        self.mean = self.means[0]
+
+    def stds(self) -> Array:
+        """The standard deviations of their errors, for each horizon."""
+        return self._by_row(np.sqrt(self._distribution.variance()))
 
     def std(self) -> Array:
-        """The standard deviations of their errors."""
-        return self._by_row(np.sqrt(self._distribution.variance()))
+        """Those of the first horizon."""
+        return np.asarray(self.stds()[0])
 
     def faults(self) -> dict[int, str]:
         """Why some of the rows have no prediction or no standard deviation, by position."""
-        positions = np.arange(len(self.mean))[self._order]
-        return {int(positions[i]): reason for i, reason in self._distribution.faults.items()}
+        faults = self._distribution.faults
+        if not faults:
+            return {}
+        n_leads, n_origins = self._distribution.mean.shape[:2]
+        origin_of = np.tile(np.arange(n_origins), (n_leads, 1))[self._picks][0]
+        rows = np.flatnonzero(np.isin(origin_of, list(faults)))
+        return {int(row): faults[origin_of[row]] for row in rows}
 
     def _by_row(self, values: Array) -> Array:
-        result = np.empty(values.shape[1:])
-        result[self._order] = values[0]
-        result[self._is_missing] = np.nan
+        result = np.array(values[self._picks])
+        result[:, self._is_missing] = np.nan
         return result
 
 
@@ -185,7 +210,7 @@ def predict_new_rows(
         # The last rows ask for a forecast if they have regressors but no value of the series.
         unobserved = X.regressors[observed_span(X.lagged[0]).stop :]
         fitted.warn_of_horizon(int((~np.isnan(unobserved).any(axis=1)).sum()))
-    return RowPredictions(fitted.forecast, series, rows, horizon)
+    return RowPredictions(fitted.forecast, series, rows, [horizon])
 
 
 def origin_at_end(fitted: FittedRegressor, history: KnownRows | None, future: Future) -> Origins:

@@ -150,10 +150,10 @@ class FittedPanel:
             )
         return PlacedRows(table.ids, series, positions)
 
-    def predict(self, placed: PlacedRows, with_std: bool, horizon: int = 1) -> tuple[Array, Array]:
+    def predict(self, placed: PlacedRows, with_std: bool) -> tuple[Array, Array]:
         """A prediction for each new row and, if asked for, the standard deviation of its error."""
         operation = partial(self.forecast, methods=PREDICTING)
-        predictions = RowPredictions(operation, placed.series, placed.positions, horizon)
+        predictions = RowPredictions(operation, placed.series, placed.positions)
         std = predictions.std() if with_std else np.empty(0)
         faults = predictions.faults()
         owners = np.searchsorted(placed.series.begins, placed.positions[list(faults)], "right") - 1

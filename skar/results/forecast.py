@@ -557,3 +557,16 @@ def find_series(columns: list[Any], series: Any) -> int:
         f"series must be the name or position of one of the {len(columns)} series, such as "
         f"{columns[0]!r}; got {series!r}."
     )
+
+
+def id_columns(layout: Layout, ids: list[Any], numbers: Array) -> dict[Any, Any]:
+    """TEMPORARY"""
+    if layout.library == "pandas":
+        import pandas as pd
+
+        return {layout.id_name: pd.Index(ids)[numbers]}
+    return {
+        layout.id_name: nw.new_series(layout.id_name, ids, backend=layout.library)[
+            numbers
+        ].to_native()
+    }

@@ -31,6 +31,7 @@ ESTIMATORS = [
     skar.ARMARegressor(),
     skar.ARFIMARegressor(),
     skar.LagRegressor(),
+    skar.NaiveForecaster(),
     TimeSeriesOrderSelector(orders=[1, 2], cv=2),
 ]
 
@@ -52,7 +53,7 @@ def test_no_tag_merely_skips_checks(estimator):
     tags = get_tags(estimator)
     assert not (tags.no_validation)
     assert not (tags.non_deterministic)
-    assert not (tags.regressor_tags.poor_score)
+    assert tags.regressor_tags.poor_score == isinstance(estimator, skar.NaiveForecaster)
     assert tags.input_tags.two_d_array
     assert tags.requires_fit
 

@@ -37,8 +37,11 @@ def one_by_one(model, X, y, cv, horizon):
     """Each fold by the estimator's own fit."""
     dataset = Dataset.read(model, X, y)
     return [
-        (fold, dataset.fold_data(model, fold, shares_steps=False).fit(model).predict(horizon).mean)
-        for fold in make_folds(cv, X, y)
+        (
+            fold,
+            dataset.fold_data(model, fold, shares_steps=False).fit(model).predict([horizon]).mean,
+        )
+        for fold in dataset.before_origins(make_folds(cv, X, y), horizon)
     ]
 
 
@@ -110,7 +113,9 @@ def test_rolling_origins(model, order, horizon, columns, options, n_splits):
     cv = TimeSeriesSplit(n_splits, **options)
     features = X[:, :columns]
     dataset = Dataset.read(model, features, Y)
-    fast = rolling_predictions(dataset, model, make_folds(cv, X, Y), horizon)
+    fast = rolling_predictions(
+        dataset, model, dataset.before_origins(dataset.folds(cv), horizon), horizon
+    )
     assert all(each is not None for each in fast)
     found = backtest(model, features, Y, cv=cv, horizon=horizon)
     for fold, expected in one_by_one(model, features, Y, cv, horizon):
@@ -147,6 +152,6 @@ MIXING = FunctionTransformer(lambda frame: frame.assign(z=frame["y"].shift(1).fi
 def test_many_steps_ahead_with_any_regressor(model, features):
     y, test = FRAME["y"].to_numpy(), np.array([300, 301, 310])
     found = backtest(model, features, y, cv=[(np.arange(300), test)], horizon=3)
-    fitted = clone(model).fit(features[:300], y[:300])
+    fitted = clone(model).fit(features[:298], y[:298])
     (expected,) = Recursion(fitted, features, y).origin_by_origin(test - 2, np.array([2]))
     assert_allclose(found[test], expected)

@@ -45,7 +45,7 @@ def test_a_pooled_backtest_sees_neither_the_future_nor_the_next_series(estimator
     panel, last = PanelRegressor(estimator, pooled=True), TIMES[-8]
     folds = [(np.arange(40), np.arange(40, len(TIMES)))]
     found = backtest(panel, FRAME, cv=folds, horizon=2)
-    fitted = panel.fit(FRAME[FRAME["ds"] < TIMES[40]])
+    fitted = panel.fit(FRAME[FRAME["ds"] <= TIMES[38]])  # the origin of the first test row
     ahead = fitted.forecast(2, history=FRAME[FRAME["ds"] <= TIMES[-10]]).to_frame()
     rows = FRAME.assign(p=found)[FRAME["ds"] == last].merge(ahead)
     assert len(rows) > 0
@@ -112,6 +112,7 @@ def test_folds_of_rows_are_refused():
         )
 
 
+@pytest.mark.filterwarnings("ignore:The best order, 2, is the largest")
 def test_default_orders_leave_room_for_a_seasonal_difference():
     model, frame = ARRegressor(seasonal_diff=1, method="ols"), long_frame(1, 40, shuffle=False)
     for estimator, X in ((PanelRegressor(model), frame), (model, frame.set_index("ds")["y"])):

@@ -52,7 +52,7 @@ def test_a_scorer_gets_the_spread_at_the_horizon():
         return model.predict(X, return_std=True)[1].mean()
 
     selector = Selector(orders=[2], scoring=spread, cv=0.5, horizon=7).fit(x)
-    assert selector.best_score_ == pytest.approx(ARRegressor(2).fit(x[:300]).forecast(7).se[6])
+    assert selector.best_score_ == pytest.approx(ARRegressor(2).fit(x[:294]).forecast(7).se[6])
     bayes = make_pipeline(LagFeatures(), BayesianRidge())
     centred = x - x.mean()  # old scikit-learn overstates the spread of uncentred columns
     selector = Selector(bayes, orders=[2], scoring=spread, cv=0.5).fit(centred)

@@ -115,3 +115,10 @@ def test_the_order_plot_survives_ties_and_failed_fits():
         display = skar.OrderSelectionDisplay(range(3), np.c_[errors, errors], 1, sigma2=[1, 1, 1])
         low, high = display.plot().ax_.get_ylim()
         assert low < 1 < high
+
+
+@pytest.mark.parametrize("model", [skar.AutoForecaster(), skar.LagRegressor(order=12)], ids=repr)
+def test_the_residuals_of_any_regressor_are_its_one_step_errors(model):
+    air = skar.datasets.load_airline().data
+    display = skar.plot_residuals(model.fit(air))
+    np.testing.assert_allclose(display.residuals[30:], (air - model.predict(air))[30:])

@@ -16,7 +16,7 @@ def make_frame(values: Array, columns: list[Any], index: Any, library: str | Non
     Columns that are pairs become two levels in pandas, and are joined by "_" elsewhere.
     """
     if not library:
-        library = _installed_library()
+        library = installed_library()
     if library == "pandas":
         import pandas as pd
 
@@ -35,7 +35,7 @@ def _as_text(column: Any) -> str:
     return str(column)
 
 
-def _installed_library() -> str:
+def installed_library() -> str:
     for library in ("pandas", "polars"):
         if find_spec(library):
             return library

@@ -316,3 +316,11 @@ def _target(X: Any, y: Any, n: int) -> Array:
             "To pair them by label, pass y.loc[X.index]. To pair them by position, pass y.values.",
         )
     return values.ravel()
+
+
+def time_codes(X: Any) -> tuple[TimeIndex, Array]:
+    """The distinct times of a long frame, whatever its ids, and the position of each row's."""
+    levels = _index_levels(X)
+    columns = levels | _own_columns(X)
+    name = _time_name({key: _column_kind(each) for key, each in columns.items()}, list(levels))
+    return read_times(columns[name], name)

@@ -1,0 +1,176 @@
+"""Judge forecasts as they are used: many steps ahead, from origins that move through time."""
+
+from collections.abc import Mapping
+from itertools import islice
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from skar.arguments import confidence_level
+from skar.exceptions import warns_once
+from skar.inputs.containers.reading import as_frame_or_series
+from skar.model_selection.dataset import Dataset, failed_fold_error
+from skar.model_selection.evaluation import Evaluation, FoldForecasts
+from skar.model_selection.held_out import (
+    checked_quantiles,
+    checked_steps,
+    forecast_blocks,
+    rows_of_fold,
+    too_few_test_rows_error,
+    warn_of_lost_forecasts,
+)
+from skar.model_selection.panels import PanelDataset, read_dataset
+from skar.model_selection.pipelines import final_estimator
+from skar.model_selection.splits import Fold
+from skar.panels.fitted import MAX_FORECASTS
+from skar.panels.regressor import PanelRegressor
+from skar.parallel.tasks import check_parallel, run_tasks
+
+
+@warns_once
+def evaluate(
+    estimator: Any,
+    X: Any,
+    y: Any = None,
+    *,
+    steps: int,
+    cv: Any = 5,
+    stride: int | None = None,
+    level: float | None = 0.95,
+    n_jobs: int | None = None,
+    verbose: int = 0,
+    quantiles: ArrayLike | None = None,
+) -> Evaluation:
+    """Replay the past: forecast from one origin after another, and compare with what came true.
+
+    For each fold, a clone is fitted to the training rows. It forecasts from just before the first
+    test row, and again every ``stride`` rows, as long as all steps lie in the test rows. The rows
+    up to an origin are known there, and the coefficients stay as they were fitted. So the size of
+    a test set is the interval at which the model is refitted.
+
+    Parameters
+    ----------
+    estimator : estimator, or a dict of them by name
+        Any of skar's regressors or a `PanelRegressor`, or a pipeline or a search around one. Any
+        other regressor is fed its own predictions, and has no intervals.
+    X : array-like of shape (n,) or (n, n_features)
+        The series, a table that holds it, or a long frame, as the estimator's own ``fit`` takes it.
+        Regressors are taken as known in advance.
+    y : array-like of shape (n,), optional
+        The series to predict. It can be left out if X holds nothing but the series.
+    steps : int
+        The number of time steps in each forecast.
+    cv : int, float, splitter or list of pairs, default=5
+        How the rows are split, as in `backtest`. For a panel it splits the distinct times.
+    stride : int, optional
+        The number of rows from one origin to the next. By default it is ``steps``.
+    level : float or None, default=0.95
+        The level of the prediction intervals. None skips them, which saves much time with a
+        `LagRegressor`, since that simulates 1,000 paths from each origin.
+    n_jobs : int, optional
+        The number of joblib workers. None means one, unless a joblib context says otherwise, and -1
+        means all processors.
+    verbose : int, default=0
+        A value above 0 shows a progress bar.
+    quantiles : float or array-like of shape (n_quantiles,), optional
+        The probabilities over which the pinball loss is averaged. By default they are 0.1, 0.2 and
+        so on to 0.9.
+
+    Returns
+    -------
+    Evaluation
+        The forecasts beside the true values. It prints as a table of scores.
+
+    Examples
+    --------
+    >>> from skar import ARRegressor, NaiveForecaster, datasets, evaluate
+    >>> models = {"AR": ARRegressor(9), "Naive": NaiveForecaster()}
+    >>> result = evaluate(models, datasets.load_sunspots().data, steps=5, cv=3)
+    >>> result.scores()["mae"].round(1).to_dict()
+    {'AR': 18.4, 'Naive': 41.1}
+    """
+    steps, stride = checked_steps(steps, stride)
+    level = None if level is None else confidence_level(level)
+    probabilities = checked_quantiles(quantiles)
+    check_parallel(n_jobs, verbose)
+    models = _by_name(estimator)
+    datasets = {name: read_dataset(model, X, y) for name, model in models.items()}
+    first = next(iter(datasets.values()))
+    folds = first.folds(cv)
+    if not all(map(first.is_in_time_order, folds)):
+        raise ValueError(
+            "evaluate needs test rows that are consecutive and come after the training rows. Pass "
+            "an integer as cv, or a TimeSeriesSplit."
+        )
+    _refuse_unfit_folds(first, folds, steps, stride)
+    for name, dataset in datasets.items():
+        if not np.allclose(dataset.values, first.values, equal_nan=True):
+            raise ValueError(
+                f"The steps of {name!r} change the series, so its errors would be in other units "
+                "than the other models'. Use the regressor's own box_cox, or pass y."
+            )
+
+    tasks = [
+        (datasets[name], model, fold, steps, stride, level, probabilities)
+        for name, model in models.items()
+        for fold in folds
+    ]
+    done = iter(run_tasks(_forecast_fold, tasks, n_jobs, "Fits" if verbose else None))
+    results = {name: list(islice(done, len(folds))) for name in models}
+    for name, each in results.items():
+        warn_of_lost_forecasts(repr(name), [block for fold in each for block in fold.blocks])
+    layout = first.layout if isinstance(first, PanelDataset) else None
+    frames = (as_frame_or_series(data) for data in (X, y))
+    library = next((each.implementation.value for each in frames if each is not None), None)
+    return Evaluation(steps, level, results, layout, library)
+
+
+def _by_name(estimator: Any) -> dict[Any, Any]:
+    if isinstance(estimator, Mapping):
+        models = dict(estimator)
+    else:
+        models = {type(final_estimator(estimator)).__name__: estimator}
+    is_estimator = [hasattr(each, "fit") and not isinstance(each, type) for each in models.values()]
+    if not models or not all(is_estimator):
+        raise TypeError(
+            "estimator must be a regressor such as ARRegressor(), or a dict of them by name; got "
+            f"{estimator!r:.200}. The arguments are evaluate(estimator, X, y, steps=...)."
+        )
+    if len({isinstance(final_estimator(each), PanelRegressor) for each in models.values()}) > 1:
+        raise ValueError(
+            "Some of the models are panels and some are not. For a long frame, wrap each, as in "
+            "PanelRegressor(NaiveForecaster())."
+        )
+    return models
+
+
+def _refuse_unfit_folds(dataset: Dataset, folds: list[Fold], steps: int, stride: int) -> None:
+    """Refuse, before any fit, test sets that are too short and forecasts that are too many."""
+    n_forecasts = sum(len(fold.test) for fold in folds) * steps // stride
+    if n_forecasts > MAX_FORECASTS:
+        raise ValueError(
+            f"That makes about {n_forecasts:,} forecasts for each model, above the limit of "
+            f"{MAX_FORECASTS:,}. Use a larger stride, fewer steps or fewer test rows."
+        )
+    shortest = min(map(dataset.n_test_steps, folds))
+    if shortest < steps:
+        raise too_few_test_rows_error(shortest, steps)
+
+
+def _forecast_fold(
+    dataset: Dataset,
+    estimator: Any,
+    fold: Fold,
+    steps: int,
+    stride: int,
+    level: float | None,
+    probabilities: tuple[float, ...],
+) -> FoldForecasts:
+    try:
+        fitted = dataset.fit(estimator, fold.train)
+    except ValueError as error:
+        raise failed_fold_error(len(fold.train), error) from error
+    held_out = rows_of_fold(dataset, fitted, fold)
+    blocks = list(forecast_blocks(held_out, steps, stride, level, probabilities))
+    return FoldForecasts(blocks, *held_out.times(), held_out.ids, tuple(held_out.regressor_names))

@@ -1,0 +1,314 @@
+"""What `evaluate` returns: the forecasts of each fold as scores, as a table and as plots."""
+
+import textwrap
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import chain
+from typing import Any, NamedTuple
+
+import narwhals.stable.v2 as nw
+import numpy as np
+
+from skar.arguments import one_of, whole_number
+from skar.arrays import Array
+from skar.inputs.containers.frames import installed_library
+from skar.inputs.panel.table import Layout
+from skar.inputs.time.index import TimeIndex
+from skar.model_selection.held_out import (
+    LOSSES,
+    NEED_QUANTILES,
+    Block,
+    scores_from,
+)
+from skar.plots.axes import plot_times
+from skar.plots.evaluation import BacktestDisplay, StepErrorDisplay
+from skar.results.forecast import id_columns
+from skar.storage.state import Stored, stored_as
+
+_GROUPINGS = ("step", "origin", "series")
+
+
+@stored_as("fold_forecasts")
+class FoldForecasts(NamedTuple):
+    """What one model forecast in one fold."""
+
+    blocks: list[Block]
+    times: TimeIndex
+    time_shifts: Array  # the label of row t of series i is times[t + time_shifts[i]]
+    ids: list[Any] | None
+    regressor_names: tuple[str, ...]
+
+    def labels(self, block: Block, steps: Array | int) -> Array:
+        """The values of the times so many steps after each origin, whose own is step 0."""
+        positions = block.rows + self.time_shifts[block.owners] + steps - 1
+        return np.asarray(self.times.values.take(positions, mode="clip"))
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Evaluation(Stored):
+    """The forecasts of `evaluate` beside the true values. It prints as its scores.
+
+    Attributes
+    ----------
+    steps : int
+        The number of time steps in each forecast.
+    level : float or None
+        The level of the prediction intervals, or None if there are none.
+
+    Examples
+    --------
+    >>> from skar import NaiveForecaster, evaluate
+    >>> evaluate(NaiveForecaster(), [1, 2, 4, 7], steps=2, cv=0.5, level=None).to_frame()
+                 model  origin  step  time    y  mean  lower  upper
+    0  NaiveForecaster       1     1     2  4.0   2.0    NaN    NaN
+    1  NaiveForecaster       1     2     3  7.0   2.0    NaN    NaN
+    """
+
+    steps: int
+    level: float | None
+    _folds: dict[Any, list[FoldForecasts]]
+    _layout: Layout | None
+    _library: str | None
+
+    def scores(self, by: str | None = None) -> Any:
+        """Return the scores of each model. Lower is better in all but the coverage.
+
+        ``mase`` and ``rmsse`` divide each error by that of the seasonal naive forecast in the
+        training rows of its own fold and series, with the period of the dates, or else 1.
+        ``coverage`` is the share of values inside their interval. ``interval_score`` adds a penalty
+        for each miss to the interval's width. ``pinball`` is the mean loss of the quantiles. A row
+        without a value or a forecast is left out.
+
+        Parameters
+        ----------
+        by : {"step", "origin", "series"}, optional
+            What to give a row for, within each model. By default each model has one row.
+
+        Returns
+        -------
+        DataFrame
+            It has the columns mae, rmse, mase, rmsse, coverage, interval_score and pinball. In
+            pandas the model and ``by`` are its index, and in polars they are its first columns.
+        """
+        if by is not None:
+            one_of("by", by, _GROUPINGS)
+        keys, sums = zip(*(self._grouped(folds, by) for folds in self._folds.values()), strict=True)
+        counts = [each.shape[-1] for each in sums]
+        columns = {"model": self._model_column(counts)}
+        if by == "step":
+            columns["step"] = np.concatenate(keys)
+        elif by == "origin":
+            columns["origin"] = self._native_times(np.concatenate(keys))
+        elif by == "series":
+            columns |= self._id_columns(np.concatenate(keys)) or {"series": np.concatenate(keys)}
+        return self._frame(columns, scores_from(np.concatenate(sums, axis=-1)), is_indexed=True)
+
+    def to_frame(self) -> Any:
+        """Return every forecast as a row of a long table.
+
+        Returns
+        -------
+        DataFrame
+            Its columns are model, the ids of a panel, origin, step, time, y, mean, lower and upper.
+            ``origin`` is the time of the last known row, and ``step`` counts from 1. It is a polars
+            frame if the data were, and otherwise a pandas frame.
+        """
+        tables = [
+            [self._rows_of(fold, block) for fold, block in _blocks(folds)]
+            for folds in self._folds.values()
+        ]
+        counts = [sum(len(table["y"]) for table in each) for each in tables]
+        parts = list(chain.from_iterable(tables))
+        values = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        columns = {"model": self._model_column(counts), **self._id_columns(values.pop("series"))}
+        for name in ("origin", "time"):
+            values[name] = self._native_times(values[name])
+        return self._frame(columns, values, is_indexed=False)
+
+    def plot(self, ax: Any = None, *, metric: str = "mae") -> StepErrorDisplay:
+        """Draw the error of each model against the number of steps ahead.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            The axes to draw on. By default a new figure is made.
+        metric : str, default="mae"
+            The column of `scores` to draw.
+
+        Returns
+        -------
+        StepErrorDisplay
+            The object that holds the figure and the plotted numbers.
+        """
+        one_of("metric", metric, LOSSES)
+        if metric in NEED_QUANTILES and self.level is None:
+            raise ValueError(f"There is no {metric} with level=None. Evaluate with a level.")
+        errors = {
+            name: scores_from(self._grouped(folds, "step")[1])[metric]
+            for name, folds in self._folds.items()
+        }
+        return StepErrorDisplay(errors, name=_metric_label(metric)).plot(ax)
+
+    def plot_forecasts(
+        self, ax: Any = None, *, series: Any = None, n_origins: int = 8
+    ) -> BacktestDisplay:
+        """Draw the last forecasts of each model over the true values.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            The axes to draw on. By default a new figure is made.
+        series : label, optional
+            The id of the series to draw, if there are many. By default it is the first.
+        n_origins : int, default=8
+            The most forecasts to draw for each model. Those that would overlap are passed over.
+
+        Returns
+        -------
+        BacktestDisplay
+            The object that holds the figure and the plotted numbers.
+        """
+        n_origins = whole_number("n_origins", n_origins, low=1)
+        number = 0
+        if series is not None:
+            if series not in self._ids:
+                raise ValueError(f"series must be one of the ids, {self._ids[:5]}; got {series!r}.")
+            number = self._ids.index(series)
+        drawn = {
+            name: self._last_forecasts(folds, number, n_origins)
+            for name, folds in self._folds.items()
+        }
+        first = next(iter(drawn.values()))
+        times = plot_times(self._native_times(first["time"])).reshape(-1, self.steps)
+        means = {name: each["mean"].reshape(-1, self.steps) for name, each in drawn.items()}
+        interval = None
+        if len(drawn) == 1 and not np.isnan(first["lower"]).all():
+            interval = (first["lower"].reshape(times.shape), first["upper"].reshape(times.shape))
+        actual = first["y"].reshape(times.shape)
+        title = "" if self._layout is None else str(self._ids[number])
+        return BacktestDisplay(times, actual, means, interval=interval, title=title).plot(ax)
+
+    def __repr__(self) -> str:
+        names = [name for name in LOSSES if self.level is not None or name not in NEED_QUANTILES]
+        width = max(len(str(name)) for name in self._folds)
+        lines = [" " * width + "".join(f" {name:>{max(len(name), 9)}}" for name in names)]
+        for model, folds in self._folds.items():
+            scores = scores_from(self._grouped(folds, None)[1])
+            cells = [f" {scores[name].item():{max(len(name), 9)}.4g}" for name in names]
+            lines.append(str(model).ljust(width) + "".join(cells))
+        return "\n".join([self._title(), *lines, *self._notes()])
+
+    def _title(self) -> str:
+        folds = next(iter(self._folds.values()))
+        n_origins = len(self._grouped(folds, "origin")[0])
+        parts = [_counted(self.steps, "step"), "from", _counted(n_origins, "origin")]
+        parts += ["in", _counted(len(folds), "fold")]
+        if self._layout is not None:
+            parts.append(f"of {len(self._ids):,} series")
+        interval = "" if self.level is None else f", with {100 * self.level:g}% intervals"
+        return f"Forecasts of {' '.join(parts)}{interval}"
+
+    def _notes(self) -> list[str]:
+        each = (fold.regressor_names for folds in self._folds.values() for fold in folds)
+        names = list(dict.fromkeys(chain.from_iterable(each)))
+        if not names:
+            return []
+        more = f" and {len(names) - 10} more" if len(names) > 10 else ""
+        note = f"Regressors taken as known in advance: {', '.join(names[:10])}{more}"
+        return [textwrap.fill(note, 88, subsequent_indent="  ")]
+
+    @property
+    def _ids(self) -> list[Any]:
+        each = (fold.ids or [0] for folds in self._folds.values() for fold in reversed(folds))
+        return list(dict.fromkeys(chain.from_iterable(each)))
+
+    def _series_numbers(self, fold: FoldForecasts, block: Block) -> Array:
+        """The position in `_ids` of each origin's series."""
+        number_of = {key: i for i, key in enumerate(self._ids)}
+        return np.array([number_of[key] for key in fold.ids or [0]])[block.owners]
+
+    def _grouped(self, folds: list[FoldForecasts], by: str | None) -> tuple[Array, Array]:
+        """The keys of the groups, and the sums and counts of the losses in each."""
+        if by is None or by == "step":
+            sums = np.sum([block.by_step for _, block in _blocks(folds)], axis=0)
+            return np.arange(1, self.steps + 1), sums if by else sums.sum(axis=-1, keepdims=True)
+        if by == "origin":
+            keys = [fold.labels(block, 0) for fold, block in _blocks(folds)]
+        else:
+            keys = [self._series_numbers(fold, block) for fold, block in _blocks(folds)]
+        distinct, groups = np.unique(np.concatenate(keys), return_inverse=True)
+        by_origin = np.concatenate([block.by_origin for _, block in _blocks(folds)], axis=-1)
+        sums = np.zeros((len(distinct), *by_origin.shape[:-1]))
+        np.add.at(sums, groups, np.moveaxis(by_origin, -1, 0))
+        return distinct, np.moveaxis(sums, 0, -1)
+
+    def _rows_of(
+        self, fold: FoldForecasts, block: Block, keeps_all: bool = False
+    ) -> dict[str, Array]:
+        """The columns of the long table, with the steps of each origin together."""
+        steps = np.arange(1, self.steps + 1)[:, None]
+        lower, upper = (np.nan, np.nan) if block.bounds is None else block.bounds
+        columns = {
+            "series": self._series_numbers(fold, block),
+            "origin": fold.labels(block, 0),
+            "step": steps,
+            "time": fold.labels(block, steps),
+            "y": block.y,
+            "mean": block.mean,
+            "lower": lower,
+            "upper": upper,
+        }
+        is_kept = (~np.isnan(block.y) | ~np.isnan(block.mean) | keeps_all).T
+        return {
+            name: np.broadcast_to(each, block.y.shape).T[is_kept] for name, each in columns.items()
+        }
+
+    def _last_forecasts(self, folds: list[FoldForecasts], number: int, n: int) -> dict[str, Array]:
+        """The rows of up to n last forecasts of one series, which do not overlap."""
+        chosen: list[dict[str, Array]] = []
+        for fold, block in reversed(list(_blocks(folds))):
+            for i in np.flatnonzero(self._series_numbers(fold, block) == number)[::-1]:
+                one = block.take([i])
+                if len(chosen) < n and (
+                    not chosen or fold.labels(one, self.steps) <= chosen[-1]["origin"][0]
+                ):
+                    chosen.append(self._rows_of(fold, one, keeps_all=True))
+        if not chosen:
+            raise ValueError(f"Series {self._ids[number]!r} has no forecasts. Name another.")
+        return {name: np.concatenate([each[name] for each in chosen[::-1]]) for name in chosen[0]}
+
+    def _model_column(self, counts: list[int]) -> Array:
+        names = np.array([*self._folds, None], object)[:-1]
+        return np.repeat(names if self._library in (None, "pandas") else names.astype(str), counts)
+
+    def _native_times(self, values: Array) -> Any:
+        times = next(iter(self._folds.values()))[0].times
+        return replace(times.with_values(values), library=self._library or "pandas").native()
+
+    def _id_columns(self, numbers: Array) -> dict[Any, Any]:
+        if self._layout is None:
+            return {}
+        return id_columns(self._layout, self._ids, numbers)
+
+    def _frame(self, keys: dict[Any, Any], values: dict[str, Any], *, is_indexed: bool) -> Any:
+        library = self._library or installed_library()
+        if clashes := [name for name in keys if name in values]:
+            raise ValueError(f"The id column {clashes[0]!r} has the name of a result. Rename it.")
+        if library != "pandas":
+            return nw.from_dict(keys | values, backend=library).to_native()  # type: ignore[arg-type]
+        import pandas as pd
+
+        frame = pd.DataFrame(keys | values)
+        return frame.set_index(list(keys)) if is_indexed else frame
+
+
+def _blocks(folds: list[FoldForecasts]) -> Iterator[tuple[FoldForecasts, Block]]:
+    return ((fold, block) for fold in folds for block in fold.blocks)
+
+
+def _counted(n: int, noun: str) -> str:
+    return f"{n:,} {noun}{'' if n == 1 else 's'}"
+
+
+def _metric_label(metric: str) -> str:
+    return metric.replace("_", " ").capitalize() if metric in NEED_QUANTILES else metric.upper()
