@@ -43,6 +43,8 @@ nav:
       - seasons.md
       - any-regressor.md
       - panels.md
+      - evaluation.md
+      - distributions.md
       - recipes.md
       - scale.md
       - From statsmodels or R: from-statsmodels-and-r.md

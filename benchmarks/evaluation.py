@@ -120,7 +120,9 @@ def mean_alone() -> Iterator[Row]:
         work, lambda: ours.forecast(DAY).mean, "skforecast", lambda: theirs.predict(DAY), 0.9
     )
     mine, other = by_turns(lambda: ours.forecast(DAY).upper, lambda: ours.forecast(DAY).mean)
-    yield Row("The same with intervals", duration(mine), f"without: {duration(other)}", mine / other)
+    yield Row(
+        "The same with intervals", duration(mine), f"without: {duration(other)}", mine / other
+    )
 
 
 def etth1(data: Path) -> Iterator[Row]:

@@ -58,7 +58,7 @@ MODELS = {
     "ar of logs": ARRegressor("aic", diff=1, box_cox=0),
     "short history": ARRegressor(2, max_history=10),
     "seasonal": ARMARegressor(1, 1, seasonal_diff=1),
-    "arfima": ARFIMARegressor(2),
+    "arfima": ARFIMARegressor(1, d=0.3),
     "auto": AutoForecaster(),
     "naive": NaiveForecaster(),
     "lags": LagRegressor(Ridge(), 4, windows=[6], diff=1),

@@ -94,6 +94,10 @@ def fit_all():
         ),
         "panel_pooled_average": skar.PanelRegressor(skar.AutoForecaster(), pooled=True).fit(PANEL),
         "panel_on_dask": skar.PanelRegressor().fit(dd.from_pandas(PANEL, npartitions=2)),
+        "naive": skar.NaiveForecaster().fit(PASSENGERS),
+        "selector_of_forecasts": skar.TimeSeriesOrderSelector(
+            orders=[1, 2], cv=2, scoring=skar.forecast_scorer(steps=3)
+        ).fit(SERIES),
         "ar_partly_fitted": skar.ARRegressor(2, max_history=9).partial_fit(SERIES),
         "selector": skar.TimeSeriesOrderSelector(orders=range(4), cv=3).fit(SERIES),
         "unfitted": skar.ARRegressor(3, method="ols", observed={0: 0}),
@@ -123,6 +127,12 @@ def results():
         "forecast_in_a_zone": models["ar_short_history"].forecast(6),
         "forecast_of_many": models["multi"].forecast(3),
         "forecast_of_a_panel": models["panel"].forecast(3),
+        "totals": models["seasonal"].forecast(3).cumsum(),
+        "totals_of_lags": models["lag_regressor"].forecast(2, X=REGRESSOR[60:62]).cumsum(),
+        "totals_of_an_average": models["automatic"].forecast(3).cumsum(),
+        "totals_of_an_arma": models["arma"].forecast(3).cumsum(),
+        "evaluation": skar.evaluate(skar.ARRegressor(2), PASSENGERS, steps=3, cv=2),
+        "evaluation_of_a_panel": skar.evaluate(skar.PanelRegressor(), PANEL, steps=3, cv=0.3),
         "summary": models["ar_with_regressor"].summary(),
         "report": skar.check_stationarity(AR2),
         "ar_process": skar.ARProcess([0.5, -0.2], intercept=1),
@@ -154,6 +164,11 @@ def answers(stored, name):
         bands = stored.plot(series=0).intervals
         numbers = {"frame": stored.to_frame().to_numpy(), "inner": bands[0.5]}
         return numbers, [*map(str, stored.index), repr(stored)]
+    if isinstance(stored, skar.Evaluation):
+        table = stored.to_frame()
+        return {"scores": stored.scores("series"), "upper": table["upper"]}, [
+            *map(str, table["time"])
+        ]
     if isinstance(stored, skar.StationarityReport):
         numbers = {"series": stored.series, "acf": stored.segments[1].acf, "adf": stored.adf.pvalue}
         return numbers, [*stored.problems, *stored.pvalues]
