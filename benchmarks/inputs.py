@@ -78,13 +78,49 @@ def honest_model(seed: int) -> tuple[np.ndarray, np.ndarray]:
     return np.column_stack([*own, X])[12:], y[12:]
 
 
-def verdict(X: np.ndarray, y: np.ndarray) -> str:
-    """What skar says against the columns, or nothing."""
+def honest_counts(seed: int) -> tuple[pd.DataFrame, np.ndarray]:
+    """Hourly or daily counts, which may be 0 when closed, beside small integers and categories."""
+    rng = np.random.default_rng(seed)
+    n = int(np.exp(rng.uniform(np.log(60), np.log(5000))))
+    is_hourly = rng.random() < 0.6
+    start = pd.Timestamp("2020") + pd.Timedelta(days=rng.integers(365))
+    dates = pd.date_range(start, periods=n, freq="h" if is_hourly else "D")
+    is_holiday = (rng.random(367) < 0.04)[dates.dayofyear]
+    is_open = ~is_holiday if rng.random() < 0.5 else np.ones(n, bool)
+    is_open &= (dates.hour >= 8) & (dates.hour < 20) if is_hourly else dates.dayofweek < 6
+    weather = np.digitize(autoregression(rng, n, 0.9), [0, 2, 4])
+    columns = {
+        "weekday": dates.dayofweek,
+        "hour": dates.hour,
+        "day": dates.day,
+        "month": dates.month,
+        "open": is_open,
+        "holiday": is_holiday,
+        "weather": weather,
+        "staff": is_open * np.repeat(rng.integers(1, 6, n), rng.integers(1, 9))[:n],
+        "promotion": rng.random(n) < 0.2,
+        "day's name": dates.day_name(),
+        "sky": np.array(["clear", "cloudy", "rain", "storm"])[weather],
+        "state": np.where(is_open, "open", "closed"),
+    }
+    daily = rng.uniform(0, 3) * np.cos(2 * np.pi * (dates.hour.to_numpy() - 15) / 24)
+    effects = daily + rng.normal(0, 0.3, 7)[dates.dayofweek] - 0.3 * weather
+    effects += 0.4 * columns["promotion"] + rng.uniform(0, 0.3) * autoregression(rng, n, 0.8)
+    rate = np.exp(rng.uniform(np.log(0.3), np.log(100)) + effects)
+    y = rng.poisson(rate * is_open if rng.random() < 0.5 else rate)
+    chosen = rng.choice(list(columns), rng.integers(1, 5), replace=False)
+    return pd.DataFrame({"y": y} | {name: columns[name] for name in chosen}), y
+
+
+def verdict(X: np.ndarray | pd.DataFrame, y: np.ndarray, steps: int = 0) -> str:
+    """What skar says against the columns in a fit and a forecast of ``steps``, or nothing."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         warnings.simplefilter("error", InputWarning)
         try:
-            ARRegressor(0).fit(X, y)
+            model = ARRegressor(0).fit(X, y)
+            if steps:
+                model.forecast(steps, X=X[-steps:].set_axis(range(len(X), len(X) + steps)))
         except (InputWarning, ValueError) as doubt:
             return str(doubt)
     return ""
@@ -93,6 +129,9 @@ def verdict(X: np.ndarray, y: np.ndarray) -> str:
 def false_alarms() -> Iterator[Row]:
     n = sum(bool(verdict(*honest_model(seed))) for seed in range(N_HONEST))
     work = "Honest models that get a warning or an error, n = 30..5,000"
+    yield Row(work, f"{n} of {N_HONEST:,}", "", 100 * n / N_HONEST, "%", at_most=1)
+    n = sum(bool(verdict(*honest_counts(seed), steps=48)) for seed in range(N_HONEST))
+    work = "The same for counts beside small integers and categories, with a forecast of 48 steps"
     yield Row(work, f"{n} of {N_HONEST:,}", "", 100 * n / N_HONEST, "%", at_most=1)
 
 

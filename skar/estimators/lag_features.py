@@ -19,6 +19,7 @@ from skar.inputs.placement import align, place
 from skar.inputs.roles.columns import ColumnRoles, Predictors
 from skar.inputs.time.clock import Located
 from skar.inputs.training import read_training
+from skar.models.features import TermUnits, column_names
 from skar.storage.estimator import StoredEstimator
 
 
@@ -28,7 +29,9 @@ class LagFeatures(TransformerMixin, StoredEstimator):
     X and y mean what they do for `ARRegressor`, and new rows are placed in time in the same way, so
     they get their first lags from the end of the training data. As many rows come out as go in. A
     lag from before the first observation repeats that observation, or for the very first row is the
-    training mean. A missing value stays NaN. To forecast, use `LagRegressor`.
+    training mean. A missing value stays NaN. The lags are in the units in which X brings the
+    series, and a category becomes an indicator for each level but the first. To forecast, use
+    `LagRegressor`.
 
     Parameters
     ----------
@@ -70,6 +73,7 @@ class LagFeatures(TransformerMixin, StoredEstimator):
     _roles: ColumnRoles
     _known: KnownRows
     _mean: float
+    _units: TermUnits | None = None  # older transformers lack it, and keep to y's units
 
     def __init__(
         self,
@@ -127,6 +131,7 @@ class LagFeatures(TransformerMixin, StoredEstimator):
             _known=known,
             _mean=float(np.nanmean(known.y)),
             _terms=terms,
+            _units=TermUnits.of(terms, roles),
             order_=order,
             observed_=roles.lags,
         )
@@ -202,7 +207,10 @@ class LagFeatures(TransformerMixin, StoredEstimator):
         for i, lag in enumerate(terms.lags):
             if lag in X.lagged:
                 np.copyto(features[:, i], X.lagged[lag], where=~np.isnan(X.lagged[lag]))
-        return np.hstack([features, X.regressors])
+        return self._in_own_units(np.hstack([features, X.regressors]))
+
+    def _in_own_units(self, table: Array) -> Array:
+        return table if self._units is None else self._units.apply(table)
 
     def _lag_terms(self) -> LagTerms:
         # A transformer of the first stored format knew only its order.
@@ -224,21 +232,8 @@ class LagFeatures(TransformerMixin, StoredEstimator):
             Names such as "sales_lag1" come first, and then those of the regressors.
         """
         check_is_fitted(self)
-        roles = self._roles
-        labels = [roles.label(i) for i in range(roles.n_values)]
-        if input_features is not None:
-            given = [str(name) for name in np.ravel(input_features)]
-            if given != list(getattr(self, "feature_names_in_", given)):
-                raise ValueError("input_features is not equal to feature_names_in_.")
-            if len(given) != roles.n_features:
-                raise ValueError(
-                    f"input_features should have length equal to {roles.n_features}, the number "
-                    f"of features; got {len(given)}."
-                )
-            labels = [given[roles.position(i)] for i in range(roles.n_values)]
-        series = next((labels[i] for i, each in roles.observed.items() if each.lag == 0), "y")
-        names = self._lag_terms().names(series)
-        return np.array(names + [labels[i] for i in roles.regressors], dtype=object)
+        labels = self._roles.labels_given(input_features)
+        return np.array(column_names(self._lag_terms(), self._roles, labels), dtype=object)
 
 
 def _from_lag(terms: LagTerms, first: int) -> LagTerms:

@@ -4,35 +4,42 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import MetaEstimatorMixin
 from sklearn.linear_model import LinearRegression
 
 from skar.arguments import Seed
+from skar.arrays import Array
 from skar.estimation.pool import Pool
 from skar.estimation.regression import Regression
 from skar.estimators.base import SeriesRegressor
-from skar.estimators.parameters import checked_diff, lag_terms
+from skar.estimators.parameters import checked_calendar, checked_diff, lag_terms
 from skar.exceptions import warns_once
 from skar.filtering.lag_recursion import LagTerms
 from skar.inputs.known_rows import KnownRows
-from skar.inputs.roles.columns import ColumnRoles
+from skar.inputs.roles.columns import ColumnRoles, Encoding
+from skar.models.features import TermUnits, column_names
+from skar.models.lag_summary import summarise_lags
 from skar.models.lags import MAX_SIMULATED_STEPS, FittedLags, LagEstimates
 from skar.results.forecast import Forecast
+from skar.results.summary import Summary
 
 
 class LagRegressor(MetaEstimatorMixin, SeriesRegressor[FittedLags]):
     """A forecaster made of any scikit-learn regressor, with earlier values as its features.
 
     X and y mean the same as in `ARRegressor`. Where a value is unknown, the model's own prediction
-    stands in for it, which is how it forecasts several steps. Rows that lack a lag or a regressor
-    are left out of the fit.
+    stands in for it, which is how it forecasts several steps. Rows that lack a lag are left out of
+    the fit, and so are those that lack a regressor, unless ``estimator`` takes missing values.
 
     Parameters
     ----------
     estimator : regressor, optional
         The regressor to clone and fit. Its features are the lags, then the rolling means, then the
-        regressors. The default is ``LinearRegression()``, which with regressors is the ARX model.
+        regressors and the calendar. If X is a frame, it gets one too. It gets a category as such if
+        it can take one, and else as an indicator for each level but the first. The default is
+        ``LinearRegression()``, which with regressors is the ARX model.
     order : int, default=1
         The number of earlier values (lags) to use as features.
     lags : sequence of int, optional
@@ -48,11 +55,18 @@ class LagRegressor(MetaEstimatorMixin, SeriesRegressor[FittedLags]):
         Which columns of X hold the series, as ``{name or position: lag}``. Lag 0 is the series
         itself, and lag 1 is its value one row earlier. The other columns are regressors, that is,
         ordinary features. "auto" finds the series by comparing the columns with y.
+    calendar : sequence of str, optional
+        Features to make from the dates, in local time: any of "minute", "hour", "dayofweek", "day",
+        "dayofyear", "week", "month", "quarter" and "year". A forecast needs no X for them. They are
+        integers, as in pandas. scikit-learn's linear models get indicators, except for the year.
 
     Attributes
     ----------
     estimator_ : regressor
         The fitted clone of ``estimator``.
+    resid_ : ndarray of shape (n_rows,)
+        The one-step error of each known row. It is NaN at holes, and for the first rows, which
+        lack their lags. A flexible regressor errs far less on these rows than on new ones.
     diff_ : int
         The number of differences that were taken.
     observed_ : dict
@@ -85,6 +99,7 @@ class LagRegressor(MetaEstimatorMixin, SeriesRegressor[FittedLags]):
         windows: Sequence[int] | None = None,
         diff: int | str = 0,
         observed: str | Mapping[Any, int] = "auto",
+        calendar: Sequence[str] | None = None,
     ) -> None:
         self.estimator = estimator
         self.order = order
@@ -92,6 +107,7 @@ class LagRegressor(MetaEstimatorMixin, SeriesRegressor[FittedLags]):
         self.windows = windows
         self.diff = diff
         self.observed = observed
+        self.calendar = calendar
 
     @warns_once
     def forecast(
@@ -130,6 +146,47 @@ class LagRegressor(MetaEstimatorMixin, SeriesRegressor[FittedLags]):
         """
         return self._forecast(steps, X, history, level, random_state)
 
+    def summary(self) -> Summary:
+        """Report each feature's coefficient or importance, the size of the errors, and their test.
+
+        Returns
+        -------
+        Summary
+            A table with notes, which prints as text and shows as HTML in a notebook.
+        """
+        return summarise_lags(self._require_fit(), self.get_feature_names_out().tolist())
+
+    @property
+    def resid_(self) -> Array:
+        """The one-step error of each known row. It is NaN at holes, and where the lags start."""
+        fitted = self._require_fit()
+        return fitted.known.at_rows(fitted.residuals)
+
+    def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Array:
+        """Return the names of the features that ``estimator_`` gets, in their order.
+
+        Parameters
+        ----------
+        input_features : array-like of shape (n_features_in_,), optional
+            The names of the columns of X. They must equal ``feature_names_in_`` if that is set.
+
+        Returns
+        -------
+        ndarray of shape (n_features_out,)
+            Names such as "sales_lag1" come first, and then those of the regressors and the
+            calendar. An indicator has a name such as "weather=rain".
+        """
+        fitted = self._require_fit()
+        estimates = fitted.estimates
+        labels = fitted.roles.labels_given(input_features)
+        names = column_names(estimates.terms, fitted.roles, labels)
+        if estimates.features is not None:
+            names = estimates.features.names_out(tuple(names))
+        return np.array(names, dtype=object)
+
+    def _encoding(self) -> Encoding:
+        return Encoding("codes", checked_calendar(self.calendar))
+
     def _settings(self) -> LagTerms:
         if not (self.estimator is None or hasattr(self.estimator, "predict")):
             raise TypeError(
@@ -142,23 +199,28 @@ class LagRegressor(MetaEstimatorMixin, SeriesRegressor[FittedLags]):
                 "LagRegressor is for regressors that treat each row by itself."
             )
         checked_diff(self.diff)
+        checked_calendar(self.calendar)
         return lag_terms(self.order, self.lags, self.windows)
 
     def _fit_rows(self, roles: ColumnRoles, known: KnownRows) -> FittedLags:
         y, regressors = known.series()
         diff = checked_diff(self.diff)
         if isinstance(diff, str):
-            diff = Regression(y, regressors, diff, fit_intercept=True).diff
+            # A slope on a code would mean nothing.
+            is_number = ~np.isin(roles.sources, [-1, *roles.categories])
+            diff = Regression(y, regressors[:, is_number], diff, fit_intercept=True).diff
         terms = replace(self._settings(), diff=diff)
-        return FittedLags(LagEstimates.fit(self._regressor(), terms, y, regressors), roles, known)
+        units = TermUnits.of(terms, roles)
+        estimates = LagEstimates.fit(self._regressor(), terms, roles, (y, regressors), units)
+        return FittedLags(estimates, roles, known)
 
     def _regressor(self) -> Any:
         return LinearRegression() if self.estimator is None else self.estimator
 
     def _fit_pooled(self, pool: Pool, roles: ColumnRoles, known: KnownRows) -> FittedLags:
         terms = replace(self._settings(), diff=pool.settled_diff(checked_diff(self.diff)))
-        y, regressors = pool.joined(terms.depth, "a LagRegressor")
-        estimates = LagEstimates.fit(self._regressor(), terms, y, regressors)
+        series = pool.joined(terms.depth, "a LagRegressor")
+        estimates = LagEstimates.fit(self._regressor(), terms, roles, series)
         if pool.counts.depths[terms.depth + 1 :].sum() > 1000:
             # So many complete rows are enough, however many the short series have lost.
             estimates = replace(estimates, notes=())

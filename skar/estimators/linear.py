@@ -15,7 +15,7 @@ from skar.estimators.base import SeriesRegressor
 from skar.exceptions import warns_once
 from skar.filtering.model import intercept_of, mean_of
 from skar.inputs.known_rows import KnownRows
-from skar.inputs.roles.columns import ColumnRoles
+from skar.inputs.roles.columns import ColumnRoles, Encoding
 from skar.models.arima import FittedARIMA, with_period_of
 from skar.models.summaries import summarise
 from skar.process.linear import LinearProcess
@@ -97,9 +97,7 @@ class LinearSeriesRegressor(SeriesRegressor[FittedARIMA]):
         It is NaN at holes, and for the first rows, which ``order`` and the differences use up.
         """
         fitted = self._require_fit()
-        breaks = fitted.known.breaks
-        residuals = fitted.residuals
-        return residuals if breaks is None else residuals[breaks.positions(len(fitted.known.y))]
+        return fitted.known.at_rows(fitted.residuals)
 
     @property
     def coef_se_(self) -> Array:
@@ -143,6 +141,12 @@ class LinearSeriesRegressor(SeriesRegressor[FittedARIMA]):
 
     def _max_history(self) -> int | None:
         return None
+
+    def _encoding(self) -> Encoding:
+        """The first level needs an effect of its own only if nothing else gives y its level."""
+        settings = self._settings()
+        has_level = settings.fit_intercept or settings.diff or settings.seasonal_diff
+        return Encoding("contrasts" if has_level else "indicators")
 
     def _fit_rows(self, roles: ColumnRoles, known: KnownRows) -> FittedARIMA:
         estimates = self._estimate(with_period_of(known, self._settings()), *known.series())

@@ -8,6 +8,7 @@ from skar.estimation.ar.fit import METHODS
 from skar.estimation.criteria import CRITERIA
 from skar.estimation.records import ARMASettings, ARSettings
 from skar.filtering.lag_recursion import LagTerms
+from skar.inputs.roles.calendar import FEATURES
 
 # An ARMA search costs a likelihood evaluation per coefficient and step.
 MAX_ARMA_ORDER = 100
@@ -147,6 +148,18 @@ def lag_terms(order: Any, lags: Any, windows: Any) -> LagTerms:
     if not (terms.lags or sizes):
         raise ValueError("lags and windows are both empty. Name at least one lag or window.")
     return terms
+
+
+def checked_calendar(value: Any) -> tuple[str, ...]:
+    """The names of calendar features, each once."""
+    if value is None:
+        return ()
+    if isinstance(value, str) or not isinstance(value, Iterable):
+        raise TypeError(f"calendar must be a list, such as ['hour', 'dayofweek']; got {value!r}.")
+    names = tuple(str(one_of("each of calendar", each, tuple(FEATURES))) for each in value)
+    if len(set(names)) < len(names):
+        raise ValueError(f"calendar names a feature twice: {list(names)}. Name each once.")
+    return names
 
 
 def optional_count(name: str, value: Any, *, high: int | None = None) -> int | None:

@@ -36,6 +36,11 @@ class LagTerms:
         window_ends = [self.window_lag - 1 + size for size in self.windows]
         return max([*self.lags, *window_ends]) + self.diff
 
+    @property
+    def width(self) -> int:
+        """How many terms there are."""
+        return len(self.lags) + len(self.windows)
+
     def features(self, pasts: Array) -> Array:
         """The terms for each past of shape (..., depth), whose oldest value comes first."""
         lags = np.array(self.lags, dtype=int)

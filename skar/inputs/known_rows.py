@@ -149,6 +149,7 @@ class KnownRows:
     opening: tuple[Array | None, Array] | None = None  # the first `series_in_x` and `regressors`
     breaks: Breaks | None = None
     label_shift: int = 0  # how many steps the labels of y lie after those of X
+    is_dated_by_y: bool = False  # whether X came without the dates, as from a pipeline
     room: SpareRoom | None = field(default=None, metadata=NOT_STORED)
 
     @property
@@ -171,6 +172,10 @@ class KnownRows:
         if self.breaks is None:
             return y, regressors
         return self.breaks.spread(y, regressors)
+
+    def at_rows(self, values: Array) -> Array:
+        """From a value for each step of `series`, one for each row."""
+        return values if self.breaks is None else values[self.breaks.positions(len(self.y))]
 
     def warn_of_lost_season(self, period: int) -> None:
         """Warn if the breaks of a lag table may have moved later rows to another season."""

@@ -6,11 +6,11 @@ import numpy as np
 
 from skar.arrays import Array, full_nan
 from skar.exceptions import collected_warnings, warn_of_input
-from skar.inputs.containers.reading import read_array
 from skar.inputs.known_rows import KnownRows, find_breaks, tolerance_for
+from skar.inputs.roles.calendar import require_dates
 from skar.inputs.roles.columns import ColumnRoles, Predictors
-from skar.inputs.row_identity import are_known_rows, begins_with_training
-from skar.inputs.time.clock import FUTURE_ADVICE, Located
+from skar.inputs.row_identity import are_known_rows, begins_with_training, sign_of_a_gap
+from skar.inputs.time.clock import FUTURE_ADVICE, Clock, Located
 from skar.inputs.time.index import TimeIndex
 
 
@@ -39,6 +39,8 @@ def place(known: KnownRows, X: Predictors) -> Located:
         rows = np.arange(len(X.regressors))
         n_known = begins_with_training(known, X)
         if n_known == 0:
+            if known.is_dated_by_y:
+                _warn_of_lost_dates(known, X)
             return Located(rows)
         offsets = rows - known.n_rows
         if n_known == known.n_rows:
@@ -53,6 +55,16 @@ def place(known: KnownRows, X: Predictors) -> Located:
     if are_unseen and not known.n_dropped:
         _warn_of_earlier_rows("They are predicted from what lies before them.")
     return located
+
+
+def _warn_of_lost_dates(known: KnownRows, X: Predictors) -> None:
+    if sign := sign_of_a_gap(known, X):
+        warn_of_input(
+            "gap",
+            "X has no dates, though y had them in fit, so these rows are taken to follow the known "
+            f"ones directly. But {sign}. If a pipeline has dropped the dates, call its "
+            "set_output(transform='pandas') and refit. Or pass the rows before these as history=.",
+        )
 
 
 def warn_of_dropped_past(known: KnownRows, located: Located, n_past: int, n_needed: int) -> None:
@@ -118,24 +130,57 @@ def place_update(known: KnownRows, X: Predictors) -> tuple[Array, TimeIndex | No
     return np.arange(len(X.regressors)), None
 
 
+def idle_regressors(roles: ColumnRoles, n: int) -> Array:
+    """Stand-ins for regressors without any effect. Those that can be filled in are left missing."""
+    regressors = full_nan(n, roles.n_regressors)
+    if roles.regressors:
+        regressors[:, np.isin(roles.sources, roles.varying)] = 0
+    return regressors
+
+
 def read_future(
     roles: ColumnRoles, known: KnownRows, X: Any, steps: int, needs_regressors: bool, owner: str
 ) -> Future:
     """The next ``steps`` rows, with the regressors in X."""
+    if X is not None:
+        future = _given_future(roles, known, X, steps, owner)
+    elif needs_regressors and roles.varying:
+        raise ValueError(
+            f"This model has the regressors {[roles.label(i) for i in roles.varying]}. Pass their "
+            f"next {steps} rows: forecast({steps}, X=...)."
+        )
+    else:
+        future = Future(idle_regressors(roles, steps), np.arange(steps))
+    if roles.calendar and future.labels is None:
+        check_next_dates(roles.calendar, known.clock)
+    return future
+
+
+def check_next_dates(calendar: tuple[str, ...], clock: Clock | None) -> None:
+    """Say so if the clock cannot tell the dates that the calendar of a forecast is made from."""
+    require_dates(calendar, None if clock is None else clock.labels, "history")
+    assert clock is not None
+    remedy = "Pass the dates of the steps, as the index or a column of X."
+    if clock.grid is None:
+        raise ValueError(
+            f"calendar= needs the next dates, and the known ones are not evenly spaced. {remedy}"
+        )
+    if not clock.is_even and not clock.grid.is_business:
+        warn_of_input(
+            "spacing",
+            "Rows are absent among the known dates, but calendar= takes the forecast to go on in "
+            f"steps of {clock.grid.describe(clock.labels)}, with none absent. {remedy}",
+        )
+
+
+def _given_future(roles: ColumnRoles, known: KnownRows, X: Any, steps: int, owner: str) -> Future:
     following = np.arange(steps)
-    if X is None:
-        if needs_regressors:
-            raise ValueError(
-                f"This model has the regressors {roles.regressor_names}. Pass their next {steps} "
-                f"rows: forecast({steps}, X=...)."
-            )
-        return Future(np.zeros((steps, len(roles.regressors))), following)
-    if not roles.regressors:
+    if not (roles.regressors or roles.calendar):
         raise ValueError(
             "X holds future regressors, and this model has none. To forecast after other values "
             "of the series, pass them as history=."
         )
-    array = read_array(X, date_format=roles.date_format)
+    array = roles.read_columns(X)
     if len(array.values) != steps:
         raise ValueError(f"X must have a row per step, {steps}; it has {len(array.values)}.")
     regressors = roles.future_regressors(array, owner)
@@ -159,6 +204,18 @@ def read_future(
         )
         return Future(regressors, following)
     return Future(regressors, located.offsets, None if known.label_shift else labels)
+
+
+def warn_of_missing_regressors(roles: ColumnRoles, regressors: Array, what: str) -> None:
+    """Warn that these rows of regressors have got NaN, if that is for a missing value."""
+    columns = np.unique(roles.sources[np.isnan(regressors).any(axis=0)])
+    if names := [roles.label(i) for i in columns.tolist() if i >= 0]:
+        warn_of_input(
+            "regressors",
+            f"X has missing values in {names}, which this model cannot take, so {len(regressors)} "
+            f"of the {what} get NaN. Fill them in; a category can have a level such as 'unknown'. "
+            "Or use a LagRegressor whose regressor takes missing values.",
+        )
 
 
 def time_step_of(known: KnownRows, offset: int) -> int:

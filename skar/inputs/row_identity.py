@@ -16,6 +16,9 @@ from skar.inputs.roles.linear_evidence import has_a_period
 
 # Agreement counts as proof once it is this many times likelier than by chance.
 _ODDS = 1e4
+# The steps of this many last rows show how the series and the regressors go on.
+_RECENT_ROWS = 1000
+_FEWEST_STEPS = 30
 
 
 def begins_with_training(known: KnownRows, X: Predictors) -> int:
@@ -87,6 +90,46 @@ def are_known_rows(
         if not _recurs(old[:, [i]], stored[:, [i]]) and not has_a_period(stored[:, i]):
             return True
     return False
+
+
+def sign_of_a_gap(known: KnownRows, X: Predictors) -> str | None:
+    """What shows that rows without labels do not follow the known ones, in words."""
+    new = _as_columns(X.latest, X.regressors, slice(_RECENT_ROWS))
+    old = _as_columns(known.series_in_x, known.regressors, slice(-_RECENT_ROWS, None))
+    if new.shape[1] != old.shape[1] or len(old) < _FEWEST_STEPS:
+        return None
+    if X.latest is not None and known.series_in_x is not None:
+        if _lie_among(X.latest[:3], known.series_in_x):
+            return "their values are those of known rows"
+        steps = np.abs(np.diff(old[:, 0]))
+        largest = np.fmax.reduce(np.append(steps, np.abs(np.diff(new[:, 0]))))
+        # A sparse series may jump further than it ever has, so its largest step says little.
+        if np.mean(steps > 0) > 0.5 and abs(new[0, 0] - old[-1, 0]) > 2 * largest:
+            return "the series would jump over twice as far as it does anywhere else"
+    for column, first in zip(known.regressors[-_RECENT_ROWS:].T, X.regressors[0], strict=True):
+        if abs(first - _next_value(column)) > 1e-4 * np.ptp(column):
+            return "a regressor that keeps time does not go on from where it ended"
+    return None
+
+
+def _lie_among(values: Array, series: Array) -> bool:
+    """Whether a few values stand in a series that seldom repeats one."""
+    if len(values) < 3 or np.isnan(values).any() or len(np.unique(series)) < 0.9 * len(series):
+        return False
+    windows = np.lib.stride_tricks.sliding_window_view(series, len(values))
+    return bool(_agrees(windows, values, series).all(axis=1).any())
+
+
+def _next_value(column: Array) -> float:
+    """That of a column that counts the rows or has gone round three times; else NaN."""
+    if not np.ptp(column) > 0:
+        return np.nan
+    for values, base in ((column, 0.0), (np.diff(column), column[-1])):
+        is_repeat = np.abs(values[::-1] - values[-1]) <= 1e-9 * np.ptp(column)
+        for period in np.flatnonzero(is_repeat[: len(values) // 3])[1:200].tolist():
+            if np.allclose(values[period:], values[:-period], 0, 1e-9 * np.ptp(column)):
+                return float(base + values[-period])
+    return np.nan
 
 
 def _as_columns(series: Array | None, regressors: Array, rows: Array | slice) -> Array:

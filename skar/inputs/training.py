@@ -10,29 +10,34 @@ from skar.arrays import Array
 from skar.exceptions import warn, warn_of_input
 from skar.inputs.containers.reading import LabelledArray, check_series, is_from, read_array
 from skar.inputs.known_rows import Breaks, KnownRows
-from skar.inputs.roles.columns import ColumnRoles, Predictors
+from skar.inputs.placement import idle_regressors
+from skar.inputs.roles.calendar import are_dates, calendar_values, require_dates
+from skar.inputs.roles.columns import DEFAULT_ENCODING, ColumnRoles, Encoding, Predictors
 from skar.inputs.roles.evidence import warn_if_resampled
 from skar.inputs.time.clock import Clock
 from skar.inputs.time.index import TimeIndex
 from skar.inputs.time.labels import PANEL_ADVICE
 
 
-def read_training(X: Any, y: Any, observed: Any) -> tuple[ColumnRoles, KnownRows]:
+def read_training(
+    X: Any, y: Any, observed: Any, encoding: Encoding = DEFAULT_ENCODING
+) -> tuple[ColumnRoles, KnownRows]:
     """What the columns of X are, and the rows."""
     if X is None:
         X = y
-    array = read_array(X)
+    array = read_array(X, categories=())
+    require_dates(encoding.calendar, array.labels)
     target = None
     if y is not None and y is not X:
         target = read_target(y, array)
     if target is None and array.values.shape[1] != 1 and isinstance(observed, str):
         raise ValueError(
-            f"X has {array.values.shape[1]} numeric columns, so which is the series? That "
+            f"X has {array.values.shape[1]} columns of values, so which is the series? That "
             "requires y to be passed, but the target y is None. Call fit(X, y), or pass a single "
             f"column. For a model per column, use MultiSeriesARRegressor. {PANEL_ADVICE}"
         )
     if target is None:
-        roles = ColumnRoles.learn(array, None, observed)
+        roles = ColumnRoles.learn(array, None, observed, encoding)
         predictors = roles.split(array)
         series = np.array(predictors.lagged[0])
         check_series(series, "The series")
@@ -42,13 +47,18 @@ def read_training(X: Any, y: Any, observed: Any) -> tuple[ColumnRoles, KnownRows
     else:
         values = target.values[:, 0]
         check_series(values, "y")
-        roles = ColumnRoles.learn(array, values, observed)
+        roles = ColumnRoles.learn(array, values, observed, encoding)
         predictors = roles.split(array)
         series = np.array(values)
         if array.labels is None and not array.is_flat:
             warn_if_resampled(series)
         series_in_x = _own_copy(predictors.latest, series)
         labels, shift = _joint_labels(predictors, target.labels, is_paired=0 in predictors.lagged)
+    if shift and encoding.calendar:
+        raise ValueError(
+            "X and y have different dates, so calendar= could mean either. Give X those of y, with "
+            "X.set_axis(y.index)."
+        )
     library = array.library
     if library is None and target is not None:
         library = target.library
@@ -62,6 +72,7 @@ def read_training(X: Any, y: Any, observed: Any) -> tuple[ColumnRoles, KnownRows
         n_fitted=len(series),
         breaks=breaks,
         label_shift=shift,
+        is_dated_by_y=are_dates(labels) and not are_dates(array.labels),
     )
 
 
@@ -125,7 +136,7 @@ def read_observations(
             raise ValueError(f"This model has regressors, so it needs {name} beside y.")
         values = target.values[:, 0]
         lagged = {0: values} if 0 in roles.lags.values() else {}
-        regressors = np.empty((len(values), 0))
+        regressors = calendar_values(roles.calendar, target.labels, len(values))
         return Predictors(lagged, regressors, target.labels, is_labelled_as_y=True), values
     predictors = roles.read(X, owner, name)
     if y is None:
@@ -147,11 +158,13 @@ def read_history(
     if is_pair(history):
         X, y = history
     else:
-        array = read_array(history, "history", min_rows=0, date_format=roles.date_format)
+        array = roles.read_columns(history, "history", min_rows=0)
         n_rows, n_columns = array.values.shape
-        if n_rows == 0 or (n_columns == 1 and not needs_regressors):
+        if n_rows == 0 or (n_columns == 1 and not (needs_regressors and roles.varying)):
             values = array.values[:, 0] if n_rows else np.empty(0)
-            regressors = np.zeros((n_rows, len(roles.regressors)))
+            if array.categories and n_rows:
+                values = read_array(history, "history").values[:, 0]  # which refuses text
+            regressors = idle_regressors(roles, n_rows)
             return history_rows(known, Predictors({0: values}, regressors, array.labels), values)
         if n_columns == 1:
             raise ValueError(

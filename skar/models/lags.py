@@ -1,22 +1,26 @@
 """Any scikit-learn regressor, fitted to the lags of a series."""
 
 import math
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from sklearn.base import clone
 
-from skar.arrays import Array, full_nan, run_lengths
+from skar.arrays import Array, full_nan, observed_span, run_lengths
 from skar.exceptions import warn
 from skar.filtering.distributions import PATH_NUMBERS, Distribution, Paths, SharedErrors
 from skar.filtering.lag_recursion import LagRecursion, LagTerms, Noise, relevant_past
-from skar.filtering.origins import Origins
-from skar.models.base import FittedRegressor
+from skar.filtering.origins import Origins, Series
+from skar.inputs.roles.categories import UNSEEN
+from skar.inputs.roles.columns import ColumnRoles
+from skar.models.base import FittedRegressor, RowPredictions
+from skar.models.features import Features, TermUnits, fit_regressor
 from skar.storage.state import stored_as
 
 MAX_SIMULATED_STEPS = 10_000
@@ -36,17 +40,27 @@ class LagEstimates:
     estimator: Any
     terms: LagTerms
     mean: float
-    regressor_means: Array
+    regressor_means: Array  # or, for categories and whole numbers, a usual value
     notes: tuple[str, ...] = ()
     # A pooled estimator was fitted to the series and the regressors divided by these.
     scale: float = 1.0
     regressor_scales: Array | None = None
     # The least and the greatest target, and the lowest value of a path. Older models lack them.
     limits: tuple[float, float, float] = (-np.inf, np.inf, -np.inf)
+    # Older models lack this too. Their regressor gets the table as it is, and no missing value.
+    features: Features | None = None
 
     @classmethod
-    def fit(cls, estimator: Any, terms: LagTerms, y: Array, regressors: Array) -> Self:
-        """Fit a clone of ``estimator`` to the rows that have all their terms."""
+    def fit(
+        cls,
+        estimator: Any,
+        terms: LagTerms,
+        roles: ColumnRoles,
+        series: tuple[Array, Array],
+        units: TermUnits | None = None,
+    ) -> Self:
+        """Fit a clone of ``estimator`` to the rows of y and regressors that have all the terms."""
+        y, regressors = series
         table, target = training_table(terms, y, regressors)
         n_observed = int(np.count_nonzero(~np.isnan(y)))
         if len(target) < 2:
@@ -55,6 +69,11 @@ class LagEstimates:
                 f"2 rows whose {terms.depth} earlier values are known. Use smaller lags and "
                 "windows, or supply more data."
             )
+        features = Features.of(estimator, terms, roles, table, units)
+        fitted, features, rows = fit_regressor(
+            estimator, features, table, target, len(roles.calendar)
+        )
+        target = target[rows]
         notes: tuple[str, ...] = ()
         if len(target) < (n_observed - terms.depth) / 4:
             notes = (
@@ -63,12 +82,13 @@ class LagEstimates:
                 "windows.",
             )
         return cls(
-            estimator=clone(estimator).fit(table, target),
+            estimator=fitted,
             terms=terms,
             mean=float(np.nanmean(y)),
-            regressor_means=table[:, table.shape[1] - regressors.shape[1] :].mean(axis=0),
+            regressor_means=_usual_values(table[rows], terms.width, features),
             notes=notes,
             limits=(float(target.min()), float(target.max()), _floor_of(y)),
+            features=features,
         )
 
     @property
@@ -76,27 +96,76 @@ class LagEstimates:
         """The model as a rule for the next value."""
         return LagRecursion(self.terms, self._regress, self.mean)
 
+    def inputs(self, table: Array) -> Any:
+        """What the regressor gets for rows of [terms, regressors]."""
+        if self.regressor_scales is not None:
+            table = table / np.append(np.full(self.terms.width, self.scale), self.regressor_scales)
+        return table if self.features is None else self.features.make(table)
+
+    def usable(self, regressors: Array) -> Array:
+        """The regressors, with a usual value in place of each that the regressor cannot take."""
+        is_unknown = np.isnan(regressors)
+        for j in self.features.handed_over if self.features else ():
+            is_unknown[:, j - self.terms.width] |= regressors[:, j - self.terms.width] == UNSEEN
+        if not is_unknown.any():
+            return regressors
+        stand_ins = np.where(self.takes_missing, np.nan, self.regressor_means)
+        return np.where(is_unknown, stand_ins, regressors)
+
+    @cached_property
+    def takes_missing(self) -> Array:
+        """For each regressor, whether a row that lacks it can be predicted."""
+        found = np.zeros(len(self.regressor_means), bool)
+        level = self.limits[1] if self.terms.diff else self.mean
+        usual = np.append(np.full(self.terms.width, level), self.regressor_means)
+        for j in range(len(found)) if self.features else ():
+            row = usual.copy()
+            row[self.terms.width + j] = np.nan
+            with suppress(Exception), warnings.catch_warnings(action="ignore"):
+                found[j] = np.isfinite(self._regress(row[None])).all()
+        return found
+
+    def lacks(self, regressors: Array) -> Array:
+        """For each row along the last axis, whether the regressor cannot do without a value."""
+        is_missing = np.isnan(regressors)
+        if is_missing.any():
+            is_missing &= ~self.takes_missing
+        return np.asarray(is_missing.any(axis=-1))
+
     def _regress(self, table: Array) -> Array:
-        if not np.abs(table).max(initial=0) < 1e300:
+        if not np.abs(table[:, : self.terms.width]).max(initial=0) < 1e300:
             raise ValueError(
                 "The model is explosive, and its predictions overflow. Forecast fewer steps, or "
                 "refit with diff=1."
             )
-        if self.regressor_scales is not None:
-            n_terms = table.shape[1] - len(self.regressor_scales)
-            table = table / np.append(np.full(n_terms, self.scale), self.regressor_scales)
-        return np.asarray(self.estimator.predict(table), dtype=np.float64) * self.scale
+        predicted = self.estimator.predict(self.inputs(table))
+        return np.asarray(predicted, dtype=np.float64) * self.scale
 
 
 def training_table(terms: LagTerms, y: Array, regressors: Array) -> tuple[Array, Array]:
-    """The rows of [terms, regressors] that are complete, and the differenced series at each."""
+    """The rows of [terms, regressors] that have all their terms, and the differenced y at each."""
     if len(y) <= terms.depth:
-        return np.empty((0, 0)), np.empty(0)
+        return np.empty((0, terms.width + regressors.shape[1])), np.empty(0)
     pasts = sliding_window_view(y[:-1], terms.depth)
-    table = np.hstack([terms.features(pasts), regressors[terms.depth :]])
+    lagged = terms.features(pasts)
     target = y[terms.depth :] - terms.baseline(pasts)
-    is_complete = ~np.isnan(table).any(axis=1) & ~np.isnan(target)
+    is_complete = ~np.isnan(lagged).any(axis=1) & ~np.isnan(target)
+    table = np.hstack([lagged, regressors[terms.depth :]])
     return table[is_complete], target[is_complete]
+
+
+def _usual_values(table: Array, n_terms: int, features: Features) -> Array:
+    """The mean of each regressor. One that may be a code gets a value that it really takes."""
+    usual = np.zeros(table.shape[1] - n_terms)
+    for j in range(n_terms, table.shape[1]):
+        values = table[~np.isnan(table[:, j]), j]
+        if j in features.categories:
+            usual[j - n_terms] = features.categories[j].shares.argmax()
+        elif len(values):
+            is_whole = (values == np.round(values)).all()
+            mean = values.mean()
+            usual[j - n_terms] = values[np.abs(values - mean).argmin()] if is_whole else mean
+    return usual
 
 
 def _floor_of(y: Array) -> float:
@@ -105,20 +174,23 @@ def _floor_of(y: Array) -> float:
     return lowest / 10 if lowest >= 0 else -np.inf
 
 
-def held_out_errors(estimator: Any, table: Array, target: Array) -> Array:
+def held_out_errors(estimates: LagEstimates, table: Array, target: Array) -> Array:
     """One-step errors of models that did not see those rows, since a forest's own are too small."""
     if len(target) < _FEWEST_HELD_OUT:
         raise ValueError(
             f"Intervals come from the errors on held-out rows, which takes {_FEWEST_HELD_OUT} "
             f"complete rows, and the model was fitted to {len(target)}. Supply more data."
         )
+    estimator = estimates.estimator
+    inputs = estimates.inputs
     for n_blocks in _BLOCK_COUNTS:
         errors = full_nan(len(target))
         for block in np.array_split(np.arange(len(target)), min(n_blocks, len(target))):
             # A part of the rows may be too few for the regressor, or may lack a rare category.
             with suppress(Exception):
-                model = clone(estimator).fit(np.delete(table, block, 0), np.delete(target, block))
-                errors[block] = target[block] - _predict_what_can_be(model, table[block])
+                others = inputs(np.delete(table, block, 0))
+                model = clone(estimator).fit(others, np.delete(target, block))
+                errors[block] = target[block] - _predict_what_can_be(model, inputs, table[block])
         errors = errors[np.isfinite(errors)]
         if len(errors) > len(target) / 2:
             break
@@ -128,21 +200,25 @@ def held_out_errors(estimator: Any, table: Array, target: Array) -> Array:
             "on the rows that it was fitted to, and may be too narrow. Supply more data.",
             UserWarning,
         )
-        errors = target - np.ravel(estimator.predict(table))
+        errors = target - np.ravel(estimator.predict(inputs(table)))
     # The errors are centred, since their bias need not last, and widened to their old mean square.
     centred = errors - errors.mean()
     return np.asarray(centred * np.sqrt(errors @ errors / max(centred @ centred, 1e-300)))
 
 
-def _predict_what_can_be(model: Any, table: Array, n_halvings: int = 5) -> Array:
+def _predict_what_can_be(
+    model: Any, inputs: Callable[[Array], Any], table: Array, n_halvings: int = 5
+) -> Array:
     """The predictions, with NaN around any row that the model refuses."""
     try:
-        return np.ravel(model.predict(table))
+        return np.ravel(model.predict(inputs(table)))
     except Exception:
         if n_halvings == 0 or len(table) == 1:
             return full_nan(len(table))
     halves = np.array_split(table, 2)
-    return np.concatenate([_predict_what_can_be(model, half, n_halvings - 1) for half in halves])
+    return np.concatenate(
+        [_predict_what_can_be(model, inputs, half, n_halvings - 1) for half in halves]
+    )
 
 
 class _EndToEnd(NamedTuple):
@@ -170,11 +246,13 @@ class FittedLags(FittedRegressor):
         return self.estimates.terms.depth
 
     def forecast(self, origins: Origins) -> Distribution:
-        origins = origins._replace(future=self._imputed(origins.future))
+        is_lacking = self.estimates.lacks(origins.future_regressors())
+        origins = origins._replace(future=self.estimates.usable(origins.future))
         recursion = self.estimates.recursion
         joined = _end_to_end([self._padded(own) for own, _ in origins.each_series()])
         filled = recursion.fill(joined.values, joined.regressors)
         mean = recursion.ahead(filled, joined.rows, joined.has_past, origins)[0]
+        mean[is_lacking] = np.nan
         variance = partial(self._variance, joined, origins)
         if self.pooled_rows is not None:
             floor = np.minimum(mean, self.estimates.limits[2])
@@ -200,17 +278,33 @@ class FittedLags(FittedRegressor):
     def held_out_errors(self) -> Array:
         """They take three more fits, so they are worked out on first use."""
         if "errors" not in self.statistics:
-            if self.pooled_rows is None:
-                y, regressors = self.known.series(self.known.n_fitted)
-            else:
-                y, regressors = self.pooled_rows()
-            table, target = training_table(self.estimates.terms, y, regressors)
-            self.statistics["errors"] = held_out_errors(self.estimates.estimator, table, target)
+            self.statistics["errors"] = held_out_errors(self.estimates, *self.training_rows())
         found: Array = self.statistics["errors"]
         return found
 
-    def _imputed(self, regressors: Array) -> Array:
-        return np.where(np.isnan(regressors), self.estimates.regressor_means, regressors)
+    def training_rows(self) -> tuple[Array, Array]:
+        """The table and the target that the regressor was fitted to."""
+        if self.pooled_rows is None:
+            y, regressors = self.known.series(self.known.n_fitted)
+        else:
+            y, regressors = self.pooled_rows()
+        table, target = training_table(self.estimates.terms, y, regressors)
+        is_usable = ~self.estimates.lacks(table[:, self.estimates.terms.width :])
+        return table[is_usable], target[is_usable]
+
+    @property
+    def residuals(self) -> Array:
+        """One-step errors of the known steps; NaN for the first, which lack their lags."""
+        y, regressors = self.known.series()
+        first = observed_span(y).start + self.n_lags
+        residuals = full_nan(len(y))
+        if first < len(y):
+            offsets = np.arange(-len(y), 0)
+            regressors = self.roles.completed(regressors, self.known.clock, offsets, regressors)
+            rows = np.arange(first, len(y))
+            predictions = RowPredictions(self.forecast, Series.single(y, regressors), rows)
+            residuals[first:] = y[first:] - predictions.mean
+        return residuals
 
     def _padded(self, origins: Origins) -> _EndToEnd:
         """One series, from the first row that matters to its last origin."""
@@ -223,10 +317,13 @@ class FittedLags(FittedRegressor):
             first_known = -1
         else:
             values, first_known = self.estimates.recursion.padded(y[start:])
-        regressors = origins.series.regressors[start:]
-        regressors = np.vstack([full_nan(self.n_lags, regressors.shape[1]), regressors])
+        regressors = self.estimates.usable(origins.series.regressors[start:])
+        padding = np.broadcast_to(
+            self.estimates.regressor_means, (self.n_lags, regressors.shape[1])
+        )
+        regressors = np.vstack([padding, regressors])
         rows = origins.rows - start
-        return _EndToEnd(values, self._imputed(regressors), self.n_lags + rows, rows > first_known)
+        return _EndToEnd(values, regressors, self.n_lags + rows, rows > first_known)
 
     def _variance(self, joined: _EndToEnd, origins: Origins) -> Array:
         """That of the next error, plus that of the prediction where its lags are not all known."""

@@ -89,7 +89,8 @@ def _transform(power: float | None) -> list[str]:
     ]
 
 
-def _row(name: str, estimate: Any, se: Any) -> Row:
+def summary_row(name: str, estimate: Any, se: Any) -> Row:
+    """A line of the table, with its normal interval."""
     lower, upper = normal_bounds(estimate, se, 0.95)
     return name, float(estimate), float(se), float(lower), float(upper)
 
@@ -98,27 +99,31 @@ def _parameters(fitted: FittedARIMA) -> tuple[Row, ...]:
     estimates = fitted.estimates
     model = fitted.estimates.model
     se = fitted.standard_errors()
-    rows = [_row(f"ar[{k}]", model.coef[k - 1], se.coef[k - 1]) for k in estimates.fitted_lags]
+    rows = [
+        summary_row(f"ar[{k}]", model.coef[k - 1], se.coef[k - 1]) for k in estimates.fitted_lags
+    ]
     if estimates.method == "whittle":
-        rows.append(_row("d", model.d, se.d))
+        rows.append(summary_row("d", model.d, se.d))
     for name, step, coef, errors in (
         ("ma", 1, model.ma_coef, se.ma_coef),
         ("seasonal ar", model.period, model.seasonal_coef, se.seasonal_coef),
         ("seasonal ma", model.period, model.seasonal_ma_coef, se.seasonal_ma_coef),
     ):
-        rows += [_row(f"{name}[{step * (i + 1)}]", coef[i], errors[i]) for i in range(len(coef))]
+        rows += [
+            summary_row(f"{name}[{step * (i + 1)}]", coef[i], errors[i]) for i in range(len(coef))
+        ]
     if estimates.fit_intercept:
         mean = mean_of(model.coef, model.centre, model.constant)
-        rows.append(_row("drift" if model.diff_lags else "mean", mean, se.mean))
-    for i, column in enumerate(fitted.roles.regressors):
-        rows.append(_row(fitted.roles.label(column), estimates.exog_coef[i], se.exog_coef[i]))
+        rows.append(summary_row("drift" if model.diff_lags else "mean", mean, se.mean))
+    for i, name in enumerate(fitted.roles.regressor_names):
+        rows.append(summary_row(name, estimates.exog_coef[i], se.exog_coef[i]))
     return tuple(rows)
 
 
 def _why_errors_are_missing(fitted: FittedARIMA) -> list[str]:
     estimates = fitted.estimates
     errors = fitted.standard_errors()
-    idle = [fitted.roles.label(fitted.roles.regressors[i]) for i in errors.exog_unestimated]
+    idle = [fitted.roles.regressor_names[i] for i in errors.exog_unestimated]
     reasons = []
     if idle:
         after = " once it is differenced" if estimates.model.diff_lags else ""
@@ -198,6 +203,11 @@ def _residual_test(fitted: FittedARIMA, residuals: Array, lags: int) -> str:
         test = ljung_box(residuals, lags, n_params=n_params)
     except ValueError:
         return "Ljung-Box: the residuals are too few, or constant."
+    return describe_ljung_box(test, lags)
+
+
+def describe_ljung_box(test: Any, lags: int) -> str:
+    """The result of the test, in words."""
     finding = "autocorrelation remains" if test.pvalue < 0.05 else "consistent with white noise"
     return (
         f"Ljung-Box at {lags} lags: {test.statistic:.2f} on {test.df} df, p={test.pvalue:.3f}: "

@@ -29,7 +29,9 @@ def by_hand(model, past, steps, lags, windows=(), diff=0, regressors=None):
         row = [changes[-k] for k in lags] + [changes[-w:].mean() for w in windows]
         row += [] if regressors is None else [regressors[step]]
         baseline = [0, values[-1], 2 * values[-1] - values[-2]][diff]
-        values.append(baseline + model.estimator_.predict([row])[0])
+        names = getattr(model.estimator_, "feature_names_in_", None)
+        rows = [row] if names is None else pd.DataFrame([row], columns=names)
+        values.append(baseline + model.estimator_.predict(rows)[0])
     return values[len(past) :]
 
 
@@ -84,7 +86,9 @@ def test_a_missing_regressor_gives_nan():
     frame.iloc[[100, 295], 1] = np.nan
     model = LagRegressor(order=2).fit(frame[:290], frame["y"][:290])
     assert np.flatnonzero(np.isnan(model.predict(frame))).tolist() == [100, 295]
-    assert np.flatnonzero(np.isnan(model.forecast(10, X=frame[290:]).upper)).tolist() == [5]
+    with says(r"missing values in \['z'\].*1 of the steps"):
+        forecast = model.forecast(10, X=frame[290:])
+    assert np.flatnonzero(np.isnan(forecast.upper)).tolist() == [5]
 
 
 class Counting(LinearRegression):

@@ -7,6 +7,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from skar.arrays import Array
+from skar.inputs.containers.categories import Coded
 from skar.inputs.containers.reading import LabelledArray, as_frame_or_series, in_memory, is_from
 
 
@@ -27,6 +28,31 @@ def make_frame(values: Array, columns: list[Any], index: Any, library: str | Non
         index_name = getattr(index, "name", "") or "step"
         data = {index_name: index, **data}
     return nw.from_dict(data, backend=library).to_native()  # type: ignore[arg-type]
+
+
+def frame_of_columns(columns: dict[Any, Array | Coded], library: str) -> Any:
+    """A pandas or polars frame, in which each column keeps its dtype."""
+    if library == "pandas":
+        import pandas as pd
+
+        data = {
+            name: pd.Categorical.from_codes(each.codes, each.levels, each.is_ordered)
+            if isinstance(each, Coded)
+            else each
+            for name, each in columns.items()
+        }
+        return pd.DataFrame(data)
+    import polars as pl
+
+    series = []
+    for name, each in columns.items():
+        if isinstance(each, Coded):
+            levels = [str(level) for level in each.levels]
+            with_null = pl.Series(name, [*levels, None], pl.Enum(levels))
+            series.append(with_null.gather(each.codes % len(with_null)))
+        else:
+            series.append(pl.Series(name, each))
+    return pl.DataFrame(series)
 
 
 def _as_text(column: Any) -> str:

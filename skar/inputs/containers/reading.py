@@ -5,7 +5,8 @@ The numbers are float64, with NaN for each way of marking a missing value.
 
 import math
 import sys
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
@@ -15,15 +16,20 @@ from scipy import sparse
 from skar.arguments import MAX_SIZE, MIN_SIZE
 from skar.arrays import Array, full_nan, observed_span
 from skar.exceptions import warn_of_input
+from skar.inputs.containers.categories import Coded, read_coded
 from skar.inputs.time.clock import Clock
 from skar.inputs.time.index import TimeIndex
 from skar.inputs.time.labels import PANEL_ADVICE, from_column, from_pandas_index
 
 _LAZY_FRAME = "A lazy frame holds no values yet. Call .collect() or .compute() on it."
+_DTYPES = {"i": "int64", "u": "int64", "b": "bool"}
 
 
 class LabelledArray(NamedTuple):
-    """``values`` has a column for each of the input's, but for a date column."""
+    """``values`` has a column for each of the input's, but for a date column.
+
+    A category has its levels there if they are numbers, and else NaN.
+    """
 
     values: Array
     is_flat: bool = False  # whether the input was 1-D
@@ -31,6 +37,13 @@ class LabelledArray(NamedTuple):
     date_column: int | None = None
     labels: TimeIndex | None = None
     library: str | None = None
+    # These go by the columns of `values`.
+    categories: Mapping[int, Coded] = MappingProxyType({})
+    dtypes: Mapping[int, str] = MappingProxyType({})  # "int64" or "bool", where it is not a float
+
+    def column(self, i: int) -> Array | Coded:
+        """Column i of ``values``, or its categories."""
+        return self.categories[i] if i in self.categories else self.values[:, i]
 
     @property
     def n_columns(self) -> int:
@@ -94,15 +107,19 @@ def read_array(
     min_rows: int = 1,
     check: bool = True,
     date_format: str | None = None,
+    categories: Collection[Any] | None = None,
 ) -> LabelledArray:
     """Read 1-D or 2-D input. With ``check``, infinity and the like are refused.
 
     ``date_format`` is how earlier dates were spelled, which settles ambiguous ones.
+
+    Text is refused, unless ``categories`` is given. It names the columns that are known to be
+    categories, however much they look like dates.
     """
     if type(data) is np.ndarray:
         array = _read_plain(data, name)
     else:
-        array = _read_container(in_memory(data), name, date_format)
+        array = _read_container(in_memory(data), name, date_format, categories)
     shape = (len(array.values), array.n_columns)
     if shape[0] < min_rows:
         raise ValueError(f"{name} is empty: it has 0 samples (shape={shape}). Supply some values.")
@@ -158,6 +175,8 @@ def numeric_columns(data: Any) -> dict[int, Array]:
     frame = as_frame_or_series(data)
     if isinstance(frame, nw.DataFrame):
         columns: Iterator[Any] = frame.iter_columns()
+    elif frame is not None:
+        columns = iter([frame])
     else:
         columns = iter(np.asanyarray(data).reshape(len(data), -1).T)
     found = {}
@@ -172,7 +191,9 @@ def numeric_columns(data: Any) -> dict[int, Array]:
     return found
 
 
-def _read_container(data: Any, name: str, date_format: str | None) -> LabelledArray:
+def _read_container(
+    data: Any, name: str, date_format: str | None, categories: Collection[Any] | None
+) -> LabelledArray:
     if is_from(data, "xarray", "DataArray"):
         array = _read_plain(data.to_numpy(), name)
         index = data.indexes.get(data.dims[0])
@@ -195,6 +216,7 @@ def _read_container(data: Any, name: str, date_format: str | None) -> LabelledAr
                 names=names,
                 labels=from_pandas_index(data.index, date_format),
                 library="pandas",
+                dtypes={i: _DTYPES[each.kind] for i, each in enumerate(dtypes) if each.kind != "f"},
             )
     wrapped = as_frame_or_series(data)
     if wrapped is None:
@@ -202,13 +224,16 @@ def _read_container(data: Any, name: str, date_format: str | None) -> LabelledAr
     if isinstance(wrapped, nw.DataFrame):
         # A pandas frame may have repeated names, which the wrapped one has lost.
         columns = data.columns if is_from(data, "pandas", "DataFrame") else wrapped.columns
-        return _read_frame(wrapped, tuple(columns), name, date_format)
+        return _read_frame(wrapped, tuple(columns), name, date_format, categories)
+    coded = None if categories is None else read_coded(wrapped)
+    values = column_floats(wrapped, name) if coded is None else coded.numbers()
     return LabelledArray(
-        values=column_floats(wrapped, name)[:, None],
+        values=values[:, None],
         is_flat=True,
         names=(wrapped.name,),
         labels=_index_of(wrapped, date_format),
         library=wrapped.implementation.value,
+        categories={} if coded is None else {0: coded},
     )
 
 
@@ -252,27 +277,45 @@ def column_floats(column: Any, name: str) -> Array:
     return as_floats(column.to_numpy(), name)
 
 
+def whole_dtype(column: Any) -> str | None:
+    """The NumPy dtype for a narwhals Series of integers or of booleans."""
+    if column.dtype == nw.Boolean:
+        return "bool"
+    return "int64" if column.dtype.is_integer() else None
+
+
 def _read_frame(
-    frame: Any, names: tuple[Any, ...], name: str, date_format: str | None
+    frame: Any,
+    names: tuple[Any, ...],
+    name: str,
+    date_format: str | None,
+    categories: Collection[Any] | None,
 ) -> LabelledArray:
-    dates = {}
-    for position, column in enumerate(frame.iter_columns()):
-        labels = from_column(column, names[position], date_format)
-        if labels is not None:
-            dates[position] = labels
-    columns = []
-    for position, column in enumerate(frame.iter_columns()):
-        if position not in dates:
-            try:
-                columns.append(column_floats(column, f"Column {names[position]!r} of {name}"))
-            except ValueError as error:
-                raise ValueError(f"{error} Encode categories as numbers. {PANEL_ADVICE}") from None
+    dates = _date_columns(frame, names, date_format, categories)
     if len(dates) > 1:
         raise ValueError(
             f"{name} has several date columns, {[names[i] for i in dates]}, and only one can be "
             "the timeline. Drop the others, or turn them into numbers."
         )
+    columns: list[Array] = []
+    found = {}
+    dtypes = {}
+    for position, column in enumerate(frame.iter_columns()):
+        if position in dates:
+            continue
+        coded = None if categories is None else read_coded(column)
+        if coded is not None:
+            found[len(columns)] = coded
+            columns.append(coded.numbers())
+            continue
+        if dtype := whole_dtype(column):
+            dtypes[len(columns)] = dtype
+        try:
+            columns.append(column_floats(column, f"Column {names[position]!r} of {name}"))
+        except ValueError as error:
+            raise ValueError(f"{error} {PANEL_ADVICE}") from None
     date_column = None
+    labels: TimeIndex | None
     if dates:
         date_column, labels = dates.popitem()
     else:
@@ -283,7 +326,32 @@ def _read_frame(
         date_column=date_column,
         labels=labels,
         library=frame.implementation.value,
+        categories=found,
+        dtypes=dtypes,
     )
+
+
+def _date_columns(
+    frame: Any, names: tuple[Any, ...], date_format: str | None, categories: Collection[Any] | None
+) -> dict[int, TimeIndex]:
+    """The labels in each column of times. Beside typed dates, text is a category if it can be."""
+    index = nw.maybe_get_index(frame)
+    has_dated_index = is_from(index, "pandas", "DatetimeIndex", "PeriodIndex")
+    has_dated_column = any(dtype in (nw.Datetime, nw.Date) for dtype in frame.schema.dtypes())
+    dates = {}
+    for position, column in enumerate(frame.iter_columns()):
+        if categories is not None and names[position] in categories:
+            continue
+        try:
+            labels = from_column(column, names[position], date_format)
+        except ValueError:
+            is_spare = categories is not None and (has_dated_index or has_dated_column)
+            if not is_spare or read_coded(column) is None:
+                raise
+            continue
+        if labels is not None:
+            dates[position] = labels
+    return dates
 
 
 def read_many(

@@ -1,20 +1,24 @@
-"""What each column of X is: the series, one of its lags, a regressor or the dates."""
+"""What each column of X is: the series, one of its lags, a regressor, a category or the dates."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from skar.arguments import MAX_ORDER, whole_number
-from skar.arrays import Array
+from skar.arrays import Array, full_nan
 from skar.exceptions import warn_of_input
+from skar.inputs.containers.categories import Coded
 from skar.inputs.containers.reading import LabelledArray, read_array
-from skar.inputs.roles.evidence import check_regressors
+from skar.inputs.roles.calendar import calendar_at, calendar_values
+from skar.inputs.roles.categories import Category, Coding
+from skar.inputs.roles.evidence import check_category, check_regressors
 from skar.inputs.roles.functions_of_y import partial_copies
 from skar.inputs.roles.recognition import SeriesColumn, match_column, recognise
+from skar.inputs.roles.stacked import warn_if_stacked
+from skar.inputs.time.clock import Clock
 from skar.inputs.time.index import TimeIndex
-from skar.inputs.time.labels import ID_NAMES, PANEL_ADVICE
 from skar.storage.state import stored_as
 
 
@@ -37,30 +41,55 @@ class Predictors(NamedTuple):
         return next(iter(self.lagged.values()), None)
 
 
+class Encoding(NamedTuple):
+    """The regressors that an estimator wants to have made from categories and from dates."""
+
+    coding: Coding = "contrasts"
+    calendar: tuple[str, ...] = ()
+
+
+DEFAULT_ENCODING = Encoding()
+
+
 @stored_as("column_roles")
 @dataclass(frozen=True)
 class ColumnRoles:
-    """How to read X. ``observed`` and ``regressors`` count columns without the date column."""
+    """How to read X. ``observed`` and ``regressors`` count columns without the date column.
+
+    A model gets `n_regressors` numbers for each row: first those of X's ``regressors``, of which a
+    category may have several, and then those of the ``calendar``.
+    """
 
     observed: dict[int, SeriesColumn]
     regressors: tuple[int, ...]
     names: tuple[Any, ...] | None = None  # of a frame's columns, all of them
     date_column: int | None = None
     date_format: str | None = None  # how the training dates were spelled, if not as ISO dates
+    categories: dict[int, Category] = field(default_factory=dict)
+    calendar: tuple[str, ...] = ()
+    static: tuple[int, ...] = ()  # the regressors that are constant within each series of a panel
+    library: str | None = None  # of X, if that was a frame
+    dtypes: dict[int, str] = field(default_factory=dict)  # of the columns that are not floats
 
     @classmethod
-    def learn(cls, X: LabelledArray, y: Array | None, observed: Any) -> Self:
+    def learn(
+        cls, X: LabelledArray, y: Array | None, observed: Any, encoding: Encoding = DEFAULT_ENCODING
+    ) -> Self:
         """Work out the columns of training data. Without ``y``, X is the series."""
-        if isinstance(observed, Mapping):
-            found = _stated(X, y, observed)
-        elif not (isinstance(observed, str) and observed == "auto"):
-            raise ValueError(
-                f"observed must be 'auto' or a dict of {{column: lag}}; got {observed!r}."
-            )
-        elif y is None:
-            found = {0: SeriesColumn(0)}
-        else:
-            found = recognise(X.values, y)
+        roles = cls.without_levels(X, y, observed, encoding.calendar)
+        coded = {i: X.categories[i] for i in roles.regressors if i in X.categories}
+        if not coded:
+            return roles
+        series = X.values[:, next(iter(roles.observed))] if y is None else y
+        counts = {i: (each, each[~np.isnan(series)].counts()) for i, each in coded.items()}
+        return roles.with_levels(counts, encoding.coding)
+
+    @classmethod
+    def without_levels(
+        cls, X: LabelledArray, y: Array | None, observed: Any, calendar: tuple[str, ...]
+    ) -> Self:
+        """The same but for the levels of the categories, which a panel learns from all series."""
+        found = _series_columns(X, y, observed)
         is_lone_regressor = X.is_flat and not found
         if is_lone_regressor and X.library is None and isinstance(observed, str):
             raise ValueError(
@@ -78,21 +107,47 @@ class ColumnRoles:
             names=X.names if is_named else None,
             date_column=X.date_column,
             date_format=None if X.labels is None else X.labels.date_format,
+            calendar=calendar,
+            library=X.library if calendar or X.categories or not X.is_flat else None,
+            dtypes=dict(X.dtypes),
         )
-        if roles.regressors and isinstance(observed, str) and y is not None:
-            _warn_of_ids(X, roles.regressors)
-            check_regressors(
-                X.values[:, list(roles.regressors)] if found else X.values,
-                y,
-                names=roles.regressor_names,
-                positions=[roles.position(i) for i in roles.regressors],
-                has_series=bool(found),
+        for i in found:
+            roles._numbers(i, X.column(i))
+        if repeated := [name for name in calendar if name in (X.value_names or ())]:
+            raise ValueError(
+                f"X has the columns {repeated}, which calendar= would make again. Drop them from "
+                "one of the two."
             )
+        if roles.regressors and isinstance(observed, str) and y is not None:
+            roles._check_regressors(X, y)
         return roles
+
+    def with_levels(self, counts: Mapping[int, tuple[Coded, Array]], coding: Coding) -> Self:
+        """The roles with categories, from each one's levels and how many rows have each."""
+        categories = {
+            i: Category.learn(self.label(i), column, of_levels, coding)
+            for i, (column, of_levels) in counts.items()
+        }
+        return replace(self, categories=categories)
+
+    def _check_regressors(self, X: LabelledArray, y: Array) -> None:
+        warn_if_stacked(X, self.regressors)
+        numeric = [i for i in self.regressors if i not in X.categories]
+        if numeric:
+            check_regressors(
+                X.values[:, numeric] if len(numeric) < self.n_values else X.values,
+                y,
+                names=[self.label(i) for i in numeric],
+                positions=[self.position(i) for i in numeric],
+                has_series=bool(self.observed),
+            )
+        for i in self.regressors:
+            if i in X.categories:
+                check_category(X.categories[i], y, self.label(i))
 
     @property
     def n_values(self) -> int:
-        """How many numeric columns X has."""
+        """How many columns X has, beside the dates."""
         return len(self.observed) + len(self.regressors)
 
     @property
@@ -112,9 +167,58 @@ class ColumnRoles:
         return max(nearest, 1)
 
     @property
+    def n_regressors(self) -> int:
+        """How many regressors the model gets."""
+        extra = sum(each.width - 1 for each in self.categories.values())
+        return len(self.regressors) + extra + len(self.calendar)
+
+    @property
     def regressor_names(self) -> list[str]:
-        """A name for each regressor."""
-        return [self.label(i) for i in self.regressors]
+        """A name for each regressor that the model gets."""
+        return self.names_for({i: self.label(i) for i in self.regressors})
+
+    @property
+    def sources(self) -> Array:
+        """For each regressor that the model gets, its column of X; -1 for the calendar."""
+        widths = [self.categories[i].width if i in self.categories else 1 for i in self.regressors]
+        columns = np.repeat(np.array(self.regressors, np.int64), widths)
+        return np.append(columns, np.full(len(self.calendar), -1))
+
+    @property
+    def varying(self) -> list[int]:
+        """The columns of X whose future values a forecast needs."""
+        return [i for i in self.regressors if i not in self.static]
+
+    def names_for(self, labels: Mapping[int, str]) -> list[str]:
+        """`regressor_names`, if the columns of X have these labels."""
+        names = []
+        for i in self.regressors:
+            names += self.categories[i].names(labels[i]) if i in self.categories else [labels[i]]
+        return [*names, *self.calendar]
+
+    def labels_given(self, input_features: Any) -> dict[int, str]:
+        """A label for each column, from the argument of ``get_feature_names_out``."""
+        if input_features is None:
+            return {i: self.label(i) for i in range(self.n_values)}
+        given = [str(name) for name in np.ravel(input_features)]
+        has_names = self.names is not None and all(isinstance(name, str) for name in self.names)
+        if has_names and tuple(given) != self.names:
+            raise ValueError("input_features is not equal to feature_names_in_.")
+        if len(given) != self.n_features:
+            raise ValueError(
+                f"input_features should have length equal to {self.n_features}, the number of "
+                f"features; got {len(given)}."
+            )
+        return {i: given[self.position(i)] for i in range(self.n_values)}
+
+    def series_name(self, labels: Mapping[int, str]) -> str:
+        """The label of the column that is the series itself, or else "y"."""
+        return next((labels[i] for i, each in self.observed.items() if each.lag == 0), "y")
+
+    def units_at(self, lag: int) -> SeriesColumn:
+        """How X shows the series at this lag, or else at its nearest one."""
+        by_lag = sorted(self.observed.values(), key=lambda each: (each.lag != lag, each.lag))
+        return by_lag[0] if by_lag else SeriesColumn(lag)
 
     def position(self, i: int) -> int:
         """The position in X of column ``i``."""
@@ -133,43 +237,107 @@ class ColumnRoles:
             return f"x{self.position(i)}"
         return str(self.names[self.position(i)])
 
+    def read_columns(self, X: Any, name: str = "X", *, min_rows: int = 1) -> LabelledArray:
+        """New rows as they stand, with text and dates read as in training."""
+        categories = self.names_of(self.categories) if self.names else ()
+        return read_array(
+            X, name, min_rows=min_rows, date_format=self.date_format, categories=categories
+        )
+
     def read(self, X: Any, owner: str, name: str = "X") -> Predictors:
         """Read new rows, which must have the training columns."""
-        array = read_array(X, name, date_format=self.date_format)
+        array = self.read_columns(X, name)
         names = None
         if self.names and self.n_values:
             names = self.names_of(range(self.n_values))
         check_columns(array, names, self.n_values, owner, name)
         self._warn_of_other_name(array, name)
-        return self.split(array)
+        return self.split(array, is_new=True)
 
-    def split(self, X: LabelledArray) -> Predictors:
-        """Sort the columns of X by what they hold."""
+    def split(self, X: LabelledArray, *, is_new: bool = False) -> Predictors:
+        """Sort the columns of X by what they hold. Only new rows can have unseen levels."""
         lagged: dict[int, Array] = {}
         for i, column in sorted(self.observed.items(), key=lambda item: item[1].lag):
-            lagged.setdefault(column.lag, column.in_units_of_y(X.values[:, i]))
-        return Predictors(lagged, X.values[:, list(self.regressors)], X.labels)
+            lagged.setdefault(column.lag, column.in_units_of_y(self._numbers(i, X.column(i))))
+        columns = {i: X.column(i) for i in self.regressors}
+        return Predictors(lagged, self.encode(columns, X.labels, len(X.values), is_new), X.labels)
+
+    def encode(
+        self, columns: Mapping[int, Array | Coded], labels: TimeIndex | None, n: int, is_new: bool
+    ) -> Array:
+        """The (n, n_regressors) values. They are NaN where ``columns`` or the dates are absent."""
+        regressors = np.empty((n, self.n_regressors), order="F")
+        start = 0
+        for i in self.regressors:
+            values = self.encode_column(i, columns[i] if i in columns else full_nan(n), is_new)
+            regressors[:, start : start + values.shape[1]] = values
+            start += values.shape[1]
+        if self.calendar:
+            regressors[:, start:] = calendar_values(self.calendar, labels, n)
+        return regressors
+
+    def encode_column(self, i: int, column: Array | Coded, is_new: bool) -> Array:
+        """The regressors that stand for column i, side by side."""
+        if i not in self.categories:
+            return self._numbers(i, column)[:, None]
+        category = self.categories[i]
+        return category.encode(category.codes_of(self.label(i), column, is_new=is_new))
+
+    def _numbers(self, i: int, column: Array | Coded) -> Array:
+        if not isinstance(column, Coded):
+            return column
+        if column.is_text and column.counts().any():
+            raise ValueError(
+                f"Column {self.label(i)!r} holds text, such as {column.levels[0]!r}, where numbers "
+                "are needed. Convert it, such as with .astype(float)."
+            )
+        return column.numbers()
+
+    def completed(
+        self, regressors: Array, clock: Clock | None, offsets: Array, known: Array
+    ) -> Array:
+        """The regressors of one series, with the missing ones that need not be given filled in.
+
+        The calendar follows from the rows' ``offsets`` on the clock, and the static columns from
+        the ``known`` regressors.
+        """
+        if not np.isnan(regressors).any():
+            return regressors
+        sources = self.sources
+        implied = full_nan(*regressors.shape)
+        if self.calendar:
+            implied[:, sources < 0] = calendar_at(self.calendar, clock, offsets)
+        for j in np.flatnonzero(np.isin(sources, self.static)):
+            implied[:, j] = np.append(np.nan, known[~np.isnan(known[:, j]), j])[-1]
+        return np.where(np.isnan(regressors), implied, regressors)
 
     def future_regressors(self, X: LabelledArray, owner: str) -> Array:
         """The regressors in rows that hold either them alone or all the training columns."""
+        columns = {i: X.column(j) for i, j in self._future_columns(X, owner).items()}
+        return self.encode(columns, X.labels, len(X.values), is_new=True)
+
+    def _future_columns(self, X: LabelledArray, owner: str) -> dict[int, int]:
+        """Where each regressor lies in X."""
         given = X.value_names
         if given is not None and self.names is not None:
             wanted = self.names_of(self.regressors)
             if not X.is_flat:
-                if absent := [name for name in wanted if name not in given]:
+                if absent := [name for name in self.names_of(self.varying) if name not in given]:
                     raise ValueError(
                         f"X lacks the regressors {absent}. Supply their future values."
                     )
                 # Names pick the columns only if none is repeated.
-                if all(given.count(name) == 1 == wanted.count(name) for name in wanted):
-                    return X.values[:, [given.index(name) for name in wanted]]
+                if all(given.count(name) <= 1 == wanted.count(name) for name in wanted):
+                    pairs = zip(self.regressors, wanted, strict=True)
+                    return {i: given.index(name) for i, name in pairs if name in given}
             elif given[0] in self.names and given[0] not in wanted:
                 raise ValueError(f"X is {given[0]!r}, and the regressors are {wanted}. Pass those.")
-        if X.values.shape[1] == len(self.regressors):
-            self._warn_of_other_name(X, "X")
-            return X.values
+        for columns in (self.regressors, self.varying):
+            if X.values.shape[1] == len(columns):
+                self._warn_of_other_name(X, "X")
+                return {i: j for j, i in enumerate(columns)}
         check_columns(X, None, self.n_values, owner, "X")
-        return self.split(X).regressors
+        return {i: i for i in self.regressors}
 
     def _warn_of_other_name(self, X: LabelledArray, name: str) -> None:
         """A Series passes for any single column, but its name may show that it is another."""
@@ -198,12 +366,17 @@ class ColumnRoles:
             parts = [f"{len(lags)} columns are the series at lags {lags[0]} to {lags[-1]}"]
         if not parts:
             parts = ["no column is the series, so new rows are forecast"]
-        names = [repr(name) for name in self.regressor_names]
+        names = [repr(self.label(i)) for i in self.regressors if i not in self.categories]
         if len(names) == 1:
             parts.append(f"{names[0]} is a regressor")
         elif names:
             more = f" and {len(names) - 10} more" if len(names) > 10 else ""
             parts.append(f"{', '.join(names[:10])}{more} are regressors")
+        for i, category in self.categories.items():
+            part = f"{self.label(i)!r} is a category of {len(category.levels)} levels"
+            if category.coding == "contrasts" and len(category.levels) > 1:
+                part += f", whose effects count from {category.levels[0]!r}"
+            parts.append(part)
         if self.names is not None and self.date_column is not None:
             parts.append(f"{str(self.names[self.date_column])!r} tells the time")
         return f"In X, {'; '.join(parts)}"
@@ -229,22 +402,19 @@ def check_columns(
         )
 
 
-def _warn_of_ids(X: LabelledArray, regressors: tuple[int, ...]) -> None:
-    """A long frame whose ids and times are both numbers looks like one series with regressors."""
-    names = X.value_names
-    if not names:
-        return
-    for i in regressors:
-        if not ID_NAMES.fullmatch(str(names[i])):
-            continue
-        n_ids = len(np.unique(X.values[:, i]))
-        if 1 < n_ids <= len(X.values) / 2:
-            warn_of_input(
-                "panel",
-                f"Column {names[i]!r} looks like the ids of several series, but it is taken for a "
-                f"regressor, and the rows for one series. {PANEL_ADVICE} If it is a regressor, "
-                "rename it.",
-            )
+def _series_columns(X: LabelledArray, y: Array | None, observed: Any) -> dict[int, SeriesColumn]:
+    if isinstance(observed, Mapping):
+        return _stated(X, y, observed)
+    if not (isinstance(observed, str) and observed == "auto"):
+        raise ValueError(f"observed must be 'auto' or a dict of {{column: lag}}; got {observed!r}.")
+    if y is None:
+        return {0: SeriesColumn(0)}
+    if not X.categories:
+        return recognise(X.values, y)
+    numeric = [
+        i for i in range(X.values.shape[1]) if i not in X.categories or not X.categories[i].is_text
+    ]
+    return {numeric[j]: each for j, each in recognise(X.values[:, numeric], y).items()}
 
 
 def _stated(

@@ -10,8 +10,14 @@ import numpy as np
 
 from skar.arrays import Array, observed_span
 from skar.exceptions import warn_of_input
+from skar.inputs.containers.categories import Coded
 from skar.inputs.roles.functions_of_y import curves_and_staircases, group_means, partial_copies
-from skar.inputs.roles.linear_evidence import follows_own_past, linear_evidence, nearest_lag
+from skar.inputs.roles.linear_evidence import (
+    follows_own_past,
+    has_a_period,
+    linear_evidence,
+    nearest_lag,
+)
 
 # A relation that gives the answer away shows in a few hundred rows, so only the last are examined.
 _ROWS = 240
@@ -67,13 +73,7 @@ def check_regressors(
     if not evidence.carriers:
         derived += evidence.filters
     if derived:
-        warn_of_input(
-            "leak",
-            f"Column {name(derived[0])} of X seems to be computed from y in its own row or a later "
-            "one. It is used as a regressor all the same, so it leaks the answer into each "
-            "prediction. Compute it from earlier rows only, as with y.shift(1), or drop it. "
-            f"{_EXPLICIT}",
-        )
+        _warn_of_derived(name(derived[0]))
     elif evidence.carriers:
         _warn_of_carriers([name(i) for i in evidence.carriers], has_series)
     elif not has_series:
@@ -81,6 +81,26 @@ def check_regressors(
         if lags:
             i = min(lags, key=lags.__getitem__)
             _warn_of_lag(name(i), positions[usable[i]], lags[i])
+
+
+def check_category(column: Coded, y: Array, name: str) -> None:
+    """Warn of a category that is cut from the same row's y, or from its change."""
+    stop = observed_span(y).stop
+    rows = slice(max(stop - _ROWS, 0), stop)
+    column = column[rows]
+    y = y[rows]
+    for key in (y, np.diff(y, prepend=np.nan)):
+        # In the order of their means, bins rise with what they were cut from.
+        is_known = (column.codes >= 0) & ~np.isnan(key)
+        codes = column.codes[is_known]
+        n_levels = len(column.levels)
+        counts = np.maximum(np.bincount(codes, minlength=n_levels), 1)
+        means = np.bincount(codes, key[is_known], n_levels) / counts
+        ranks = column.by_row(means.argsort().argsort())
+        if np.count_nonzero(np.bincount(codes)) > len(codes) / 3 or has_a_period(ranks):
+            return  # so few rows of each level, or so regular a series, may sort by chance
+        if any(curves_and_staircases(ranks[:, None], key)):
+            _warn_of_derived(repr(name))
 
 
 def lags_of_regressors(regressors: Array, y: Array) -> dict[int, int]:
@@ -159,6 +179,8 @@ def _lag_of_picks(column: Array, y: Array) -> int | None:
     if len(np.unique(y)) < len(y) / 4:
         return None  # so few values would agree by chance
     changes = np.flatnonzero(np.abs(np.diff(column)) > 0) + 1
+    if _follows_the_calendar(column, changes):
+        return None  # small counts come at set hours, and so meet its values at a set lag
     lags = np.arange(1, min(len(y) // 3, 400))
     rows = changes[:, None] - lags
     is_picked = (y[np.maximum(rows, 0)] == column[changes, None]) & (rows >= 0)
@@ -167,6 +189,23 @@ def _lag_of_picks(column: Array, y: Array) -> int | None:
     if not is_usual.any():
         return None
     return int(lags[is_usual.argmax()])
+
+
+def _follows_the_calendar(column: Array, changes: Array) -> bool:
+    """Whether a column goes round a few values, or changes at set times."""
+    if len(np.unique(column[changes])) <= max(len(changes) / 4, 2) or has_a_period(column):
+        return True
+    waits = np.diff(changes)
+    return bool(waits.min() > 1 and np.ptp(waits) <= waits.min() / 10)
+
+
+def _warn_of_derived(name: str) -> None:
+    warn_of_input(
+        "leak",
+        f"Column {name} of X seems to be computed from y in its own row or a later one. It is used "
+        "as a regressor all the same, so it leaks the answer into each prediction. Compute it from "
+        f"earlier rows only, as with y.shift(1), or drop it. {_EXPLICIT}",
+    )
 
 
 def _warn_of_copy(name: str, position: int, has_series: bool) -> None:

@@ -6,7 +6,7 @@ Sorted by y, such a column is a smooth curve or a staircase, where a true regres
 import numpy as np
 
 from skar.arrays import Array
-from skar.inputs.roles.linear_evidence import follows_own_past
+from skar.inputs.roles.linear_evidence import follows_own_past, has_a_period
 from skar.inputs.roles.recognition import SeriesColumn
 
 _FEWEST_ROWS = 12
@@ -185,4 +185,16 @@ def _is_staircase(column: Array, y: Array) -> bool:
     widths = above - below
     if np.median(widths[cuts]) > 2.5 * np.median(widths):
         return False
-    return len(set(levels)) == 2 or not follows_own_past(column)
+    if len(set(levels)) > 2:
+        return not follows_own_past(column)
+    return not (has_a_period(column) or (cuts[0] == 0 and _is_closure(y)))
+
+
+def _is_closure(y: Array) -> bool:
+    """Whether y's lowest value stands apart from the rest, as the zeros of a closed shop do.
+
+    The zeros of a series that is merely small are the end of a slope, with many values near them.
+    """
+    above = y[y > y.min()] - y.min()
+    n_near = np.count_nonzero(above <= max(np.median(above) / 3, above.min()))
+    return bool(n_near <= 0.15 * len(above) and len(y) - len(above) > 2 * n_near)

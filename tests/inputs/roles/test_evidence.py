@@ -263,3 +263,24 @@ def test_a_warning_that_is_an_error_leaves_the_model_as_it_was():
     with pytest.raises(skar.InputWarning):
         model.update(s.iloc[[400, 403]])
     assert len(model.resid_) == 400
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_small_counts_do_not_incriminate_the_calendar(seed):
+    rng = np.random.default_rng(seed)
+    hours = pd.date_range("2024", periods=1248, freq="h")
+    level = np.exp(
+        3.5 + 2.5 * np.cos(2 * np.pi * (hours.hour - 16) / 24) + rng.normal(0, 0.4, 1248)
+    )
+    is_open = (hours.hour >= 8) & (hours.hour < 20) & (hours.day != 14)
+    for frame in (
+        pd.DataFrame({"y": rng.poisson(level), "weekday": hours.dayofweek}),
+        pd.DataFrame({"y": rng.poisson(9 * is_open), "open": is_open}),
+    ):
+        ARRegressor().fit(frame[:1200], frame["y"][:1200]).forecast(48, X=frame[1200:])
+
+
+def test_a_flag_of_whether_a_sparse_series_sold_anything_is_a_leak():
+    sales = np.random.default_rng(0).poisson(1.5, 300)
+    with says("computed from y"):
+        ARRegressor().fit(np.column_stack([sales, sales > 0]), sales)
