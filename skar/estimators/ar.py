@@ -248,7 +248,7 @@ class ARRegressor(LinearSeriesRegressor):
             previous = replace(self._fitted, max_history=self._max_history())
             fitted = refitted(previous, settings, self._appended(X, y))
         else:
-            fitted = self._fit_rows(*read_training(*as_rows(X, y), self.observed))
+            fitted = self._fit_rows(*read_training(*as_rows(X, y), self.observed, self._encoding()))
             fitted = with_summary(fitted, settings, for_stream=True)
         warn_of_convergence(fitted.notes)
         return self._adopt(fitted)

@@ -26,8 +26,8 @@ from skar.estimation.working_series import WorkingSeries
 from skar.exceptions import warn_of_convergence, warns_once
 from skar.inputs.containers.reading import read_weights
 from skar.inputs.known_rows import KnownRows
-from skar.inputs.placement import place_update, read_future
-from skar.inputs.roles.columns import ColumnRoles
+from skar.inputs.placement import place_update, read_future, warn_of_missing_regressors
+from skar.inputs.roles.columns import DEFAULT_ENCODING, ColumnRoles, Encoding
 from skar.inputs.training import as_rows, read_history, read_observations, read_training
 from skar.models.base import FittedRegressor, origin_at_end, predict_new_rows
 from skar.results.forecast import Forecast, make_forecast
@@ -58,6 +58,10 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, Generic[Fitted], metaclas
 
     def _settings(self) -> Any:
         """The checked parameters. It raises if one is bad."""
+
+    def _encoding(self) -> Encoding:
+        """The regressors that the model wants to have made from categories and from dates."""
+        return DEFAULT_ENCODING
 
     def _attributes(self, fitted: Fitted) -> dict[str, Any]:
         """The public attributes of the fitted estimator, by name."""
@@ -98,7 +102,8 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, Generic[Fitted], metaclas
         ----------
         X : array-like of shape (n,) or (n, n_features), or None
             The series itself, oldest value first. It may also be a table, in which each column is
-            the series, earlier values of it, a regressor or the dates. With None, y is the series.
+            the series, earlier values of it, a regressor or the dates. A frame's categories and
+            text are regressors too. With None, y is the series.
         y : array-like of shape (n,), optional
             The series to predict. It can be left out if X holds nothing but the series.
 
@@ -108,7 +113,7 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, Generic[Fitted], metaclas
             The fitted estimator.
         """
         self._settings()  # a bad parameter is reported before any fault of the data
-        fitted = self._fit_rows(*read_training(X, y, self.observed))
+        fitted = self._fit_rows(*read_training(X, y, self.observed, self._encoding()))
         warn_of_convergence(fitted.notes)
         return self._adopt(fitted)
 
@@ -171,7 +176,8 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, Generic[Fitted], metaclas
         fitted = self._require_fit()
         rows, actual = read_observations(fitted.roles, X, y, type(self).__name__)
         predicted = predict_new_rows(fitted, rows).mean
-        scored = ~np.isnan(actual) & ~np.isnan(rows.regressors).any(axis=1)
+        lacks_regressors = np.isnan(rows.regressors).any(axis=1) & np.isnan(predicted)
+        scored = ~np.isnan(actual) & ~lacks_regressors
         if not scored.any():
             raise ValueError("Every row has a missing value, so there is nothing to score.")
         weights = read_weights(sample_weight, len(actual))[scored]
@@ -243,7 +249,11 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, Generic[Fitted], metaclas
         fitted.warn_of_horizon(steps)
         origins = origin_at_end(fitted, past, future)
         origins = origins._replace(random_state=random_state, bootstrap=bootstrap)
-        return make_forecast(fitted.forecast(origins), level, known, future)
+        forecast = make_forecast(fitted.forecast(origins), level, known, future)
+        if X is not None:
+            lost = origins.future_regressors()[np.isnan(forecast.mean), 0]
+            warn_of_missing_regressors(fitted.roles, lost, "steps")
+        return forecast
 
     def _adopt(self, fitted: Fitted) -> Self:
         """Store ``fitted``, and set the public attributes."""

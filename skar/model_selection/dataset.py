@@ -191,7 +191,9 @@ class Dataset:
         y = X if is_same else in_memory(y)
         if isinstance(estimator, SeriesRegressor):
             estimator._settings()
-            roles, known = read_training(X, y, estimator.observed)
+            roles, known = read_training(X, y, estimator.observed, estimator._encoding())
+            if roles.categories or roles.calendar:  # each fold must learn its own levels and dates
+                return cls(X, y, known.y, clock=known.clock)
             lagged = roles.read(X, "").lagged if 1 in roles.lags.values() else {}
             predictors = Predictors(lagged, known.regressors, None)
             return cls(X, y, known.y, roles, predictors, known.clock)
@@ -247,12 +249,12 @@ class Dataset:
         else:
             last._settings()
             X_train = take_rows(self.X, train)
-            y_train = take_rows(self.y, train)
+            y_train = None if self.y is None else take_rows(self.y, train)
             shown = take_rows(self.X, rows)
             for step in map(clone, earlier_steps(estimator)):
                 X_train = fit_transform(step, X_train, y_train)
                 shown = step.transform(shown)
-            roles, known = read_training(X_train, y_train, last.observed)
+            roles, known = read_training(X_train, y_train, last.observed, last._encoding())
             X = roles.read(shown, type(last).__name__)
         return FoldArrays(roles, known, X, self.values[rows], fold.test - fold.start, fold.offset)
 
@@ -278,6 +280,7 @@ class Dataset:
         lacks_regressors = np.isnan(model.series.regressors[model.test]).any(axis=1)
         if model.estimator is not None and self.predictors is not None:
             lacks_regressors = np.isnan(self.predictors.regressors[fold.test]).any(axis=1)
+        lacks_regressors &= np.isnan(predictions)
         return np.asarray(~np.isnan(self.values[fold.test]) & ~lacks_regressors)
 
     def warn_of_lost_rows(self, is_tested: Array, predictions: Array) -> None:

@@ -119,6 +119,7 @@ class Recursion:
             sample = as_frame_or_series(lags.transform(take_rows(changed, slice(1))))
 
         def regress(table: Array) -> Array:
+            table = lags._in_own_units(table)
             if sample is not None:  # set_output has the later steps expect a frame
                 table = make_frame(table, sample.columns, None, sample.implementation.value)
             return np.ravel(last.predict(transformed(after, table)))

@@ -20,7 +20,9 @@ from skar.inputs.placement import (
     place_after,
     time_step_of,
     warn_of_dropped_past,
+    warn_of_missing_regressors,
 )
+from skar.inputs.roles.calendar import require_dates
 from skar.inputs.roles.columns import ColumnRoles, Predictors
 from skar.inputs.roles.evidence import lags_of_regressors, warn_of_horizon
 from skar.storage.state import NOT_STORED
@@ -47,13 +49,14 @@ class FittedRegressor(ABC):
     def forecast(self, origins: Origins) -> Distribution:
         """The distribution of the wanted steps after each origin, in y's units.
 
-        The origins lie in one series, which begins at row 0. Only a pooled model gets several.
+        The origins lie in one series, which begins at row 0. Only a pooled model gets several. A
+        step gets NaN if it lacks a regressor that the model cannot do without.
         """
 
     @property
     def needs_regressors(self) -> bool:
         """Whether predictions depend on any regressor."""
-        return bool(self.roles.regressors)
+        return bool(self.roles.n_regressors)
 
     @property
     def n_lags(self) -> int:
@@ -113,13 +116,9 @@ class FittedRegressor(ABC):
 
 
 class RowPredictions:
-    """A prediction for each of some rows of ``series``, made ``horizon`` steps before that row.
-
-    It is NaN where a regressor is missing.
-    """
+    """A prediction for each of some rows of ``series``, made ``horizon`` steps before that row."""
 
     def __init__(self, forecast: Operation, series: Series, rows: Array, horizon: int = 1) -> None:
-        self._is_missing = np.isnan(series.regressors[rows]).any(axis=1)
         lead = horizon - 1
         if lead:
             owners = np.searchsorted(series.begins, rows, "right") - 1
@@ -135,7 +134,8 @@ class RowPredictions:
 
     def std(self) -> Array:
         """The standard deviations of their errors."""
-        return self._by_row(np.sqrt(self._distribution.variance()))
+        std = self._by_row(np.sqrt(self._distribution.variance()))
+        return np.where(np.isnan(self.mean), np.nan, std)
 
     def faults(self) -> dict[int, str]:
         """Why some of the rows have no prediction or no standard deviation, by position."""
@@ -145,7 +145,6 @@ class RowPredictions:
     def _by_row(self, values: Array) -> Array:
         result = np.empty(values.shape[1:])
         result[self._order] = values[0]
-        result[self._is_missing] = np.nan
         return result
 
 
@@ -153,8 +152,9 @@ def place_rows(
     fitted: FittedRegressor, X: Predictors, history: KnownRows | None, horizon: int = 1
 ) -> tuple[Series, Array]:
     """The series that new rows make with their past, and the position of each of them in it."""
+    require_dates(fitted.roles.calendar, X.labels)
+    known = fitted.known if history is None else history
     if history is None:
-        known = fitted.known
         located = place(known, X)
         aligned = align(known, X, located)
         warn_of_dropped_past(known, located, len(aligned.past_y), fitted.n_lags)
@@ -167,11 +167,10 @@ def place_rows(
     n_past = len(aligned.past_y)
     at_origin = slice(max(n_past + 1 - horizon, 0))
     start = fitted.first_relevant_row(aligned.past_y[at_origin], aligned.past_regressors[at_origin])
-    series = Series.single(
-        y=np.concatenate([aligned.past_y[start:], aligned.y]),
-        regressors=np.concatenate([aligned.past_regressors[start:], aligned.regressors]),
-        start=first_step - n_past + start,
-    )
+    y = np.concatenate([aligned.past_y[start:], aligned.y])
+    regressors = np.concatenate([aligned.past_regressors[start:], aligned.regressors])
+    regressors = _completed(fitted, known, regressors, int(located.offsets[0]) - n_past + start)
+    series = Series.single(y, regressors, start=first_step - n_past + start)
     return series, np.arange(n_past - start, len(series.y))[aligned.rows]
 
 
@@ -185,21 +184,42 @@ def predict_new_rows(
         # The last rows ask for a forecast if they have regressors but no value of the series.
         unobserved = X.regressors[observed_span(X.lagged[0]).stop :]
         fitted.warn_of_horizon(int((~np.isnan(unobserved).any(axis=1)).sum()))
-    return RowPredictions(fitted.forecast, series, rows, horizon)
+    predictions = RowPredictions(fitted.forecast, series, rows, horizon)
+    if fitted.roles.categories:
+        # Missing numbers are usual, as at the start of a shifted column. Missing text is easy to
+        # overlook.
+        lost = X.regressors[np.isnan(predictions.mean)]
+        is_category = np.isin(fitted.roles.sources, list(fitted.roles.categories))
+        warn_of_missing_regressors(fitted.roles, np.where(is_category, lost, 0), "rows")
+    return predictions
 
 
 def origin_at_end(fitted: FittedRegressor, history: KnownRows | None, future: Future) -> Origins:
     """What `forecast` asks: the steps of ``future``, after the known rows or after ``history``."""
-    if history is None:
-        series = Series.single(*fitted.known.series(), start=fitted.known.n_dropped)
-    else:
+    known = fitted.known if history is None else history
+    y, past = known.series()
+    start = known.n_dropped
+    if history is not None:
         # A forecast may be worked out later, by when the caller's arrays may have changed.
-        y, regressors = history.series()
-        series = Series.single(y.copy(), regressors.copy(), start=fitted.start_of(history))
+        y = y.copy()
+        past = past.copy()
+        start = fitted.start_of(history)
+    series = Series.single(y, _completed(fitted, known, past, -len(y)), start)
     regressors = future.regressors.copy()
     if future.offsets[-1] >= len(regressors):
         regressors = scatter(regressors, future.offsets)
-    return Origins.after(series, np.array([len(series.y)]), future.offsets, regressors)
+    regressors = _completed(fitted, known, regressors, 0)
+    return Origins.after(series, np.array([len(y)]), future.offsets, regressors)
+
+
+def _completed(fitted: FittedRegressor, known: KnownRows, regressors: Array, offset: int) -> Array:
+    """Consecutive rows from ``offset`` after the known ones, with their calendar and statics."""
+    roles = fitted.roles
+    if not (roles.calendar or roles.static):
+        return regressors
+    offsets = offset + np.arange(len(regressors))
+    given = np.vstack([fitted.known.regressors.reshape(-1, roles.n_regressors), known.regressors])
+    return roles.completed(regressors, known.clock, offsets, given)
 
 
 def forecast_each(origins: Origins, answer: Operation) -> Joined:

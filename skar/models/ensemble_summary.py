@@ -38,8 +38,10 @@ def summarise_ensemble(fitted: FittedEnsemble) -> Summary:
     table = "The table gives each model's weight and its forecast of the next step"
     if (effect := ensemble.effect) is not None:
         errors = np.sqrt(np.maximum(np.diagonal(effect.covariance), 0))
-        for column, coef, error in zip(fitted.roles.regressors, effect.coef, errors, strict=True):
-            rows.append(row(fitted.roles.label(column), coef, error if error else np.nan))
+        for name, coef, error in zip(
+            fitted.roles.regressor_names, effect.coef, errors, strict=True
+        ):
+            rows.append(row(name, coef, error if error else np.nan))
         table += " if the regressors stay as they are, and then each regressor's coefficient"
     notes = [f"{table}.", *_seasons(fitted), *_trend_notes(fitted), *_scales(fitted)]
     if effect is not None and not effect.coef.all():

@@ -492,8 +492,6 @@ def make_forecast(
 ) -> Forecast:
     """The forecast from a single origin, after the ``known`` rows."""
     mean = distribution.mean[:, 0].copy()
-    if future.regressors.size:
-        mean[np.isnan(future.regressors).any(axis=1)] = np.nan
     index, history_index = _labels_around_end(known, future)
     context = ForecastContext(
         history=known.y[len(known.y) - len(history_index) :].copy(),
