@@ -149,6 +149,7 @@ class KnownRows:
     opening: tuple[Array | None, Array] | None = None  # the first `series_in_x` and `regressors`
     breaks: Breaks | None = None
     label_shift: int = 0  # how many steps the labels of y lie after those of X
+    name: str | None = None  # of the series, for plots
     room: SpareRoom | None = field(default=None, metadata=NOT_STORED)
 
     @property

@@ -62,7 +62,16 @@ def read_training(X: Any, y: Any, observed: Any) -> tuple[ColumnRoles, KnownRows
         n_fitted=len(series),
         breaks=breaks,
         label_shift=shift,
+        name=_series_name(array if target is None else target),
     )
+
+
+def _series_name(array: LabelledArray) -> str | None:
+    """The name of the only column of values, if it has one in words."""
+    names = array.value_names or []
+    if len(names) == 1 and isinstance(names[0], str):
+        return str(names[0]) or None
+    return None
 
 
 def _own_copy(column: Array | None, series: Array) -> Array | None:
@@ -180,6 +189,7 @@ def history_rows(known: KnownRows, X: Predictors, y: Array) -> KnownRows:
         library=known.library,
         n_fitted=0,
         label_shift=known.label_shift,
+        name=known.name,
     )
 
 
