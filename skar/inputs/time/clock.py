@@ -59,14 +59,17 @@ class Clock:
         if labels is None or len(labels) == 0:
             return None
         fit = infer_grid(labels)
-        if warn and _lacks_one_fold(fit):
+        # A closure among working days can have the size of a small fold. If it was one, that shows
+        # when its rows are predicted.
+        is_doubtful = warn and len(labels) > 1 and not fit.is_regular
+        if is_doubtful and _lacks_one_fold(fit):
             warn_of_input(
                 "future",
                 "One long stretch of rows is absent, as from a training set of K-fold, and the "
                 f"rows on its two sides are joined. {FUTURE_ADVICE} If the stretch is simply "
                 "missing, give it rows of NaN.",
             )
-        elif warn and len(labels) > 1 and not fit.is_regular:
+        elif is_doubtful:
             warn_of_absent_rows(labels)
         if labels.utc_offsets is not None and isinstance(fit.grid, CalendarGrid):
             local = labels.local_times()

@@ -99,3 +99,19 @@ def test_a_closure_among_training_rows_lasts_up_to_seven_days():
     known, _ = dates(range(40, 48), 0)
     with says("not evenly spaced"):
         ARRegressor(2).fit(pd.Series(x[:N], known))
+
+
+def test_a_closure_of_the_size_of_a_fold_is_no_fold():
+    for first in range(5, 100, 4):
+        days = DAYS[:107].delete(range(first, first + 7))
+        closed = ARRegressor().fit(pd.Series(x[:100], days))
+        assert_allclose(closed.coef_, ARRegressor().fit(x[:100]).coef_)
+
+
+def test_a_fold_of_the_size_of_a_closure_shows_when_it_is_predicted():
+    series = pd.Series(x[:105], DAYS[:105])
+    model = ARRegressor().fit(series.drop(DAYS[49:56]))
+    with says("K-fold.*trains on the future"):
+        model.predict(series[49:56])
+    with says("training set of K-fold"):
+        ARRegressor().fit(series.drop(DAYS[42:63]))
