@@ -35,3 +35,10 @@ def split(frame, n):
     """The rows before the last n of each series, and those."""
     is_last = frame.groupby("unique_id", observed=True)["ds"].rank(ascending=False) <= n
     return frame[~is_last], frame[is_last]
+
+
+def two_keys(frame):
+    """The same series, with a store and an item in place of each of up to six ids."""
+    number = frame["unique_id"].str[1:].astype("int16")
+    keys = {"store": np.where(number < 3, "a", "b"), "item": number % 3}
+    return frame.drop(columns="unique_id").assign(**keys)

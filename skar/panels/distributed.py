@@ -8,18 +8,37 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from skar.arrays import Array
+from skar.inputs.panel.layout import Layout
 from skar.inputs.panel.rows import PanelRows
-from skar.inputs.panel.table import Layout, Table, read_table, read_times
-from skar.inputs.panel.training import learn_roles, observations_in, training_rows, with_target
+from skar.inputs.panel.table import Table, read_table, read_times
+from skar.inputs.panel.training import (
+    check_guessed_id,
+    learn_roles,
+    observations_in,
+    training_rows,
+    with_target,
+)
 from skar.inputs.roles.columns import ColumnRoles
 from skar.inputs.time.index import TimeIndex
-from skar.panels.fitted import FittedPanel, ForecastRequest, PanelSettings
+from skar.panels.fitted import FittedPanel, ForecastRequest, PanelSettings, SeriesEnds
+from skar.panels.lazy_forecast import LazyForecast
 from skar.panels.models import TrainingRows
 from skar.panels.pooled import SharedModel
-from skar.parallel.partitions import PARTITION, ROW, TARGET, as_dask, by_series, results, task
+from skar.parallel.partitions import (
+    PARTITION,
+    ROW,
+    TARGET,
+    Partitions,
+    as_delayed,
+    by_series,
+    distinct_times,
+    persist,
+    refuse_lost,
+    results,
+    task,
+    with_own_names,
+)
 from skar.parallel.tasks import compute
-from skar.plots.forecast import ForecastDisplay, plot_each
-from skar.results.forecast import Forecast
 from skar.storage.state import stored_as
 
 History = tuple[Any, Any] | None
@@ -39,24 +58,27 @@ class DistributedPanel:
     @classmethod
     def fit(cls, settings: PanelSettings, X: Any, y: Any, id_column: Any) -> Self:
         """Bring each series into one partition, and fit it there."""
-        import dask
-
-        layout = Layout.learn(_first_rows(X), id_column)
-        frame = as_dask(X, y, layout)
-        distinct = frame[layout.time_name].drop_duplicates(split_out=1).compute()
-        times = read_times(nw.from_native(distinct, series_only=True), layout.time_name)[0]
+        source = Partitions.of_dask(X, y).persisted()
+        learnt = Layout.learn(source.first_rows(), id_column)
+        layout = replace(learnt.for_partitions(), names=learnt.names)
+        frame = source.keyed(layout)
+        distinct = nw.from_native(distinct_times(frame, layout), series_only=True)
+        times = read_times(distinct.alias(layout.time_name), layout.time_name)[0]
+        n_partitions = X.npartitions
         tables = [
-            task(_training_table, (layout, times), each)
-            for each in by_series(frame, layout, X.npartitions)
+            task(_training_table, (layout, n_partitions, times), each)
+            for each in by_series(frame, n_partitions)
         ]
-        tables = list(dask.persist(*tables))
+        tables = persist(tables)
+        del source, frame  # so that the workers can let go of each partition once it is shuffled
         sizes = results(compute([task(_size, (), each) for each in tables]))
+        check_guessed_id(layout, len(times), sum(sizes))
         observed = settings.estimator.observed
         (roles,) = results(compute([task(_roles, (observed,), tables[int(np.argmax(sizes))])]))
         rows = [task(_training_rows, (observed, roles), each) for each in tables]
         shared = None
         if settings.pooled:
-            rows = list(dask.persist(*rows))
+            rows = persist(rows)
             filled = [each for each, size in zip(rows, sizes, strict=True) if size]
 
             def on_partitions(work: Callable[[PanelRows], Any]) -> list[Any]:
@@ -70,7 +92,7 @@ class DistributedPanel:
             task(_fit_partition, fixed, each if size else spare)
             for each, size in zip(rows, sizes, strict=True)
         ]
-        return cls(layout, roles, settings.pooled, list(dask.persist(*parts)), settings.verbose)
+        return cls(layout, roles, settings.pooled, persist(parts), settings.verbose)
 
     def report(self) -> tuple[dict[Any, str], dict[Any, tuple[str, ...]], int]:
         """Wait for the fits. Only the failures and the notes come back."""
@@ -85,21 +107,21 @@ class DistributedPanel:
     ) -> tuple[Array, Array, Array]:
         """The means, standard deviations and values of X's rows, in its order, on the client."""
         frames = self._split((X, y), numbered=True), self._split(history)
-        found = results(compute(self._each(_predict_partition, (with_std, with_actual), *frames)))
+        fixed = (len(self.parts), with_std, with_actual)
+        found = results(compute(self._each(_predict_partition, fixed, *frames)))
         partition, row, *columns = np.hstack(found)
         mean, std, actual = np.array(columns)[:, np.lexsort((row, partition))]
         return mean, std, actual
 
-    def forecast(self, request: ForecastRequest, X: Any, history: History) -> "LazyForecast":
-        """Nothing is computed yet."""
+    def forecast(self, request: ForecastRequest, X: Any, history: History) -> LazyForecast:
+        """X and the history are read and checked now. The models are run later."""
         frames = self._split(None if X is None else (X, None)), self._split(history)
-        return LazyForecast(self._each(_forecast_partition, (request,), *frames))
+        ends = persist(self._each(_partition_ends, (len(self.parts), request.steps), *frames))
+        return LazyForecast.of(request, self._delayed_parts(), ends)
 
     def updated(self, X: Any, y: Any) -> Self:
         """The panel with later rows, once every partition has accepted its own."""
-        import dask
-
-        parts = list(dask.persist(*self._each(_update_partition, (), self._split((X, y)))))
+        parts = persist(self._each(_update_partition, (len(self.parts),), self._split((X, y))))
         results(compute([task(_check, (), each) for each in parts]))
         return replace(self, parts=parts)
 
@@ -115,82 +137,34 @@ class DistributedPanel:
     def _split(self, data: History, *, numbered: bool = False) -> list[Any]:
         if data is None:
             return [None] * len(self.parts)
-        return by_series(
-            as_dask(*data, self.layout), self.layout, len(self.parts), numbered=numbered
-        )
+        refuse_lost(self.parts[0])
+        frame = Partitions.of(*data, self.layout).keyed(self.layout, numbered=numbered)
+        return by_series(frame, len(self.parts))
+
+    def _delayed_parts(self) -> list[Any]:
+        refuse_lost(self.parts[0])
+        return [as_delayed(each) if isinstance(each, FittedPanel) else each for each in self.parts]
 
     def _each(
         self, function: Callable[..., Any], fixed: tuple[Any, ...], *frames: list[Any]
     ) -> list[Any]:
-        import dask
-
-        parts = [
-            dask.delayed(each, traverse=False) if isinstance(each, FittedPanel) else each
-            for each in self.parts
-        ]
         return [
             task(function, fixed, *each, is_new_call=True)
-            for each in zip(parts, *frames, strict=True)
+            for each in zip(self._delayed_parts(), *frames, strict=True)
         ]
 
 
-class LazyForecast:
-    """The forecast of a panel on Dask, which its workers make when it is asked for."""
-
-    def __init__(self, parts: list[Any]) -> None:
-        self._parts = parts
-
-    def to_frame(self) -> Any:
-        """A lazy Dask DataFrame with the id, the time, mean, se, lower and upper."""
-        import dask
-        import dask.dataframe as dd
-
-        # The first forecast shows the columns, and shows an error now that all would raise later.
-        metas = (results(compute([task(_empty_frame, (), each)]))[0] for each in self._parts)
-        meta = next((each for each in metas if each is not None), None)
-        if meta is None:
-            raise ValueError("history has no rows, so there is nothing to forecast.")
-        frames = [dask.delayed(_frame)(each, meta) for each in self._parts]
-        return dd.from_delayed(frames, meta=meta, verify_meta=False)
-
-    def plot(self, ax: Any = None, *, series: Any = None) -> Any:
-        """Draw the fan of the series with this id, or of each in a list."""
-        keys = series if isinstance(series, list) else [series]
-        found = results(compute([task(_displays, (keys,), each) for each in self._parts]))
-        displays = {key: display for each in found for key, display in each.items()}
-        if absent := [key for key in keys if key not in displays]:
-            raise ValueError(f"series must be the id of one of the series; got {absent[0]!r}.")
-        if keys is series:
-            return plot_each([displays[key] for key in keys], keys, ax)
-        return displays[series].plot(ax)
-
-    def __getattr__(self, name: str) -> Any:
-        raise AttributeError(
-            f"A forecast on Dask is lazy, and has no {name}. Call to_frame(), and compute or "
-            "store that."
-        )
-
-    def __repr__(self) -> str:
-        return f"Lazy forecast in {len(self._parts)} partitions. Call to_frame()."
-
-
-def _first_rows(X: Any) -> Any:
-    heads = (X.partitions[i].map_partitions(_head).compute() for i in range(X.npartitions))
-    return next((head for head in heads if len(head)), X._meta)
-
-
-def _head(frame: Any) -> Any:
-    return frame.head(100)
-
-
-def _table(layout: Layout, frame: Any) -> Table | None:
+def _table(layout: Layout, n_partitions: int, frame: Any) -> Table | None:
     if frame is None or len(frame) == 0:
         return None
-    return read_table(layout, frame, frame[TARGET].to_numpy() if TARGET in frame else None)
+    frame = with_own_names(layout, frame)
+    return read_table(layout, frame, frame.get(TARGET))._replace(n_partitions=n_partitions)
 
 
-def _training_table(layout: Layout, times: TimeIndex, frame: Any) -> Table | None:
-    table = _table(layout, frame)
+def _training_table(
+    layout: Layout, n_partitions: int, times: TimeIndex, frame: Any
+) -> Table | None:
+    table = _table(layout, n_partitions, frame)
     return None if table is None else with_target(table).among(times)
 
 
@@ -221,32 +195,38 @@ def _fit_partition(
     shared: SharedModel | None,
     rows: PanelRows,
 ) -> FittedPanel:
-    # The index of a Dask frame has one level, and a forecast has no use for it.
-    flat = replace(layout, names=(*layout.names, *layout.index_names))
-    return settings.fit(flat, TrainingRows(roles, rows), shared)
+    return settings.fit(layout.for_partitions(), TrainingRows(roles, rows), shared)
 
 
 def _predict_partition(
-    with_std: bool, with_actual: bool, panel: FittedPanel, frame: Any, history: Any
+    n_partitions: int,
+    with_std: bool,
+    with_actual: bool,
+    panel: FittedPanel,
+    frame: Any,
+    history: Any,
 ) -> Array:
-    table = _table(panel.layout, frame)
+    table = _table(panel.layout, n_partitions, frame)
     if table is None:
         return np.empty((5, 0))
-    mean, std = panel.predict(panel.place(table, _table(panel.layout, history)), with_std)
+    placed = panel.place(table, _table(panel.layout, n_partitions, history))
+    mean, std = panel.predict(placed, with_std)
     actual = observations_in(panel.roles, table) if with_actual else mean
     return np.array([frame[PARTITION], frame[ROW], mean, std if with_std else mean, actual])
 
 
-def _forecast_partition(
-    request: ForecastRequest, panel: FittedPanel, future: Any, history: Any
-) -> Forecast | None:
+def _partition_ends(
+    n_partitions: int, steps: int, panel: FittedPanel, future: Any, history: Any
+) -> SeriesEnds | None:
     if not (len(panel.rows.ids) if history is None else len(history)):
         return None
-    return panel.forecast_ends(request, _table(panel.layout, future), _table(panel.layout, history))
+    tables = [_table(panel.layout, n_partitions, each) for each in (future, history)]
+    # An older model has categories in the layout of its partitions.
+    return replace(panel.ends(steps, *tables), layout=panel.layout.for_partitions())
 
 
-def _update_partition(panel: FittedPanel, frame: Any) -> FittedPanel:
-    table = _table(panel.layout, frame)
+def _update_partition(n_partitions: int, panel: FittedPanel, frame: Any) -> FittedPanel:
+    table = _table(panel.layout, n_partitions, frame)
     return panel if table is None else panel.updated(table)
 
 
@@ -260,24 +240,3 @@ def _itself(panel: FittedPanel) -> FittedPanel:
 
 def _if_it_has(key: Any, panel: FittedPanel) -> FittedPanel | None:
     return panel if key in panel.rows.numbers else None
-
-
-def _displays(keys: list[Any], forecast: Forecast | None) -> dict[Any, ForecastDisplay]:
-    if forecast is None or forecast.columns is None:
-        return {}
-    return {key: forecast._display(i) for i, key in enumerate(forecast.columns) if key in keys}
-
-
-def _empty_frame(forecast: Forecast | None) -> Any:
-    return None if forecast is None else _plain_ids(forecast.to_frame().iloc[:0])
-
-
-def _frame(outcome: Any, meta: Any) -> Any:
-    (forecast,) = results([outcome])
-    return meta if forecast is None else _plain_ids(forecast.to_frame())
-
-
-def _plain_ids(frame: Any) -> Any:
-    """Each partition would have categories of its own."""
-    ids = frame.iloc[:, 0]
-    return frame.astype({ids.name: ids.cat.categories.dtype}) if ids.dtype == "category" else frame

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from skar.arguments import Seed
-from skar.arrays import Array, full_nan, side_by_side
+from skar.arrays import Array, full_nan, ranges
 from skar.estimators.auto import estimator_holding
 from skar.estimators.subclasses import (
     FORECASTING,
@@ -22,23 +22,31 @@ from skar.exceptions import warn, warn_of_input
 from skar.filtering.distributions import Distribution
 from skar.filtering.origins import Origins, Series
 from skar.inputs.known_rows import KnownRows
+from skar.inputs.panel.layout import Layout
 from skar.inputs.panel.rows import PanelRows, refuse_repeats, spans
-from skar.inputs.panel.table import Layout, Table
+from skar.inputs.panel.table import Table
 from skar.inputs.panel.training import observations_in, regressors_in, series_in, without_infinity
 from skar.inputs.roles.columns import ColumnRoles
 from skar.inputs.roles.evidence import lags_of_regressors, warn_of_horizon
 from skar.inputs.time.clock import FUTURE_ADVICE
 from skar.inputs.time.index import TimeIndex
-from skar.models.base import RowPredictions, forecast_each, forecast_groups
-from skar.panels.models import NO_ROWS, PanelModels, TrainingRows, fit_models, series_frame
+from skar.models.base import RowPredictions, forecast_groups
+from skar.panels.models import (
+    NO_ROWS,
+    PanelModels,
+    TrainingRows,
+    fit_models,
+    one_at_a_time,
+    series_frame,
+)
 from skar.panels.pooled import SharedModel, fit_pooled_models
 from skar.results.forecast import (
     Forecast,
     ForecastContext,
-    PanelLabels,
     forecast_of,
     n_shown,
 )
+from skar.results.panel_labels import PanelLabels
 from skar.storage.state import stored_as
 
 MAX_FORECASTS = 10**8
@@ -76,6 +84,16 @@ class ForecastRequest(NamedTuple):
     level: float
     bootstrap: bool
     random_state: Seed
+    with_times: bool | None = None  # whether it has a column of times, if partitions must agree
+
+
+@dataclass(frozen=True)
+class SeriesEnds:
+    """The series that a forecast continues, and their (series, step, regressor) future values."""
+
+    layout: Layout
+    rows: PanelRows
+    regressors: Array
 
 
 class PlacedRows(NamedTuple):
@@ -123,7 +141,7 @@ class FittedPanel:
         def answer(own: Origins, which: Array) -> Distribution:
             if not overrides(self.subclass, methods):
                 return self.models.forecast(own, self.training)
-            return forecast_each(own, partial(self._ask_subclass, methods))
+            return one_at_a_time(own, partial(self._ask_subclass, methods))
 
         return forecast_groups(origins, [(self._has_model(origins.series.numbers), answer)])
 
@@ -165,9 +183,12 @@ class FittedPanel:
         self, request: ForecastRequest, future: Table | None, history: Table | None
     ) -> Forecast:
         """Continue each series, or each that ``history`` has."""
+        return self.forecast_after(self.ends(request.steps, future, history), request)
+
+    def ends(self, steps: int, future: Table | None, history: Table | None) -> SeriesEnds:
+        """Check and place all that a forecast is given. No model is run yet."""
         rows = self.rows if history is None else self._with_history(history.ids, history)
         numbers = self.rows.numbers_of(rows.ids)
-        steps = request.steps
         self._refuse_new(rows, numbers)
         if steps * len(numbers) > MAX_FORECASTS:
             raise ValueError(
@@ -175,18 +196,25 @@ class FittedPanel:
                 f"{MAX_FORECASTS:,} forecasts. Ask for fewer steps, or use a Dask DataFrame."
             )
         served = np.flatnonzero(self._has_model(numbers))
-        rows, regressors = self._future_regressors(rows, future, steps, served)
+        return SeriesEnds(self.layout, *self._future_regressors(rows, future, steps, served))
+
+    def forecast_after(self, ends: SeriesEnds, request: ForecastRequest) -> Forecast:
+        """The forecast of those series."""
+        rows = ends.rows
+        steps = request.steps
+        numbers = self.rows.numbers_of(rows.ids)
         stops = rows.bounds[1:]
-        future_rows = regressors.reshape(len(numbers) * steps, len(self.roles.regressors))
+        future_rows = ends.regressors.reshape(len(numbers) * steps, len(self.roles.regressors))
         origins = Origins.after(_as_series(rows, numbers), stops, np.arange(steps), future_rows)
         origins = origins._replace(random_state=request.random_state, bootstrap=request.bootstrap)
 
         distribution = self.forecast(origins)
         mean = np.where(origins.lacks_regressors(), np.nan, distribution.mean)
-        labels = PanelLabels.after(self.layout, rows, steps)
-        recent = np.maximum(rows.bounds[:-1], stops - n_shown(steps))
+        labels = PanelLabels.after(ends.layout, rows, steps, request.with_times)
+        n_recent = np.minimum(rows.lengths, n_shown(steps))
         context = ForecastContext(
-            history=side_by_side(rows.y, recent, stops),
+            history=rows.y[ranges(stops - n_recent, n_recent)],
+            history_bounds=np.append(0, np.cumsum(n_recent)),
             history_index=None,
             library=self.layout.library,
             panel=labels,

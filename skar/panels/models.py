@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from itertools import chain
@@ -77,7 +78,7 @@ class PanelModels(ABC):
             i = int(own.series.numbers[0])
             return self.single(i, training, training.known(i)).forecast(own)
 
-        return forecast_each(origins, answer)
+        return one_at_a_time(origins, answer)
 
     def stored_estimator(self, i: int) -> Any:
         """The estimator of series i, if a subclass was fitted to it by its own `fit`."""
@@ -195,6 +196,27 @@ def fit_models(
     return BatchedModels.fit(settings, training.rows, n_jobs, verbose)
 
 
+def one_at_a_time(origins: Origins, answer: Callable[[Origins], Distribution]) -> Distribution:
+    """The answer for each series. Whatever its model raises is a fault of that series alone."""
+
+    def guarded(own: Origins) -> Distribution:
+        try:
+            return answer(own)
+        except Exception as error:
+            raise ValueError(_reason(error)) from error
+
+    return forecast_each(origins, guarded)
+
+
+def _reason(error: Exception) -> str:
+    """Why a series failed. A warning that the user has turned into an error stops the call."""
+    if isinstance(error, Warning):
+        raise error
+    if isinstance(error, ValueError):
+        return str(error)
+    return f"{type(error).__name__}: {str(error).strip()}"
+
+
 def data_faults(rows: PanelRows) -> dict[int, str]:
     """The series that no model can be fitted to, with the reasons."""
     starts = rows.bounds[:-1]
@@ -237,9 +259,16 @@ def _fit_ranges(settings: ARSettings, y: Array, begins: Array, stops: Array) -> 
 
 def _fit_records(estimator: Any, problems: list[tuple[ColumnRoles, KnownRows]]) -> list[Any]:
     """A record for each series, or the reason why it has none."""
+    try:
+        fitted = estimator._fit_each(problems)
+    except Exception as error:  # a wrapped regressor may raise anything
+        reason = _reason(error)
+        if len(problems) == 1:
+            return [reason]
+        return [_fit_records(estimator, [problem])[0] for problem in problems]
     return [
-        str(each) if isinstance(each, ValueError) else replace(each, roles=None, known=None)
-        for each in estimator._fit_each(problems)
+        _reason(each) if isinstance(each, Exception) else replace(each, roles=None, known=None)
+        for each in fitted
     ]
 
 
@@ -251,6 +280,6 @@ def _fit_by_own_method(estimator: Any, problems: list[tuple[ColumnRoles, KnownRo
         X = series_frame(roles, known.y, known.regressors, labels)
         try:
             results.append(clone(estimator).fit(X, known.y.copy()))
-        except ValueError as error:
-            results.append(str(error))
+        except Exception as error:
+            results.append(_reason(error))
     return results

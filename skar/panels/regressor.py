@@ -43,10 +43,10 @@ class PanelRegressor(MetaEstimatorMixin, RegressorMixin, StoredEstimator):
     ----------
     estimator : skar regressor, optional
         The model of one series, which is cloned for each. The default is ``ARRegressor()``.
-    id_column : "auto" or a column name, default="auto"
+    id_column : "auto", a column name or a list of them, default="auto"
         The column that says which series a row belongs to. "auto" takes ``unique_id``, the other
         level of a MultiIndex, the only column of text or categories, or else the only column of
-        integers.
+        integers. With a list, such as ``["store", "item"]``, each id is a tuple of their values.
     pooled : bool, default=False
         Whether to fit one `ARRegressor` or `LagRegressor` to all series together, which helps short
         series. Each is first divided by its mean absolute change over one season. An
@@ -236,8 +236,8 @@ class PanelRegressor(MetaEstimatorMixin, RegressorMixin, StoredEstimator):
         -------
         Forecast
             Its arrays have the shape (steps, n_series), and its ``to_frame()`` is long. After a fit
-            on Dask it is lazy, and has only ``to_frame``, which gives a Dask DataFrame, and
-            ``plot``.
+            on Dask it is lazy: ``to_frame``, ``quantile`` and ``sample`` give Dask DataFrames,
+            ``cumsum`` gives another lazy forecast, and there is ``plot``.
         """
         panel = self._require_fit()
         estimator = self._estimator
@@ -295,7 +295,7 @@ class PanelRegressor(MetaEstimatorMixin, RegressorMixin, StoredEstimator):
         Parameters
         ----------
         id : label
-            The id of the series, as it stands in the id column.
+            The id of the series, as it stands in the id column. For several columns, it is a tuple.
 
         Returns
         -------
@@ -303,12 +303,14 @@ class PanelRegressor(MetaEstimatorMixin, RegressorMixin, StoredEstimator):
             A separate fitted estimator that holds the rows and the dates of that series.
         """
         panel = self._require_fit()
-        part = panel.part_with(id) if isinstance(panel, DistributedPanel) else panel
-        if part is None or id not in part.rows.numbers:
+        key = tuple(id) if isinstance(id, list) else id
+        part = panel.part_with(key) if isinstance(panel, DistributedPanel) else panel
+        if part is None or key not in part.rows.numbers:
+            wanted = "a tuple with the values" if panel.layout.has_tuple_ids else "a value"
             raise ValueError(
-                f"fit never saw the id {id!r}. Pass a value of {panel.layout.id_name!r}."
+                f"fit never saw the id {id!r}. Pass {wanted} of {panel.layout.id_name!r}."
             )
-        return part.estimator_of(id, self._estimator)
+        return part.estimator_of(key, self._estimator)
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()

@@ -1,5 +1,6 @@
 """The forecast fan."""
 
+import textwrap
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -18,6 +19,10 @@ from skar.plots.axes import (
 )
 
 MOST_PANELS = 12
+# A name has up to so many lines of so many letters. It must fit beside the least tall of the plots.
+_NAME_LINES = 3
+_NAME_WIDTH = 20
+_NAME_POINTS = 115
 
 
 class ForecastDisplay:
@@ -37,6 +42,8 @@ class ForecastDisplay:
         The times of the observed values, of the same type as ``index``.
     history : array-like of shape (n,), default=()
         The observed values before the forecast.
+    name : label, optional
+        The name or the id of the series, for the y axis.
 
     Attributes
     ----------
@@ -66,12 +73,14 @@ class ForecastDisplay:
         *,
         history_index: ArrayLike = (),
         history: ArrayLike = (),
+        name: Any = None,
     ) -> None:
         self.index = np.asarray(index)
         self.mean = np.asarray(mean)
         self.intervals = intervals
         self.history_index = np.asarray(history_index, dtype=self.index.dtype)
         self.history = np.asarray(history, dtype=np.float64)
+        self.name = name
 
     def plot(self, ax: Any = None) -> Self:
         """Draw the plot.
@@ -114,7 +123,9 @@ class ForecastDisplay:
             left, right = ax.get_xlim()
             first, last = self.line_.get_xydata()[[0, -1], 0]
             ax.set_xlim(min(left, first), max(right, last))
-        ax.set(xlabel=ax.get_xlabel() or "Time", ylabel=ax.get_ylabel() or "Value")
+        ax.set(xlabel=ax.get_xlabel() or "Time")
+        if not ax.get_ylabel():
+            _label_values(ax, self.name)
         legend_above(ax, n_columns=5)
         return self
 
@@ -138,18 +149,57 @@ class ForecastDisplay:
             self.bands_.append(band)
 
 
-def plot_each(
-    displays: list[ForecastDisplay], titles: list[Any], axes: Any
-) -> list[ForecastDisplay]:
+class ForecastDisplays(list[ForecastDisplay]):
+    """The displays of several series, which share a figure."""
+
+    @property
+    def figure_(self) -> Any:
+        """The figure that holds the plots."""
+        return self[0].figure_
+
+    @property
+    def axes_(self) -> Array:
+        """The Axes of each series."""
+        return np.array([each.ax_ for each in self], dtype=object)
+
+
+def listed_series(series: Any) -> list[Any] | None:
+    """The items of a list, an array or a column; None for a single id, which may be a tuple."""
+    if isinstance(series, list):
+        return series
+    if isinstance(series, tuple) or np.ndim(series) == 0:
+        return None
+    return list(series)
+
+
+def plot_each(displays: list[ForecastDisplay], axes: Any) -> ForecastDisplays:
     """Draw several forecasts, one below the other unless ``axes`` are given."""
     n_panels = len(displays)
     if not 0 < n_panels <= MOST_PANELS:
         raise ValueError(f"series must list 1 to {MOST_PANELS} series; got {n_panels}.")
     axes = axes_grid(axes, shape=(n_panels, 1), size=(7.2, 0.4 + 2.1 * n_panels))
-    for i, (display, title, ax) in enumerate(zip(displays, titles, axes, strict=True)):
+    for i, (display, ax) in enumerate(zip(displays, axes, strict=True)):
         display.plot(ax)
         is_last = i == n_panels - 1
-        ax.set(ylabel=str(title), xlabel="Time" if is_last else "")
+        ax.set(xlabel="Time" if is_last else "")
+        _label_values(ax, display.name)
         if i > 0:
             ax.get_legend().remove()
-    return displays
+    return ForecastDisplays(displays)
+
+
+def _label_values(ax: Any, name: Any) -> None:
+    """A name is the user's own text, so dollar signs in it are no mathematics."""
+    from matplotlib.textpath import text_to_path
+
+    text = "Value" if name is None else str(name)
+    if isinstance(name, tuple):
+        text = ", ".join(map(str, name))
+    lines = textwrap.wrap(text, _NAME_WIDTH)
+    if len(lines) > _NAME_LINES:  # long ids tend to differ at their start or at their end
+        lines = [*lines[: _NAME_LINES - 1], "…" + text[1 - _NAME_WIDTH :]]
+    label = ax.set_ylabel("\n".join(lines), parse_math=False, usetex=False)
+    font = label.get_fontproperties()
+    lengths = [text_to_path.get_text_width_height_descent(line, font, False)[0] for line in lines]
+    if max(lengths, default=0) > _NAME_POINTS:
+        label.set_fontsize(label.get_fontsize() * _NAME_POINTS / max(lengths))

@@ -2,9 +2,8 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
-import narwhals.stable.v2 as nw
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
@@ -21,116 +20,18 @@ from skar.filtering.distributions import (
 )
 from skar.inputs.containers.frames import make_frame
 from skar.inputs.known_rows import KnownRows
-from skar.inputs.panel.rows import PanelRows
-from skar.inputs.panel.table import Layout
 from skar.inputs.placement import Future
-from skar.inputs.time.index import TimeIndex
 from skar.plots.axes import plot_times
-from skar.plots.forecast import ForecastDisplay, plot_each
+from skar.plots.forecast import ForecastDisplay, listed_series, plot_each
+from skar.results.panel_labels import PanelLabels as PanelLabels
 from skar.storage.state import Stored, stored_as
 
 FAN_LEVELS = (0.5, 0.8)
 _OF_THE_INTERVAL = ("se", "lower", "upper")
-_STATISTICS = ("mean", *_OF_THE_INTERVAL)
+STATISTICS = ("mean", *_OF_THE_INTERVAL)
 # Beyond this many steps, the paths that totals may need count towards the limit on values.
-_STEPS_FOR_TOTALS = 10_000
+STEPS_FOR_TOTALS = 10_000
 _MOST_ROWS_SHOWN = 200
-# Where the next dates of some series cannot be told, those of the others still can.
-_NOT_A_TIME = np.iinfo(np.int64).min
-
-
-@stored_as("panel_labels")
-@dataclass(frozen=True)
-class PanelLabels:
-    """``times`` runs through each clock in turn. Without it, steps are numbered from 1."""
-
-    layout: Layout
-    times: TimeIndex | None
-    firsts: Array  # for each series, the position in ``times`` of its first step
-    n_before: Array  # how many labels of its own rows come before that
-
-    @classmethod
-    def after(cls, layout: Layout, rows: PanelRows, steps: int) -> Self:
-        """The labels of the steps after each series."""
-        ends = rows.ends
-        like = rows.clocks[0].labels
-        # How far each clock has to reach back, and ahead.
-        back, ahead, zeros = np.zeros((3, len(rows.clocks)), np.int64)
-        np.maximum.at(back, rows.clock_of, -rows.starts)
-        np.maximum.at(ahead, rows.clock_of, ends + steps)
-        parts = []
-        is_told = []
-        position = 0
-        for c in np.unique(rows.clock_of).tolist():
-            n_before = int(back[c])
-            n_after = max(int(ahead[c]), 1)
-            before = rows.clocks[c].labels_before(n_before)
-            after = rows.clocks[c].labels_after(n_after, guess=True)
-            is_told.append(after is not None or ahead[c] == 0)
-            values = np.full(n_before + n_after, _NOT_A_TIME).astype(like.values.dtype)
-            if before is not None:
-                values[n_before - len(before) : n_before] = before.values
-            if after is not None:
-                values[n_before:] = after.values
-            parts.append(values)
-            zeros[c] = position + n_before
-            position += len(values)
-        # Dates have a value for "unknown", and numbers do not.
-        has_times = all(is_told) if like.is_numeric else any(is_told)
-        if not has_times:
-            return cls(layout, None, np.zeros(len(ends), np.int64), rows.lengths)
-        times = like.with_values(np.concatenate(parts))
-        return cls(layout, times, zeros[rows.clock_of] + ends, rows.lengths)
-
-    def index(self, steps: int) -> Array:
-        """The (steps, series) labels."""
-        positions = self.firsts + np.arange(steps)[:, None]
-        if self.times is None:
-            return np.asarray(positions + 1)
-        if self.times.kind != "period" and self.times.zone is None:
-            return np.asarray(self.times.values[positions])
-        used, positions = np.unique(positions.ravel(), return_inverse=True)
-        labels = self._native(used)
-        items = labels.to_pylist() if hasattr(labels, "to_pylist") else labels.to_list()
-        return np.array(items, object)[positions].reshape(steps, -1)
-
-    def of_series(self, i: int, steps: int, n_recent: int) -> tuple[Any, Any]:
-        """The labels of up to ``n_recent`` last rows of series i, and those of its steps."""
-        first = int(self.firsts[i])
-        n = min(n_recent, int(self.n_before[i]))
-        before = np.arange(-n, 0)
-        after = np.arange(steps)
-        if self.times is not None:
-            last = self.times.values[first + steps - 1]
-            if last.astype(np.int64) == _NOT_A_TIME:
-                return before + 1, after + 1
-        return self._native(first + before), self._native(first + after)
-
-    def long_frame(self, ids: list[Any], statistics: dict[str, Array]) -> Any:
-        """A row per series and step, laid out as the training frame was."""
-        layout = self.layout
-        steps = len(next(iter(statistics.values())))
-        time_name = "step" if self.times is None else layout.time_name
-        series = np.repeat(np.arange(len(ids)), steps)
-        times = self._native((self.firsts[:, None] + np.arange(steps)).ravel())
-        values = {name: each.T.ravel() for name, each in statistics.items()}
-        if layout.library == "pandas":
-            import pandas as pd
-
-            keys = pd.CategoricalIndex(ids) if layout.id_is_category else pd.Index(ids)
-            frame = pd.DataFrame({layout.id_name: keys[series], time_name: times, **values})
-            index = [time_name if name == layout.time_name else name for name in layout.index_names]
-            return frame.set_index(index) if index else frame
-        backend: Any = layout.library
-        column = nw.new_series(layout.id_name, ids, backend=backend)[series]
-        column = column.cast(nw.Categorical) if layout.id_is_category else column
-        data = {layout.id_name: column.to_native(), time_name: times, **values}
-        return nw.from_dict(data, backend=backend).to_native()
-
-    def _native(self, positions: Array) -> Any:
-        if self.times is None:
-            return positions + 1
-        return self.times.with_values(self.times.values[positions]).native()
 
 
 @stored_as("forecast_context")
@@ -145,6 +46,17 @@ class ForecastContext:
     inner_bounds: dict[float, Array] = field(default_factory=dict)
     panel: PanelLabels | None = None  # where each series has labels of its own
     distribution: Distribution | None = None
+    # With these, the histories of a panel lie end to end. Older ones have a column for each series.
+    history_bounds: Array | None = None
+    name: str | None = None  # of the only series
+
+    def history_of(self, i: int | None) -> Array:
+        """The last values of series i, or of the only one."""
+        if i is None:
+            return self.history
+        if self.history_bounds is None:
+            return self.history[:, i]
+        return self.history[self.history_bounds[i] : self.history_bounds[i + 1]]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -172,7 +84,8 @@ class Forecast(Stored):
     level : float
         The probability with which each interval should hold the true value.
     columns : list of length n_series, or None
-        The names of the series, or None if there is only one.
+        The names of the series, or None if there is only one. The ids of a panel with several id
+        columns are tuples.
 
     Examples
     --------
@@ -200,15 +113,22 @@ class Forecast(Stored):
     if not TYPE_CHECKING:
 
         def __getattr__(self, name):
-            if name not in _OF_THE_INTERVAL or "_context" not in vars(self):
+            if name not in (*_OF_THE_INTERVAL, "index") or "_context" not in vars(self):
                 raise AttributeError(f"'Forecast' object has no attribute {name!r}")
-            self._find_interval()
+            if name == "index":
+                vars(self)[name] = self._context.panel.index(len(self))
+            else:
+                self._find_interval()
             return vars(self)[name]
 
     def __getstate__(self) -> dict[str, Any]:
         if "se" not in vars(self):
             self._find_interval()
-        return super().__getstate__()
+        state = super().__getstate__()
+        if self._context.panel is not None:
+            # It may hold a library's own objects, and follows from the panel's labels.
+            state.pop("index", None)
+        return state
 
     def __len__(self) -> int:
         return len(self.mean)
@@ -292,7 +212,7 @@ class Forecast(Stored):
         """
         distribution = self._distribution("totals")
         if not isinstance(distribution, Normal):
-            self._refuse_size(FEWEST_PATHS if len(self) > _STEPS_FOR_TOTALS else 1, "paths")
+            self._refuse_size(FEWEST_PATHS if len(self) > STEPS_FOR_TOTALS else 1, "paths")
         totals = distribution.cumsum()
         self._warn_of_faults()
         mean = self._of_steps(totals.mean, axis=1).copy()
@@ -320,15 +240,14 @@ class Forecast(Stored):
             It is a polars frame, with the index as its first column, if the training data were
             polars, and otherwise a pandas frame. It has a row per step, and the four columns for
             each series. That of a panel is long: it has a row for each series and step, with the id
-            and the time as in the training frame.
+            and the time as in the training frame. If one of those has the name of a statistic, the
+            statistic gets a trailing underscore.
         """
-        statistics = {name: getattr(self, name) for name in _STATISTICS}
+        statistics = {name: getattr(self, name) for name in STATISTICS}
         if quantiles is not None:
-            probabilities = checked_probabilities("quantiles", quantiles)
-            columns = np.moveaxis(self.quantile(probabilities), -1, 0)
-            statistics |= dict(zip(map(quantile_name, probabilities), columns, strict=True))
-        if self._context.panel is not None and self.columns is not None:
-            return self._context.panel.long_frame(self.columns, statistics)
+            statistics |= self._quantile_columns(checked_probabilities("quantiles", quantiles))
+        if self._context.panel is not None:
+            return self._long_frame(statistics)
         values = np.column_stack(list(statistics.values()))
         names: list[Any] = list(statistics)
         if self.columns is not None:
@@ -345,19 +264,28 @@ class Forecast(Stored):
             made. Axes that already show the series, as from pandas' ``series.plot()``, are widened
             to fit.
         series : name, position or a list of them, optional
-            The series to draw, if the forecast has many.
+            The series to draw, if the forecast has many. A tuple is one id of several columns.
 
         Returns
         -------
         ForecastDisplay, or a list of them
             The object that holds the figure and the plotted numbers, or one for each listed series.
+            Such a list has the ``figure_`` too, and their ``axes_``.
         """
         if self.columns is None:
             return self._display(None).plot(ax)
-        if not isinstance(series, list):
+        listed = listed_series(series)
+        if listed is None:
             return self._display(self._find(series)).plot(ax)
-        chosen = [self._find(each) for each in series]
-        return plot_each([self._display(i) for i in chosen], [self.columns[i] for i in chosen], ax)
+        return plot_each([self._display(self._find(each)) for each in listed], ax)
+
+    def _quantile_columns(self, probabilities: Array) -> dict[str, Array]:
+        columns = np.moveaxis(self.quantile(probabilities), -1, 0)
+        return dict(zip(map(quantile_name, probabilities), columns, strict=True))
+
+    def _long_frame(self, values: dict[str, Array]) -> Any:
+        assert self._context.panel is not None
+        return self._context.panel.long_frame(self.columns or [], values)
 
     def _find(self, series: Any) -> int:
         columns = self.columns or []
@@ -375,7 +303,7 @@ class Forecast(Stored):
             bounds = np.moveaxis(self.quantile(interval_probabilities(inner_levels)), -1, 0)
             for level, lower, upper in zip(inner_levels, bounds[::2], bounds[1::2], strict=True):
                 intervals[level] = (lower[pick], upper[pick])
-        history = context.history[pick]
+        history = context.history_of(i)
         before = context.history_index
         index = self.index
         if context.panel is not None and i is not None:
@@ -386,6 +314,7 @@ class Forecast(Stored):
             intervals,
             history_index=plot_times(before),
             history=history[len(history) - len(before) :],
+            name=context.name if i is None or self.columns is None else self.columns[i],
         )
 
     def _distribution(self, wanted: str) -> Distribution:
@@ -452,11 +381,7 @@ class Forecast(Stored):
         return np.asarray(self.mean + ndtri(probability) * self.se)
 
     def _refuse_size(self, n: int, what: str) -> None:
-        if n * self.mean.size > MAX_SIMULATED:
-            raise ValueError(
-                f"{n:,} {what} of {self.mean.size:,} forecasts are above the limit of "
-                f"{MAX_SIMULATED:,} values. Ask for fewer, or forecast fewer steps or series."
-            )
+        refuse_size(n, what, self.mean.size)
 
     def __repr__(self) -> str:
         steps = "1 step" if len(self) == 1 else f"{len(self)} steps"
@@ -469,12 +394,21 @@ class Forecast(Stored):
         width = max(map(len, labels))
         lines = []
         for label, i in zip(labels, rows, strict=True):
-            cells = [f" {getattr(self, name)[i]:11.6g}" for name in _STATISTICS]
+            cells = [f" {getattr(self, name)[i]:11.6g}" for name in STATISTICS]
             lines.append(label.ljust(width) + "".join(cells))
         if len(rows) < len(self):
             lines.insert(5, "...")
-        header = " " * width + "".join(f" {name:>11}" for name in _STATISTICS)
+        header = " " * width + "".join(f" {name:>11}" for name in STATISTICS)
         return "\n".join([title, header, *lines])
+
+
+def refuse_size(n: int, what: str, n_forecasts: int) -> None:
+    """Raise if n values for each forecast are too many to hold."""
+    if n * n_forecasts > MAX_SIMULATED:
+        raise ValueError(
+            f"{n:,} {what} of {n_forecasts:,} forecasts are above the limit of "
+            f"{MAX_SIMULATED:,} values. Ask for fewer, or forecast fewer steps or series."
+        )
 
 
 def normal_bounds(mean: Array, se: Array, level: float) -> tuple[Array, Array]:
@@ -500,6 +434,7 @@ def make_forecast(
         history_index=history_index,
         library=known.library,
         distribution=distribution,
+        name=known.name,
     )
     forecast = forecast_of(mean, index, level, context, columns)
     if distribution.faults:

@@ -8,7 +8,9 @@ import re
 import sys
 from collections.abc import Callable
 from datetime import date, datetime, time, timedelta, timezone, tzinfo
+from decimal import Decimal
 from typing import Any
+from uuid import UUID
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -20,6 +22,8 @@ def describe(value: Any) -> Description | None:
     """The kind and the fields of ``value``, or None if it is nothing that this module knows."""
     if isinstance(value, tzinfo):
         return _describe_zone(value)
+    if type(value) in (Decimal, UUID):  # as ids
+        return type(value).__name__.lower(), {"text": str(value)}
     library = _library_of(value)
     if library == "datetime":
         return _describe_standard(value)
@@ -41,6 +45,8 @@ def build(kind: str, fields: dict[str, Any]) -> Any:
         "time": lambda text: time.fromisoformat(text),
         "datetime": lambda text, zone: datetime.fromisoformat(text).replace(tzinfo=zone),
         "timedelta": timedelta,
+        "decimal": lambda text: Decimal(text),
+        "uuid": lambda text: UUID(text),
         "weekday": _build_weekday,
         "column": _build_column,
     }

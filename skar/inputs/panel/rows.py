@@ -10,10 +10,12 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from skar.arguments import MAX_STEPS
 from skar.arrays import Array, full_nan, ranges
 from skar.exceptions import collected_warnings, warn_of_input
 from skar.inputs.known_rows import KnownRows
-from skar.inputs.panel.table import Table, compacted
+from skar.inputs.panel.layout import compacted
+from skar.inputs.panel.table import Table
 from skar.inputs.time.clock import Clock, is_usual_break, warn_of_absent_rows
 from skar.inputs.time.grids import infer_grid
 from skar.inputs.time.index import TimeIndex
@@ -41,6 +43,7 @@ class PanelRows:
         """The series in a table of training rows."""
         clocks, clock_of, offsets = _find_clocks(table)
         starts, last = spans(table.series, offsets, len(table.ids))
+        _refuse_long_gaps(table, last + 1 - starts - np.bincount(table.series), table.ids)
         bounds = np.append(0, np.cumsum(last + 1 - starts))
         rows = cls(
             ids=table.ids,
@@ -116,6 +119,8 @@ class PanelRows:
         is_new = (old.lengths <= 0) & (last >= first)
         starts = np.where(is_new, first, np.minimum(old.starts, first))
         ends = np.where(is_new, last + 1, np.maximum(old.ends, last + 1))
+        n_absent = ends - starts - old.lengths - np.bincount(series, minlength=len(self.ids))
+        _refuse_long_gaps(table, n_absent, self.ids, int(np.count_nonzero(~np.isnan(old.y))))
         bounds = np.append(0, np.cumsum(ends - starts))
         rows = replace(
             old,
@@ -181,8 +186,28 @@ def refuse_repeats(table: Table, positions: Array, n: int) -> None:
     more = f" and {len(rows) - 5} more" if len(rows) > 5 else ""
     raise ValueError(
         f"Some pairs of id and time have several rows: {', '.join(pairs)}{more}. Keep one row of "
-        "each, or add them up. If another column tells them apart, join it to the id."
+        "each, or add them up. If another column tells them apart, add it to id_column."
     )
+
+
+# Each absent row takes the memory of a present one. A panel may have as many as a single series,
+# and so many more for each row that it is given.
+_ABSENT_PER_ROW = 50
+
+
+def _refuse_long_gaps(table: Table, n_absent: Array, ids: list[Any], n_known: int = 0) -> None:
+    """Raise if the table leaves too many rows absent, given their number for each of ``ids``."""
+    total = int(np.maximum(n_absent, 0).sum())
+    limit = MAX_STEPS // table.n_partitions + _ABSENT_PER_ROW * len(table.series) + n_known
+    if total > limit:
+        worst = int(n_absent.argmax())
+        where = "in all" if table.n_partitions == 1 else "in one partition"
+        raise ValueError(
+            f"By their times the rows leave gaps of {total:,} steps {where}, above the limit of "
+            f"{limit:,}. Series {ids[worst]!r} alone lacks {n_absent[worst]:,}. Check the times, "
+            "drop the rows on one side of the gaps, or resample to a longer step. To go on from "
+            "later rows, pass them as history=."
+        )
 
 
 # A series that fills less of its span may have a step of its own, such as six days in seven.
@@ -278,11 +303,20 @@ def _locate_rows(
     extended = list(clocks)
     growth = np.zeros(len(clocks), np.int64)
     offsets = np.empty(len(clock_of_row), np.int64)
+    found = []
+    examples = []
     for rows in _rows_by_key(clock_of_row, np.arange(len(offsets))):
-        c = int(clock_of_row[rows[0]])
         moments, positions = compacted(table.moments[rows], len(table.times))
         times = table.times[moments]
-        located = _offsets_on(clocks[c], times, example=table.ids[table.series[rows[0]]])
+        example = table.ids[table.series[rows[0]]]
+        located = _offsets_on(clocks[clock_of_row[rows[0]]], times, example)
+        found.append((rows, positions, times, located))
+        examples.append(example)
+    # Each clock comes to need a label for every step up to its last row.
+    n_absent = np.array([located[-1] + 1 - len(located) for *_, located in found])
+    _refuse_long_gaps(table._replace(n_partitions=1), n_absent, examples)
+    for rows, positions, times, located in found:
+        c = int(clock_of_row[rows[0]])
         n_before = int(np.searchsorted(located, 0))
         if n_before < len(located):
             n_labelled = max(n_known, -int(located[0]))

@@ -8,8 +8,9 @@ import numpy as np
 from skar.arrays import Array, full_nan
 from skar.exceptions import warn_of_input
 from skar.inputs.containers.reading import LabelledArray
+from skar.inputs.panel.layout import Layout, unclear_id_error
 from skar.inputs.panel.rows import PanelRows
-from skar.inputs.panel.table import Layout, Table, read_table, unclear_id_error
+from skar.inputs.panel.table import Table, read_table
 from skar.inputs.roles.columns import ColumnRoles
 from skar.inputs.roles.recognition import SeriesColumn
 
@@ -21,9 +22,14 @@ def read_panel(X: Any, y: Any, id_column: Any) -> tuple[Layout, Table]:
     """The layout of a training frame, and its rows. Their ``target`` is the series."""
     layout = Layout.learn(X, id_column)
     table = with_target(read_table(layout, X, y))
-    if layout.id_is_guessed and len(table.times) == len(table.series):
-        raise unclear_id_error([layout.id_name, *layout.value_names])
+    check_guessed_id(layout, len(table.times), len(table.series))
     return layout, table
+
+
+def check_guessed_id(layout: Layout, n_times: int, n_rows: int) -> None:
+    """Where no time repeats, a column of integers is more likely a regressor of a single series."""
+    if layout.id_is_guessed and n_times == n_rows:
+        raise unclear_id_error([layout.id_name, *layout.value_names])
 
 
 def with_target(table: Table) -> Table:

@@ -12,6 +12,7 @@ from zoneinfo import ZoneInfo
 import narwhals.stable.v2 as nw
 import numpy as np
 
+from skar.arrays import Array
 from skar.exceptions import warn_of_input
 from skar.inputs.time.grids import infer_grid
 from skar.inputs.time.index import TimeIndex
@@ -107,6 +108,18 @@ def from_column(column: Any, name: Any, date_format: str | None) -> TimeIndex | 
             f"or unknown. ISO dates, such as '2024-03-31', are always read. {_CONVERT}"
         )
     return labels
+
+
+def from_iso_texts(texts: list[str], library: str, name: Any) -> tuple[TimeIndex, Array]:
+    """The distinct instants among ISO dates in any order, and the position of each text's.
+
+    Text does not sort by time where its offset or its spelling changes.
+    """
+    where = f"Column {name!r}"
+    moments = [_as_datetime(text, where) for text in texts]
+    instants = _from_datetimes(moments, library, name, where).values
+    _, firsts, positions = np.unique(instants, return_index=True, return_inverse=True)
+    return _from_datetimes([moments[i] for i in firsts], library, name, where), positions
 
 
 def is_date(item: Any) -> bool:
@@ -251,6 +264,9 @@ def _in_order(labels: TimeIndex, where: str) -> TimeIndex | None:
 _ISO = re.compile(r"\d{4}-\d{2}(-\d{2}([T ]\d.*)?)?")
 _MONTH = re.compile(r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*")
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*")
+_LONG_DATE_WORDS = re.compile(
+    r"january|february|march|april|june|july|august|sept|(septem|octo|novem|decem)ber|[a-z]+day"
+)
 _QUARTER = re.compile(r"(?P<year>\d{4}) ?q(?P<quarter>[1-4])|q(?P<first>[1-4]) ?(?P<last>\d{4})")
 _LIKE_A_DATE = re.compile(
     rf"\d+[-/.]\d+[-/.]\d+|\b{_MONTH.pattern}\W*\d|\d\W*{_MONTH.pattern}\b|q[1-4]\W*\d{{4}}"
@@ -269,6 +285,16 @@ _TIMES = ("", " %H:%M", " %H:%M:%S", " %H:%M:%S %f", " %I:%M %p", " %I:%M:%S %p"
 def is_iso(text: str) -> bool:
     """Whether ``text`` has the form of an ISO date."""
     return bool(_ISO.fullmatch(text))
+
+
+def spells_a_date(text: str) -> bool:
+    """Whether ``text`` can be read as a date. Ids such as "Market 2020" only resemble one."""
+    words = re.findall(r"[a-z]{4,}", text.lower())
+    return (
+        _looks_like_a_date(text)
+        and all(_LONG_DATE_WORDS.fullmatch(word) for word in words)
+        and any(_parse([_normalised(text)], "".join(each)) for each in product(_DATES, _TIMES))
+    )
 
 
 def _looks_like_a_date(text: str) -> bool:
