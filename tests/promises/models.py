@@ -22,7 +22,7 @@ from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import skar
-from tests.frames import long_frame
+from tests.frames import long_frame, two_keys
 from tests.series import AR2, lag_matrix, noise, polars_dates, with_holes
 
 STORED = Path(__file__).parent / "pickles"
@@ -33,6 +33,7 @@ PASSENGERS = pd.Series(
     skar.datasets.load_airline().data[:60], pd.period_range("1949", periods=60, freq="M")
 )
 PANEL = long_frame(3, 40, holes=0.05)
+TYPED_PANEL = two_keys(PANEL).astype({"store": "category", "ds": "date32[pyarrow]"})
 
 # Sixty training rows and six later ones. The later ones cross a holiday or a change of the clocks.
 WORKDAY = pd.offsets.CustomBusinessDay(weekmask="Sun Mon Tue Wed Thu", holidays=["2024-03-26"])
@@ -94,6 +95,7 @@ def fit_all():
         ),
         "panel_pooled_average": skar.PanelRegressor(skar.AutoForecaster(), pooled=True).fit(PANEL),
         "panel_on_dask": skar.PanelRegressor().fit(dd.from_pandas(PANEL, npartitions=2)),
+        "panel_of_two_ids": skar.PanelRegressor(id_column=["store", "item"]).fit(TYPED_PANEL),
         "ar_partly_fitted": skar.ARRegressor(2, max_history=9).partial_fit(SERIES),
         "selector": skar.TimeSeriesOrderSelector(orders=range(4), cv=3).fit(SERIES),
         "unfitted": skar.ARRegressor(3, method="ols", observed={0: 0}),
@@ -116,6 +118,7 @@ def wrapped():
 def results():
     """What estimators and functions hand out."""
     models = fit_all()
+    in_a_zone = PANEL.assign(ds=PANEL["ds"].dt.tz_localize(ZoneInfo("Asia/Tokyo")))
     return {
         "forecast": models["ar"].forecast(3, interval="bootstrap", random_state=0),
         "forecast_by_date": models["custom_business_days"].forecast(6),
@@ -123,6 +126,7 @@ def results():
         "forecast_in_a_zone": models["ar_short_history"].forecast(6),
         "forecast_of_many": models["multi"].forecast(3),
         "forecast_of_a_panel": models["panel"].forecast(3),
+        "forecast_of_a_panel_in_a_zone": skar.PanelRegressor().fit(in_a_zone).forecast(3),
         "summary": models["ar_with_regressor"].summary(),
         "report": skar.check_stationarity(AR2),
         "ar_process": skar.ARProcess([0.5, -0.2], intercept=1),
@@ -136,6 +140,13 @@ def answers(stored, name):
     """Numbers by name, and labels as text."""
     if isinstance(stored, Pipeline | GridSearchCV):
         return {"predict": stored.predict(NEW_SERIES[:, None])}, []
+    if name == "panel_of_two_ids":
+        table = stored.forecast(3).to_frame()
+        keys = table[["store", "item", "ds"]]
+        numbers = {"upper": table["upper"], "predict": stored.predict(TYPED_PANEL)}
+        return numbers, [*map(str, keys.to_numpy().ravel()), *map(str, keys.dtypes)]
+    if name == "forecast_of_a_panel_in_a_zone":
+        return {"history": stored.plot(series="s001").history}, [*map(str, stored.index.ravel())]
     if isinstance(stored, skar.PanelRegressor):
         table = stored.forecast(3).to_frame()
         table = (table.compute() if hasattr(table, "compute") else table).reset_index()
