@@ -150,6 +150,7 @@ class KnownRows:
     breaks: Breaks | None = None
     label_shift: int = 0  # how many steps the labels of y lie after those of X
     is_dated_by_y: bool = False  # whether X came without the dates, as from a pipeline
+    name: str | None = None  # of the series, for plots
     room: SpareRoom | None = field(default=None, metadata=NOT_STORED)
 
     @property

@@ -73,7 +73,16 @@ def read_training(
         breaks=breaks,
         label_shift=shift,
         is_dated_by_y=are_dates(labels) and not are_dates(array.labels),
+        name=_series_name(array if target is None else target),
     )
+
+
+def _series_name(array: LabelledArray) -> str | None:
+    """The name of the only column of values, if it has one in words."""
+    names = array.value_names or []
+    if len(names) == 1 and isinstance(names[0], str):
+        return str(names[0]) or None
+    return None
 
 
 def _own_copy(column: Array | None, series: Array) -> Array | None:
@@ -193,6 +202,7 @@ def history_rows(known: KnownRows, X: Predictors, y: Array) -> KnownRows:
         library=known.library,
         n_fitted=0,
         label_shift=known.label_shift,
+        name=known.name,
     )
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from skar.arguments import one_of, whole_number
 from skar.arrays import Array
 from skar.inputs.containers.frames import installed_library
-from skar.inputs.panel.table import Layout
+from skar.inputs.panel.layout import Layout, free_name
 from skar.inputs.time.index import TimeIndex
 from skar.model_selection.held_out import (
     LOSSES,
@@ -22,10 +22,10 @@ from skar.model_selection.held_out import (
 )
 from skar.plots.axes import plot_times
 from skar.plots.evaluation import BacktestDisplay, StepErrorDisplay
-from skar.results.forecast import id_columns
 from skar.storage.state import Stored, stored_as
 
 _GROUPINGS = ("step", "origin", "series")
+_OWN_COLUMNS = ["model", "origin", "step", "time", "y", "mean", "lower", "upper", *LOSSES]
 
 
 @stored_as("fold_forecasts")
@@ -283,17 +283,20 @@ class Evaluation(Stored):
 
     def _native_times(self, values: Array) -> Any:
         times = next(iter(self._folds.values()))[0].times
+        if self._layout is not None:
+            distinct, positions = np.unique(values, return_inverse=True)
+            return self._layout.time_column(times.with_values(distinct), positions)
         return replace(times.with_values(values), library=self._library or "pandas").native()
 
     def _id_columns(self, numbers: Array) -> dict[Any, Any]:
         if self._layout is None:
             return {}
-        return id_columns(self._layout, self._ids, numbers)
+        columns = self._layout.id_columns(self._ids, numbers)
+        # An id column that is named like one of the result's own gets a trailing underscore.
+        return {free_name(name, _OWN_COLUMNS): each for name, each in columns.items()}
 
     def _frame(self, keys: dict[Any, Any], values: dict[str, Any], *, is_indexed: bool) -> Any:
         library = self._library or installed_library()
-        if clashes := [name for name in keys if name in values]:
-            raise ValueError(f"The id column {clashes[0]!r} has the name of a result. Rename it.")
         if library != "pandas":
             return nw.from_dict(keys | values, backend=library).to_native()  # type: ignore[arg-type]
         import pandas as pd

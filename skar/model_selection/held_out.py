@@ -38,7 +38,7 @@ from skar.model_selection.splits import Fold
 from skar.models.base import Operation
 from skar.panels.fitted import FittedPanel
 from skar.panels.regressor import PanelRegressor
-from skar.results.forecast import PanelLabels
+from skar.results.panel_labels import PanelLabels
 from skar.storage.state import stored_as
 
 DECILES = tuple(k / 10 for k in range(1, 10))

@@ -14,8 +14,9 @@ from skar.filtering.distributions import Distribution
 from skar.filtering.origins import Origins
 from skar.inputs.containers.frames import take_rows
 from skar.inputs.containers.reading import is_from
+from skar.inputs.panel.layout import Layout
 from skar.inputs.panel.rows import PanelRows, calendar_of, spans
-from skar.inputs.panel.table import Layout, Table, read_table
+from skar.inputs.panel.table import Table, read_table
 from skar.inputs.panel.training import read_panel, training_rows
 from skar.model_selection.dataset import Dataset, FoldData, FoldModel, orders_for
 from skar.model_selection.pipelines import (
