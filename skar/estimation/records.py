@@ -51,6 +51,7 @@ class ARMASettings(NamedTuple):
     seasonal_ma_order: int | str = 0
     seasonal_diff: int | str = 0
     box_cox: float | str | None = None
+    is_arfima: bool = False
 
     @property
     def orders(self) -> dict[str, int | str]:
@@ -120,6 +121,12 @@ class Estimates:
     d_is_estimated: bool = False
     notes: tuple[str, ...] = ()  # what the user should be warned of
     box_cox: float | None = None  # the power of the transform of y that all else describes
+    is_fractional: bool = False  # older models lack it, so ask `is_arfima`
+
+    @property
+    def is_arfima(self) -> bool:
+        """Whether the model has a d, even one of 0. All older ones have the method "whittle"."""
+        return self.is_fractional or self.method == "whittle"
 
     @property
     def n_coef(self) -> int:

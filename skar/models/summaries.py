@@ -59,7 +59,7 @@ def _title(fitted: FittedARIMA) -> str:
     p = len(model.coef)
     q = len(model.ma_coef)
     is_seasonal = model.has_seasonal_factor or model.seasonal_diff
-    if estimates.method == "whittle":
+    if estimates.is_arfima:
         title = f"ARFIMA({p}, d, {q})"
     elif is_seasonal:
         seasonal = len(model.seasonal_coef), model.seasonal_diff, len(model.seasonal_ma_coef)
@@ -70,8 +70,9 @@ def _title(fitted: FittedARIMA) -> str:
         title = f"AR({p})"
     if model.diff and not is_seasonal:
         title += f" with diff={model.diff}"
-    # "whittle" names the ARFIMA likelihood, which is nearly always computed in the time domain.
-    title += " by mle" if estimates.method == "whittle" else f" by {estimates.method}"
+    # Older ARFIMA models say "whittle", although nearly all were fitted in the time domain.
+    is_misnamed = estimates.is_arfima and not estimates.is_fractional
+    title += " by mle" if is_misnamed else f" by {estimates.method}"
     if estimates.alpha:
         title += f", alpha={estimates.alpha:g}"
     if estimates.box_cox is not None:
@@ -99,7 +100,7 @@ def _parameters(fitted: FittedARIMA) -> tuple[Row, ...]:
     model = fitted.estimates.model
     se = fitted.standard_errors()
     rows = [_row(f"ar[{k}]", model.coef[k - 1], se.coef[k - 1]) for k in estimates.fitted_lags]
-    if estimates.method == "whittle":
+    if estimates.is_arfima:
         rows.append(_row("d", model.d, se.d))
     for name, step, coef, errors in (
         ("ma", 1, model.ma_coef, se.ma_coef),
@@ -130,7 +131,7 @@ def _why_errors_are_missing(fitted: FittedARIMA) -> list[str]:
     if errors.notes:
         return [*reasons, *errors.notes]
     missing = [row[0] for row in _parameters(fitted) if np.isnan(row[2]) and row[0] not in idle]
-    if estimates.method == "whittle" and estimates.fit_intercept and np.isnan(errors.mean):
+    if estimates.is_arfima and estimates.fit_intercept and np.isnan(errors.mean):
         name = "drift" if estimates.model.diff else "mean"
         missing.remove(name)
         reasons.append(
