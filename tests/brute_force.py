@@ -5,6 +5,7 @@ from decimal import Decimal, localcontext
 import numpy as np
 from scipy.linalg import solve_triangular, toeplitz
 from scipy.signal import lfilter
+from scipy.special import gamma
 from scipy.stats import multivariate_normal
 
 from tests.series import lag_matrix
@@ -49,6 +50,16 @@ def arma_acovf(ar, ma, nlags, sigma2=1.0):
     """From the MA(inf) weights."""
     psi = lfilter([1, *ma], [1, *-np.array(ar, float)], np.eye(1, 5000 + nlags)[0])
     return sigma2 * np.array([psi[k:] @ psi[: len(psi) - k] for k in range(nlags + 1)])
+
+
+def arfima_acovf(ar, d, ma, nlags, sigma2=1.0):
+    """The autocovariances of the ARMA part, convolved with those of fractional noise."""
+    reach = 2000
+    k = np.arange(1, nlags + reach + 1)
+    noise = gamma(1 - 2 * d) / gamma(1 - d) ** 2 * np.cumprod([1, *((k - 1 + d) / (k - d))])
+    arma = precise_acovf(ar, ma, reach).astype(float)
+    lags = np.arange(-reach, reach + 1)
+    return sigma2 * np.array([arma[abs(lags)] @ noise[abs(lags + lag)] for lag in range(nlags + 1)])
 
 
 def log_density(x, mean, acov):

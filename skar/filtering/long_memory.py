@@ -1,62 +1,62 @@
-"""One-step ARFIMA predictions, from the AR(inf) form cut off at the first observation.
+"""The exact conditional means and variances of an ARFIMA model, given the observed values.
 
-They take the series less its trend. The model's forecast stands in for each missing value.
+They take the series less its trend, whose first ``diff`` values are known and so are zero.
+Variances are in units of the noise variance.
 """
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
-from skar.arguments import MAX_LONG_MEMORY_HOLES
-from skar.arrays import Array, observed_span, runs
-from skar.filtering.autoregression import SHORT_HOLE
+from skar.arrays import Array, observed_span
+from skar.filtering.kalman import FilterOutput
 from skar.filtering.model import ARIMAModel
-from skar.process.fractional import causal_convolve, fractional_weights
-from skar.process.polynomials import divide, ma_polynomial
+from skar.process.block_filter import BlockFilter
+from skar.process.levinson import ar_to_pacf
+from skar.process.state_space import arfima_state_space
 
 
-def arfima_predictions(model: ARIMAModel, values: Array) -> Array:
-    """A prediction per row."""
-    polynomial = _whitening(model, len(values))
-    missing = np.isnan(values)
-    filled = np.where(missing, 0.0, values)
-    for start, stop in runs(missing):
-        if stop - start <= SHORT_HOLE:
-            for t in range(start, stop):
-                filled[t] = -polynomial[t:0:-1] @ filled[:t]
-        else:
-            # Zeros in the hole imply these innovations. A forecast is the path without them.
-            innovations = causal_convolve(polynomial, filled[:stop])[start:]
-            filled[start:stop] = -causal_convolve(model.impulse_response(stop - start), innovations)
-    return np.concatenate([[0.0], -causal_convolve(polynomial[1:], filled[:-1])])
-
-
-def arfima_variances(model: ARIMAModel, values: Array) -> Array:
-    """The variance of each prediction's error, in units of the noise variance."""
+def arfima_predictions(model: ARIMAModel, values: Array, first: int) -> FilterOutput:
+    """One-step predictions, which are valid from row ``first``."""
     n = len(values)
-    end = observed_span(values).stop
-    holes = np.flatnonzero(np.isnan(values[:end]))
-    response = model.impulse_response(n - end)
-    variance = np.concatenate([np.ones(end), np.cumsum(response**2)])
-    if len(holes) == 0:
-        return variance
-    if len(holes) > MAX_LONG_MEMORY_HOLES:
+    diff = model.diff
+    out = FilterOutput(mean=np.zeros(n), variance=np.ones(n))
+    first = max(first, diff)
+    # The rows after the last observation are one forecast.
+    end = max(observed_span(values).stop, first)
+    kalman = _filter(model, values, n)
+    if first < end:
+        mean, variance = kalman.forecast(np.arange(first, end) - diff, np.array([0]))
+        out.mean[first:end] = mean[0]
+        out.variance[first:end] += variance[0]
+    if end < n:
+        mean, variance = kalman.forecast(np.array([end - diff]), np.arange(n - end))
+        out.mean[end:] = mean[:, 0]
+        out.variance[end:] = np.cumsum(model.impulse_response(n - end) ** 2) + variance[:, 0]
+    return out
+
+
+def arfima_forecasts(
+    model: ARIMAModel, values: Array, origins: Array, leads: Array
+) -> FilterOutput:
+    """The (leads, origins) forecasts, and what the error of the state adds to their variances."""
+    kalman = _filter(model, values, len(values) + int(leads[-1]) + 1)
+    return FilterOutput(*kalman.forecast(origins - model.diff, leads))
+
+
+def arfima_loadings(model: ARIMAModel, values: Array, leads: Array) -> Array:
+    """What the unknown part of the past adds to each lead, as (leads, k) loadings."""
+    n_steps = int(leads[-1]) + 1
+    kalman = _filter(model, values, len(values) + n_steps)
+    kalman.move_to(len(values) - model.diff)
+    of_innovations = np.cumsum(model.impulse_response(n_steps) ** 2)[leads]
+    return kalman.loadings(leads, np.sqrt(of_innovations))
+
+
+def _filter(model: ARIMAModel, values: Array, horizon: int) -> BlockFilter:
+    pacf = ar_to_pacf(model.coef)
+    if pacf is None:
         raise ValueError(
-            f"An ARFIMA model gives standard errors after at most {MAX_LONG_MEMORY_HOLES:,} "
-            f"missing values, and the holes hold {len(holes):,}. Pass a shorter history=."
+            "This ARFIMA model has an AR root on the unit circle, so it has no conditional mean. "
+            "Refit it with a higher diff."
         )
-    # The innovation at each hole goes unseen. That error passes through the filled-in values
-    # to later rows.
-    polynomial = _whitening(model, n)
-    among_holes = np.tril(polynomial[np.abs(holes[:, None] - holes)])
-    for at_holes in solve_triangular(among_holes, np.eye(len(holes)), lower=True).T:
-        errors = np.zeros(n)
-        errors[holes] = at_holes
-        passed_on = np.append(0, causal_convolve(polynomial[1:], errors[:-1]))
-        passed_on[end:] = causal_convolve(response, passed_on[end:])
-        variance += passed_on**2
-    return variance
-
-
-def _whitening(model: ARIMAModel, n: int) -> Array:
-    short = divide(model.polynomial, ma_polynomial(model.ma_coef), n)
-    return causal_convolve(fractional_weights(model.d, n), short)
+    system, covariance = arfima_state_space(pacf, model.d, model.ma_coef, model.diff, horizon)
+    return BlockFilter(system, covariance, values[None, model.diff :])

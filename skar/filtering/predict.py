@@ -21,9 +21,8 @@ from skar.filtering.kalman import (
     state_response,
     through_state,
 )
-from skar.filtering.long_memory import arfima_predictions, arfima_variances
+from skar.filtering.long_memory import arfima_forecasts, arfima_loadings, arfima_predictions
 from skar.filtering.model import ARIMAModel
-from skar.process.fractional import causal_convolve
 from skar.process.polynomials import divide, ma_polynomial, padded
 
 # A history up to this long is filtered whole.
@@ -67,9 +66,10 @@ def _error_terms(model: ARIMAModel, values: Array, origins: Array, leads: Array)
     terms: list[Term] = [Innovations(EVERY_ORIGIN, np.tile(response[:, None], len(origins)), leads)]
     for i, origin in enumerate(origins.tolist()):
         past = values[_first_usable(model, values[:origin]) : origin]
-        if model.d or len(past) < model.diff_lags:
+        if len(past) < model.diff_lags:
             continue
-        loadings = state_loadings(model, past, leads)
+        loadings_of = arfima_loadings if model.d else state_loadings
+        loadings = loadings_of(model, past, leads)
         if loadings.size:
             terms.append(Loadings(slice(i, i + 1), sigma * loadings[:, None]))
     return terms
@@ -167,15 +167,15 @@ def _one_step(model: ARIMAModel, values: Array, first: int) -> Normal:
 def _after_start(model: ARIMAModel, values: Array, first: int) -> Normal:
     """The same for a series that begins with a usable row, and for noise of variance 1."""
     trend = model.trend(values, len(values))
-    if not model.d and _needs_kalman_filter(model, values):
+    if model.d:
+        filtered = arfima_predictions(model, values - trend, first)
+        return Normal(filtered.mean + trend, filtered.variance)
+    if _needs_kalman_filter(model, values):
         if model.constant:
             trend = trend + _built_up_constant(model, len(values))
         filtered = kalman_filter(model, values - trend, first)
         return Normal(filtered.mean + trend, lambda: filtered.variance)
     detrended = values - trend
-    if model.d:
-        mean = arfima_predictions(model, detrended)
-        return Normal(mean + trend, lambda: arfima_variances(model, detrended))
     mean = ar_predictions(model, detrended, first)
     return Normal(mean + trend, lambda: plug_in_variances(model, detrended, first))
 
@@ -206,8 +206,11 @@ def _from_states(model: ARIMAModel, values: Array, origins: Array, leads: Array)
     n = len(values)
     n_steps = int(leads[-1]) + 1
     trend = np.broadcast_to(model.trend(values, n + n_steps), n + n_steps)
+    of_state: Callable[[], Array]
     if model.d:
-        mean, of_state = _arfima_states(model, values - trend[:n], origins, leads)
+        filtered = arfima_forecasts(model, values - trend[:n], origins, leads)
+        mean = filtered.mean
+        of_state = partial(np.asarray, filtered.variance)
     elif _needs_kalman_filter(model, values):
         trend = trend + _built_up_constant(model, n + n_steps)
         filtered = kalman_forecasts(model, values - trend[:n], origins, leads)
@@ -246,27 +249,6 @@ def _ar_states(
         if has_hole.any():
             found = kalman_forecasts(model, values, origins[has_hole], leads)
             variance[:, has_hole] = found.variance
-        return variance
-
-    return mean, of_state
-
-
-def _arfima_states(
-    model: ARIMAModel, values: Array, origins: Array, leads: Array
-) -> tuple[Array, Callable[[], Array]]:
-    """Under long memory, the state is all the innovations so far."""
-    innovations = np.nan_to_num(values - arfima_predictions(model, values))
-    weights = model.impulse_response(len(values) + int(leads[-1]) + 1)
-    mean = np.empty((len(leads), len(origins)))
-    for row, lead in zip(mean, leads.tolist(), strict=True):
-        row[:] = causal_convolve(weights[lead + 1 :], innovations)[origins - 1]
-
-    def of_state() -> Array:
-        variance = np.zeros(mean.shape)
-        of_innovations = np.cumsum(weights**2)[leads]
-        for i in np.flatnonzero(run_lengths(~np.isnan(values))[origins - 1] < origins).tolist():
-            hidden = np.concatenate([values[: origins[i]], full_nan(int(leads[-1]) + 1)])
-            variance[:, i] = arfima_variances(model, hidden)[origins[i] + leads] - of_innovations
         return variance
 
     return mean, of_state

@@ -15,6 +15,7 @@ from skar.arguments import (
     whole_number,
 )
 from skar.arrays import EPS, Array
+from skar.process.block_filter import BlockFilter
 from skar.process.conditional_mean import conditional_mean
 from skar.process.fractional import (
     causal_convolve,
@@ -30,6 +31,7 @@ from skar.process.polynomials import (
     ma_polynomial,
     padded,
 )
+from skar.process.state_space import arfima_state_space
 
 
 class ARFIMAProcess(LinearProcess):
@@ -128,7 +130,10 @@ class ARFIMAProcess(LinearProcess):
         return causal_convolve(fractional_weights(-self._d, n), short_memory)
 
     def forecast(self, steps: int, *, history: ArrayLike) -> Array:
-        """Forecast the steps after ``history``, before which the process is taken as its mean.
+        """Forecast the steps after ``history``.
+
+        The forecast is the exact conditional mean if the process is stationary and d is above
+        -1/2. Otherwise the process is taken to have been at its mean before ``history``.
 
         Parameters
         ----------
@@ -147,6 +152,12 @@ class ARFIMAProcess(LinearProcess):
         if self._d == 0:
             return self._mean + conditional_mean(self._ar, self._ma, past, steps)
         n = len(past) + steps
+        if self.is_stationary and self._d > -0.5:
+            pacf = self._ar_pacf("forecast")
+            system, covariance = arfima_state_space(pacf, self._d, self._ma, diff=0, horizon=n)
+            kalman = BlockFilter(system, covariance, past[None])
+            expected, _ = kalman.forecast(np.array([len(past)]), np.arange(steps))
+            return self._mean + expected[:, 0]
         short_memory = divide(ar_polynomial(self._ar), ma_polynomial(self._ma), n)
         whitening = causal_convolve(fractional_weights(self._d, n), short_memory)
         # A future at the mean would imply these innovations. The forecast is the path without them.

@@ -1,7 +1,6 @@
 from dataclasses import replace
 
 import numpy as np
-import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -35,10 +34,10 @@ def test_forecasts_stand_in_for_holes(ar, rows, long_hole):
     assert_allclose(predict_rows(model, x, 3).mean, expected, atol=1e-10)
 
 
-@given(terms, holes, st.sampled_from([0.0, 0.3]))
-def test_variances_of_the_plug_in_rule_are_its_true_errors(ar, rows, d):
+@given(terms, holes)
+def test_variances_of_the_plug_in_rule_are_its_true_errors(ar, rows):
     # Errors are linear in the shocks, so a unit shock at each row gives their variance.
-    model, variance = ARIMAModel(ar, 1.0, 0.0, 0.0, 1.0, d=d), np.zeros(40)
+    model, variance = ARIMAModel(ar, 1.0, 0.0, 0.0, 1.0), np.zeros(40)
     for shock in range(40):
         path = np.append(np.zeros(shock), model.impulse_response(40 - shock))
         variance += (
@@ -85,9 +84,3 @@ def test_an_explosive_model_starts_from_the_last_value():
     mean, variance = predict_rows(model, np.array([1.0, 2, 5, 12]), with_variance=True)
     assert_allclose(mean, [7, 1, 2, 12])
     assert_allclose(variance, [9, 9, 9, 1])
-
-
-def test_long_memory_bounds_the_holes_that_it_gives_variances_after():
-    model = ARIMAModel(np.empty(0), 1.0, 0.0, 0.0, 1.0, d=0.3)
-    with pytest.raises(ValueError, match="at most 2,000"):
-        predict_rows(model, with_holes(noise(3000), slice(1, -1)), with_variance=True)

@@ -92,8 +92,17 @@ def test_beyond_one_half_it_simulates_but_has_no_variance():
         _ = process.variance
 
 
-def test_long_memory_forecasts_follow_the_ar_weights():
-    process = ARFIMAProcess([0.3], 0.3, [0.2], mean=1)
+@pytest.mark.parametrize("n", [0, 30])
+@pytest.mark.parametrize("ma", [0.2, 2.0])
+def test_a_long_memory_forecast_is_the_gaussian_conditional_mean(ma, n):
+    acov = brute_force.arfima_acovf([0.3], 0.3, [ma], n + 4)
+    expected = brute_force.conditional(np.append(noise(n), [np.nan] * 5), 1, acov)[0, n:]
+    forecast = ARFIMAProcess([0.3], 0.3, [ma], mean=1).forecast(5, history=noise(n))
+    assert_allclose(forecast, expected, atol=1e-10)
+
+
+def test_beyond_one_half_forecasts_follow_the_ar_weights():
+    process = ARFIMAProcess([0.3], 0.7, [0.2], mean=1)
     values = [3.0, 0.5, 2.0, 1.5]
     forecast = process.forecast(12, history=values)
     for _ in range(12):

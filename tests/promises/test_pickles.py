@@ -3,13 +3,16 @@ import pickle
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.base import BaseEstimator, clone
 
 import skar
 from skar.storage.state import FORMAT_VERSION, KIND
-from tests.promises.models import SERIES, STORED, answers, fit_all, results, wrapped
+from tests import brute_force
+from tests.promises.models import NEW_SERIES, SERIES, STORED, answers, fit_all, results, wrapped
+from tests.series import noise
 
 PICKLES = sorted(STORED.glob("format_*/*.pickle"))
 CURRENT = STORED / f"format_{FORMAT_VERSION}"
@@ -34,9 +37,26 @@ def stored_fields(data):
     return own.union(*map(stored_fields, data.values()))
 
 
+def exact_long_memory_answers(stored):
+    """Formats 1 and 2 recorded a truncated recursion, in place of these conditional moments."""
+    is_process = isinstance(stored, skar.ARFIMAProcess)
+    process = stored if is_process else stored.process_
+    acov = brute_force.arfima_acovf(process.ar, process.d, process.ma, 65, process.sigma2)
+
+    def after(past, later):
+        return brute_force.conditional(np.append(past, later), process.mean, acov)[:, 60:]
+
+    if is_process:
+        return {"forecast": after(SERIES, [np.nan] * 6)[0, :3]}
+    mean, variance = after(noise(60), [np.nan] * 6)
+    return {"mean": mean, "se": np.sqrt(variance), "predict": after(noise(60), NEW_SERIES)[0]}
+
+
 @pytest.mark.parametrize("path", PICKLES, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_a_released_pickle_answers_as_it_did(path):
     expected, expected_labels = json.loads(path.with_suffix(".json").read_text())
+    if path.stem.startswith("arfima"):
+        expected |= exact_long_memory_answers(load(path))
     for stored in (load(path), pickle.loads(pickle.dumps(load(path)))):
         numbers, labels = answers(stored, path.stem)
         for name, values in expected.items():
@@ -46,6 +66,14 @@ def test_a_released_pickle_answers_as_it_did(path):
         assert labels == expected_labels
         if isinstance(stored, BaseEstimator):
             assert repr(clone(stored)) == repr(stored)
+
+
+@pytest.mark.parametrize(("folder", "d_se"), [("format_1", 0.126726), ("format_2", 0.120147)])
+def test_an_arfima_model_that_says_whittle_is_still_summarised_as_one(folder, d_se):
+    model = load(STORED / folder / "arfima.pickle")
+    assert model.method_ == "whittle"
+    assert model.summary().title == "ARFIMA(0, d, 0) by mle, 60 rows"
+    assert model.d_se_ == pytest.approx(d_se, rel=1e-5)
 
 
 def test_an_old_pickle_opens_before_skar_is_imported():
