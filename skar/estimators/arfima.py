@@ -21,7 +21,8 @@ class ARFIMARegressor(MovingAverageRegressor):
         ar(B) (1 - B)**d (u[t] - mean) = ma(B) e[t]
 
     It is fitted by a nearly exact likelihood, in O(n log n) time. Up to 2,000 values may be
-    missing. The fit warns when d cannot be told apart from the AR and MA terms.
+    missing. The fit warns when d cannot be told apart from the AR and MA terms. Predictions are
+    the exact conditional means, given all the observed values.
 
     Parameters
     ----------
@@ -85,8 +86,8 @@ class ARFIMARegressor(MovingAverageRegressor):
     box_cox_ : None
         It is always None, because this model does not transform y.
     method_ : str
-        It is always "whittle", although Whittle's approximation is used only where many values are
-        missing.
+        "mle" for the likelihood in the time domain, which is the restricted one if d is estimated,
+        or "whittle" where Whittle's approximation stood in, on a long series with holes.
     criterion_ : ndarray of shape (max_order + 1, max_ma_order + 1), or None
         The criterion of each candidate model. A fixed order has no axis, and it is None if both
         were fixed. All values but the winner's are upper bounds.
@@ -158,15 +159,18 @@ class ARFIMARegressor(MovingAverageRegressor):
         return self._require_fit().standard_errors().d
 
     def _settings(self) -> ARMASettings:
+        return arma_settings(self, "mle", self._fixed_d())._replace(is_arfima=True)
+
+    def _fixed_d(self) -> float | None:
         if isinstance(self.d, str):
             one_of("d, if it is not a number,", self.d, ("auto",))
-            return arma_settings(self, "whittle", None)
+            return None
         if abs(real_number("d", self.d)) >= 0.5:
             raise ValueError(
                 f"d must lie strictly between -0.5 and 0.5; got {self.d}. Put its whole part in "
                 "diff: for 0.7, use diff=1 and d=-0.3."
             )
-        return arma_settings(self, "whittle", float(self.d))
+        return float(self.d)
 
     def _attributes(self, fitted: FittedARIMA) -> dict[str, Any]:
         return super()._attributes(fitted) | {"d_": fitted.estimates.model.d}

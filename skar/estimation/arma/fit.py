@@ -14,8 +14,12 @@ from skar.arrays import Array
 from skar.estimation.arma.order_search import ARMASearch, Rounds, candidate_orders, edge_notes
 from skar.estimation.box_cox import fit_box_cox
 from skar.estimation.likelihood.exact import ConditionalLikelihood, ExactLikelihood
-from skar.estimation.likelihood.fractional import fractional_likelihood
-from skar.estimation.likelihood.gaussian import Likelihood, RestrictedLikelihood
+from skar.estimation.likelihood.fractional import (
+    FilteredLikelihood,
+    WhittleLikelihood,
+    fractional_likelihood,
+)
+from skar.estimation.likelihood.gaussian import IdentifiedLikelihood, Likelihood, concentrate
 from skar.estimation.likelihood.parameters import Orders
 from skar.estimation.likelihood.search import Optimum, Problem, maximise
 from skar.estimation.likelihood.search_notes import search_notes
@@ -25,6 +29,7 @@ from skar.estimation.working_series import WorkingSeries
 from skar.filtering.model import ARIMAModel
 from skar.process.levinson import ar_to_pacf, pacf_to_ar
 from skar.process.polynomials import arma_acovf, padded
+from skar.process.state_space import arfima_state_space
 
 TOO_FEW_CYCLES = (
     "The series has too few cycles for the seasonal orders, so the coefficients at lags that it "
@@ -73,12 +78,10 @@ def fit_arma_many(tasks: Sequence[ARMATask]) -> list[Estimates | ValueError]:
 def arma_likelihood(
     method: str, regression: Regression, exog_coef: Array, centre: float, skip: int
 ) -> Likelihood:
-    """The likelihood that ``method`` maximises, around ``exog_coef`` and ``centre``."""
+    """The ARMA likelihood that ``method`` maximises, around ``exog_coef`` and ``centre``."""
     data = regression.differenced_data(exog_coef, centre)
     if method == "css":
         return ConditionalLikelihood(data.columns, skip)
-    if method == "whittle":
-        return fractional_likelihood(data)
     return ExactLikelihood(data)
 
 
@@ -102,12 +105,21 @@ def _fit_in_rounds(task: ARMATask) -> Rounds[Estimates]:
     method = settings.method
     if method == "css" and not series.is_complete:
         method = "mle"  # the conditional recursion cannot cross a hole
+    fractional = None
+    if settings.is_arfima:
+        data = regression.differenced_data(ols_exog_coef, series.centre)
+        fractional = fractional_likelihood(data)
+        if isinstance(fractional, WhittleLikelihood):
+            method = "whittle"
 
     def search_up_to(orders: Orders) -> ARMASearch:
         skip = orders.p + period * orders.seasonal_p
-        likelihood = arma_likelihood(method, regression, ols_exog_coef, series.centre, skip)
-        if settings.d is None and series.variance > series.noise_floor:
-            likelihood = RestrictedLikelihood(likelihood)
+        if fractional is None:
+            likelihood = arma_likelihood(method, regression, ols_exog_coef, series.centre, skip)
+        elif settings.d is None and series.variance > series.noise_floor:
+            likelihood = IdentifiedLikelihood(fractional)
+        else:
+            likelihood = fractional
         return ARMASearch(likelihood, series, task.thorough)
 
     search = search_up_to(candidates.largest)
@@ -127,6 +139,10 @@ def _fit_in_rounds(task: ARMATask) -> Rounds[Estimates]:
         best = yield from search.finish(candidates.largest)
         criterion = None
 
+    if fractional is not None:
+        exact = FilteredLikelihood(data)
+        n_given_up = fractional.n - search.likelihood.n
+        best = _with_exact_profile(best, exact, max(exact.n - n_given_up, 1))
     notes = search_notes(best, series)
     if isinstance(settings.ma_order, str):
         notes += edge_notes(best, series)
@@ -144,8 +160,22 @@ def _fit_in_rounds(task: ARMATask) -> Rounds[Estimates]:
         d_is_estimated=settings.d is None,
         notes=regression.notes or notes,
         box_cox=power,
+        is_fractional=settings.is_arfima,
     )
     return _with_all_seasonal_lags(estimates, settings)
+
+
+def _with_exact_profile(best: Optimum, exact: Likelihood, n: int) -> Optimum:
+    """The linear terms and the noise variance that the exact likelihood gives at the optimum.
+
+    The mean of a persistent series hangs on its first rows, which the search approximates.
+    ``n`` is the number of rows, less those that REML gives up.
+    """
+    gram, logdet = exact.gram(best.parameters)
+    squares, linear = concentrate(gram)
+    if not np.isfinite(logdet + squares):
+        return best
+    return best._replace(linear=linear, sigma2=float(squares) / n)
 
 
 def _with_all_seasonal_lags(estimates: Estimates, settings: ARMASettings) -> Estimates:
@@ -194,7 +224,11 @@ def _model_at(best: Optimum, errors: WorkingSeries, centre: float) -> ARIMAModel
 
     # A stationary model has marginal moments of its own, which replace those of the sample.
     full_pacf = ar_to_pacf(model.full_coef) if len(model.seasonal_coef) else pacf
-    if model.d or full_pacf is None:
+    if full_pacf is None:
         return replace(model, marginal_mean=centre)
-    variance = best.sigma2 * arma_acovf(full_pacf, model.full_ma_coef, 0)[0]
+    if model.d:
+        system, covariance = arfima_state_space(pacf, model.d, model.ma_coef, diff=0, horizon=1)
+        variance = best.sigma2 * (1 + system.readout @ covariance @ system.readout)
+    else:
+        variance = best.sigma2 * arma_acovf(full_pacf, model.full_ma_coef, 0)[0]
     return replace(model, marginal_mean=centre, marginal_variance=variance)

@@ -153,7 +153,7 @@ def candidate_orders(settings: ARMASettings, series: WorkingSeries, period: int)
     needed = max(n_coef, period * max(seasonal_p, seasonal_q)) + 2
     if settings.method == "css":
         needed += p + period * seasonal_p
-    if settings.method == "whittle":
+    if settings.is_arfima:
         needed += 2 if settings.d is None else 1
     if series.n_bridged < needed:
         asked = f"order={p} with ma_order={q}"

@@ -9,21 +9,15 @@ from skar.estimation.ar.mle import exact_likelihood
 from skar.estimation.arma.fit import arma_likelihood
 from skar.estimation.criteria import penalty
 from skar.estimation.lag_regression import complete_rows
+from skar.estimation.likelihood.fractional import FilteredLikelihood, fractional_likelihood
 from skar.estimation.likelihood.gaussian import Likelihood
 from skar.estimation.likelihood.parameters import Parameters
 from skar.estimation.records import Estimates
 from skar.estimation.regression import Regression
 from skar.estimation.working_series import WorkingSeries
 from skar.filtering.model import ARIMAModel, mean_of
-from skar.process.arfima import ARFIMAProcess
-from skar.process.levinson import ar_to_pacf, levinson_step
-from skar.process.polynomials import largest_pole
+from skar.process.levinson import ar_to_pacf
 from skar.storage.state import stored_as
-
-# The exact ARFIMA likelihood costs O(n**2), and its autocovariances a sum over the memory of the AR
-# part. Beyond this length or this pole, or with holes, the likelihood of the fit stands in.
-EXACT_ARFIMA_ROWS = 20_000
-_EXACT_ARFIMA_POLE = 0.9995
 
 
 @stored_as("log_likelihood")
@@ -54,12 +48,13 @@ def log_likelihood(
             n = len(complete_rows(series, estimates.fitted_lags))
         squares = n * model.sigma2
         logdet = 0.0
-    elif model.d and _has_exact_arfima_likelihood(model, series):
-        n = series.n
-        acov = ARFIMAProcess(model.coef, model.d, model.ma_coef).acovf(n - 1)
-        squares, logdet = _toeplitz_squares_and_logdet(acov, series.values - model.centre)
     else:
-        likelihood = likelihood_of(estimates, regression, series)
+        likelihood: Likelihood
+        if estimates.is_arfima:
+            data = regression.differenced_data(estimates.exog_coef, series.centre)
+            likelihood = FilteredLikelihood(data)
+        else:
+            likelihood = likelihood_of(estimates, regression, series)
         n = likelihood.n
         gram, logdet = _nearest_finite_gram(likelihood, parameters)
         # The first column is the series less its centre. The constant moves that to the mean.
@@ -78,8 +73,12 @@ def likelihood_of(
 ) -> Likelihood:
     """The likelihood of the training data, with linear terms that start from ``series.centre``."""
     model = estimates.model
+    if estimates.is_arfima:
+        return fractional_likelihood(
+            regression.differenced_data(estimates.exog_coef, series.centre)
+        )
     is_plain_ar = model.is_autoregression and not model.has_seasonal_factor
-    if is_plain_ar and regression.rank == 0 and estimates.method not in ("css", "whittle"):
+    if is_plain_ar and regression.rank == 0 and estimates.method != "css":
         return exact_likelihood(series, len(model.coef))
     return arma_likelihood(
         method=estimates.method,
@@ -125,25 +124,3 @@ def _nearest_finite_gram(likelihood: Likelihood, parameters: Parameters) -> tupl
         if np.isfinite(logdet):
             break
     return gram, logdet
-
-
-def _has_exact_arfima_likelihood(model: ARIMAModel, series: WorkingSeries) -> bool:
-    is_affordable = series.is_complete and series.n <= EXACT_ARFIMA_ROWS
-    return is_affordable and largest_pole(model.coef) < _EXACT_ARFIMA_POLE
-
-
-def _toeplitz_squares_and_logdet(acov: Array, centred: Array) -> tuple[float, float]:
-    """x' V^-1 x and log det V for a Toeplitz V, by the Durbin-Levinson recursion."""
-    n = len(centred)
-    coef = np.zeros(n)
-    variances = np.full(n, acov[0])
-    errors = centred.copy()
-    reversed_acov = acov[::-1].copy()
-    reversed_values = centred[::-1].copy()
-    for k in range(n - 1):
-        explained = coef[:k] @ reversed_acov[n - 1 - k : n - 1]
-        partial = (acov[k + 1] - explained) / variances[k]
-        levinson_step(coef, k, partial)
-        variances[k + 1] = variances[k] * (1 - partial**2)
-        errors[k + 1] -= coef[: k + 1] @ reversed_values[n - 1 - k :]
-    return float(errors**2 @ (1 / variances)), float(np.log(variances).sum())

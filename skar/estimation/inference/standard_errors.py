@@ -207,7 +207,7 @@ def _in_original_terms(
     covariance = to_original @ linear @ to_original.T
     mean_variance = covariance[-1, -1]
     mean_error = np.nan
-    if estimates.fit_intercept and estimates.method != "whittle" and mean_variance >= 0:
+    if estimates.fit_intercept and not estimates.is_arfima and mean_variance >= 0:
         mean_error = float(np.sqrt(mean_variance))
     return mean_error, covariance[:-1, :-1]
 

@@ -1,8 +1,12 @@
-"""The likelihood of an ARFIMA model, in time O(n log n).
+"""The likelihood of an ARFIMA model, in time O(n log n), by one of three routes.
 
-The columns are whitened exactly for the ARMA part, and the result exactly for fractional noise.
-That is the exact likelihood if either part is absent. With both it differs from it only in how the
-first rows are treated, since the two filters commute once they have settled.
+`FractionalLikelihood` whitens the columns exactly for the ARMA part, and the result exactly for
+fractional noise. That is the exact likelihood if either part is absent. With both it differs from
+it only in how the first rows are treated, since the two filters commute once they have settled.
+Each hole costs it a column.
+
+`FilteredLikelihood` is exact. It costs as much as some tens of columns, whatever the holes.
+`WhittleLikelihood` stands in for it on a long series whose holes are a small share.
 """
 
 import numpy as np
@@ -13,6 +17,7 @@ from skar.arguments import MAX_LONG_MEMORY_HOLES
 from skar.arrays import Array
 from skar.estimation.likelihood.banded import usable_polynomials, whiten
 from skar.estimation.likelihood.gaussian import (
+    MAX_VARIANCE,
     DifferencedData,
     Likelihood,
     blocks,
@@ -20,10 +25,21 @@ from skar.estimation.likelihood.gaussian import (
     with_hole_columns,
 )
 from skar.estimation.likelihood.parameters import Parameters
+from skar.process.block_filter import BlockFilter
+from skar.process.levinson import pacf_to_ar
+from skar.process.polynomials import divide
+from skar.process.state_space import FULL_DIGITS, arfima_state_space
 
-# Each missing value is one more column to whiten. Beyond this many numbers in those columns,
-# Whittle's approximation stands in.
+# Each missing value is one more column to whiten. The filter costs as much as this many columns,
+# and this many numbers in columns to set it up.
+_COLUMNS_OF_FILTER = 40
+_SETUP_OF_FILTER = 8_000
+# Beyond this many numbers in those columns, Whittle's approximation stands in. Its cost grows with
+# the pairs of holes, of which this many cost as much as a row of the filter.
 MAX_HOLE_COLUMNS = 1_000_000
+_PAIRS_PER_ROW = 100
+# A search needs the fractional weights to no more digits than this, which halves the state.
+_SEARCH_DIGITS = 6
 
 
 def fractional_likelihood(data: DifferencedData) -> Likelihood:
@@ -36,9 +52,48 @@ def fractional_likelihood(data: DifferencedData) -> Likelihood:
             f"An ARFIMA model of this series can bridge {most:,} missing values, and the "
             f"holes hold {n_holes:,}. Fit a stretch with fewer, or use ARMARegressor."
         )
-    if n_holes > 8 and n_rows * n_holes > MAX_HOLE_COLUMNS:
+    has_large_columns = n_holes > 8 and n_rows * n_holes > MAX_HOLE_COLUMNS
+    if has_large_columns and n_holes**2 < _PAIRS_PER_ROW * n_rows:
         return WhittleLikelihood(data)
+    if n_rows * (n_holes - _COLUMNS_OF_FILTER) > _SETUP_OF_FILTER:
+        return FilteredLikelihood(data, _SEARCH_DIGITS)
     return FractionalLikelihood(data)
+
+
+class FilteredLikelihood(Likelihood):
+    """The Kalman filter runs over the levels, and passes over those that are missing."""
+
+    def __init__(self, data: DifferencedData, digits: int = FULL_DIGITS) -> None:
+        self.digits = digits
+        self.width, n_rows = data.columns.shape
+        self.n = n_rows - len(data.holes)
+        self.diff = len(data.differences) - 1
+        # A missing level that the differences start from is an unknown, with a column.
+        is_early = data.holes < self.diff
+        columns = with_hole_columns(data._replace(holes=data.holes[is_early]))
+        self.levels = divide(columns.T, data.differences, n_rows).T
+        self.levels[0, data.holes[~is_early] - self.diff] = np.nan
+
+    def grams(self, parameters: Parameters) -> tuple[Array, Array]:
+        grams = np.tile(np.eye(self.width), (len(parameters.d), 1, 1))
+        logdets = np.full(len(grams), np.inf)
+        ma_coef = -pacf_to_ar(parameters.ma_pacf)
+        for i in np.flatnonzero(parameters.ar_variances() <= MAX_VARIANCE):
+            pacf = parameters.ar_pacf[:, i]
+            grams[i], logdets[i] = self._filter(pacf, parameters.d[i], ma_coef[:, i])
+        return grams, logdets
+
+    def _filter(self, pacf: Array, d: float, ma_coef: Array) -> tuple[Array, float]:
+        width = self.width
+        n_rows = self.levels.shape[1]
+        system, covariance = arfima_state_space(pacf, d, ma_coef, self.diff, n_rows, self.digits)
+        kalman = BlockFilter(system, covariance, self.levels)
+        kalman.move_to(n_rows)
+        gram = kalman.gram
+        if len(gram) == width:
+            return gram, kalman.logdet
+        explained, logdet = integrate_out(gram[width:, width:], gram[width:, :width])
+        return gram[:width, :width] - explained, kalman.logdet + logdet
 
 
 class FractionalLikelihood(Likelihood):

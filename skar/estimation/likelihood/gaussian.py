@@ -64,6 +64,26 @@ class RestrictedLikelihood(Likelihood):
         return grams, np.where(signs > 0, restricted, np.inf)
 
 
+class IdentifiedLikelihood(RestrictedLikelihood):
+    """The restricted likelihood, with a barrier before an AR root of 1.
+
+    The plain likelihood falls to zero there, because the variance of the level grows without
+    bound. REML projects the level out, so it can peak there, where no data can tell the mean.
+
+    The barrier is log(1 + tau / n), for tau the sum of the AR part's autocorrelations at all lags.
+    It vanishes while the series holds many independent stretches, and near the root it grows as
+    the plain likelihood's own term does.
+    """
+
+    def grams(self, parameters: Parameters) -> tuple[Array, Array]:
+        grams, logdets = super().grams(parameters)
+        if self.width == 1:  # nothing was projected out
+            return grams, logdets
+        pacf = parameters.ar_pacf
+        tau = ((1 + pacf) / (1 - pacf)).prod(axis=0)
+        return grams, logdets + np.log1p(tau / self.n)
+
+
 class DifferencedData(NamedTuple):
     """A series and its regressors after differencing, with any values in place of the holes."""
 

@@ -3,13 +3,13 @@ import warnings
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.linalg import solve_toeplitz
 from scipy.optimize import least_squares
 from scipy.signal import lfilter
 from sklearn.exceptions import ConvergenceWarning
 from statsmodels.tsa.arima.model import ARIMA
 
 from skar import ARFIMAProcess, ARFIMARegressor, ARMARegressor, ARRegressor
-from skar.estimation.inference import log_likelihood
 from tests import brute_force
 from tests.series import A, noise, simulate, walk, with_holes
 
@@ -122,11 +122,11 @@ def test_d_with_a_tenth_missing(diff):
     assert holed[0].forecast(1).se[0] == pytest.approx(np.sqrt(holed[0].sigma2_), rel=0.1)
 
 
-def test_the_likelihood_with_holes_is_near_the_exact_one():
+def test_the_likelihood_with_holes_is_the_exact_one():
     x = with_holes(LONG, slice(5, None, 9))
     model = ARFIMARegressor(1).fit(x)
     expected = brute_force.log_density(x, model.mean_, model.process_.acovf(599))
-    assert model.log_likelihood_ == pytest.approx(expected, abs=3)
+    assert model.log_likelihood_ == pytest.approx(expected, abs=1e-8)
 
 
 LONG = ARFIMAProcess([0.4], 0.2, mean=50).simulate(600, random_state=2)
@@ -138,22 +138,40 @@ def test_a_fixed_d_and_a_criterion():
     assert_allclose(ARFIMARegressor(1, d=0).fit(A).coef_, ARRegressor(1).fit(A).coef_, atol=0.01)
 
 
-def test_long_memory_forecasts_are_near_the_exact_conditional_ones():
+def test_long_memory_forecasts_are_the_exact_conditional_ones():
     model = ARFIMARegressor(1).fit(LONG[:200])
     acov, forecast = model.process_.acovf(209), model.forecast(10)
     mean, variance = brute_force.conditional(
         np.append(LONG[:200], [np.nan] * 10), model.mean_, acov
     )
-    assert_allclose(forecast.mean, mean[200:], atol=0.02)
-    assert_allclose(forecast.se**2, variance[200:], rtol=0.005)
+    assert_allclose(forecast.mean, mean[200:], atol=1e-9)
+    assert_allclose(forecast.se**2, variance[200:], rtol=1e-9)
     expected = brute_force.log_density(LONG[:200], model.mean_, acov[:200])
     assert model.log_likelihood_ == pytest.approx(expected)
 
 
-def test_the_likelihood_of_the_fit_stands_in_on_a_long_series(monkeypatch):
-    exact = ARFIMARegressor(1).fit(LONG).log_likelihood_
-    monkeypatch.setattr(log_likelihood, "EXACT_ARFIMA_ROWS", 100)
-    assert ARFIMARegressor(1).fit(LONG).log_likelihood_ == pytest.approx(exact, abs=3)
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("holes", [[], slice(3, -1, 7)])
+@pytest.mark.parametrize(
+    ("ar", "seed", "n", "order"),
+    [(0.8, 7, 80, 1), (0.0, 47, 80, "aic"), (0.95, 3, 30, 1), (1.0, 0, 50, 1), (1.0, 2, 120, 2)],
+)
+def test_a_short_series_keeps_its_mean_and_a_plain_forecast(ar, seed, n, order, holes):
+    x = 10 + lfilter([1], [1, -ar], np.random.default_rng(seed).normal(size=n))
+    x = with_holes(x, holes)
+    model = ARFIMARegressor(order, order, max_order=2, max_ma_order=2).fit(x)
+    plain = ARRegressor(1, method="mle").fit(x).forecast(3)
+    assert np.nanmin(x) < model.mean_ < np.nanmax(x)
+    assert model.coef_.sum() < 0.999
+    assert (np.abs(model.forecast(3).mean - plain.mean) < plain.se).all()
+
+
+def test_the_mean_is_the_generalised_least_squares_one():
+    x = LONG[:60]
+    model = ARFIMARegressor(1, d=0.3).fit(x)
+    weights = solve_toeplitz(model.process_.acovf(59), np.ones(60))
+    assert model.mean_ == pytest.approx(weights @ x / weights.sum(), abs=1e-9)
+    assert model.method_ == "mle"
 
 
 @pytest.mark.parametrize(

@@ -172,17 +172,38 @@ def test_the_fractional_likelihood_of_either_part_alone_is_exact(ar, d, holes):
     assert_same(found, dense(data, ARFIMAProcess(ar, d).acovf(49)))
 
 
+@pytest.mark.parametrize("diff", [0, 1, 2])
+@pytest.mark.parametrize(("digits", "tolerance"), [(12, 1e-7), (6, 1e-4)])
+def test_the_filtered_likelihood_is_exact(diff, digits, tolerance):
+    data = data_of(with_holes(walk(150), [1, 4, 5, *range(60, 135)]), diff)
+    model = Parameters.of_one(np.array([0.6]), np.array([-0.3]), d=0.35)
+    found = fractional.FilteredLikelihood(data, digits).gram(model)
+    assert_same(found, dense(data, brute_force.arfima_acovf([0.6], 0.35, [0.3], 149)), tolerance)
+
+
+def test_the_filtered_likelihood_is_exact_across_a_leap():
+    data = data_of(with_holes(walk(1100), [3]), 1)
+    found = fractional.FilteredLikelihood(data).gram(Parameters.of_one(np.array([0.6]), d=-0.3))
+    assert_same(found, dense(data, brute_force.arfima_acovf([0.6], -0.3, [], 1099)))
+
+
+def test_many_holes_do_not_get_a_column_each():
+    data = data_of(with_holes(noise(1150), slice(1, 1050, 3)))
+    assert isinstance(fractional.fractional_likelihood(data), fractional.FilteredLikelihood)
+
+
 def test_whittle_stands_in_where_holes_are_many(monkeypatch):
     x = ARFIMAProcess(d=0.3, mean=5).simulate(1000, random_state=0)
     alternating = np.arange(1000.0)[:, None] % 2
     task = (
-        ARMASettings(0, 0, "whittle", d=None),
+        ARMASettings(0, 0, "mle", d=None, is_arfima=True),
         with_holes(x + 2 * alternating[:, 0], slice(5, None, 49)),
     )
     exact = fit_arma(*task, alternating)
     monkeypatch.setattr(fractional, "MAX_HOLE_COLUMNS", 0)
     near = fit_arma(*task, alternating)
     assert near.model.d != exact.model.d
+    assert (exact.method, near.method) == ("mle", "whittle")
     assert_allclose(
         [near.model.d, near.model.sigma2, *near.exog_coef],
         [exact.model.d, exact.model.sigma2, *exact.exog_coef],
@@ -205,8 +226,8 @@ def test_each_fit_of_a_batch_is_what_it_is_alone():
         task(with_holes(sales, [1, 70]), 2, 0, diff=2),
         task(R_SERIES["lh"], "aicc", "aicc", max_order=2, max_ma_order=2),
         task(lynx, 2, 1, "css"),
-        task(nile, 0, 0, "whittle", d=None),
-        task(nile, 1, 0, "whittle", d=0.2),
+        task(nile, 0, 0, d=None, is_arfima=True),
+        task(nile, 1, 0, d=0.2, is_arfima=True),
         task(simulate([0.5], 1500), 1, 0),
         task(nile, 0, 0),
     ]
