@@ -77,7 +77,7 @@ class LagGram(NamedTuple):
 
     def r_factor(self) -> Array | None:
         """That of one series, or None if it would be inaccurate."""
-        return _checked_cholesky(self._series_last(), self.squares, self.first_lag)
+        return checked_cholesky(self._series_last(), self.squares, self.first_lag)
 
     def r_factors(self) -> tuple[Array, Array]:
         """Those of a batch, and whether each is accurate."""
@@ -172,10 +172,10 @@ def regression_triangle(batch: RaggedBatch, orders: Array, fit_intercept: bool) 
 def _r_factor_of_runs(series: WorkingSeries, order: int) -> Array | None:
     batch = series.as_batch()
     triangle = regression_triangle(batch, np.array([order]), series.fit_intercept)
-    return _checked_cholesky(triangle[..., 0], batch.squares[0], int(series.fit_intercept))
+    return checked_cholesky(triangle[..., 0], batch.squares[0], int(series.fit_intercept))
 
 
-def _checked_cholesky(gram: Array, squares: Array, first_lag: int) -> Array | None:
+def checked_cholesky(gram: Array, squares: Array, first_lag: int) -> Array | None:
     """The R factor from the lower triangle of ``gram``, or None if it would be inaccurate."""
     try:
         lower = np.linalg.cholesky(gram)

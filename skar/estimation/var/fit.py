@@ -1,0 +1,201 @@
+"""Fit a vector autoregression by least squares, and choose its order."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from skar.arrays import Array
+from skar.estimation.criteria import usual_max_order
+from skar.estimation.var.design import Design
+from skar.estimation.var.shrinkage import Penalties, choose_alpha
+from skar.filtering.vector import FilledRows, VARModel, with_rows_before
+from skar.process.var import MAX_LAGGED_VALUES, check_size, growth_rate
+from skar.storage.state import stored_as
+
+# A column of unit size is collinear with those before it if they leave less than this of it.
+_COLLINEAR = 1e-8
+_FILLING_ROUNDS = 4
+
+
+class VARSettings(NamedTuple):
+    """A VAR model."""
+
+    order: int | str  # or the name of a criterion
+    alpha: float | str  # or "auto"
+    fit_intercept: bool
+    diff: int
+    max_order: int | None = None
+
+
+@stored_as("var_estimates")
+@dataclass(frozen=True)
+class VAREstimates:
+    """The estimates, and those of the settings that later calls depend on."""
+
+    model: VARModel
+    alpha: float
+    fit_intercept: bool
+    n_rows: int  # of the regression
+    criterion: Array | None = None
+    notes: tuple[str, ...] = ()
+
+
+def fit_var(settings: VARSettings, y: Array, regressors: Array, names: list[str]) -> VAREstimates:
+    """``names`` stand for the series in errors."""
+    largest = settings.max_order if isinstance(settings.order, str) else settings.order
+    check_size(y.shape[1], largest or 0)
+    design = Design.of(y, regressors, settings.diff, settings.fit_intercept, names)
+    criterion = None
+    if isinstance(settings.order, str):
+        largest = default_max_order(design) if largest is None else largest
+        criterion = _criterion_values(settings.order, design, largest, names)
+        order = int(criterion.argmin())
+    else:
+        order = settings.order
+    estimates = fit_order(design, order, settings.alpha, names)
+    return replace(estimates, criterion=criterion, notes=_notes(estimates))
+
+
+def default_max_order(design: Design) -> int:
+    """The usual largest order, as far as each equation has three rows for each coefficient."""
+    n = int(design.is_target.sum())
+    k = design.n_series
+    affordable = (n - 3 * (design.n_exogenous + k)) // (3 * k + 1)
+    return max(min(usual_max_order(n), affordable, MAX_LAGGED_VALUES // k), 0)
+
+
+def fit_order(design: Design, order: int, alpha: float | str, names: list[str]) -> VAREstimates:
+    """The model of one order."""
+    return _regress(with_lags_filled(design, order, alpha, names), order, alpha, names)
+
+
+def with_lags_filled(design: Design, order: int, alpha: float | str, names: list[str]) -> Design:
+    """Where holes spoil the lags of over half the rows, predictions stand in for them.
+
+    Those come from the fit before, and at first they are the means.
+    """
+    first = int(design.is_target.argmax())
+    if 2 * len(design.rows(order)) >= design.is_target[first + order :].sum():
+        return design
+    values = np.nan_to_num(design.values)
+    for _ in range(_FILLING_ROUNDS):
+        values[:first] = np.nan
+        model = _regress(replace(design, values=values), order, alpha, names).model
+        changes = FilledRows.of(model, design.y, design.regressors).changes
+        values = (changes - design.centre) / design.scale
+    values[:first] = np.nan
+    return replace(design, values=values)
+
+
+def checked_r_factor(design: Design, order: int, names: list[str]) -> tuple[Array, int]:
+    """The R factor for least squares, and its number of rows. It raises if that has no solution."""
+    k = design.n_series
+    rows = design.rows(order)
+    remedy = "Lower the order, use fewer series, or shrink a fixed order with alpha='auto'."
+    _require_rows(rows, design.n_exogenous + k * (order + 1), k, order, remedy)
+    r_factor = design.r_factor(rows, order)
+    is_collinear = np.abs(np.diagonal(r_factor)) < _COLLINEAR * np.sqrt(len(rows))
+    if is_collinear[: design.n_exogenous].any():
+        raise ValueError(
+            "A regressor varies only in rows that lack some of their lags, such as the first ones, "
+            "so its effect cannot be estimated. Drop it, or lower the order."
+        )
+    if is_collinear.any():
+        series = (int(is_collinear.argmax()) - design.n_exogenous) % k
+        raise ValueError(
+            f"Series {names[series]} is collinear: it follows exactly from the other series, the "
+            "lags or the regressors, as a total follows from its parts. Drop it."
+        )
+    return r_factor, len(rows)
+
+
+def _require_rows(rows: Array, needed: int, k: int, order: int, remedy: str) -> None:
+    if len(rows) < needed:
+        raise ValueError(
+            f"The series are too short: n_samples={len(rows)} rows have all their lags, and an "
+            f"order of {order} for {k} series needs {needed}. {remedy}"
+        )
+
+
+def _regress(design: Design, order: int, alpha: float | str, names: list[str]) -> VAREstimates:
+    k = design.n_series
+    if alpha == 0 or order == 0 or k == 1:
+        r_factor, n = checked_r_factor(design, order, names)
+        weights = np.zeros((0, k))
+        if len(r_factor) > k:
+            weights = solve_triangular(r_factor[:-k, :-k], r_factor[:-k, -k:])
+        squares = r_factor[-k:, -k:].T @ r_factor[-k:, -k:]
+        n_coef = np.full(k, len(weights))
+        alpha = 0.0 if isinstance(alpha, str) else alpha
+    else:
+        rows = design.rows(order)
+        n = len(rows)
+        needed = (design.n_exogenous + order + 3) * (2 if alpha == "auto" else 1)
+        _require_rows(rows, needed, k, order, "Lower the order, or supply more data.")
+        if n >= design.n_exogenous + k:  # fewer rows make any series look collinear
+            checked_r_factor(design, 0, names)
+        alpha = choose_alpha(design, rows, order) if isinstance(alpha, str) else alpha
+        gram = design.gram(rows, order)
+        penalties = Penalties(gram, design, order)
+        weights = penalties.solve(alpha / n)
+        n_coef = penalties.degrees_of_freedom(alpha / n)
+        to_errors = np.vstack([-weights, np.eye(k)])
+        squares = to_errors.T @ gram @ to_errors
+    factors = design.scale / np.sqrt(np.maximum(n - n_coef, 1))
+    sigma = (squares + squares.T) / 2 * np.outer(factors, factors)
+    model = _model(design, design.to_original(order) @ weights * design.scale, sigma)
+    return VAREstimates(model, alpha, design.fit_intercept, n_rows=n)
+
+
+def _model(design: Design, weights: Array, sigma: Array) -> VARModel:
+    """From the weights of [1, regressors, lags of w] in each equation."""
+    k = design.n_series
+    n_given = 1 + design.regressors.shape[1]
+    exog_coef = weights[1:n_given].T
+    diff = design.diff
+    regressors = np.diff(with_rows_before(design.regressors, diff), diff, axis=0)
+    return VARModel(
+        coef=weights[n_given:].reshape(-1, k, k).swapaxes(1, 2).copy(),
+        intercept=weights[0] + design.centre,
+        exog_coef=exog_coef,
+        sigma=sigma,
+        diff=diff,
+        marginal_mean=np.nanmean(design.y, axis=0),
+        marginal_variance=np.nanvar(design.y, axis=0),
+        mean_change=design.centre,
+        mean_effect=exog_coef @ regressors[design.is_target].mean(axis=0),
+    )
+
+
+def _criterion_values(criterion: str, design: Design, largest: int, names: list[str]) -> Array:
+    """Those of the least-squares models of orders 0..largest, on the same rows, and per row."""
+    k = design.n_series
+    r_factor, n = checked_r_factor(with_lags_filled(design, largest, 0, names), largest, names)
+    # The rows of the last columns, from an order's end on, are what that order leaves unexplained.
+    blocks = r_factor[design.n_exogenous :, -k:].reshape(largest + 1, k, k)
+    squares = np.cumsum((blocks.swapaxes(1, 2) @ blocks)[::-1], axis=0)[::-1]
+    log_det = np.linalg.slogdet(squares / n)[1] + 2 * np.log(design.scale).sum()
+    n_coef = design.n_exogenous + k * np.arange(largest + 1)  # of each equation
+    if criterion == "fpe":
+        with np.errstate(over="ignore"):
+            return np.asarray(np.exp(log_det + k * np.log((n + n_coef) / (n - n_coef))))
+    if criterion == "aicc":  # of Hurvich and Tsai
+        spare = n - n_coef - k - 1
+        penalty = np.where(spare > 0, k * (n + n_coef) / np.maximum(spare, 1) - k, np.inf)
+        return np.asarray(log_det + penalty)
+    cost = {"aic": 2, "bic": np.log(n), "hqic": 2 * np.log(np.log(max(n, 3)))}[criterion]
+    return np.asarray(log_det + cost * k * n_coef / n)
+
+
+def _notes(estimates: VAREstimates) -> tuple[str, ...]:
+    growth = growth_rate(estimates.model.coef)
+    # Random walks are seldom mistaken for growth of more than e**3 over the rows.
+    if growth <= np.exp(3 / estimates.n_rows):
+        return ()
+    return (
+        f"The fitted model is explosive: its forecasts grow {growth:.4g} times a step. Take "
+        "logarithms of series that grow by a share, or use a higher diff, a lower order or an "
+        "alpha.",
+    )
