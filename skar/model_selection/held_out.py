@@ -164,7 +164,7 @@ def forecast_blocks(
         is_unknown = is_beyond | origins.lacks_regressors()
 
         distribution = held_out.forecast(origins)
-        mean = np.where(is_unknown, np.nan, distribution.mean)
+        mean = np.where(is_beyond, np.nan, distribution.mean)
         with np.errstate(over="ignore", invalid="ignore"):
             # An overflow must show in the scores, so only a missing forecast is left out.
             size_of_error = np.abs(y - mean)
