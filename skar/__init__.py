@@ -21,6 +21,7 @@ from skar.estimators.lag_features import LagFeatures
 from skar.estimators.lag_regressor import LagRegressor
 from skar.estimators.multi import MultiSeriesARRegressor
 from skar.estimators.naive import NaiveForecaster
+from skar.estimators.var import VARRegressor
 from skar.exceptions import InputWarning
 from skar.model_selection.backtest import backtest
 from skar.model_selection.evaluate import evaluate
@@ -34,10 +35,16 @@ from skar.plots.diagnostics import CorrelogramDisplay, ResidualDisplay, Stationa
 from skar.plots.evaluation import BacktestDisplay, StepErrorDisplay
 from skar.plots.forecast import ForecastDisplay
 from skar.plots.order_selection import OrderSelectionDisplay
-from skar.plots.process import ImpulseResponseDisplay, RootsDisplay, SpectrumDisplay
+from skar.plots.process import (
+    ImpulseResponseDisplay,
+    ImpulseResponseGridDisplay,
+    RootsDisplay,
+    SpectrumDisplay,
+)
 from skar.process.ar import ARProcess
 from skar.process.arfima import ARFIMAProcess
 from skar.process.arma import ARMAProcess
+from skar.process.var import VARProcess
 from skar.results.forecast import Forecast
 from skar.results.summary import Summary
 from skar.storage.format_1 import install_paths as _install_format_1_paths
@@ -62,6 +69,7 @@ __all__ = [
     "Forecast",
     "ForecastDisplay",
     "ImpulseResponseDisplay",
+    "ImpulseResponseGridDisplay",
     "InputWarning",
     "LagFeatures",
     "LagRegressor",
@@ -78,6 +86,8 @@ __all__ = [
     "StepErrorDisplay",
     "Summary",
     "TimeSeriesOrderSelector",
+    "VARProcess",
+    "VARRegressor",
     "acf",
     "acovf",
     "adf",

@@ -48,6 +48,11 @@ def full_nan(*shape: int) -> Array:
     return np.full(shape, np.nan)
 
 
+def has_nan(rows: Array) -> Array:
+    """For each row of one series or of several, whether a value is missing."""
+    return np.asarray(np.isnan(rows).any(axis=tuple(range(1, rows.ndim))))
+
+
 def interpolate_holes(values: Array) -> Array:
     """``values`` with straight lines across the holes, and level ones beyond either end."""
     rows = np.arange(len(values))

@@ -1,4 +1,4 @@
-"""Three classic series, bundled with the package."""
+"""Classic series, bundled with the package."""
 
 from importlib.resources import files
 
@@ -7,7 +7,7 @@ from sklearn.utils import Bunch
 
 from skar.arrays import Array
 
-__all__ = ["load_airline", "load_nile", "load_sunspots"]
+__all__ = ["load_airline", "load_nile", "load_sunspots", "load_us_macro"]
 
 
 def load_sunspots() -> Bunch:
@@ -82,6 +82,34 @@ def load_airline() -> Bunch:
     )
 
 
+def load_us_macro() -> Bunch:
+    """Load six quarterly series of the US economy, from 1959 to the third quarter of 2009.
+
+    Returns
+    -------
+    Bunch
+        ``data`` holds the series, of shape (203, 6), and ``quarter`` the first day of each quarter
+        as ``datetime64``. ``names`` has those of the columns: real "gdp", "consumption" and
+        "investment" in billions of 2005 dollars, consumer "prices", and the rates of "interest" and
+        "unemployment" in percent. ``DESCR`` names the source.
+
+    Examples
+    --------
+    >>> from skar.datasets import load_us_macro
+    >>> load_us_macro().names[:3]
+    ['gdp', 'consumption', 'investment']
+    """
+    table = _table("us_macro.csv")
+    return Bunch(
+        data=table[1:, 1:].astype(np.float64),
+        quarter=table[1:, 0].astype("datetime64[D]"),
+        names=table[0, 1:].tolist(),
+        DESCR="Quarterly US macroeconomic series, 1959-2009. Source: the Federal Reserve Bank of "
+        "St. Louis (FRED) and the Bureau of Labor Statistics. Public domain, as distributed with "
+        "statsmodels.",
+    )
+
+
 def _load(name: str, description: str) -> Bunch:
     year, data = _read(name)
     return Bunch(data=data, year=year.astype(np.int64), DESCR=description)
@@ -89,6 +117,10 @@ def _load(name: str, description: str) -> Bunch:
 
 def _read(name: str) -> tuple[Array, Array]:
     """The labels of a bundled file, as text, and its values."""
-    lines = files(__name__).joinpath(name).read_text(encoding="utf-8").splitlines()
-    labels, values = np.array([line.split(",") for line in lines[1:]]).T
+    labels, values = _table(name)[1:].T
     return labels, values.astype(np.float64)
+
+
+def _table(name: str) -> Array:
+    lines = files(__name__).joinpath(name).read_text(encoding="utf-8").splitlines()
+    return np.array([line.split(",") for line in lines])

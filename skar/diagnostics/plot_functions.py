@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft
 
-from skar.arguments import sampling_rate, whole_number
+from skar.arguments import Seed, confidence_level, generator, sampling_rate, whole_number
 from skar.arrays import Array
 from skar.diagnostics.correlograms import acf, pacf, white_noise_band
 from skar.diagnostics.hypothesis_tests import with_known_lags
@@ -18,9 +18,16 @@ from skar.inputs.containers.reading import observed_values
 from skar.inputs.known_rows import KnownRows
 from skar.plots.axes import plot_times
 from skar.plots.diagnostics import CorrelogramDisplay, ResidualDisplay
-from skar.plots.process import ImpulseResponseDisplay, RootsDisplay, SpectrumDisplay
+from skar.plots.process import (
+    ImpulseResponseDisplay,
+    ImpulseResponseGridDisplay,
+    RootsDisplay,
+    SpectrumDisplay,
+    check_grid_size,
+)
 from skar.process.linear import LinearProcess
 from skar.process.polynomials import ar_polynomial, difference_polynomial, differenced
+from skar.process.var import VARProcess
 
 
 @warns_once
@@ -169,21 +176,39 @@ def plot_roots(model: Any, *, ax: Any = None) -> RootsDisplay:
     return RootsDisplay(process.roots, process.ma_roots).plot(ax)
 
 
-def plot_impulse_response(model: Any, n: int = 40, *, ax: Any = None) -> ImpulseResponseDisplay:
+def plot_impulse_response(
+    model: Any,
+    n: int = 40,
+    *,
+    ax: Any = None,
+    orthogonal: bool = False,
+    level: float | None = 0.95,
+    random_state: Seed = 0,
+) -> ImpulseResponseDisplay | ImpulseResponseGridDisplay:
     """Plot how one unit of noise affects the later values of a process or a fitted model.
+
+    A vector model gets a grid, with the response of each series to a shock to each.
 
     Parameters
     ----------
     model : process or fitted regressor
-        An `ARProcess`, `ARMAProcess` or `ARFIMAProcess`, or a regressor with a ``process_``.
+        An `ARProcess`, `ARMAProcess`, `ARFIMAProcess` or `VARProcess`, or a regressor with a
+        ``process_``.
     n : int, default=40
         The number of steps to draw, from the step of the noise itself.
-    ax : matplotlib Axes, optional
+    ax : matplotlib Axes, or an array of them for a grid, optional
         The axes to draw on. By default a new figure is made.
+    orthogonal : bool, default=False
+        Whether the shocks of a vector model are orthogonal, as in `VARProcess`.
+    level : float or None, default=0.95
+        The level of the bands of a `VARRegressor`, which come from 400 bootstrap refits. None
+        leaves them out.
+    random_state : int, Generator, RandomState or None, default=0
+        The seed or source of the random numbers of that bootstrap.
 
     Returns
     -------
-    ImpulseResponseDisplay
+    ImpulseResponseDisplay or ImpulseResponseGridDisplay
         The object that holds the figure and the plotted numbers.
 
     Examples
@@ -192,8 +217,19 @@ def plot_impulse_response(model: Any, n: int = 40, *, ax: Any = None) -> Impulse
     >>> plot_impulse_response(ARProcess([0.5]), 3).weights
     array([1.  , 0.5 , 0.25])
     """
-    weights = _process(model).impulse_response(whole_number("n", n, low=1))
-    return ImpulseResponseDisplay(weights).plot(ax)
+    n = whole_number("n", n, low=1)
+    process = model.process_ if hasattr(type(model), "process_") else model
+    if not isinstance(process, VARProcess):
+        return ImpulseResponseDisplay(_process(model).impulse_response(n)).plot(ax)
+    check_grid_size(len(process.sigma))
+    display = ImpulseResponseGridDisplay(process.impulse_response(n, orthogonal))
+    if process is not model:
+        fitted = model._require_fit()
+        display.names = fitted.columns
+        if level is not None:
+            display.level = confidence_level(level)
+            display.bands = fitted.response_bands(n, orthogonal, level, generator(random_state))
+    return display.plot(ax)
 
 
 def plot_residuals(model: Any, *, ax: Any = None) -> ResidualDisplay:
@@ -224,6 +260,8 @@ def plot_residuals(model: Any, *, ax: Any = None) -> ResidualDisplay:
             "Of a search or a pipeline, pass best_estimator_ or the last step."
         )
     residuals = model.resid_ if hasattr(type(model), "resid_") else model._require_fit().residuals
+    if residuals.ndim > 1:
+        raise TypeError("This plot is for one series. Of a VAR, use plot_acf(model.resid_[:, i]).")
     if np.fmin.reduce(residuals) == np.fmax.reduce(residuals):
         raise ValueError("The model fits the series exactly, so it has no residuals to plot.")
     tested = residuals
@@ -272,5 +310,7 @@ def _process(model: Any) -> LinearProcess:
             f"Expected a process or a fitted skar regressor; got {type(model).__name__}. "
             "Of a search or a pipeline, pass best_estimator_ or the last step."
         )
-    process: LinearProcess = model.process_
+    process = model.process_
+    if not isinstance(process, LinearProcess):
+        raise TypeError("This plot is for one series. Of a VAR, use plot_impulse_response.")
     return process

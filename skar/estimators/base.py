@@ -18,7 +18,7 @@ from skar.arguments import (
     frozen_seed,
     whole_number,
 )
-from skar.arrays import Array
+from skar.arrays import Array, has_nan
 from skar.estimation.criteria import default_max_order
 from skar.estimation.pool import Pool
 from skar.estimation.records import ARSettings
@@ -62,6 +62,10 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, Generic[Fitted], metaclas
     def _encoding(self) -> Encoding:
         """The regressors that the model wants to have made from categories and from dates."""
         return DEFAULT_ENCODING
+
+    def _read_training(self, X: Any, y: Any) -> tuple[ColumnRoles, KnownRows]:
+        """What the columns are, and the rows."""
+        return read_training(X, y, self.observed, self._encoding())
 
     def _attributes(self, fitted: Fitted) -> dict[str, Any]:
         """The public attributes of the fitted estimator, by name."""
@@ -113,7 +117,7 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, Generic[Fitted], metaclas
             The fitted estimator.
         """
         self._settings()  # a bad parameter is reported before any fault of the data
-        fitted = self._fit_rows(*read_training(X, y, self.observed, self._encoding()))
+        fitted = self._fit_rows(*self._read_training(X, y))
         warn_of_convergence(fitted.notes)
         return self._adopt(fitted)
 
@@ -176,8 +180,8 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, Generic[Fitted], metaclas
         fitted = self._require_fit()
         rows, actual = read_observations(fitted.roles, X, y, type(self).__name__)
         predicted = predict_new_rows(fitted, rows).mean
-        lacks_regressors = np.isnan(rows.regressors).any(axis=1) & np.isnan(predicted)
-        scored = ~np.isnan(actual) & ~lacks_regressors
+        lacks_regressors = np.isnan(rows.regressors).any(axis=1) & has_nan(predicted)
+        scored = ~has_nan(actual) & ~lacks_regressors
         if not scored.any():
             raise ValueError("Every row has a missing value, so there is nothing to score.")
         weights = read_weights(sample_weight, len(actual))[scored]
@@ -249,9 +253,9 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, Generic[Fitted], metaclas
         fitted.warn_of_horizon(steps)
         origins = origin_at_end(fitted, past, future)
         origins = origins._replace(random_state=random_state, bootstrap=bootstrap)
-        forecast = make_forecast(fitted.forecast(origins), level, known, future)
+        forecast = make_forecast(fitted.forecast(origins), level, known, future, fitted.columns)
         if X is not None:
-            lost = origins.future_regressors()[np.isnan(forecast.mean), 0]
+            lost = origins.future_regressors()[has_nan(forecast.mean), 0]
             warn_of_missing_regressors(fitted.roles, lost, "steps")
         return forecast
 

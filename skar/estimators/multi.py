@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from skar.arguments import MAX_SIMULATED, MAX_STEPS, confidence_level, flag, whole_number
 from skar.arrays import Array
 from skar.estimation.ar.fit_many import BlockEstimates
-from skar.estimation.criteria import default_nlags
+from skar.estimation.criteria import default_nlags, usual_max_order
 from skar.estimation.pool import Pool, PoolPart, fit_pooled
 from skar.estimation.records import ARSettings, Estimates
 from skar.estimators.ar import ARRegressor
@@ -25,6 +25,7 @@ from skar.inputs.known_rows import KnownRows
 from skar.inputs.placement import Future
 from skar.inputs.roles.columns import ColumnRoles, Predictors, check_columns
 from skar.inputs.roles.recognition import SeriesColumn
+from skar.inputs.roles.vector import VectorRoles
 from skar.inputs.time.clock import Clock
 from skar.inputs.training import history_rows
 from skar.models.arima import FittedARIMA, FittedColumns
@@ -257,7 +258,7 @@ class MultiSeriesARRegressor(StoredEstimator):
         steps = whole_number("steps", steps, low=1, high=MAX_STEPS)
         level = confidence_level(level)
         whole_number("steps * n_series", steps * len(self._labels), high=MAX_SIMULATED)
-        fitted = self._fitted
+        fitted = self._require_fit()
         past = self._history(history)
         known = fitted.known if past is None else past
         future = Future(np.empty((steps, 0)), np.arange(steps))
@@ -298,13 +299,22 @@ class MultiSeriesARRegressor(StoredEstimator):
             fit_intercept=True,
             criterion=criterion,
         )
-        fitted = FittedARIMA(estimates, self._fitted.roles, known)
+        roles = ColumnRoles({0: SeriesColumn(0)}, (), date_format=self._date_format)
+        fitted = FittedARIMA(estimates, roles, known)
         return ARRegressor(**self._fitted_with)._adopt(fitted)
 
-    @property
-    def _fitted(self) -> FittedColumns:
-        roles = ColumnRoles({0: SeriesColumn(0)}, (), date_format=self._date_format)
+    def _require_fit(self) -> FittedColumns:
+        check_is_fitted(self)
+        roles = VectorRoles(
+            observed=dict.fromkeys(range(len(self._labels)), SeriesColumn(0)),
+            regressors=(),
+            date_format=self._date_format,
+            series_names=tuple(self._labels),
+        )
         return FittedColumns(self._models, roles, self._known, exact=self.method_ == "mle")
+
+    def _largest_default_order(self, n_rows: int, n_series: int) -> int:
+        return usual_max_order(n_rows)
 
     @property
     def _labels(self) -> list[Any]:
@@ -336,7 +346,7 @@ class MultiSeriesARRegressor(StoredEstimator):
         return history_rows(self._known, _as_predictors(array), array.values)
 
     def _predict(self, array: LabelledArray, history: Any) -> Array:
-        rows = predict_new_rows(self._fitted, _as_predictors(array), self._history(history))
+        rows = predict_new_rows(self._require_fit(), _as_predictors(array), self._history(history))
         return np.asarray(rows.mean)
 
     def _adopt(

@@ -31,7 +31,7 @@ def ar_settings(
     box_cox: Any = None,
 ) -> ARSettings:
     """The settings of an AR model."""
-    order = _order("order", order, MAX_ORDER)
+    order = checked_order("order", order, MAX_ORDER)
     alpha = real_number("alpha", alpha, low=0)
     method = one_of("method", method, ("auto", *METHODS))
     if lags is not None:
@@ -59,8 +59,8 @@ def ar_settings(
 
 def arma_settings(estimator: Any, method: str, d: float | None) -> ARMASettings:
     """The settings of an ARMA or ARFIMA estimator."""
-    order = _order("order", estimator.order, MAX_ARMA_ORDER)
-    ma_order = _order("ma_order", estimator.ma_order, MAX_ARMA_ORDER)
+    order = checked_order("order", estimator.order, MAX_ARMA_ORDER)
+    ma_order = checked_order("ma_order", estimator.ma_order, MAX_ARMA_ORDER)
     if isinstance(order, str) and isinstance(ma_order, str) and order != ma_order:
         raise ValueError(
             f"The two orders are chosen together, by one criterion; got order={order!r} and "
@@ -82,8 +82,10 @@ def seasonal_arma_settings(estimator: Any, method: str) -> ARMASettings:
     """The settings of an ARMA estimator, with its season and its transform."""
     settings = arma_settings(estimator, method, 0.0)._replace(
         period=checked_period(estimator.period),
-        seasonal_order=_order("seasonal_order", estimator.seasonal_order, MAX_SEASONAL_ORDER),
-        seasonal_ma_order=_order(
+        seasonal_order=checked_order(
+            "seasonal_order", estimator.seasonal_order, MAX_SEASONAL_ORDER
+        ),
+        seasonal_ma_order=checked_order(
             "seasonal_ma_order", estimator.seasonal_ma_order, MAX_SEASONAL_ORDER
         ),
         seasonal_diff=_seasonal_diff(estimator.seasonal_diff),
@@ -167,7 +169,8 @@ def optional_count(name: str, value: Any, *, high: int | None = None) -> int | N
     return None if value is None else whole_number(name, value, high=high)
 
 
-def _order(name: str, value: Any, limit: int) -> int | str:
+def checked_order(name: str, value: Any, limit: int) -> int | str:
+    """An integer from 0, or the name of a criterion."""
     if isinstance(value, str):
         return one_of(f"{name}, if it is not an integer,", value, CRITERIA)
     if isinstance(value, Iterable) and name.startswith("seasonal"):

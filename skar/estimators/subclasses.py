@@ -62,13 +62,12 @@ class ThroughPredict(NamedTuple):
         )
 
         def predicted(return_std: bool) -> Array:
-            result = full_nan(*targets.shape)
+            result = full_nan(*targets.shape, *series.y.shape[1:])
             for turn in range(turns.max() + 1):
                 which = np.flatnonzero(turns == turn)
                 X = self.X if origins.n_steps == 1 else self._hidden(numbers[which], steps[which])
-                result[:, which] = np.append(self._predict(X, return_std), np.nan)[
-                    targets[:, which]
-                ]
+                result[:, which] = self._predict(X, return_std)[targets[:, which]]
+            result[targets < 0] = np.nan
             return result
 
         return Normal(predicted(return_std=False), lambda: predicted(return_std=True) ** 2)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from skar.arrays import Array, run_lengths
+from skar.arrays import Array, has_nan, run_lengths
 from skar.filtering.origins import Origins
 from skar.process.polynomials import ar_polynomial
 from skar.storage.state import stored_as
@@ -183,7 +183,7 @@ def relevant_past(y: Array, depth: int) -> int:
     n = 4 * depth
     while True:
         start = max(len(y) - n, 0)
-        complete = np.flatnonzero(run_lengths(~np.isnan(y[start:])) >= depth)
+        complete = np.flatnonzero(run_lengths(~has_nan(y[start:])) >= depth)
         if len(complete):
             return start + int(complete[-1]) + 1 - depth
         if start == 0:

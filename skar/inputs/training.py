@@ -1,5 +1,6 @@
 """The arguments of `fit`, `score`, `update` and `history=`, read into records."""
 
+import math
 from numbers import Real
 from typing import Any
 
@@ -12,8 +13,15 @@ from skar.inputs.containers.reading import LabelledArray, check_series, is_from,
 from skar.inputs.known_rows import Breaks, KnownRows
 from skar.inputs.placement import idle_regressors
 from skar.inputs.roles.calendar import are_dates, calendar_values, require_dates
-from skar.inputs.roles.columns import DEFAULT_ENCODING, ColumnRoles, Encoding, Predictors
+from skar.inputs.roles.columns import (
+    DEFAULT_ENCODING,
+    ColumnRoles,
+    Encoding,
+    Predictors,
+    single_series,
+)
 from skar.inputs.roles.evidence import warn_if_resampled
+from skar.inputs.roles.vector import VectorRoles
 from skar.inputs.time.clock import Clock
 from skar.inputs.time.index import TimeIndex
 from skar.inputs.time.labels import PANEL_ADVICE
@@ -31,6 +39,8 @@ def read_training(
     if y is not None and y is not X:
         target = read_target(y, array)
     if target is None and array.values.shape[1] != 1 and isinstance(observed, str):
+        if y is not None:
+            single_series(array)  # y is X, which has several columns
         raise ValueError(
             f"X has {array.values.shape[1]} columns of values, so which is the series? That "
             "requires y to be passed, but the target y is None. Call fit(X, y), or pass a single "
@@ -76,6 +86,32 @@ def read_training(
     )
 
 
+def read_vector_training(X: Any, y: Any, observed: Any) -> tuple[VectorRoles, KnownRows]:
+    """The same for several series, which are the columns of y, or else of X."""
+    if X is None:
+        X = y
+    array = read_array(X, categories=())
+    target = None if y is None or y is X else read_array(y, "y")
+    if target is not None:
+        _check_lengths(len(array.values), target)
+    roles = VectorRoles.of_table(array, target, observed)
+    predictors = roles.split(array)
+    series = np.array(predictors.lagged[0] if target is None else target.values)
+    for label, values in zip(roles.labels, series.T, strict=True):
+        check_series(values, f"Series {label}")
+    of_y = None if target is None else target.labels
+    labels, shift = _joint_labels(predictors, of_y, is_paired=bool(roles.observed))
+    return roles, KnownRows(
+        y=series,
+        regressors=predictors.regressors,
+        series_in_x=_own_copy(predictors.latest, series),
+        clock=Clock.of(labels),
+        library=array.library or (None if target is None else target.library),
+        n_fitted=len(series),
+        label_shift=shift,
+    )
+
+
 def _own_copy(column: Array | None, series: Array) -> Array | None:
     """X's column of the series, to keep. It is ``series`` itself if the two are equal."""
     if column is None:
@@ -91,11 +127,7 @@ def read_target(
     """Read y, which must go with the rows of X."""
     target = read_array(y, "y", date_format=date_format)
     swapped = "The arguments are fit(X, y): were they swapped?"
-    if target.values.shape[1] != 1:
-        raise ValueError(
-            f"y must be one series, but has {target.values.shape[1]} columns. {swapped} For many "
-            "series, use MultiSeriesARRegressor."
-        )
+    single_series(target)
     if X is None:
         return target
     _check_lengths(len(X.values), target)
@@ -131,10 +163,10 @@ def read_observations(
 ) -> tuple[Predictors, Array]:
     """New rows with the value of the series at each: from y, or else from X's own column."""
     if X is None:
-        target = read_target(y, date_format=roles.date_format)
+        target = read_array(y, "y", date_format=roles.date_format)
+        values = roles.values_of(target)
         if roles.regressors:
             raise ValueError(f"This model has regressors, so it needs {name} beside y.")
-        values = target.values[:, 0]
         lagged = {0: values} if 0 in roles.lags.values() else {}
         regressors = calendar_values(roles.calendar, target.labels, len(values))
         return Predictors(lagged, regressors, target.labels, is_labelled_as_y=True), values
@@ -143,9 +175,9 @@ def read_observations(
         if 0 not in predictors.lagged:
             raise ValueError(f"{name} does not hold the series itself, so y is needed too.")
         return predictors, predictors.lagged[0]
-    target = read_target(y, date_format=roles.date_format)
+    target = read_array(y, "y", date_format=roles.date_format)
+    values = roles.values_of(target)
     _check_lengths(len(predictors.regressors), target)
-    values = target.values[:, 0]
     is_paired = 0 in predictors.lagged and np.allclose(predictors.lagged[0], values, equal_nan=True)
     labels, _ = _joint_labels(predictors, target.labels, is_paired=is_paired)
     return predictors._replace(labels=labels, is_labelled_as_y=labels is target.labels), values
@@ -160,13 +192,14 @@ def read_history(
     else:
         array = roles.read_columns(history, "history", min_rows=0)
         n_rows, n_columns = array.values.shape
-        if n_rows == 0 or (n_columns == 1 and not (needs_regressors and roles.varying)):
-            values = array.values[:, 0] if n_rows else np.empty(0)
+        is_series_alone = n_columns == math.prod(roles.series_shape)
+        if n_rows == 0 or (is_series_alone and not (needs_regressors and roles.varying)):
+            values = roles.values_of(array) if n_rows else np.empty((0, *roles.series_shape))
             if array.categories and n_rows:
                 values = read_array(history, "history").values[:, 0]  # which refuses text
             regressors = idle_regressors(roles, n_rows)
             return history_rows(known, Predictors({0: values}, regressors, array.labels), values)
-        if n_columns == 1:
+        if is_series_alone:
             raise ValueError(
                 "This model has regressors, so the history needs their values too. Pass "
                 "history=(X_before, y_before), or rows with all the columns of X."

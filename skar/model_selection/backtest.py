@@ -37,7 +37,7 @@ def backtest(estimator: Any, X: Any, y: Any = None, *, cv: Any = 5, horizon: int
 
     Returns
     -------
-    ndarray of shape (n,)
+    ndarray of shape (n,) or (n, n_series)
         The prediction for each row, or NaN for a row that no fold tests.
 
     Examples
@@ -60,7 +60,7 @@ def backtest(estimator: Any, X: Any, y: Any = None, *, cv: Any = 5, horizon: int
         notes += model.notes
     warn_of_convergence(notes)
 
-    predictions = full_nan(len(dataset.values))
+    predictions = full_nan(*dataset.values.shape)
     is_tested = np.zeros(len(predictions), bool)
     for fold, values in zip(folds, results, strict=True):
         predictions[fold.test] = values

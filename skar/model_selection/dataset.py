@@ -11,7 +11,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from sklearn.base import clone
 
-from skar.arrays import Array
+from skar.arrays import Array, has_nan
 from skar.estimation.working_series import WorkingSeries
 from skar.estimators.base import SeriesRegressor, lag_orders
 from skar.estimators.subclasses import PREDICTING, ThroughPredict, overrides
@@ -34,13 +34,15 @@ from skar.inputs.roles.recognition import match_column
 from skar.inputs.time.clock import Clock
 from skar.inputs.time.index import TimeIndex
 from skar.inputs.time.labels import from_column, from_pandas_index
-from skar.inputs.training import read_target, read_training
+from skar.inputs.training import read_target
 from skar.model_selection.pipelines import (
+    OwnRegressor,
     earlier_steps,
     final_estimator,
     fit_transform,
     is_plain,
     last_step,
+    predicts_columns,
     transformed,
     unwrapped,
 )
@@ -137,7 +139,7 @@ class _FoldFrames(FoldData):
         y = self.dataset.values[fold.past_and_test]
         test = fold.test - fold.start
         steps, last = unwrapped(fitted)
-        if not isinstance(last, SeriesRegressor):
+        if not isinstance(last, OwnRegressor):
             recursion = Recursion(fitted, X, y)
             return FoldModel(
                 forecast=recursion.forecast,
@@ -147,7 +149,7 @@ class _FoldFrames(FoldData):
                 sigma2=getattr(last, "sigma2_", np.nan),
                 estimator=fitted,
             )
-        own = last._fitted
+        own = last._require_fit()
         X = transformed(steps, X)
         if not overrides(last, PREDICTING):
             predictors = own.roles.read(X, type(last).__name__)
@@ -160,7 +162,7 @@ class _FoldFrames(FoldData):
             follows = 0 < n_training <= origins.rows[0] + origins.series.starts[0]
             rows = np.arange(n_training if follows else 0, len(y))
             shown = take_rows(X, rows)
-            through = ThroughPredict(last, shown, last.observed_, 0 * rows, rows, follows)
+            through = ThroughPredict(last, shown, own.roles.lags, 0 * rows, rows, follows)
             return through.forecast(origins)
 
         return FoldModel(
@@ -196,12 +198,16 @@ class Dataset:
         y = X if is_same else in_memory(y)
         if isinstance(estimator, SeriesRegressor):
             estimator._settings()
-            roles, known = read_training(X, y, estimator.observed, estimator._encoding())
+            roles, known = estimator._read_training(X, y)
             if roles.categories or roles.calendar:  # each fold must learn its own levels and dates
                 return cls(X, y, known.y, clock=known.clock)
             lagged = roles.read(X, "").lagged if 1 in roles.lags.values() else {}
             predictors = Predictors(lagged, known.regressors, None)
             return cls(X, y, known.y, roles, predictors, known.clock)
+        if predicts_columns(estimator):
+            table = read_array(X if y is None else y, "X" if y is None else "y")
+            Clock.of(table.labels)
+            return cls(X, X if y is None else y, table.values)
         target = read_series(X, "X, without y,") if y is None else read_target(y)
         Clock.of(target.labels)  # which warns if rows are absent
         values = target.values[:, 0]
@@ -261,6 +267,10 @@ class Dataset:
 
     def default_orders(self, estimator: Any, folds: list[Fold]) -> Array:
         """The orders that a criterion would try, as far as every fold has the rows for them."""
+        if self.values.ndim > 1:
+            n_rows = min(np.count_nonzero(~has_nan(self.values[fold.train])) for fold in folds)
+            largest = last_step(estimator)._largest_default_order(n_rows, self.values.shape[1])
+            return np.arange(largest + 1)
         if not np.isnan(self.values.sum()):  # without holes, the shortest fold is the weakest
             folds = [min(folds, key=lambda fold: len(fold.train))]
         values = [self.values[as_slice(fold.train)] for fold in folds]
@@ -300,7 +310,7 @@ class Dataset:
             for step in map(clone, earlier_steps(estimator)):
                 X_train = fit_transform(step, X_train, y_train)
                 shown = step.transform(shown)
-            roles, known = read_training(X_train, y_train, last.observed, last._encoding())
+            roles, known = last._read_training(X_train, y_train)
             X = roles.read(shown, type(last).__name__)
         return FoldArrays(roles, known, X, self.values[rows], fold.test - fold.start, fold.offset)
 
@@ -323,8 +333,8 @@ class Dataset:
         lacks_regressors = np.isnan(model.series.regressors[model.test]).any(axis=1)
         if model.estimator is not None and self.predictors is not None:
             lacks_regressors = np.isnan(self.predictors.regressors[fold.test]).any(axis=1)
-        lacks_regressors &= np.isnan(predictions)
-        return np.asarray(~np.isnan(self.values[fold.test]) & ~lacks_regressors)
+        lacks_regressors &= has_nan(predictions)
+        return np.asarray(~has_nan(self.values[fold.test]) & ~lacks_regressors)
 
     def warn_of_lost_rows(self, is_tested: Array, predictions: Array) -> None:
         """Warn of test rows that have a value and got no prediction, where that may surprise."""
@@ -359,7 +369,7 @@ def failed_fold_error(n_rows: int, error: ValueError) -> ValueError:
 def warn_of_columns(X: Any, y: Array, horizon: int) -> None:
     """Warn if a column is made from values of y that are unknown so many steps ahead."""
     columns = numeric_columns(X)
-    series = series_columns(X, y)
+    series = {i for each in y.reshape(len(y), -1).T for i in series_columns(X, each)}
     others = [i for i in columns if i not in series]
     if others and horizon > 1:
         names = getattr(as_frame_or_series(X), "columns", None)

@@ -105,6 +105,11 @@ def evaluate(
         )
     _refuse_unfit_folds(first, folds, steps, stride)
     for name, dataset in datasets.items():
+        if dataset.values.shape != first.values.shape:
+            raise ValueError(
+                f"{name!r} predicts other series than the first model. To compare a VARRegressor "
+                "with a model for each series, use a MultiSeriesARRegressor."
+            )
         if not np.allclose(dataset.values, first.values, equal_nan=True):
             raise ValueError(
                 f"The steps of {name!r} change the series, so its errors would be in other units "
@@ -173,4 +178,6 @@ def _forecast_fold(
         raise failed_fold_error(len(fold.train), error) from error
     held_out = rows_of_fold(dataset, fitted, fold)
     blocks = list(forecast_blocks(held_out, steps, stride, level, probabilities))
-    return FoldForecasts(blocks, *held_out.times(), held_out.ids, tuple(held_out.regressor_names))
+    times, shifts = held_out.times()
+    shifts = np.broadcast_to(shifts, len(held_out.ids or [0]))
+    return FoldForecasts(blocks, times, shifts, held_out.ids, tuple(held_out.regressor_names))

@@ -185,7 +185,7 @@ class Evaluation(Stored):
         if len(drawn) == 1 and not np.isnan(first["lower"]).all():
             interval = (first["lower"].reshape(times.shape), first["upper"].reshape(times.shape))
         actual = first["y"].reshape(times.shape)
-        title = "" if self._layout is None else str(self._ids[number])
+        title = str(self._ids[number]) if self._has_many_series else ""
         return BacktestDisplay(times, actual, means, interval=interval, title=title).plot(ax)
 
     def __repr__(self) -> str:
@@ -203,7 +203,7 @@ class Evaluation(Stored):
         n_origins = len(self._grouped(folds, "origin")[0])
         parts = [_counted(self.steps, "step"), "from", _counted(n_origins, "origin")]
         parts += ["in", _counted(len(folds), "fold")]
-        if self._layout is not None:
+        if self._has_many_series:
             parts.append(f"of {len(self._ids):,} series")
         interval = "" if self.level is None else f", with {100 * self.level:g}% intervals"
         return f"Forecasts of {' '.join(parts)}{interval}"
@@ -216,6 +216,10 @@ class Evaluation(Stored):
         more = f" and {len(names) - 10} more" if len(names) > 10 else ""
         note = f"Regressors taken as known in advance: {', '.join(names[:10])}{more}"
         return [textwrap.fill(note, 88, subsequent_indent="  ")]
+
+    @property
+    def _has_many_series(self) -> bool:
+        return next(iter(self._folds.values()))[0].ids is not None
 
     @property
     def _ids(self) -> list[Any]:
@@ -278,16 +282,21 @@ class Evaluation(Stored):
         return {name: np.concatenate([each[name] for each in chosen[::-1]]) for name in chosen[0]}
 
     def _model_column(self, counts: list[int]) -> Array:
-        names = np.array([*self._folds, None], object)[:-1]
-        return np.repeat(names if self._library in (None, "pandas") else names.astype(str), counts)
+        return np.repeat(self._labels_column(list(self._folds)), counts)
+
+    def _labels_column(self, labels: list[Any]) -> Array:
+        column = np.fromiter(labels, object)
+        return column if self._library in (None, "pandas") else column.astype(str)
 
     def _native_times(self, values: Array) -> Any:
         times = next(iter(self._folds.values()))[0].times
         return replace(times.with_values(values), library=self._library or "pandas").native()
 
     def _id_columns(self, numbers: Array) -> dict[Any, Any]:
-        if self._layout is None:
+        if not self._has_many_series:
             return {}
+        if self._layout is None:
+            return {"series": self._labels_column(self._ids)[numbers]}
         return id_columns(self._layout, self._ids, numbers)
 
     def _frame(self, keys: dict[Any, Any], values: dict[str, Any], *, is_indexed: bool) -> Any:

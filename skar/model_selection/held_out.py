@@ -5,6 +5,7 @@ rows are appended to the model's own as `update` would do it, and the model is a
 origins.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import pairwise
@@ -14,7 +15,6 @@ import numpy as np
 
 from skar.arguments import checked_probabilities, whole_number
 from skar.arrays import Array, full_nan, ranges
-from skar.estimators.base import SeriesRegressor
 from skar.estimators.naive import calendar_period, seasonal_changes
 from skar.estimators.subclasses import FORECASTING, ThroughForecast, overrides
 from skar.exceptions import warn_of_input
@@ -32,7 +32,7 @@ from skar.inputs.time.index import TimeIndex
 from skar.inputs.training import read_observations
 from skar.model_selection.dataset import MAX_HORIZON, Dataset, labels_of, warn_of_columns
 from skar.model_selection.panels import PanelDataset
-from skar.model_selection.pipelines import transformed, unwrapped
+from skar.model_selection.pipelines import OwnRegressor, transformed, unwrapped
 from skar.model_selection.recursion import Recursion
 from skar.model_selection.splits import Fold
 from skar.models.base import Operation
@@ -151,20 +151,23 @@ def forecast_blocks(
     all_origins = held_out.origins(steps, stride)
     held_out.warn_of_horizon(steps)
     series = held_out.series
-    naive = held_out.naive_errors() if is_scaled else full_nan(2, len(series.begins))
+    # A model of several series answers for them all from each origin. They are set side by side.
+    n_columns = math.prod(series.y.shape[1:])
+    naive = held_out.naive_errors() if is_scaled else full_nan(2, len(series.begins) * n_columns)
     naive = np.where(naive > 0, naive, np.nan)
-    size = max(_BLOCK_FORECASTS // steps, 1)
+    size = max(_BLOCK_FORECASTS // (steps * n_columns), 1)
     for first in range(0, len(all_origins.rows), size):
         origins = all_origins.part(slice(first, min(first + size, len(all_origins.rows))))
         owners = np.searchsorted(series.begins, origins.rows, "right") - 1
         targets = origins.leads[:, None] + origins.rows
-        is_beyond = targets >= held_out.stops[owners]
-        y = series.y.take(targets, mode="clip")
+        is_beyond = (targets >= held_out.stops[owners]).repeat(n_columns, axis=1)
+        is_unknown = is_beyond | origins.lacks_regressors().repeat(n_columns, axis=1)
+        owners = np.add.outer(owners, np.arange(n_columns)).ravel()
+        y = series.y.take(targets, axis=0, mode="clip").reshape(steps, -1)
         y[is_beyond] = np.nan
-        is_unknown = is_beyond | origins.lacks_regressors()
 
         distribution = held_out.forecast(origins)
-        mean = np.where(is_beyond, np.nan, distribution.mean)
+        mean = np.where(is_beyond, np.nan, distribution.mean.reshape(steps, -1))
         with np.errstate(over="ignore", invalid="ignore"):
             # An overflow must show in the scores, so only a missing forecast is left out.
             size_of_error = np.abs(y - mean)
@@ -174,13 +177,14 @@ def forecast_blocks(
             bounds = None
             if level is not None and held_out.has_quantiles:
                 wanted = np.append(interval_probabilities([level]), probabilities)
-                quantiles = distribution.spread(wanted).quantiles
+                quantiles = distribution.spread(wanted).quantiles.reshape(len(wanted), steps, -1)
                 quantiles[:, np.isnan(mean)] = np.nan
                 bounds = quantiles[:2].copy()
                 losses += _interval_losses(y, bounds, level)
                 losses.append(_pinball(y, quantiles[2:], probabilities))
         n_lost = int(np.count_nonzero(np.isnan(mean) & ~np.isnan(y) & ~is_unknown))
-        yield Block(origins.rows, owners, y, mean, bounds, *_sums(losses), n_lost)
+        rows = origins.rows.repeat(n_columns)
+        yield Block(rows, owners, y, mean, bounds, *_sums(losses), n_lost)
 
 
 def _interval_losses(y: Array, bounds: Array, level: float) -> list[Array]:
@@ -226,7 +230,7 @@ def rows_of_fold(dataset: Dataset, fitted: Any, fold: Fold) -> HeldOutRows:
     y = dataset.values[later] if dataset.y is None else take_rows(dataset.y, later)
     if isinstance(dataset, PanelDataset):
         return _panel_rows(fitted, X, y, np.searchsorted(later, fold.test))
-    if isinstance(unwrapped(fitted)[1], SeriesRegressor):
+    if isinstance(unwrapped(fitted)[1], OwnRegressor):
         held_out = _own_rows(fitted, X, y, n_skipped)
     else:
         rows = fold.past_and_test
@@ -239,7 +243,7 @@ def rows_of_fold(dataset: Dataset, fitted: Any, fold: Fold) -> HeldOutRows:
     labels = dataset.labels
     training = dataset.values[as_slice(fold.train)]
     period = calendar_period(Clock.of(labels[as_slice(fold.train)], warn=False))
-    held_out = held_out._replace(naive_errors=partial(_naive_errors, [training], [period]))
+    held_out = held_out._replace(naive_errors=partial(_naive_errors_of_columns, training, period))
     if held_out.last_tests[0] + 1 - held_out.first_tests[0] > len(fold.test):
         return held_out  # the labels show absent rows, so only the model's clock has every time
     return held_out._replace(times=partial(_as_given, labels, fold.test[:1] - held_out.first_tests))
@@ -250,7 +254,7 @@ def rows_after_training(fitted: Any, X: Any, y: Any) -> HeldOutRows:
     _, last = unwrapped(fitted)
     if isinstance(last, PanelRegressor):
         return _panel_rows(fitted, X, y, np.arange(len(X)))
-    if isinstance(last, SeriesRegressor):
+    if isinstance(last, OwnRegressor):
         return _own_rows(fitted, X, y, 0)
     values = read_series(X if y is None else y, "y").values[:, 0]
     return _foreign_rows(fitted, as_columns(X), values, 0)
@@ -298,7 +302,7 @@ def _own_rows(fitted: Any, X: Any, y: Any, n_skipped: int) -> HeldOutRows:
             )
         clock = known.clock if known.clock and not known.clock.labels.is_numeric else None
         clock = clock or Clock.of(labels_of(X, y), warn=False)
-        return _naive_errors([known.y], [calendar_period(clock)])
+        return _naive_errors_of_columns(known.y, calendar_period(clock))
 
     def times() -> tuple[TimeIndex, Array]:
         found = whole.clock and whole.clock.labels_before(stop - first_new + 1)
@@ -313,6 +317,7 @@ def _own_rows(fitted: Any, X: Any, y: Any, n_skipped: int) -> HeldOutRows:
         stops=np.array([stop]),
         naive_errors=naive_errors,
         times=times,
+        ids=model.columns,
         regressor_names=model.roles.regressor_names if model.needs_regressors else (),
         warn_of_horizon=model.warn_of_horizon,
     )
@@ -413,6 +418,11 @@ def _naive_errors(training: list[Array], periods: list[int]) -> Array:
         if len(changes):
             errors[:, i] = np.abs(changes).mean(), np.mean(changes**2)
     return errors
+
+
+def _naive_errors_of_columns(training: Array, period: int) -> Array:
+    columns = list(training.reshape(len(training), -1).T)
+    return _naive_errors(columns, [period] * len(columns))
 
 
 def _as_given(labels: TimeIndex, shifts: Array) -> tuple[TimeIndex, Array]:

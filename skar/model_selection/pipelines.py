@@ -10,12 +10,18 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from skar.arrays import Array
+from skar.estimators.base import SeriesRegressor
+from skar.estimators.multi import MultiSeriesARRegressor
 from skar.estimators.subclasses import overrides
+from skar.estimators.var import VARRegressor
 from skar.exceptions import warns_once
 from skar.inputs.containers.frames import as_columns, make_frame
 from skar.inputs.containers.reading import as_floats, as_frame_or_series, is_from, numeric_columns
 from skar.inputs.training import as_rows, is_pair
 from skar.panels.regressor import PanelRegressor
+
+# The estimators whose fitted model can be asked for forecasts from any origins.
+OwnRegressor = SeriesRegressor | MultiSeriesARRegressor
 
 
 def last_step(estimator: Any) -> Any:
@@ -55,6 +61,11 @@ def unwrapped(estimator: Any, *, is_fitted: bool = True) -> tuple[list[Any], Any
 def final_estimator(estimator: Any) -> Any:
     """The one at the end of pipelines and searches that have not been fitted."""
     return unwrapped(estimator, is_fitted=False)[1]
+
+
+def predicts_columns(estimator: Any) -> bool:
+    """Whether y has a column for each of several series."""
+    return isinstance(final_estimator(estimator), VARRegressor | MultiSeriesARRegressor)
 
 
 def _is_search(estimator: Any) -> bool:
@@ -130,8 +141,9 @@ def forecast(estimator: Any, steps: int, **options: Any) -> Any:
     array([14., 32., 50.])
     """
     transformers, last = _final_model(estimator, "forecast")
-    if options.get("X") is not None:
-        options["X"] = _with_series_transformed(transformers, last, options["X"])
+    X = options.pop("X", None)
+    if X is not None:
+        options["X"] = _with_series_transformed(transformers, last, X)
     return last.forecast(steps, **for_last_step(transformers, options))
 
 
@@ -228,8 +240,15 @@ def _with_series_transformed(steps: list[Any], model: Any, X: Any, y: Any = None
         first, second = numeric_columns(one), numeric_columns(other)
         changed = {i for i in first if not np.array_equal(first[i], second[i], equal_nan=True)}
         if changed and changed <= own:
-            return one if y is None else transformed(steps, fill(as_floats(y, "y").ravel()))
+            return one if y is None else transformed(steps, fill(_single_column(y, steps[0], X)))
     raise _lacks_columns_error(steps[0], X)
+
+
+def _single_column(y: Any, step: Any, X: Any) -> Array:
+    values = as_floats(y, "y").ravel()
+    if len(values) != len(X):  # nothing says which of several series belongs in which column
+        raise _lacks_columns_error(step, X)
+    return values
 
 
 def _places_for_series(step: Any, X: Any, n_own: int) -> list[Callable[[Array], Any]]:

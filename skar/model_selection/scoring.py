@@ -251,6 +251,8 @@ class OrderScorer:
     def _has_formula(self, actual: Array) -> bool:
         if not isinstance(self.scoring, str) or self.scoring not in _COMMON_METRICS:
             return False
+        if actual.ndim > 1:  # scikit-learn averages the scores of the series
+            return False
         return self.scoring != "r2" or bool(np.ptp(actual) > 0)
 
     @np.errstate(over="ignore", invalid="ignore")

@@ -14,7 +14,6 @@ from sklearn.utils.validation import check_is_fitted
 from skar.arguments import MAX_ORDER, flag, one_of, whole_number
 from skar.arrays import Array
 from skar.estimators.ar import ARRegressor
-from skar.estimators.base import SeriesRegressor
 from skar.exceptions import warn, warn_of_convergence, warns_once
 from skar.inputs.containers.frames import as_columns
 from skar.inputs.containers.reading import as_frame_or_series, read_series
@@ -22,6 +21,7 @@ from skar.model_selection.dataset import MAX_HORIZON, effective_horizons
 from skar.model_selection.forecast_scorer import ForecastScorer
 from skar.model_selection.panels import read_dataset
 from skar.model_selection.pipelines import (
+    OwnRegressor,
     for_last_step,
     forecast,
     last_step,
@@ -217,7 +217,7 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
             The predictions, in a pair with their standard deviations if ``return_std`` is true.
         """
         steps, last = unwrapped(self._best())
-        if not isinstance(last, SeriesRegressor | PanelRegressor):
+        if not isinstance(last, OwnRegressor | PanelRegressor):
             return self.best_estimator_.predict(as_columns(X), **options)
         return last.predict(transformed(steps, X), **for_last_step(steps, options))
 
@@ -240,7 +240,7 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
             The R² score, which is 1 for perfect predictions and can be negative.
         """
         steps, last = unwrapped(self._best())
-        if isinstance(last, SeriesRegressor | PanelRegressor):
+        if isinstance(last, OwnRegressor | PanelRegressor):
             return float(last.score(transformed(steps, X), y, sample_weight))
         weights = {} if sample_weight is None else {"sample_weight": sample_weight}
         if y is None:

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from skar.arrays import Array, observed_span
+from skar.arrays import Array, has_nan, observed_span
 from skar.filtering.distributions import Distribution, Joined
 from skar.filtering.errors import Positions
 from skar.filtering.origins import Origins, Series
@@ -25,6 +25,7 @@ from skar.inputs.placement import (
 from skar.inputs.roles.calendar import require_dates
 from skar.inputs.roles.columns import ColumnRoles, Predictors
 from skar.inputs.roles.evidence import lags_of_regressors, warn_of_horizon
+from skar.inputs.roles.vector import VectorRoles
 from skar.storage.state import NOT_STORED
 
 # The one operation of a fitted model, whether of one series or of a panel.
@@ -57,6 +58,11 @@ class FittedRegressor(ABC):
     def needs_regressors(self) -> bool:
         """Whether predictions depend on any regressor."""
         return bool(self.roles.n_regressors)
+
+    @property
+    def columns(self) -> list[Any] | None:
+        """The names of the series, if it predicts several at once."""
+        return list(self.roles.series_names) if isinstance(self.roles, VectorRoles) else None
 
     @property
     def n_lags(self) -> int:
@@ -209,16 +215,20 @@ def predict_new_rows(
     series, rows = place_rows(fitted, X, history, horizon)
     if 0 in X.lagged and fitted.needs_regressors:
         # The last rows ask for a forecast if they have regressors but no value of the series.
-        unobserved = X.regressors[observed_span(X.lagged[0]).stop :]
+        unobserved = X.regressors[observed_span(_first_series(X.lagged[0])).stop :]
         fitted.warn_of_horizon(int((~np.isnan(unobserved).any(axis=1)).sum()))
     predictions = RowPredictions(fitted.forecast, series, rows, [horizon])
     if fitted.roles.categories:
         # Missing numbers are usual, as at the start of a shifted column. Missing text is easy to
         # overlook.
-        lost = X.regressors[np.isnan(predictions.mean)]
+        lost = X.regressors[has_nan(predictions.mean)]
         is_category = np.isin(fitted.roles.sources, list(fitted.roles.categories))
         warn_of_missing_regressors(fitted.roles, np.where(is_category, lost, 0), "rows")
     return predictions
+
+
+def _first_series(values: Array) -> Array:
+    return values if values.ndim == 1 else values[:, 0]
 
 
 def origin_at_end(fitted: FittedRegressor, history: KnownRows | None, future: Future) -> Origins:

@@ -19,6 +19,7 @@ from skar.arguments import (
 from skar.arrays import Array
 from skar.estimators.ar import ARRegressor
 from skar.estimators.base import SeriesRegressor
+from skar.estimators.var import VARRegressor
 from skar.exceptions import report_failures, warns_once
 from skar.inputs.containers.reading import is_from, read_weights
 from skar.inputs.panel.table import Table, read_table
@@ -319,7 +320,7 @@ class PanelRegressor(MetaEstimatorMixin, RegressorMixin, StoredEstimator):
 
     def _settings(self) -> PanelSettings:
         estimator = ARRegressor() if self.estimator is None else self.estimator
-        if not isinstance(estimator, SeriesRegressor):
+        if not isinstance(estimator, SeriesRegressor) or isinstance(estimator, VARRegressor):
             raise TypeError(
                 f"estimator must be one of skar's regressors of one series; got "
                 f"{type(estimator).__name__}. Put any other regressor inside a LagRegressor. Put a "

@@ -1,15 +1,26 @@
 """Plots of a process: its spectrum, roots and impulse response."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from skar.arrays import Array
-from skar.plots.axes import ACCENT, MAIN, MUTED, draw_stems, legend_above, one_axes
+from skar.plots.axes import (
+    ACCENT,
+    MAIN,
+    MUTED,
+    axes_grid,
+    draw_stems,
+    legend_above,
+    one_axes,
+    whole_ticks,
+)
 
 # Roots further out would shrink the unit circle to a dot.
 _FURTHEST = 4.0
+_MOST_IN_GRID = 8
 
 
 class SpectrumDisplay:
@@ -202,3 +213,90 @@ class ImpulseResponseDisplay:
         self.stems_, self.markers_ = draw_stems(ax, np.arange(len(self.weights)), self.weights)
         ax.set(xlabel="Steps after a unit shock", ylabel="Response")
         return self
+
+
+class ImpulseResponseGridDisplay:
+    """How each of several series answers a shock to each. `plot_impulse_response` makes one.
+
+    Parameters
+    ----------
+    responses : array-like of shape (n, k, k)
+        Entry ``[step, i, j]`` is the response of series i to a shock to series j.
+    names : list of length k, optional
+        The names of the series. By default they are numbered.
+    bands : array-like of shape (2, n, k, k), optional
+        The lower and the upper bounds of the responses.
+    level : float, default=0.95
+        The level of those bounds, for the legend.
+
+    Attributes
+    ----------
+    figure_ : matplotlib Figure
+        The figure that holds the plot.
+    ax_ : ndarray of shape (k, k)
+        The Axes, with a row for each series that responds, and a column for each shock.
+    lines_ : ndarray of shape (k, k)
+        The line of each response.
+
+    Examples
+    --------
+    >>> from skar import ImpulseResponseGridDisplay
+    >>> ImpulseResponseGridDisplay([[[1, 0], [0, 1]], [[0.5, 0], [0.8, 0.2]]]).plot().ax_.shape
+    (2, 2)
+    """
+
+    def __init__(
+        self,
+        responses: ArrayLike,
+        *,
+        names: Sequence[Any] | None = None,
+        bands: ArrayLike | None = None,
+        level: float = 0.95,
+    ) -> None:
+        self.responses = np.asarray(responses)
+        self.names = list(range(self.responses.shape[1]) if names is None else names)
+        self.bands = None if bands is None else np.asarray(bands)
+        self.level = level
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw the grid.
+
+        Parameters
+        ----------
+        ax : array-like of matplotlib Axes, of shape (k, k), optional
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        self
+            This display, which now holds the figure, the axes and what was drawn.
+        """
+        n, k, _ = self.responses.shape
+        check_grid_size(k)
+        self.ax_ = axes_grid(ax, (k, k), size=(1.2 + 2.1 * k, 0.9 + 1.6 * k)).reshape(k, k)
+        self.figure_ = self.ax_[0, 0].figure
+        self.lines_ = np.empty((k, k), object)
+        for (i, j), axes in np.ndenumerate(self.ax_):
+            axes.axhline(0, color="black", linewidth=0.6)
+            (self.lines_[i, j],) = axes.plot(self.responses[:, i, j], color=MAIN)
+            if self.bands is not None:
+                lower, upper = self.bands[..., i, j]
+                axes.fill_between(np.arange(n), lower, upper, color=MAIN, alpha=0.2, linewidth=0)
+            whole_ticks(axes)
+            axes.tick_params(labelsize="small")
+        for i, name in enumerate(self.names):
+            self.ax_[0, i].set_title(f"Shock to {name}", fontsize="medium", parse_math=False)
+            self.ax_[i, 0].set_ylabel(str(name), parse_math=False)
+        if ax is None:
+            bands = "" if self.bands is None else f", with {100 * self.level:g}% bootstrap bands"
+            self.figure_.supxlabel(f"Steps after the shock{bands}", fontsize="medium")
+        return self
+
+
+def check_grid_size(n_series: int) -> None:
+    """Refuse a grid that nobody could read."""
+    if n_series > _MOST_IN_GRID:
+        raise ValueError(
+            f"A grid shows up to {_MOST_IN_GRID} series, and there are {n_series}. Draw some of "
+            "process_.impulse_response(n) with ImpulseResponseGridDisplay."
+        )

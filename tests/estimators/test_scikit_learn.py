@@ -32,6 +32,7 @@ ESTIMATORS = [
     skar.ARFIMARegressor(),
     skar.LagRegressor(),
     skar.NaiveForecaster(),
+    skar.VARRegressor(),
     TimeSeriesOrderSelector(orders=[1, 2], cv=2),
 ]
 

@@ -11,6 +11,7 @@ from skar.estimation.criteria import usual_max_order
 from skar.estimation.var.design import Design
 from skar.estimation.var.shrinkage import Penalties, choose_alpha
 from skar.filtering.vector import FilledRows, VARModel, with_rows_before
+from skar.process.polynomials import padded
 from skar.process.var import MAX_LAGGED_VALUES, check_size, growth_rate
 from skar.storage.state import stored_as
 
@@ -49,21 +50,21 @@ def fit_var(settings: VARSettings, y: Array, regressors: Array, names: list[str]
     design = Design.of(y, regressors, settings.diff, settings.fit_intercept, names)
     criterion = None
     if isinstance(settings.order, str):
-        largest = default_max_order(design) if largest is None else largest
+        if largest is None:
+            n_rows = int(design.is_target.sum())
+            largest = affordable_order(n_rows, design.n_series, design.n_exogenous)
         criterion = _criterion_values(settings.order, design, largest, names)
         order = int(criterion.argmin())
     else:
         order = settings.order
     estimates = fit_order(design, order, settings.alpha, names)
-    return replace(estimates, criterion=criterion, notes=_notes(estimates))
+    return replace(estimates, criterion=criterion, notes=estimates.notes + _growth_notes(estimates))
 
 
-def default_max_order(design: Design) -> int:
+def affordable_order(n_rows: int, n_series: int, n_exogenous: int) -> int:
     """The usual largest order, as far as each equation has three rows for each coefficient."""
-    n = int(design.is_target.sum())
-    k = design.n_series
-    affordable = (n - 3 * (design.n_exogenous + k)) // (3 * k + 1)
-    return max(min(usual_max_order(n), affordable, MAX_LAGGED_VALUES // k), 0)
+    by_rows = (n_rows - 3 * (n_exogenous + n_series)) // (3 * n_series + 1)
+    return max(min(usual_max_order(n_rows), by_rows, MAX_LAGGED_VALUES // n_series), 0)
 
 
 def fit_order(design: Design, order: int, alpha: float | str, names: list[str]) -> VAREstimates:
@@ -90,63 +91,104 @@ def with_lags_filled(design: Design, order: int, alpha: float | str, names: list
 
 
 def checked_r_factor(design: Design, order: int, names: list[str]) -> tuple[Array, int]:
-    """The R factor for least squares, and its number of rows. It raises if that has no solution."""
-    k = design.n_series
+    """The R factor and its number of rows. It raises unless every series has noise of its own."""
     rows = design.rows(order)
-    remedy = "Lower the order, use fewer series, or shrink a fixed order with alpha='auto'."
-    _require_rows(rows, design.n_exogenous + k * (order + 1), k, order, remedy)
+    _require_rows(rows, design.n_exogenous + design.n_series * (order + 1), design, order)
     r_factor = design.r_factor(rows, order)
-    is_collinear = np.abs(np.diagonal(r_factor)) < _COLLINEAR * np.sqrt(len(rows))
+    _refuse_collinear(_is_collinear(r_factor, len(rows)), design, names)
+    return r_factor, len(rows)
+
+
+def _is_collinear(r_factor: Array, n_rows: int) -> Array:
+    """For each column, whether it follows from those before it."""
+    diagonal = padded(np.diagonal(r_factor), r_factor.shape[1])
+    return np.asarray(np.abs(diagonal) < _COLLINEAR * np.sqrt(n_rows))
+
+
+def _refuse_collinear(is_collinear: Array, design: Design, names: list[str]) -> None:
     if is_collinear[: design.n_exogenous].any():
         raise ValueError(
             "A regressor varies only in rows that lack some of their lags, such as the first ones, "
             "so its effect cannot be estimated. Drop it, or lower the order."
         )
     if is_collinear.any():
-        series = (int(is_collinear.argmax()) - design.n_exogenous) % k
+        series = (int(is_collinear.argmax()) - design.n_exogenous) % design.n_series
         raise ValueError(
             f"Series {names[series]} is collinear: it follows exactly from the other series, the "
             "lags or the regressors, as a total follows from its parts. Drop it."
         )
-    return r_factor, len(rows)
 
 
-def _require_rows(rows: Array, needed: int, k: int, order: int, remedy: str) -> None:
+def _require_rows(rows: Array, needed: int, design: Design, order: int) -> None:
     if len(rows) < needed:
         raise ValueError(
             f"The series are too short: n_samples={len(rows)} rows have all their lags, and an "
-            f"order of {order} for {k} series needs {needed}. {remedy}"
+            f"order of {order} for {design.n_series} series needs {needed}. Lower the order, or "
+            "use fewer series. A fixed order with alpha='auto' needs the fewest rows."
         )
 
 
+class _Equations(NamedTuple):
+    """In the units of a `Design`."""
+
+    weights: Array
+    squares: Array  # the inner products of the errors
+    n_coef: Array  # of each equation, in effect
+    notes: tuple[str, ...] = ()
+
+
 def _regress(design: Design, order: int, alpha: float | str, names: list[str]) -> VAREstimates:
-    k = design.n_series
-    if alpha == 0 or order == 0 or k == 1:
-        r_factor, n = checked_r_factor(design, order, names)
-        weights = np.zeros((0, k))
-        if len(r_factor) > k:
-            weights = solve_triangular(r_factor[:-k, :-k], r_factor[:-k, -k:])
-        squares = r_factor[-k:, -k:].T @ r_factor[-k:, -k:]
-        n_coef = np.full(k, len(weights))
+    rows = design.rows(order)
+    if alpha == 0 or order == 0 or design.n_series == 1:
         alpha = 0.0 if isinstance(alpha, str) else alpha
+        equations = _least_squares(design, rows, order, names)
     else:
-        rows = design.rows(order)
-        n = len(rows)
-        needed = (design.n_exogenous + order + 3) * (2 if alpha == "auto" else 1)
-        _require_rows(rows, needed, k, order, "Lower the order, or supply more data.")
-        if n >= design.n_exogenous + k:  # fewer rows make any series look collinear
+        n_free = design.n_exogenous + order
+        _require_rows(rows, 2 * (n_free + 3) if alpha == "auto" else n_free + 1, design, order)
+        if len(rows) >= design.n_exogenous + design.n_series:  # else any would look collinear
             checked_r_factor(design, 0, names)
         alpha = choose_alpha(design, rows, order) if isinstance(alpha, str) else alpha
-        gram = design.gram(rows, order)
-        penalties = Penalties(gram, design, order)
-        weights = penalties.solve(alpha / n)
-        n_coef = penalties.degrees_of_freedom(alpha / n)
-        to_errors = np.vstack([-weights, np.eye(k)])
-        squares = to_errors.T @ gram @ to_errors
-    factors = design.scale / np.sqrt(np.maximum(n - n_coef, 1))
-    sigma = (squares + squares.T) / 2 * np.outer(factors, factors)
-    model = _model(design, design.to_original(order) @ weights * design.scale, sigma)
-    return VAREstimates(model, alpha, design.fit_intercept, n_rows=n)
+        equations = _shrunk(design, rows, order, alpha)
+    factors = design.scale / np.sqrt(np.maximum(len(rows) - equations.n_coef, 1))
+    sigma = (equations.squares + equations.squares.T) / 2 * np.outer(factors, factors)
+    model = _model(design, design.to_original(order) @ equations.weights * design.scale, sigma)
+    return VAREstimates(model, alpha, design.fit_intercept, len(rows), notes=equations.notes)
+
+
+def _least_squares(design: Design, rows: Array, order: int, names: list[str]) -> _Equations:
+    k = design.n_series
+    _require_rows(rows, design.fit_intercept + k * order + 1, design, order)
+    r_factor = design.r_factor(rows, order)
+    is_collinear = _is_collinear(r_factor, len(rows))
+    n_coef = len(is_collinear) - k
+    notes: tuple[str, ...] = ()
+    if len(rows) > n_coef:
+        _refuse_collinear(is_collinear[:n_coef] if order else is_collinear, design, names)
+    if len(rows) < n_coef + k:
+        notes = (
+            f"Each equation has {n_coef} coefficients for {len(rows)} usable rows, which leaves "
+            "too few to estimate the noise from. Use more rows, or fewer lags or regressors.",
+        )
+    elif is_collinear.any():
+        notes = (
+            f"Series {names[is_collinear[n_coef:].argmax()]} follows exactly from the past, the "
+            "regressors and the other series, so sigma_ is singular. Drop it, unless that is meant.",
+        )
+    if len(rows) > n_coef > 0:
+        weights = solve_triangular(r_factor[:n_coef, :n_coef], r_factor[:n_coef, n_coef:])
+    else:
+        weights = np.linalg.lstsq(r_factor[:, :n_coef], r_factor[:, n_coef:], rcond=None)[0]
+    errors = r_factor[n_coef:, n_coef:]
+    return _Equations(weights, errors.T @ errors, np.full(k, n_coef), notes)
+
+
+def _shrunk(design: Design, rows: Array, order: int, alpha: float) -> _Equations:
+    gram = design.gram(rows, order)
+    penalties = Penalties(gram, design, order)
+    weights = penalties.solve(alpha / len(rows))
+    to_errors = np.vstack([-weights, np.eye(design.n_series)])
+    n_coef = penalties.degrees_of_freedom(alpha / len(rows))
+    return _Equations(weights, to_errors.T @ gram @ to_errors, n_coef)
 
 
 def _model(design: Design, weights: Array, sigma: Array) -> VARModel:
@@ -189,7 +231,7 @@ def _criterion_values(criterion: str, design: Design, largest: int, names: list[
     return np.asarray(log_det + cost * k * n_coef / n)
 
 
-def _notes(estimates: VAREstimates) -> tuple[str, ...]:
+def _growth_notes(estimates: VAREstimates) -> tuple[str, ...]:
     growth = growth_rate(estimates.model.coef)
     # Random walks are seldom mistaken for growth of more than e**3 over the rows.
     if growth <= np.exp(3 / estimates.n_rows):

@@ -34,7 +34,9 @@ class Penalties:
         # The squared errors of each series' own AR model.
         self.own_squares = np.diagonal(gram)[-k:].copy()
         for i, free in enumerate(is_free):
-            own = np.linalg.lstsq(self.products[np.ix_(free, free)], self.targets[free, i])[0]
+            own = np.linalg.lstsq(
+                self.products[np.ix_(free, free)], self.targets[free, i], rcond=None
+            )[0]
             self.own_squares[i] -= own @ self.targets[free, i]
         self._sizes = np.where(is_free, 0, lags**2 * np.abs(self.own_squares[series]))
 

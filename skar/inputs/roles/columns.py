@@ -151,6 +151,15 @@ class ColumnRoles:
         return len(self.observed) + len(self.regressors)
 
     @property
+    def series_shape(self) -> tuple[int, ...]:
+        """The shape of one row of y."""
+        return ()
+
+    def values_of(self, target: LabelledArray) -> Array:
+        """The values in new rows of y."""
+        return single_series(target)
+
+    @property
     def n_features(self) -> int:
         """How many columns X has."""
         return self.n_values + (self.date_column is not None)
@@ -402,6 +411,17 @@ def check_columns(
         )
 
 
+def single_series(target: LabelledArray) -> Array:
+    """The values of a y that must be one series."""
+    if target.values.shape[1] != 1:
+        raise ValueError(
+            f"y must be one series, but has {target.values.shape[1]} columns. The arguments are "
+            "fit(X, y): were they swapped? For many series, use MultiSeriesARRegressor or "
+            "VARRegressor."
+        )
+    return target.values[:, 0]
+
+
 def _series_columns(X: LabelledArray, y: Array | None, observed: Any) -> dict[int, SeriesColumn]:
     if isinstance(observed, Mapping):
         return _stated(X, y, observed)
@@ -422,7 +442,7 @@ def _stated(
 ) -> dict[int, SeriesColumn]:
     found = {}
     for key, lag in observed.items():
-        i = _find_column(X, key)
+        i = find_column(X, key)
         lag = whole_number(f"observed[{key!r}]", lag, high=MAX_ORDER)
         if y is None:
             found[i] = SeriesColumn(lag)
@@ -481,7 +501,8 @@ def _rough_rescaling(column: Array, y: Array, lag: int) -> SeriesColumn | None:
     return None
 
 
-def _find_column(X: LabelledArray, key: Any) -> int:
+def find_column(X: LabelledArray, key: Any) -> int:
+    """The column that a key of ``observed`` names."""
     names = X.value_names or []
     if isinstance(key, int | np.integer) and key in X.positions:
         return X.positions.index(int(key))

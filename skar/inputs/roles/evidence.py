@@ -5,6 +5,7 @@ findings, and says what is wrong.
 """
 
 from collections.abc import Sequence
+from itertools import chain
 
 import numpy as np
 
@@ -105,8 +106,12 @@ def check_category(column: Coded, y: Array, name: str) -> None:
 
 def lags_of_regressors(regressors: Array, y: Array) -> dict[int, int]:
     """For each regressor that is computed from y's past, the smallest lag that it uses."""
-    regressors, y, usable = _recent_rows(regressors, y)
     found: dict[int, int] = {}
+    if y.ndim > 1:
+        for i, lag in chain(*(lags_of_regressors(regressors, each).items() for each in y.T)):
+            found[i] = min(found.get(i, lag), lag)
+        return found
+    regressors, y, usable = _recent_rows(regressors, y)
     if len(y) < 12:
         return found
     for i, column in zip(usable.tolist(), regressors.T, strict=True):
