@@ -172,7 +172,7 @@ def _least_squares(design: Design, rows: Array, order: int, names: list[str]) ->
     elif is_collinear.any():
         notes = (
             f"Series {names[is_collinear[n_coef:].argmax()]} follows exactly from the past, the "
-            "regressors and the other series, so sigma_ is singular. Drop it, unless that is meant.",
+            "regressors and the other series, so sigma_ is singular. You may want to drop it.",
         )
     if len(rows) > n_coef > 0:
         weights = solve_triangular(r_factor[:n_coef, :n_coef], r_factor[:n_coef, n_coef:])

@@ -60,22 +60,25 @@ class Penalties:
 
 
 def choose_alpha(design: Design, rows: Array, order: int) -> float:
-    """The alpha with the smallest one-step errors, in blocks of the later half of the rows.
+    """The largest alpha whose held-out error is within one standard error of the smallest.
 
-    Each block is predicted by a fit to all the rows before it. Each series counts in units of its
-    own noise.
+    The later half of the rows is cut into blocks, and each is predicted one step ahead by a fit to
+    all the rows before it. Each series counts in units of its own noise. Links between series
+    seldom last as well as their own dynamics do, so a doubt is settled for more shrinkage.
     """
     half = len(rows) // 2
     gram = design.gram(rows[:half], order)
     n_fitted = half
-    losses = np.zeros(len(ALPHAS))
-    for block in np.array_split(rows[half:], _N_FOLDS):
+    losses = np.zeros((_N_FOLDS, len(ALPHAS)))
+    for fold, block in enumerate(np.array_split(rows[half:], _N_FOLDS)):
         held_out = design.gram(block, order)
         penalties = Penalties(gram, design, order)
         for j, alpha in enumerate(ALPHAS):
             weights = np.vstack([-penalties.solve(alpha / n_fitted), np.eye(design.n_series)])
             squares = (weights * (held_out @ weights)).sum(axis=0)
-            losses[j] += (squares * n_fitted / penalties.own_squares).sum()
+            losses[fold, j] = (squares * n_fitted / penalties.own_squares).sum()
         gram = gram + held_out
         n_fitted += len(block)
-    return float(ALPHAS[np.argmin(losses)])
+    excess = losses - losses[:, [losses.sum(axis=0).argmin()]]
+    is_as_good = excess.mean(axis=0) <= excess.std(axis=0, ddof=1) / np.sqrt(_N_FOLDS)
+    return float(ALPHAS[is_as_good].max())
