@@ -43,6 +43,7 @@ nav:
       - seasons.md
       - any-regressor.md
       - panels.md
+      - vector.md
       - evaluation.md
       - distributions.md
       - recipes.md

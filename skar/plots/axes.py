@@ -3,6 +3,7 @@
 That axis may be new, or may already show the series in units that pandas or matplotlib chose.
 """
 
+import textwrap
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -14,6 +15,10 @@ from skar.arrays import Array
 MAIN = "#0072B2"
 ACCENT = "#D55E00"
 MUTED = "#7F7F7F"
+# A name has up to so many lines of so many letters. It must fit beside the least tall of the plots.
+_NAME_LINES = 3
+_NAME_WIDTH = 20
+_NAME_POINTS = 115
 
 
 def axes_grid(ax: Any, shape: tuple[int, int], size: tuple[float, float]) -> Array:
@@ -68,6 +73,23 @@ def legend_above(ax: Any, n_columns: int = 4) -> None:
         borderaxespad=0.2,
         columnspacing=1.2,
     )
+
+
+def label_values(ax: Any, name: Any) -> None:
+    """A name is the user's own text, so dollar signs in it are no mathematics."""
+    from matplotlib.textpath import text_to_path
+
+    text = "Value" if name is None else str(name)
+    if isinstance(name, tuple):
+        text = ", ".join(map(str, name))
+    lines = textwrap.wrap(text, _NAME_WIDTH)
+    if len(lines) > _NAME_LINES:  # long ids tend to differ at their start or at their end
+        lines = [*lines[: _NAME_LINES - 1], "…" + text[1 - _NAME_WIDTH :]]
+    label = ax.set_ylabel("\n".join(lines), parse_math=False, usetex=False)
+    font = label.get_fontproperties()
+    lengths = [text_to_path.get_text_width_height_descent(line, font, False)[0] for line in lines]
+    if max(lengths, default=0) > _NAME_POINTS:
+        label.set_fontsize(label.get_fontsize() * _NAME_POINTS / max(lengths))
 
 
 def plot_times(index: Any) -> Array:

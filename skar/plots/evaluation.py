@@ -7,7 +7,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skar.arrays import Array
-from skar.plots.axes import ACCENT, MAIN, MUTED, draw_series, legend_above, one_axes, whole_ticks
+from skar.plots.axes import (
+    ACCENT,
+    MAIN,
+    MUTED,
+    draw_series,
+    label_values,
+    legend_above,
+    one_axes,
+    whole_ticks,
+)
 
 # These stay distinct to colour-blind readers, and the markers tell them apart in grey.
 _MODEL_COLOURS = (MAIN, ACCENT, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", MUTED)
@@ -90,8 +99,8 @@ class BacktestDisplay:
         For each model's name, its forecasts of shape (n_origins, steps).
     interval : pair of array-likes of shape (n_origins, steps), optional
         The lower and the upper bounds of the first model's intervals.
-    title : str, default=""
-        The name of the series, for the label of the axis.
+    name : label, optional
+        The name or the id of the series, for the label of the axis.
 
     Attributes
     ----------
@@ -121,13 +130,13 @@ class BacktestDisplay:
         means: Mapping[Any, ArrayLike],
         *,
         interval: tuple[ArrayLike, ArrayLike] | None = None,
-        title: str = "",
+        name: Any = None,
     ) -> None:
         self.times = np.asarray(times)
         self.actual = np.asarray(actual, dtype=np.float64)
         self.means = {model: np.asarray(values, np.float64) for model, values in means.items()}
         self.interval = interval
-        self.title = title
+        self.name = name
 
     def plot(self, ax: Any = None) -> Self:
         """Draw the plot.
@@ -159,17 +168,14 @@ class BacktestDisplay:
             lower, upper = map(_broken, self.interval)
             style = {"color": MAIN, "alpha": 0.15, "linewidth": 0, "label": "Interval"}
             self.band_ = ax.fill_between(x, lower, upper, **style)
-        ax.set(ylabel=_plain(self.title or "Value"))
+        label_values(ax, self.name)
         legend_above(ax, n_columns=5)
         return self
 
 
 def _style(i: int, model: Any) -> dict[str, Any]:
-    return {"color": _MODEL_COLOURS[i % len(_MODEL_COLOURS)], "label": _plain(model)}
-
-
-def _plain(text: Any) -> str:
-    return str(text).replace("$", r"\$")
+    label = str(model).replace("$", r"\$")  # which would start mathematics
+    return {"color": _MODEL_COLOURS[i % len(_MODEL_COLOURS)], "label": label}
 
 
 def _broken(values: ArrayLike) -> Array:

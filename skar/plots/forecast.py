@@ -1,6 +1,5 @@
 """The forecast fan."""
 
-import textwrap
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -14,15 +13,12 @@ from skar.plots.axes import (
     continued_positions,
     drawn_positions,
     format_time,
+    label_values,
     legend_above,
     one_axes,
 )
 
 MOST_PANELS = 12
-# A name has up to so many lines of so many letters. It must fit beside the least tall of the plots.
-_NAME_LINES = 3
-_NAME_WIDTH = 20
-_NAME_POINTS = 115
 
 
 class ForecastDisplay:
@@ -125,7 +121,7 @@ class ForecastDisplay:
             ax.set_xlim(min(left, first), max(right, last))
         ax.set(xlabel=ax.get_xlabel() or "Time")
         if not ax.get_ylabel():
-            _label_values(ax, self.name)
+            label_values(ax, self.name)
         legend_above(ax, n_columns=5)
         return self
 
@@ -182,24 +178,7 @@ def plot_each(displays: list[ForecastDisplay], axes: Any) -> ForecastDisplays:
         display.plot(ax)
         is_last = i == n_panels - 1
         ax.set(xlabel="Time" if is_last else "")
-        _label_values(ax, display.name)
+        label_values(ax, display.name)
         if i > 0:
             ax.get_legend().remove()
     return ForecastDisplays(displays)
-
-
-def _label_values(ax: Any, name: Any) -> None:
-    """A name is the user's own text, so dollar signs in it are no mathematics."""
-    from matplotlib.textpath import text_to_path
-
-    text = "Value" if name is None else str(name)
-    if isinstance(name, tuple):
-        text = ", ".join(map(str, name))
-    lines = textwrap.wrap(text, _NAME_WIDTH)
-    if len(lines) > _NAME_LINES:  # long ids tend to differ at their start or at their end
-        lines = [*lines[: _NAME_LINES - 1], "…" + text[1 - _NAME_WIDTH :]]
-    label = ax.set_ylabel("\n".join(lines), parse_math=False, usetex=False)
-    font = label.get_fontproperties()
-    lengths = [text_to_path.get_text_width_height_descent(line, font, False)[0] for line in lines]
-    if max(lengths, default=0) > _NAME_POINTS:
-        label.set_fontsize(label.get_fontsize() * _NAME_POINTS / max(lengths))

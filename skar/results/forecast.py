@@ -22,7 +22,7 @@ from skar.inputs.containers.frames import make_frame
 from skar.inputs.known_rows import KnownRows
 from skar.inputs.placement import Future
 from skar.plots.axes import plot_times
-from skar.plots.forecast import ForecastDisplay, listed_series, plot_each
+from skar.plots.forecast import MOST_PANELS, ForecastDisplay, listed_series, plot_each
 from skar.results.panel_labels import PanelLabels as PanelLabels
 from skar.storage.state import Stored, stored_as
 
@@ -264,7 +264,8 @@ class Forecast(Stored):
             made. Axes that already show the series, as from pandas' ``series.plot()``, are widened
             to fit.
         series : name, position or a list of them, optional
-            The series to draw, if the forecast has many. A tuple is one id of several columns.
+            The series to draw, if the forecast has many. By default all are drawn, if they are no
+            more than 12. A tuple is one id of several columns.
 
         Returns
         -------
@@ -274,7 +275,8 @@ class Forecast(Stored):
         """
         if self.columns is None:
             return self._display(None).plot(ax)
-        listed = listed_series(series)
+        is_all = series is None and len(self.columns) <= MOST_PANELS
+        listed = self.columns if is_all else listed_series(series)
         if listed is None:
             return self._display(self._find(series)).plot(ax)
         return plot_each([self._display(self._find(each)) for each in listed], ax)

@@ -95,6 +95,7 @@ def fit_all():
         ),
         "panel_pooled_average": skar.PanelRegressor(skar.AutoForecaster(), pooled=True).fit(PANEL),
         "panel_on_dask": skar.PanelRegressor().fit(dd.from_pandas(PANEL, npartitions=2)),
+        "vector": skar.VARRegressor(2, alpha=3).fit(pd.DataFrame(with_holes(wide, [59]), days)),
         "naive": skar.NaiveForecaster().fit(PASSENGERS),
         "selector_of_forecasts": skar.TimeSeriesOrderSelector(
             orders=[1, 2], cv=2, scoring=skar.forecast_scorer(steps=3)
@@ -130,6 +131,8 @@ def results():
         "forecast_in_a_zone": models["ar_short_history"].forecast(6),
         "forecast_of_many": models["multi"].forecast(3),
         "forecast_of_a_panel": models["panel"].forecast(3),
+        "forecast_of_a_vector": models["vector"].forecast(3),
+        "var_process": skar.VARProcess([[[0.5, 0], [0.8, 0.2]]], intercept=[1, 2]),
         "totals": models["seasonal"].forecast(3).cumsum(),
         "totals_of_lags": models["lag_regressor"].forecast(2, X=REGRESSOR[60:62]).cumsum(),
         "totals_of_an_average": models["automatic"].forecast(3).cumsum(),
@@ -183,6 +186,8 @@ def answers(stored, name):
     if isinstance(stored, skar.StationarityReport):
         numbers = {"series": stored.series, "acf": stored.segments[1].acf, "adf": stored.adf.pvalue}
         return numbers, [*stored.problems, *stored.pvalues]
+    if isinstance(stored, skar.VARProcess):
+        return {"responses": stored.impulse_response(3), "intercept": stored.intercept}, []
     if hasattr(stored, "acovf"):
         return {"acovf": stored.acovf(3), "forecast": stored.forecast(3, history=SERIES)}, []
     return {}, [repr(stored)]
