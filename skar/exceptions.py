@@ -131,3 +131,8 @@ def warn(message: str, category: type[Warning]) -> None:
         frame = frame.f_back
         level = level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def counted(n: int, noun: str) -> str:
+    """Such as "1 step" or "1,200 rows", for a message."""
+    return f"1 {noun}" if n == 1 else f"{n:,} {noun}s"

@@ -17,6 +17,7 @@ from docs.site.docstrings import (
 )
 from skar.diagnostics.hypothesis_tests import LjungBoxResult, UnitRootResult
 from skar.diagnostics.stationarity import Segment
+from skar.estimation.var.inference import GrangerResult
 from skar.process.ar import Mode
 
 # A name belongs to the group with the longest prefix of its module.
@@ -25,13 +26,13 @@ GROUPS = {
     "Model selection": ("skar.model_selection",),
     "Results": ("skar.results",),
     "Processes": ("skar.process",),
-    "Diagnostics": ("skar.diagnostics",),
+    "Diagnostics": ("skar.diagnostics", "skar.estimation"),
     "Plots": ("skar.plots", "skar.diagnostics.plot_functions"),
     "Warnings": ("skar.exceptions",),
     "Data": ("skar.datasets",),
 }
 # Functions return these named tuples, which are not importable from skar itself.
-RECORDS = (LjungBoxResult, UnitRootResult, Segment, Mode)
+RECORDS = (LjungBoxResult, GrangerResult, UnitRootResult, Segment, Mode)
 PUBLIC = {
     **{name: getattr(skar, name) for name in skar.__all__ if name != "datasets"},
     **{f"datasets.{name}": getattr(skar.datasets, name) for name in skar.datasets.__all__},

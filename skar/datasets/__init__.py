@@ -99,7 +99,7 @@ def load_us_macro() -> Bunch:
     >>> load_us_macro().names[:3]
     ['gdp', 'consumption', 'investment']
     """
-    table = _table("us_macro.csv")
+    table = _cells("us_macro.csv")
     return Bunch(
         data=table[1:, 1:].astype(np.float64),
         quarter=table[1:, 0].astype("datetime64[D]"),
@@ -117,10 +117,10 @@ def _load(name: str, description: str) -> Bunch:
 
 def _read(name: str) -> tuple[Array, Array]:
     """The labels of a bundled file, as text, and its values."""
-    labels, values = _table(name)[1:].T
+    labels, values = _cells(name)[1:].T
     return labels, values.astype(np.float64)
 
 
-def _table(name: str) -> Array:
+def _cells(name: str) -> Array:
     lines = files(__name__).joinpath(name).read_text(encoding="utf-8").splitlines()
     return np.array([line.split(",") for line in lines])

@@ -371,7 +371,7 @@ class MultiSeriesARRegressor(StoredEstimator):
         }
         if self.pooled:
             i = int(np.argmin(failed))
-            attributes = {name: _of_series(value, i) for name, value in attributes.items()}
+            attributes = {name: _entry(value, i) for name, value in attributes.items()}
         self._store(
             array.n_columns,
             None if array.is_flat else array.names,
@@ -392,7 +392,7 @@ def _as_predictors(array: LabelledArray) -> Predictors:
     return Predictors({0: array.values}, np.empty((len(array.values), 0)), array.labels)
 
 
-def _of_series(values: Array | None, i: int) -> Any:
+def _entry(values: Array | None, i: int) -> Any:
     if values is None:
         return None
     return values[i].copy() if values.ndim > 1 else values[i].item()

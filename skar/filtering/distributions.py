@@ -84,7 +84,7 @@ class Distribution(ABC):
     def record_fault(self, is_faulty: Array, message: str) -> None:
         """Record ``message`` for each origin that has a faulty step. It may name that {step}."""
         if is_faulty.any():
-            is_faulty = is_faulty.reshape(*is_faulty.shape[:2], -1).any(axis=2)
+            is_faulty = np.asarray(is_faulty.reshape(*is_faulty.shape[:2], -1).any(axis=2))
             for origin in np.flatnonzero(is_faulty.any(axis=0)).tolist():
                 step = int(is_faulty[:, origin].argmax()) + 1
                 self.faults.setdefault(origin, message.format(step=step))

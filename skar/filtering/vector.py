@@ -12,6 +12,7 @@ steps as its values do.
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,11 +22,11 @@ from skar.arrays import Array, full_nan, run_lengths
 from skar.filtering.distributions import PATH_NUMBERS, Distribution, Normal, resolved
 from skar.filtering.origins import Origins
 from skar.process.polynomials import matrix_square_root
-from skar.process.var import impulse_responses, run_recursion
+from skar.process.var import responses_to, run_var
 from skar.storage.state import stored_as
 
 # Origins are forecast in blocks of about this many numbers, which stay near the cache.
-_BLOCK_NUMBERS = 1 << 20
+_NUMBERS_AT_ONCE = 1 << 20
 
 
 @stored_as("var_model")
@@ -55,7 +56,7 @@ class VARModel(NamedTuple):
     @np.errstate(over="ignore", invalid="ignore")
     def ahead(self, state: Array, forcing: Array) -> list[Array]:
         """The (steps, k, paths) values after ``state``, and then each of their differences."""
-        differences = [run_recursion(self.coef, state[self.diff :], forcing)]
+        differences = [run_var(self.coef, state[self.diff :], forcing)]
         for last in state[: self.diff][::-1]:
             differences.insert(0, last + np.cumsum(differences[0], axis=0))
         return differences
@@ -113,15 +114,14 @@ class FilledRows(NamedTuple):
         """
         model = self.model
         k = len(model.sigma)
-        n_rows = len(self.is_corrected)
         noise = matrix_square_root(model.sigma)
         # Before the first row, the level of each series is unknown.
         error = np.zeros((model.n_lags, k, k))
         error[: 1 if model.diff else None] = np.diag(np.sqrt(model.marginal_variance))
-        is_complete = self.is_corrected.all(axis=(1, 2))
+        is_complete = np.asarray(self.is_corrected.all(axis=(1, 2)))
         is_settled = run_lengths(is_complete) > model.n_lags
         yield 0, error
-        for t in np.flatnonzero(~is_settled[:n_rows]).tolist():
+        for t in np.flatnonzero(~is_settled).tolist():
             error = np.concatenate([error, np.zeros((model.n_lags, k, k))], axis=-1)
             shock = np.zeros((1, *error.shape[1:]))
             shock[0, :, -k:] = noise
@@ -144,7 +144,7 @@ def _with_few_variables(error: Array) -> Array:
     n_lags, k, n_variables = error.shape
     if n_variables <= 2 * n_lags * k or not np.isfinite(error).all():
         return error
-    triangle = np.linalg.qr(error.reshape(n_lags * k, -1).T, mode="r")
+    triangle = np.asarray(np.linalg.qr(error.reshape(n_lags * k, -1).T, mode="r"))
     return np.asarray(triangle.T.reshape(n_lags, k, -1))
 
 
@@ -188,8 +188,8 @@ class VectorNormal(Normal):
         n_steps, k, _ = response.shape
         paths = np.repeat(self.mean[..., None], n_paths, axis=-1)
         size = max(PATH_NUMBERS // (4 * n_steps * k), 1)
-        for origin, first in np.ndindex(self.mean.shape[1], -(-n_paths // size)):
-            part = paths[:, origin, :, first * size : (first + 1) * size]
+        for origin, first in product(range(self.mean.shape[1]), range(0, n_paths, size)):
+            part = paths[:, origin, :, first : first + size]
             for of_shock in np.moveaxis(response, -1, 0):
                 noise = rng.standard_normal((n_steps, 1, part.shape[-1]))
                 part += fftconvolve(of_shock[..., None], noise, axes=0)[self.leads]
@@ -228,7 +228,7 @@ def forecast_vector(model: VARModel, origins: Origins, start: int) -> VectorNorm
     earlier = with_rows_before(regressors, model.diff)
     k = len(model.sigma)
     mean = np.empty((len(origins.leads), len(rows), k))
-    size = max(_BLOCK_NUMBERS // ((model.n_lags + origins.n_steps) * k), 1)
+    size = max(_NUMBERS_AT_ONCE // ((model.n_lags + origins.n_steps) * k), 1)
     for first in range(0, len(rows), size):
         block = slice(first, first + size)
         before = earlier[rows[block] + np.arange(model.diff)[:, None]]
@@ -244,7 +244,7 @@ def forecast_vector(model: VARModel, origins: Origins, start: int) -> VectorNorm
 
 
 def _response(model: VARModel, n_steps: int) -> Array:
-    response = impulse_responses(model.coef, matrix_square_root(model.sigma), n_steps)
+    response = responses_to(model.coef, matrix_square_root(model.sigma), n_steps)
     for _ in range(model.diff):
         response = np.cumsum(response, axis=0)
     return response

@@ -11,6 +11,7 @@ import numpy as np
 
 from skar.arguments import one_of, whole_number
 from skar.arrays import Array
+from skar.exceptions import counted
 from skar.inputs.containers.frames import installed_library
 from skar.inputs.panel.layout import Layout, free_name
 from skar.inputs.time.index import TimeIndex
@@ -201,8 +202,8 @@ class Evaluation(Stored):
     def _title(self) -> str:
         folds = next(iter(self._folds.values()))
         n_origins = len(self._grouped(folds, "origin")[0])
-        parts = [_counted(self.steps, "step"), "from", _counted(n_origins, "origin")]
-        parts += ["in", _counted(len(folds), "fold")]
+        parts = [counted(self.steps, "step"), "from", counted(n_origins, "origin")]
+        parts += ["in", counted(len(folds), "fold")]
         if self._has_many_series:
             parts.append(f"of {len(self._ids):,} series")
         interval = "" if self.level is None else f", with {100 * self.level:g}% intervals"
@@ -316,10 +317,6 @@ class Evaluation(Stored):
 
 def _blocks(folds: list[FoldForecasts]) -> Iterator[tuple[FoldForecasts, Block]]:
     return ((fold, block) for fold in folds for block in fold.blocks)
-
-
-def _counted(n: int, noun: str) -> str:
-    return f"{n:,} {noun}{'' if n == 1 else 's'}"
 
 
 def _metric_label(metric: str) -> str:

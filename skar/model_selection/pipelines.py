@@ -21,7 +21,7 @@ from skar.inputs.training import as_rows, is_pair
 from skar.panels.regressor import PanelRegressor
 
 # The estimators whose fitted model can be asked for forecasts from any origins.
-OwnRegressor = SeriesRegressor | MultiSeriesARRegressor
+OwnRegressor = SeriesRegressor | MultiSeriesARRegressor  # type: ignore[type-arg]
 
 
 def last_step(estimator: Any) -> Any:

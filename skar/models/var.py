@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skar.arrays import Array, full_nan, run_lengths
+from skar.arrays import Array, full_nan, has_nan, run_lengths
 from skar.diagnostics.hypothesis_tests import ljung_box
 from skar.estimation.var.design import Design
 from skar.estimation.var.fit import VAREstimates
@@ -56,7 +56,7 @@ class FittedVAR(FittedRegressor):
         y, regressors = self.known.series()
         series = Series.single(y, regressors)
         residuals = y - RowPredictions(self.forecast, series, np.arange(len(y))).mean
-        residuals[: np.isnan(y).any(axis=1).argmin() + self.n_lags] = np.nan
+        residuals[: has_nan(y).argmin() + self.n_lags] = np.nan
         return np.asarray(residuals)
 
     def least_squares(self) -> LeastSquares:
@@ -107,7 +107,7 @@ class FittedVAR(FittedRegressor):
 
     def _residual_tests(self) -> list[str]:
         model = self.estimates.model
-        has_lags = run_lengths(~np.isnan(self.known.y).any(axis=1)) > self.n_lags
+        has_lags = run_lengths(~has_nan(self.known.y)) > self.n_lags
         residuals = np.where(has_lags[:, None], self.residuals, np.nan)
         lags = len(model.coef) + _LJUNG_BOX_LAGS
         lines = []

@@ -126,14 +126,14 @@ class VARProcess(Stored):
         """
         n = whole_number("n", n, high=min(MAX_STEPS, MAX_SIMULATED // self._sigma.size))
         if not flag("orthogonal", orthogonal):
-            return impulse_responses(self._coef, np.eye(len(self._sigma)), n)
+            return responses_to(self._coef, np.eye(len(self._sigma)), n)
         try:
             shocks = np.linalg.cholesky(self._sigma)
         except np.linalg.LinAlgError:
             raise ValueError(
                 "sigma is singular, so some series has no shock of its own. Leave that one out."
             ) from None
-        return impulse_responses(self._coef, shocks, n)
+        return responses_to(self._coef, shocks, n)
 
     def variance_decomposition(self, n: int) -> Array:
         """Return the share of each forecast's error variance that each orthogonal shock causes.
@@ -180,7 +180,7 @@ class VARProcess(Stored):
         if order and self.is_stationary:
             past = self._stationary_past(width, rng)
         noise = matrix_square_root(self._sigma) @ rng.standard_normal((n, k, width))
-        paths = run_recursion(self._coef, past, noise + self._intercept[:, None])
+        paths = run_var(self._coef, past, noise + self._intercept[:, None])
         return paths[..., 0] if n_paths is None else paths
 
     def _stationary_past(self, width: int, rng: np.random.Generator) -> Array:
@@ -221,7 +221,7 @@ def _lag_weights(coef: Array) -> Array:
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def run_recursion(coef: Array, past: Array, forcing: Array) -> Array:
+def run_var(coef: Array, past: Array, forcing: Array) -> Array:
     """The (n, k, paths) rows after ``past``: what the lags give, plus ``forcing``."""
     order, k, width = past.shape
     weights = _lag_weights(coef)
@@ -231,11 +231,11 @@ def run_recursion(coef: Array, past: Array, forcing: Array) -> Array:
     return rows[order:]
 
 
-def impulse_responses(coef: Array, shocks: Array, n: int) -> Array:
+def responses_to(coef: Array, shocks: Array, n: int) -> Array:
     """The (n, k, shocks) effects of each column of ``shocks``."""
     forcing = np.zeros((n, *shocks.shape))
     forcing[:1] = shocks
-    return run_recursion(coef, np.zeros((len(coef), *shocks.shape)), forcing)
+    return run_var(coef, np.zeros((len(coef), *shocks.shape)), forcing)
 
 
 def companion_matrix(coef: Array) -> Array:

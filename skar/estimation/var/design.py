@@ -11,7 +11,7 @@ from typing import Self
 
 import numpy as np
 
-from skar.arrays import EPS, Array, run_lengths, runs
+from skar.arrays import EPS, Array, has_nan, run_lengths, runs
 from skar.estimation.lag_regression import checked_cholesky
 from skar.estimation.regression import Regression
 from skar.filtering.vector import with_rows_before
@@ -40,7 +40,7 @@ class Design:
     ) -> Self:
         """It refuses a series that does not vary."""
         w, x = (np.diff(with_rows_before(each, diff), diff, axis=0) for each in (y, regressors))
-        is_target = ~np.isnan(w).any(axis=1) & ~np.isnan(x).any(axis=1)
+        is_target = ~has_nan(w) & ~has_nan(x)
         if is_target.sum() < 2:
             raise ValueError(
                 f"The series have too few rows in which all of them are known: n_samples="
@@ -90,7 +90,7 @@ class Design:
 
     def rows(self, order: int) -> Array:
         """The targets that have all their lags."""
-        n_known = run_lengths(~np.isnan(self.values).any(axis=1))
+        n_known = run_lengths(~has_nan(self.values))
         return np.flatnonzero(self.is_target & (n_known > order))
 
     def gram(self, rows: Array, order: int) -> Array:
@@ -115,7 +115,7 @@ class Design:
         for row in range(0, order * k, k):
             lagged[row + k : row + 2 * k, k:] = lagged[row : row + k, :-k] + changes[row : row + k]
         columns = np.r_[:m, m + k : len(gram), m : m + k]
-        return gram[np.ix_(columns, columns)]
+        return np.asarray(gram[np.ix_(columns, columns)])
 
     def r_factor(self, rows: Array, order: int) -> Array:
         """That of the columns, by the fastest route that is accurate."""
@@ -130,7 +130,7 @@ class Design:
             chunk = rows[first : first + _CHUNK_ROWS]
             lagged = self.values[chunk[:, None] - lags].reshape(len(chunk), -1)
             block = np.vstack([r_factor, np.hstack([self.exogenous[chunk], lagged])])
-            r_factor = np.linalg.qr(block, mode="r")
+            r_factor = np.asarray(np.linalg.qr(block, mode="r"))
         return r_factor
 
     def to_original(self, order: int) -> Array:

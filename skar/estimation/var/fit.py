@@ -16,7 +16,7 @@ from skar.process.var import MAX_LAGGED_VALUES, check_size, growth_rate
 from skar.storage.state import stored_as
 
 # A column of unit size is collinear with those before it if they leave less than this of it.
-_COLLINEAR = 1e-8
+_LEAST_PIVOT = 1e-8
 _FILLING_ROUNDS = 4
 
 
@@ -102,7 +102,7 @@ def checked_r_factor(design: Design, order: int, names: list[str]) -> tuple[Arra
 def _is_collinear(r_factor: Array, n_rows: int) -> Array:
     """For each column, whether it follows from those before it."""
     diagonal = padded(np.diagonal(r_factor), r_factor.shape[1])
-    return np.asarray(np.abs(diagonal) < _COLLINEAR * np.sqrt(n_rows))
+    return np.asarray(np.abs(diagonal) < _LEAST_PIVOT * np.sqrt(n_rows))
 
 
 def _refuse_collinear(is_collinear: Array, design: Design, names: list[str]) -> None:

@@ -10,10 +10,10 @@ from skar.arrays import Array
 from skar.estimation.var.design import Design
 from skar.estimation.var.fit import VAREstimates, checked_r_factor, fit_order, with_lags_filled
 from skar.filtering.vector import FilledRows, with_rows_before
-from skar.process.var import VARProcess, run_recursion
+from skar.process.var import VARProcess, run_var
 
-_N_REPLICATES = 400
-_REPLICATES_AT_ONCE = 50
+_N_REFITS = 400
+_PATHS_AT_ONCE = 50
 
 
 class GrangerResult(NamedTuple):
@@ -59,7 +59,7 @@ class LeastSquares:
         k = self.design.n_series
         firsts = self.design.n_exogenous + k * np.arange(self.order)
         columns = np.add.outer(firsts, causes).ravel()
-        weights = self.weights[np.ix_(columns, effects)]
+        weights = self.weights[columns][:, effects]
         triangle = np.linalg.qr(self.inverse[columns].T, mode="r")
         whitened = solve_triangular(triangle, weights, trans="T")
         sigma = self.sigma[np.ix_(effects, effects)]
@@ -91,12 +91,12 @@ def bootstrap_responses(
 
     is_hole = np.isnan(design.values[first:])
     regressors = np.diff(regressors, model.diff, axis=0)
-    past = np.repeat(changes[:order, :, None], _REPLICATES_AT_ONCE, axis=2)
+    past = np.repeat(changes[:order, :, None], _PATHS_AT_ONCE, axis=2)
     names = [str(i) for i in range(k)]
     responses = []
-    for _ in range(_N_REPLICATES // _REPLICATES_AT_ONCE):
-        noise = rng.choice(residuals, (len(forcing), _REPLICATES_AT_ONCE)).swapaxes(1, 2)
-        paths = np.concatenate([past, run_recursion(model.coef, past, forcing[..., None] + noise)])
+    for _ in range(_N_REFITS // _PATHS_AT_ONCE):
+        noise = rng.choice(residuals, (len(forcing), _PATHS_AT_ONCE)).swapaxes(1, 2)
+        paths = np.concatenate([past, run_var(model.coef, past, forcing[..., None] + noise)])
         for path in np.moveaxis(paths, -1, 0):
             series = np.where(is_hole, np.nan, path)
             rebuilt = Design.of(series, regressors, 0, design.fit_intercept, names)

@@ -5,7 +5,6 @@ findings, and says what is wrong.
 """
 
 from collections.abc import Sequence
-from itertools import chain
 
 import numpy as np
 
@@ -108,8 +107,9 @@ def lags_of_regressors(regressors: Array, y: Array) -> dict[int, int]:
     """For each regressor that is computed from y's past, the smallest lag that it uses."""
     found: dict[int, int] = {}
     if y.ndim > 1:
-        for i, lag in chain(*(lags_of_regressors(regressors, each).items() for each in y.T)):
-            found[i] = min(found.get(i, lag), lag)
+        for series in y.T:
+            for i, nearest in lags_of_regressors(regressors, series).items():
+                found[i] = min(found.get(i, nearest), nearest)
         return found
     regressors, y, usable = _recent_rows(regressors, y)
     if len(y) < 12:

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from skar.arrays import Array
+from skar.arrays import Array, has_nan
 from skar.inputs.containers.reading import LabelledArray
 from skar.inputs.roles.columns import ColumnRoles, Predictors, find_column
 from skar.inputs.roles.recognition import SeriesColumn, match_column
@@ -54,7 +54,7 @@ class VectorRoles(ColumnRoles):
             for series in values.T:
                 roles._check_regressors(X, series)
         coded = {i: X.categories[i] for i in roles.regressors if i in X.categories}
-        is_known = ~np.isnan(values).any(axis=1)
+        is_known = ~has_nan(values)
         counts = {i: (each, each[is_known].counts()) for i, each in coded.items()}
         return roles.with_levels(counts, "contrasts")
 

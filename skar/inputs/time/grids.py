@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skar.arrays import Array
+from skar.exceptions import counted
 from skar.inputs.time.index import CODES, TimeIndex, decode, encode
 from skar.storage.state import stored_as
 
@@ -56,7 +57,7 @@ class UniformGrid:
         seconds = self.size / np.timedelta64(1, "s")
         for length, name in ((86400, "day"), (3600, "hour"), (60, "minute"), (1, "second")):
             if seconds % length == 0:
-                return _counted(int(seconds // length), name)
+                return counted(int(seconds // length), name)
         return f"{seconds:g} seconds"
 
 
@@ -127,16 +128,16 @@ class CalendarGrid:
         if len(self.days) > 1:
             return f"1/{len(self.days)} of a month"
         if self.unit == "business day":
-            return _counted(self.size, self.unit)
+            return counted(self.size, self.unit)
         if self.unit == "day":
             if self.size % 7 == 0:
-                return _counted(self.size // 7, "week")
-            return _counted(self.size, "day")
+                return counted(self.size // 7, "week")
+            return counted(self.size, "day")
         if self.size % 12 == 0:
-            return _counted(self.size // 12, "year")
+            return counted(self.size // 12, "year")
         if self.size == 3:
             return "1 quarter"
-        return _counted(self.size, "month")
+        return counted(self.size, "month")
 
     def _time_of_day(self, start: Array) -> Any:
         if self.time_of_day is not None:
@@ -259,10 +260,6 @@ Grid = UniformGrid | CalendarGrid | OffsetGrid | CodedGrid
 
 def _in_pandas(labels: TimeIndex) -> Any:
     return replace(labels, library="pandas").native()
-
-
-def _counted(n: int, unit: str) -> str:
-    return f"1 {unit}" if n == 1 else f"{n} {unit}s"
 
 
 # Markets close for up to this many working days in a row.
