@@ -151,7 +151,8 @@ class MultiSeriesARRegressor(StoredEstimator):
         pooled = flag("pooled", self.pooled)
         if y is not None and y is not X and not _same_values(X, y):
             raise ValueError(
-                "The series are the columns of X, and there are no regressors. Drop y."
+                "y differs from X. The series are the columns of X, and there are no regressors, "
+                "so leave y out, and put no step that changes the series before this model."
             )
         if is_dask_array(X) and X.ndim == 2 and 0 not in X.shape:
             if pooled:

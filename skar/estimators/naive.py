@@ -15,6 +15,7 @@ from skar.filtering.predict import forecast_series
 from skar.inputs.known_rows import KnownRows
 from skar.inputs.roles.columns import ColumnRoles
 from skar.inputs.time.clock import Clock
+from skar.inputs.time.grids import infer_grid
 from skar.models.base import FittedRegressor
 from skar.storage.state import stored_as
 
@@ -52,8 +53,8 @@ class NaiveForecaster(SeriesRegressor[FittedNaive]):
     ----------
     period : int or "auto", default="auto"
         The number of rows in a cycle, where 1 means the last value. "auto" takes it from the dates,
-        such as 12 for months or 24 for hours. It is then 1 without evenly spaced dates, and for a
-        series that is no longer than a cycle.
+        such as 12 for months or 24 for hours. It is then 1 without dates, if over a tenth of
+        them are absent, and for a series that is no longer than a cycle.
 
     Attributes
     ----------
@@ -91,7 +92,7 @@ class NaiveForecaster(SeriesRegressor[FittedNaive]):
     def _fit_rows(self, roles: ColumnRoles, known: KnownRows) -> FittedNaive:
         y, _ = known.series()
         wanted = self._settings()
-        period = calendar_period(known.clock) if isinstance(wanted, str) else wanted
+        period = _period_of_dates(known.clock) if isinstance(wanted, str) else wanted
         n_rows = len(y[observed_span(y)])
         if n_rows < period and wanted != "auto":
             raise ValueError(
@@ -119,9 +120,9 @@ class NaiveForecaster(SeriesRegressor[FittedNaive]):
         return {"period_": fitted.estimates.period}
 
 
-def calendar_period(clock: Clock | None) -> int:
-    """The period of evenly spaced dates, or else 1. Rows that were closed up shift any season."""
-    if clock is None or not clock.is_even:
+def _period_of_dates(clock: Clock | None) -> int:
+    """It is 1 where many rows were closed up, since each of those shifts the season."""
+    if clock is None or not (clock.is_even or infer_grid(clock.labels).share_absent <= 0.1):
         return 1
     return clock.seasonal_period or 1
 

@@ -13,7 +13,7 @@ from skar.estimators.parameters import checked_order, optional_count
 from skar.inputs.known_rows import KnownRows
 from skar.inputs.roles.columns import ColumnRoles
 from skar.inputs.roles.vector import VectorRoles
-from skar.inputs.training import read_vector_training
+from skar.inputs.training import as_one_row, read_vector_training
 from skar.models.var import FittedVAR
 from skar.process.var import VARProcess
 from skar.results.forecast import find_series
@@ -199,6 +199,11 @@ class VARRegressor(SeriesRegressor[FittedVAR]):
 
     def _read_training(self, X: Any, y: Any) -> tuple[ColumnRoles, KnownRows]:
         return read_vector_training(X, y, self.observed)
+
+    def _appended(self, X: Any, y: Any) -> KnownRows:
+        if len(self.sigma_) > 1:  # so flat values can only be one row
+            return super()._appended(as_one_row(X), as_one_row(y))
+        return super()._appended(X, y)
 
     def _fit_rows(self, roles: ColumnRoles, known: KnownRows) -> FittedVAR:
         assert isinstance(roles, VectorRoles)

@@ -158,13 +158,19 @@ def as_rows(X: Any, y: Any) -> tuple[Any, Any]:
     """A single observation as one row. Anything else stays as it is."""
     if isinstance(y, Real):
         y = [y]
-        if is_from(X, "pandas", "Series") and len(X) > 1:  # a row of a frame
-            X = X.to_frame().T.infer_objects()
-        elif X is not None and np.ndim(X) == 1 and len(X) > 1:
-            X = [list(X)]
+        X = as_one_row(X)
     if isinstance(X, Real):
         X = [X]
     return X, y
+
+
+def as_one_row(X: Any) -> Any:
+    """Several values side by side, such as a row of a frame. Anything else stays as it is."""
+    if is_from(X, "pandas", "Series") and len(X) > 1:
+        return X.to_frame().T.infer_objects()
+    if X is not None and np.ndim(X) == 1 and len(X) > 1:
+        return [list(X)]
+    return X
 
 
 def read_observations(

@@ -180,7 +180,9 @@ class Evaluation(Stored):
             for name, folds in self._folds.items()
         }
         first = next(iter(drawn.values()))
-        times = plot_times(self._native_times(first["time"])).reshape(-1, self.steps)
+        labels = next(iter(self._folds.values()))[0].times.with_values(first["time"])
+        times = labels.local_times() if labels.kind == "date" else plot_times(labels.native())
+        times = times.reshape(-1, self.steps)
         means = {name: each["mean"].reshape(-1, self.steps) for name, each in drawn.items()}
         interval = None
         if len(drawn) == 1 and not np.isnan(first["lower"]).all():

@@ -15,24 +15,26 @@ import numpy as np
 
 from skar.arguments import checked_probabilities, whole_number
 from skar.arrays import Array, full_nan, ranges
-from skar.estimators.naive import calendar_period, seasonal_changes
+from skar.estimators.naive import seasonal_changes
 from skar.estimators.subclasses import FORECASTING, ThroughForecast, overrides
 from skar.exceptions import warn_of_input
 from skar.filtering.distributions import interval_probabilities
 from skar.filtering.origins import Origins, Series
 from skar.inputs.containers.frames import as_columns, as_slice, take_rows
-from skar.inputs.containers.reading import as_frame_or_series, read_series
+from skar.inputs.containers.reading import as_frame_or_series, numeric_columns, read_series
+from skar.inputs.known_rows import scatter
 from skar.inputs.panel.rows import PanelRows, spans
 from skar.inputs.panel.table import read_table
 from skar.inputs.panel.training import observations_in, regressors_in, without_infinity
 from skar.inputs.placement import locate, place_update
+from skar.inputs.roles.columns import ColumnRoles
 from skar.inputs.row_identity import begins_with_training
 from skar.inputs.time.clock import Clock
 from skar.inputs.time.index import TimeIndex
 from skar.inputs.training import read_observations
 from skar.model_selection.dataset import MAX_HORIZON, Dataset, labels_of, warn_of_columns
 from skar.model_selection.panels import PanelDataset
-from skar.model_selection.pipelines import OwnRegressor, transformed, unwrapped
+from skar.model_selection.pipelines import OwnRegressor, series_positions, transformed, unwrapped
 from skar.model_selection.recursion import Recursion
 from skar.model_selection.splits import Fold
 from skar.models.base import Operation
@@ -242,8 +244,8 @@ def rows_of_fold(dataset: Dataset, fitted: Any, fold: Fold) -> HeldOutRows:
     # Every model gets the data's own scale and labels, even behind a step that drops the dates.
     labels = dataset.labels
     training = dataset.values[as_slice(fold.train)]
-    period = calendar_period(Clock.of(labels[as_slice(fold.train)], warn=False))
-    held_out = held_out._replace(naive_errors=partial(_naive_errors_of_columns, training, period))
+    clock = Clock.of(labels[as_slice(fold.train)], warn=False)
+    held_out = held_out._replace(naive_errors=partial(_naive_errors, training, clock))
     if held_out.last_tests[0] + 1 - held_out.first_tests[0] > len(fold.test):
         return held_out  # the labels show absent rows, so only the model's clock has every time
     return held_out._replace(times=partial(_as_given, labels, fold.test[:1] - held_out.first_tests))
@@ -251,13 +253,26 @@ def rows_of_fold(dataset: Dataset, fitted: Any, fold: Fold) -> HeldOutRows:
 
 def rows_after_training(fitted: Any, X: Any, y: Any) -> HeldOutRows:
     """For a scorer, which gets the fitted estimator and the test rows alone."""
-    _, last = unwrapped(fitted)
+    steps, last = unwrapped(fitted)
+    if y is None and steps and isinstance(last, OwnRegressor | PanelRegressor):
+        _refuse_other_units(X, transformed(steps, X), last)
     if isinstance(last, PanelRegressor):
         return _panel_rows(fitted, X, y, np.arange(len(X)))
     if isinstance(last, OwnRegressor):
         return _own_rows(fitted, X, y, 0)
     values = read_series(X if y is None else y, "y").values[:, 0]
     return _foreign_rows(fitted, as_columns(X), values, 0)
+
+
+def _refuse_other_units(X: Any, changed: Any, model: Any) -> None:
+    given = numeric_columns(X).values()
+    shown = numeric_columns(changed)
+    for i in series_positions(model):
+        if not any(np.allclose(shown[i], each, equal_nan=True) for each in given):
+            raise ValueError(
+                "The pipeline's steps change the series, and there is no y, so the errors would be "
+                "in the steps' units. Pass the series as y too: fit(X, y)."
+            )
 
 
 def _own_rows(fitted: Any, X: Any, y: Any, n_skipped: int) -> HeldOutRows:
@@ -302,7 +317,7 @@ def _own_rows(fitted: Any, X: Any, y: Any, n_skipped: int) -> HeldOutRows:
             )
         clock = known.clock if known.clock and not known.clock.labels.is_numeric else None
         clock = clock or Clock.of(labels_of(X, y), warn=False)
-        return _naive_errors_of_columns(known.y, calendar_period(clock))
+        return _naive_errors(known.y, clock)
 
     def times() -> tuple[TimeIndex, Array]:
         found = whole.clock and whole.clock.labels_before(stop - first_new + 1)
@@ -318,7 +333,7 @@ def _own_rows(fitted: Any, X: Any, y: Any, n_skipped: int) -> HeldOutRows:
         naive_errors=naive_errors,
         times=times,
         ids=model.columns,
-        regressor_names=model.roles.regressor_names if model.needs_regressors else (),
+        regressor_names=_known_in_advance(model.roles) if model.needs_regressors else (),
         warn_of_horizon=model.warn_of_horizon,
     )
 
@@ -374,9 +389,12 @@ def _panel_rows(fitted: Any, X: Any, y: Any, test: Array) -> HeldOutRows:
     firsts, lasts = spans(clocks[test], offsets[test], len(rows.clocks))
 
     def naive_errors() -> Array:
-        training = [known.y[begin:stop] for begin, stop in pairwise(known.bounds.tolist())]
-        periods = [calendar_period(clock) for clock in known.clocks]
-        return _naive_errors(training, [periods[c] for c in known.clock_of.tolist()])
+        errors = []
+        for i, (begin, stop) in enumerate(pairwise(known.bounds.tolist())):
+            clock = known.clocks[known.clock_of[i]]
+            own = clock if clock.is_even or begin == stop else known.own_clock(i)
+            errors.append(_naive_errors(known.y[begin:stop], own))
+        return np.hstack(errors)
 
     def times() -> tuple[TimeIndex, Array]:
         labels = PanelLabels.after(panel.layout, rows, 0)
@@ -392,7 +410,7 @@ def _panel_rows(fitted: Any, X: Any, y: Any, test: Array) -> HeldOutRows:
         naive_errors=naive_errors,
         times=times,
         ids=table.ids,
-        regressor_names=panel.roles.regressor_names,
+        regressor_names=_known_in_advance(panel.roles),
         warn_of_horizon=panel.warn_of_horizon,
     )
 
@@ -411,18 +429,27 @@ def _refuse_seen_times(
         )
 
 
-def _naive_errors(training: list[Array], periods: list[int]) -> Array:
-    errors = full_nan(2, len(training))
-    for i, (y, period) in enumerate(zip(training, periods, strict=True)):
-        changes = seasonal_changes(y, period)
+def _naive_errors(y: Array, clock: Clock | None) -> Array:
+    """Their mean size and mean square for each column of y. Absent rows shift no season."""
+    period = 1
+    if clock is not None and clock.is_even:
+        period = clock.seasonal_period or 1
+    elif clock is not None and clock.grid is not None and len(clock.labels) == len(y):
+        steps = clock.grid.count(clock.labels[:1], clock.labels)
+        if steps is not None:
+            y = scatter(y, steps)
+            period = clock.seasonal_period or 1
+    columns = y.T if y.ndim > 1 else y[None]
+    errors = full_nan(2, len(columns))
+    for i, column in enumerate(columns):
+        changes = seasonal_changes(column, period)
         if len(changes):
             errors[:, i] = np.abs(changes).mean(), np.mean(changes**2)
     return errors
 
 
-def _naive_errors_of_columns(training: Array, period: int) -> Array:
-    columns = list(training.reshape(len(training), -1).T)
-    return _naive_errors(columns, [period] * len(columns))
+def _known_in_advance(roles: ColumnRoles) -> list[str]:
+    return [roles.label(i) for i in roles.varying]
 
 
 def _as_given(labels: TimeIndex, shifts: Array) -> tuple[TimeIndex, Array]:

@@ -128,7 +128,8 @@ def forecast(estimator: Any, steps: int, **options: Any) -> Any:
     Returns
     -------
     Forecast
-        The forecasts, with their standard errors and intervals.
+        The forecasts, with their standard errors and intervals. They are in the units of the y that
+        `fit` had. Without one, a pipeline models the series as its steps leave it.
 
     Examples
     --------
@@ -183,6 +184,8 @@ def update(estimator: Any, X: Any, y: Any = None) -> Any:
             X = transformed(transformers, _as_first_step_had(transformers[0], X))
         else:
             X = _with_series_transformed(transformers, last, X, y)
+    elif X is not None and y is not None and isinstance(last, SeriesRegressor):
+        X = _with_series(last, *as_rows(X, y))
     last.update(X, y)
     return estimator
 
@@ -190,7 +193,7 @@ def update(estimator: Any, X: Any, y: Any = None) -> Any:
 def series_positions(model: Any) -> list[int]:
     """Which columns of its X a fitted regressor or panel takes for the series."""
     if not isinstance(model, PanelRegressor):
-        return list(getattr(model, "observed_", ()))
+        return list(model._require_fit().roles.lags) if isinstance(model, OwnRegressor) else []
     panel = model._require_fit()
     return [panel.layout.names.index((panel.roles.names or ())[i]) for i in panel.roles.observed]
 
@@ -205,10 +208,10 @@ def _final_model(estimator: Any, method: str) -> tuple[list[Any], Any]:
             "refit=True."
         )
     if not hasattr(last, method):
-        raise TypeError(
-            f"{type(last).__name__} has no {method} method. Put a regressor that is not skar's "
-            "inside a LagRegressor, which makes the lags itself."
-        )
+        remedy = "Put a regressor that is not skar's inside a LagRegressor, which makes the lags."
+        if isinstance(last, MultiSeriesARRegressor):
+            remedy = "Pass the later rows as history=, or use a PanelRegressor."
+        raise TypeError(f"{type(last).__name__} has no {method} method. {remedy}")
     check_is_fitted(last)
     return transformers, last
 
@@ -244,6 +247,33 @@ def _with_series_transformed(steps: list[Any], model: Any, X: Any, y: Any = None
     raise _lacks_columns_error(steps[0], X)
 
 
+def _with_series(model: Any, X: Any, y: Any) -> Any:
+    """X with y in the model's own columns of the series, if it lacks just those."""
+    lags = model.observed_
+    table = as_columns(X)
+    values = as_floats(y, "y")
+    lacks_series = np.shape(table)[1] + len(lags) == model.n_features_in_
+    if not (lags and lacks_series) or any(lags.values()) or values.size != len(table) * len(lags):
+        return X
+    series = dict(zip(lags, values.reshape(len(table), -1).T, strict=True))
+    names = list(getattr(model, "feature_names_in_", ()))
+    if names and as_frame_or_series(table) is not None:
+        return _with_columns(table, {names[i]: each for i, each in series.items()}, names)
+    for position in sorted(series):
+        table = np.insert(np.asarray(table, float), position, series[position], axis=1)
+    return table
+
+
+def _with_columns(X: Any, new: dict[str, Array], names: list[str]) -> Any:
+    """A frame with further columns, and those that are among ``names`` in that order."""
+    frame = as_frame_or_series(X)
+    names = [name for name in names if name in new or name in frame.columns]
+    if is_from(X, "pandas", "DataFrame"):
+        return X.assign(**new)[names]
+    columns = [nw.new_series(*each, backend=frame.implementation) for each in new.items()]
+    return frame.with_columns(columns).select(names).to_native()
+
+
 def _single_column(y: Any, step: Any, X: Any) -> Array:
     values = as_floats(y, "y").ravel()
     if len(values) != len(X):  # nothing says which of several series belongs in which column
@@ -263,10 +293,7 @@ def _places_for_series(step: Any, X: Any, n_own: int) -> list[Callable[[Array], 
             raise _lacks_columns_error(step, X)
 
         def with_columns(values: Array) -> Any:
-            if is_from(X, "pandas", "DataFrame"):
-                return X.assign(**dict.fromkeys(absent, values))[names]
-            new = [nw.new_series(name, values, backend=frame.implementation) for name in absent]
-            return frame.with_columns(new).select(names).to_native()
+            return _with_columns(X, dict.fromkeys(absent, values), names)
 
         return [with_columns] if absent else []
     n_columns = np.shape(X)[1]

@@ -16,7 +16,7 @@ from skar.inputs.containers.frames import make_frame, take_rows, with_column
 from skar.inputs.containers.reading import as_frame_or_series, numeric_columns
 from skar.inputs.known_rows import Breaks
 from skar.inputs.roles.recognition import SeriesColumn, recognise
-from skar.model_selection.pipelines import transformed, unwrapped
+from skar.model_selection.pipelines import last_step, transformed, unwrapped
 from skar.storage.estimator import StoredEstimator
 
 
@@ -40,6 +40,7 @@ class Recursion:
 
     def forecast(self, origins: Origins) -> Distribution:
         """The operation of a fitted model. Only a single step can have a variance."""
+        self._refuse_own_values()
         rows = origins.rows + origins.series.starts[0]
 
         def variance() -> Array:
@@ -51,6 +52,24 @@ class Recursion:
             return np.ravel(self.fitted.predict(self.X, return_std=True)[1])[None, rows] ** 2
 
         return Normal(self._means(rows, origins.leads), variance)
+
+    def _refuse_own_values(self) -> None:
+        """Raise if the prediction of the last row changes with that row's own value."""
+        own = [i for i, column in self.columns.items() if column.lag == 0]
+        if not own or _has_memory(self.fitted):
+            return
+        X = self.X
+        numbers = numeric_columns(X)
+        for i in own:
+            values = numbers[i].copy()
+            values[-1] = values[np.nanargmax(np.abs(values - np.nan_to_num(values[-1])))]
+            X = with_column(X, i, values)
+        if not np.isclose(np.ravel(self.fitted.predict(X))[-1], self.one_step[-1], 1e-9, 0, True):
+            raise ValueError(
+                f"X holds the series itself, and {type(last_step(self.fitted)).__name__} predicts "
+                "each row from that row's own value, which leaks the answer. Put it inside a "
+                "LagRegressor, which gives it the earlier values alone."
+            )
 
     def _means(self, origins: Array, leads: Array) -> Array:
         n_steps = int(leads[-1]) + 1

@@ -235,7 +235,13 @@ class OrderScorer:
         actual = self.dataset.values[rows]
         errors = result.predictions[k, result.is_scored] - actual
         if len(actual) > 1 and self._has_formula(actual) and np.isfinite(errors).all():
-            return float(self._by_formula(actual, [(slice(None), errors[:, None])])[0])
+            # scikit-learn averages the scores of several series.
+            columns = [each.reshape(len(rows), -1).T for each in (actual, errors)]
+            scores = [
+                self._by_formula(y, [(slice(None), e[:, None])])
+                for y, e in zip(*columns, strict=True)
+            ]
+            return float(np.mean(scores))
         X = take_rows(self.dataset.X, rows)
         is_next_step = self.horizons == [1] and rows[0] == fold.train[-1] + 1
         refit = partial(self.dataset.fit, self.at(order), fold.train)
@@ -251,9 +257,7 @@ class OrderScorer:
     def _has_formula(self, actual: Array) -> bool:
         if not isinstance(self.scoring, str) or self.scoring not in _COMMON_METRICS:
             return False
-        if actual.ndim > 1:  # scikit-learn averages the scores of the series
-            return False
-        return self.scoring != "r2" or bool(np.ptp(actual) > 0)
+        return self.scoring != "r2" or bool(np.all(np.ptp(actual, axis=0) > 0))
 
     @np.errstate(over="ignore", invalid="ignore")
     def _by_formula(self, actual: Array, chunks: Iterable[tuple[slice, Array]]) -> Array:

@@ -154,8 +154,13 @@ class BacktestDisplay:
         self.ax_ = ax = one_axes(ax, size=(7.2, 3.8))
         self.figure_ = ax.figure
         style = {"color": "black", "linewidth": 1.1, "label": "Actual"}
-        self.actual_line_, x = draw_series(ax, self.times.ravel(), self.actual.ravel(), **style)
-        x = x.reshape(self.times.shape)
+        # The line breaks where rows lie between two forecasts, as their values are not at hand.
+        times = self.times.ravel()
+        steps = np.diff(times)
+        gaps = np.flatnonzero(steps > 1.5 * np.sort(steps)[: 1 + len(steps) // 2][-1:]) + 1
+        actual = np.insert(self.actual.ravel(), gaps, np.nan)
+        self.actual_line_, x = draw_series(ax, np.insert(times, gaps, times[gaps]), actual, **style)
+        x = np.delete(x, gaps + np.arange(len(gaps))).reshape(self.times.shape)
         x = np.column_stack([x, x[:, -1]]).ravel()
         self.lines_ = {}
         for i, (model, means) in enumerate(self.means.items()):

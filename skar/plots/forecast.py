@@ -101,10 +101,10 @@ class ForecastDisplay:
         (self.history_line_,) = ax.plot(
             positions[:n_past], self.history, color="black", linewidth=1
         )
-        if drawn is None:
-            self.history_line_.set_label("Observed")
-        else:
+        if drawn is not None:
             self.history_line_.set_visible(False)
+        elif n_past:
+            self.history_line_.set_label("Observed")
 
         # The fan opens from the last observation, so that even a single step has a width.
         start = n_past

@@ -223,6 +223,7 @@ class Forecast(Stored):
             history=self._context.history[:0],
             history_index=None if self._context.panel else self._context.history_index[:0],
             distribution=totals,
+            name=f"Running total of {self._context.name or 'the series'}",
         )
         return forecast_of(mean, self.index, self.level, context, self.columns)
 

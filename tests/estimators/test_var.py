@@ -219,3 +219,10 @@ def test_the_bands_of_the_first_response_are_as_wide_as_its_standard_error_says(
     _, _, se, lower, upper = rows["sales: orders[1]"]
     assert_allclose(display.bands[:, 1, 1, 0], [lower, upper], atol=0.5 * se)
     assert display.ax_[0, 1].get_title() == "Shock to sales"
+
+
+def test_one_row_may_be_given_flat():
+    expected = VARRegressor().fit(Y[:190]).update(Y[190:191]).forecast(2).to_frame()
+    for row in (Y.iloc[190], list(VALUES[190])):
+        found = VARRegressor().fit(Y[:190]).update(row).forecast(2).to_frame()
+        pd.testing.assert_frame_equal(found, expected)

@@ -468,3 +468,43 @@ def test_what_cannot_forecast_says_why():
     pipeline = make_pipeline(StandardScaler(), ARRegressor()).fit(TABLE, TABLE["sales"])
     with pytest.raises(ValueError, match="Only the series may be left out"):
         skar.forecast(pipeline, 3, X=TABLE[["sales"]][:3])
+
+
+@pytest.mark.parametrize("model", [LinearRegression(), DecisionTreeRegressor()], ids=repr)
+def test_a_regressor_that_is_shown_the_answer_is_refused(model):
+    with pytest.raises(ValueError, match=r"leaks the answer.*LagRegressor"):
+        evaluate(model, SALES, steps=4, cv=CV)
+    with pytest.raises(ValueError, match="leaks the answer"):
+        backtest(model, TABLE, TABLE["sales"])
+
+
+def test_a_scorer_refuses_the_units_of_a_transformer():
+    X = SALES.to_frame()
+    pipeline = make_pipeline(StandardScaler(), ARRegressor()).fit(X[:100])
+    with pytest.raises(ValueError, match="Pass the series as y too"):
+        forecast_scorer(steps=4)(pipeline, X[100:])
+
+
+@pytest.mark.filterwarnings("ignore:The dates are not evenly spaced")
+def test_an_absent_row_changes_neither_the_scale_nor_the_baseline():
+    holed = SALES.mask(SALES.index == MONTHS[30])
+    absent, missing = (
+        evaluate(NaiveForecaster(), y, steps=4, cv=CV) for y in (holed.dropna(), holed)
+    )
+    assert_allclose(absent.scores()[METRICS[:4]], missing.scores()[METRICS[:4]])
+
+
+def test_the_forecasts_of_a_panel_are_drawn_with_the_truth_broken_between_them():
+    result = evaluate(PanelRegressor(), PANEL[["unique_id", "ds", "y"]], steps=3, stride=5, cv=0.3)
+    display = result.plot_forecasts(series="s001", n_origins=2)
+    assert display.ax_.get_ylabel() == "s001"
+    assert_array_equal(display.actual_line_.get_ydata(), np.insert(display.actual, 3, np.nan))
+
+
+@pytest.mark.parametrize("wrap", [lambda X: X, np.asarray], ids=["frame", "array"])
+def test_the_series_may_be_left_out_of_the_update_of_a_bare_model(wrap):
+    X = TABLE[["promo", "sales"]]
+    model = ARRegressor(2).fit(wrap(X[:100]), wrap(X["sales"][:100]))
+    expected = model.forecast(1, X=[0], history=wrap(X)).mean
+    skar.update(model, wrap(X[["promo"]][100:]), wrap(X["sales"][100:]))
+    assert_allclose(model.forecast(1, X=[0]).mean, expected)

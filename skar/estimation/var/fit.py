@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from skar.arrays import Array
+from skar.arrays import Array, has_nan, run_lengths
 from skar.estimation.criteria import usual_max_order
 from skar.estimation.var.design import Design
 from skar.estimation.var.shrinkage import Penalties, choose_alpha
+from skar.exceptions import counted
 from skar.filtering.vector import FilledRows, VARModel, with_rows_before
 from skar.process.polynomials import padded
 from skar.process.var import MAX_LAGGED_VALUES, check_size, growth_rate
@@ -18,6 +19,7 @@ from skar.storage.state import stored_as
 # A column of unit size is collinear with those before it if they leave less than this of it.
 _LEAST_PIVOT = 1e-8
 _FILLING_ROUNDS = 4
+_FEWEST_SURE_ROWS = 20  # for each series
 
 
 class VARSettings(NamedTuple):
@@ -69,7 +71,34 @@ def affordable_order(n_rows: int, n_series: int, n_exogenous: int) -> int:
 
 def fit_order(design: Design, order: int, alpha: float | str, names: list[str]) -> VAREstimates:
     """The model of one order."""
-    return _regress(with_lags_filled(design, order, alpha, names), order, alpha, names)
+    filled = with_lags_filled(design, order, alpha, names)
+    estimates = _regress(filled, order, alpha, names)
+    if filled is design:
+        return estimates
+    sigma = _noise_of_surest_rows(estimates.model, design, filled)
+    return replace(estimates, model=estimates.model._replace(sigma=sigma))
+
+
+def _noise_of_surest_rows(model: VARModel, design: Design, filled: Design) -> Array:
+    """A filled-in lag adds its own error to a row's, so the noise is judged where few are."""
+    order = len(model.coef)
+    rows = filled.rows(order)
+    errors = one_step_errors(model, design)[rows]
+    n_known = np.minimum(run_lengths(~has_nan(design.values))[rows], order + 1)
+    n_wanted = min(max(len(rows) // 10, _FEWEST_SURE_ROWS * design.n_series), len(rows))
+    surest = errors[n_known >= np.sort(n_known)[-n_wanted]]
+    # This keeps the allowance for the fitted coefficients that the regression has made.
+    factors = np.sqrt(np.diagonal(model.sigma) / (errors**2).mean(axis=0))
+    return np.asarray(surest.T @ surest / len(surest) * np.outer(factors, factors))
+
+
+def one_step_errors(model: VARModel, design: Design) -> Array:
+    """Those of each row. They are 0 where a prediction stands in for the value."""
+    changes = FilledRows.of(model, design.y, design.regressors).changes
+    errors = changes - model.forcing(with_rows_before(design.regressors, model.diff))
+    for lag, matrix in enumerate(model.coef, 1):
+        errors[lag:] -= changes[:-lag] @ matrix.T
+    return np.asarray(errors)
 
 
 def with_lags_filled(design: Design, order: int, alpha: float | str, names: list[str]) -> Design:
@@ -80,6 +109,14 @@ def with_lags_filled(design: Design, order: int, alpha: float | str, names: list
     first = int(design.is_target.argmax())
     if 2 * len(design.rows(order)) >= design.is_target[first + order :].sum():
         return design
+    for lag in range(1, order + 1):
+        is_unseen = np.isnan(design.values[:-lag][design.is_target[lag:]]).all(axis=0)
+        if is_unseen.any():
+            raise ValueError(
+                f"Series {names[is_unseen.argmax()]} is missing {counted(lag, 'step')} before "
+                "every row in which all series are known, so its effect cannot be estimated. If it "
+                "is observed less often than the others, resample them all to its step."
+            )
     values = np.nan_to_num(design.values)
     for _ in range(_FILLING_ROUNDS):
         values[:first] = np.nan

@@ -8,7 +8,13 @@ from scipy.special import fdtrc
 
 from skar.arrays import Array
 from skar.estimation.var.design import Design
-from skar.estimation.var.fit import VAREstimates, checked_r_factor, fit_order, with_lags_filled
+from skar.estimation.var.fit import (
+    VAREstimates,
+    checked_r_factor,
+    fit_order,
+    one_step_errors,
+    with_lags_filled,
+)
 from skar.filtering.vector import FilledRows, with_rows_before
 from skar.process.var import VARProcess, run_var
 
@@ -82,10 +88,8 @@ def bootstrap_responses(
     changes = FilledRows.of(model, design.y, design.regressors).changes[first:]
     regressors = with_rows_before(design.regressors, model.diff)[first:]
     forcing = model.forcing(regressors)[order:]
-    residuals = changes[order:] - forcing
-    for lag, matrix in enumerate(model.coef, 1):
-        residuals -= changes[order - lag : len(changes) - lag] @ matrix.T
-    residuals = residuals[design.is_target[first + order :]]
+    is_used = design.is_target & (np.arange(len(design.y)) >= first + order)
+    residuals = one_step_errors(model, design)[is_used]
     residuals -= residuals.mean(axis=0)
     residuals *= np.sqrt(np.diagonal(model.sigma)) / residuals.std(axis=0)
 

@@ -73,8 +73,8 @@ class VectorRoles(ColumnRoles):
         is_other = is_named and names is not None and tuple(names) != self.series_names
         if is_other or target.values.shape[1] != len(self.series_names):
             raise ValueError(
-                f"y must have a column for each of the series {list(self.series_names[:10])}, in "
-                f"that order; it has {names or target.values.shape[1]}."
+                f"The series must be the columns {list(self.series_names[:10])}, in that order; "
+                f"got {names or target.values.shape[1]}."
             )
         return target.values
 

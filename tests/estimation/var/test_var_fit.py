@@ -177,3 +177,16 @@ def test_a_singular_noise_is_named():
         VARRegressor().fit(frame.assign(late=frame["a"].shift()))
     with pytest.warns(ConvergenceWarning, match="too few to estimate the noise|explosive"):
         VARRegressor().fit(frame[:7])
+
+
+def test_filled_lags_do_not_inflate_the_noise():
+    Y = VARProcess([[[0.9, 0], [0.5, 0.7]]]).simulate(3000, random_state=0)
+    Y[np.random.default_rng(0).random(Y.shape) < 0.3] = np.nan
+    assert_allclose(VARRegressor(2).fit(Y).sigma_, np.eye(2), atol=0.15)
+
+
+def test_a_series_that_is_observed_less_often_is_named():
+    Y = GROWTH.copy()
+    Y[::2, 1] = np.nan
+    with pytest.raises(ValueError, match=r"Series 1 is missing 1 step before.*less often"):
+        VARRegressor().fit(Y)
