@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -239,7 +239,7 @@ class Dataset:
                 y=self.values[train],
                 regressors=training.regressors,
                 series_in_x=None,
-                clock=self.clock,
+                clock=self._clock_until(int(fold.train[-1])),
                 library=None,
                 n_fitted=len(fold.train),
                 breaks=Breaks.find(training.lagged, self.values[train]),
@@ -255,6 +255,14 @@ class Dataset:
             roles, known = read_training(X_train, y_train, last.observed)
             X = roles.read(shown, type(last).__name__)
         return FoldArrays(roles, known, X, self.values[rows], fold.test - fold.start, fold.offset)
+
+    def _clock_until(self, row: int) -> Clock | None:
+        """The clock of the rows up to this one. Only in a time zone does more than its step count."""
+        clock = self.clock
+        if clock is None or clock.labels.zone is None or not clock.is_even:
+            return clock
+        labels = clock.labels_before(len(self.values) - row)
+        return replace(clock, labels=labels[:1]) if labels else clock
 
     def fit_folds(self, estimator: Any, folds: list[Fold]) -> Iterator[FoldModel]:
         """The model of each fold. skar's own regressors fit many folds in one batch."""

@@ -24,6 +24,7 @@ from skar.inputs.known_rows import KnownRows
 from skar.inputs.panel.rows import PanelRows
 from skar.inputs.roles.columns import ColumnRoles
 from skar.inputs.roles.recognition import SeriesColumn
+from skar.inputs.time.clock import Clock
 from skar.inputs.time.index import TimeIndex
 from skar.models.arima import FittedARIMA
 from skar.models.base import FittedRegressor, forecast_each
@@ -154,8 +155,10 @@ class SeparateModels(PanelModels):
         is_own_fit = overrides(estimator, ["fit"])
         problems = []
         for i in sound:
-            # skar's own fits need no more of a clock than its step, so the panel's own serves.
-            clock = rows.own_clock(i) if is_own_fit else rows.clocks[rows.clock_of[i]]
+            # Without a time zone, skar's own fits need no more of a clock than its step.
+            clock: Clock | None = rows.clocks[rows.clock_of[i]]
+            if is_own_fit or (clock is not None and clock.labels.zone is not None):
+                clock = rows.own_clock(i) or (None if is_own_fit else clock)
             problems.append((roles, rows.known(i, bool(roles.observed), clock, None)))
         n_tasks = max(4 * (effective_n_jobs(n_jobs) - 1), 20 if verbose else 1)
         size = min(max(math.ceil(len(sound) / n_tasks), 1), _SERIES_PER_TASK)
