@@ -14,9 +14,9 @@ from scipy.linalg.lapack import dtrtrs
 from scipy.signal import lfilter
 
 from skar.arrays import Array, runs
-from skar.filtering.kalman import kalman_filter
+from skar.filtering.kalman import kalman_filter, start_up_pacf
 from skar.filtering.model import ARIMAModel
-from skar.process.levinson import ar_to_pacf, nested_coefficients
+from skar.process.levinson import nested_coefficients
 from skar.process.polynomials import ar_polynomial, padded, presample_terms
 
 # Holes up to this long are filled value by value, which beats the set-up of a filter.
@@ -62,13 +62,13 @@ def ar_predictions(model: ARIMAModel, values: Array, first: int) -> Array:
 
 def _start_up_weights(model: ARIMAModel) -> Iterator[Array]:
     """Lag weights for rows with 0, 1, 2... differences before them, too few for the model."""
-    pacf = ar_to_pacf(model.full_coef)
+    pacf = start_up_pacf(model.full_coef)
     differences = model.differences
     if pacf is not None:
         for coef in nested_coefficients(pacf):
             yield -np.convolve(ar_polynomial(coef), differences)[1:]
         return
-    # A model that is not stationary repeats the last cycle, or else the last value.
+    # An explosive model repeats the last cycle, or else the last value.
     for k in range(len(model.full_coef)):
         yield -differences[1:] if model.seasonal_diff else np.ones(min(k + model.diff, 1))
 

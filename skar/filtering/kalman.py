@@ -23,6 +23,7 @@ from skar.process.polynomials import (
     ar_polynomial,
     covariance_bands,
     divide,
+    largest_pole,
     lower_toeplitz,
     ma_polynomial,
     matrix_square_root,
@@ -36,6 +37,9 @@ _SETTLED = 1e-14
 _NO_WEIGHT = 1e-6
 # Work on many rows is cut into blocks of about this many numbers.
 _BLOCK_NUMBERS = 1 << 19
+# A model whose slowest mode grows by less than this in a step starts up as a stationary one does.
+_BARELY_EXPLOSIVE = 1.02
+_START_UP_POLE = 0.9995
 
 
 class FilterOutput(NamedTuple):
@@ -80,6 +84,21 @@ def state_loadings(model: ARIMAModel, values: Array, leads: Array) -> Array:
     if loadings.shape[1] > len(leads):  # fewer variables give the same covariances
         loadings = np.asarray(np.linalg.qr(loadings.T, mode="r")).T
     return loadings
+
+
+def start_up_pacf(coef: Array) -> Array | None:
+    """The partial autocorrelations by which the first rows are predicted, or None if there are none.
+
+    Least squares leaves a unit root on either side of the circle by chance. So a model that is
+    barely explosive borrows those of its stationary neighbour.
+    """
+    pacf = ar_to_pacf(coef)
+    if pacf is not None or not np.isfinite(coef).all():
+        return pacf
+    pole = largest_pole(coef)
+    if pole > _BARELY_EXPLOSIVE:
+        return None
+    return ar_to_pacf(coef * (_START_UP_POLE / pole) ** np.arange(1, len(coef) + 1))
 
 
 def state_response(polynomial: Array, leads: Array, size: int) -> Array:
@@ -210,7 +229,7 @@ class _KalmanFilter:
                 self.out.variance[model.diff_lags : n_lags] = self._start_up_variance()
                 return n_lags
             self.state = np.zeros(self.size)
-        pacf = ar_to_pacf(model.full_coef)
+        pacf = start_up_pacf(model.full_coef)
         if pacf is not None and (len(pacf) or model.n_ma_lags):
             stationary = presample_covariance(pacf, model.full_ma_coef)
             self.covariance = np.zeros((self.size, self.size))
@@ -224,7 +243,7 @@ class _KalmanFilter:
         return model.diff_lags
 
     def _start_up_variance(self) -> Array | float:
-        pacf = ar_to_pacf(self.model.coef)
+        pacf = start_up_pacf(self.model.coef)
         if pacf is None:
             return self._unknown_variance
         shares = innovation_variance_ratios(pacf)
