@@ -87,7 +87,7 @@ def state_loadings(model: ARIMAModel, values: Array, leads: Array) -> Array:
 
 
 def start_up_pacf(coef: Array) -> Array | None:
-    """The partial autocorrelations by which the first rows are predicted, or None if there are none.
+    """The partial autocorrelations by which the first rows are predicted, if there are any.
 
     Least squares leaves a unit root on either side of the circle by chance. So a model that is
     barely explosive borrows those of its stationary neighbour.

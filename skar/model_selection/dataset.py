@@ -257,7 +257,7 @@ class Dataset:
         return FoldArrays(roles, known, X, self.values[rows], fold.test - fold.start, fold.offset)
 
     def _clock_until(self, row: int) -> Clock | None:
-        """The clock of the rows up to this one. Only in a time zone does more than its step count."""
+        """The clock of the rows up to this one. Without a time zone, only its step counts."""
         clock = self.clock
         if clock is None or clock.labels.zone is None or not clock.is_even:
             return clock
