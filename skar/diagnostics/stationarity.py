@@ -20,9 +20,10 @@ from skar.diagnostics.correlograms import refuse_constant
 from skar.diagnostics.hypothesis_tests import UnitRootResult, adf, kpss
 from skar.estimation.ar.fit import fit_working_series
 from skar.estimation.differencing import DICKEY_FULLER_BOUND
+from skar.estimation.ensemble.cleaning import clean, shortest_period
 from skar.estimation.lagged_products import pairwise_acf
 from skar.estimation.records import ARSettings
-from skar.estimation.seasons import Season, find_period, find_seasons, phase_means
+from skar.estimation.seasons import Season, detrended, phase_means
 from skar.estimation.working_series import WorkingSeries
 from skar.exceptions import warns_once
 from skar.inputs.containers.reading import LabelledArray, observed_values, read_series
@@ -347,13 +348,20 @@ def _first_season(values: Array, labels: TimeIndex | None) -> Season | None:
     """The season whose period `AutoForecaster` reports for this series."""
     clock = Clock.of(labels, warn=False)
     period_of_dates = clock.seasonal_period if clock else None
-    seasons = find_seasons(
+    cleaned = clean(
         values,
-        period_of_dates or find_period(values),
-        may_multiply=bool(np.nanmin(values) >= 0),
+        np.empty((len(values), 0)),
+        period_of_dates,
         may_have_longer=period_of_dates is not None,
     )
-    return seasons[0] if seasons else None
+    period = shortest_period(cleaned.seasons, cleaned.closures)
+    if period == 1:
+        return None
+    if cleaned.closures is None or not cleaned.closures.phases:
+        return cleaned.seasons[0]
+    # The closed rows are tested too, so here they are part of the pattern.
+    pattern = phase_means(detrended(values, period), period)
+    return Season(pattern, is_multiplicative=False, n_params=period - 1)
 
 
 def _judge_without_season(values: Array, starts: Array, season: Season) -> _Judgement:

@@ -6,6 +6,7 @@ spite of autocorrelation, and says how far to shrink the pattern towards none (J
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import pairwise
@@ -40,6 +41,11 @@ _UNUSUAL_SIGNIFICANCE = 1e-7
 _N_PEAKS = 4
 # The least concordance between the patterns of the two halves of a series.
 _AGREEMENT = 0.6
+# A long period is placed among those within this share of it, by so many of its harmonics.
+_NEIGHBOURHOOD = 0.025
+_N_HARMONICS = 6
+# A neighbour must explain this many times the noise's long-run variance more than the period does.
+_EVIDENCE_FOR_NEIGHBOUR = 15.0
 
 
 @stored_as("season")
@@ -89,18 +95,34 @@ def positive_part(y: Array) -> Array:
     return np.where(y > 0, y, np.nan)
 
 
-def find_seasons(
-    y: Array, period: int, *, may_multiply: bool, may_have_longer: bool
-) -> tuple[Season, ...]:
-    """Those that the series shows of the season of this period and the calendar's next longer."""
-    periods = [period]
+def above_zero(y: Array) -> Array:
+    """The series with half of its least positive value so far for each that has no logarithm."""
+    lacks_logarithm = y <= 0
+    if not lacks_logarithm.any():
+        return y
+    return np.where(lacks_logarithm, np.fmin.accumulate(positive_part(y)) / 2, y)
+
+
+def has_logarithm(y: Array) -> bool:
+    """Whether all but a stray few of the values are positive."""
+    return bool(np.count_nonzero(y <= 0) <= _STRAY_ZEROS * np.count_nonzero(y > 0))
+
+
+def calendar_periods(y: Array, period: int, may_have_longer: bool) -> tuple[int, ...]:
+    """The periods to test: this one, and the calendar's next longer if the series spans it."""
     longer = _LONGER_CYCLE.get(period)
+    span = observed_span(y)
     # In fewer than two cycles, one shift of the level could pass for the longer season.
-    if may_have_longer and longer and np.count_nonzero(~np.isnan(y)) >= 2 * longer:
-        periods.append(longer)
+    if may_have_longer and longer and span.stop - span.start >= 2 * longer:
+        return period, longer
+    return (period,) if period > 1 else ()
+
+
+def find_seasons(y: Array, periods: Sequence[int], *, may_multiply: bool) -> tuple[Season, ...]:
+    """Those that the series shows, each in what the earlier ones leave."""
     seasons = []
-    for each in periods:
-        if each > 1 and (season := find_season(y, each, may_multiply)):
+    for period in periods:
+        if season := find_season(y, period, may_multiply):
             seasons.append(season)
             y = season.removed(y, 0)
     return tuple(seasons)
@@ -126,12 +148,11 @@ def find_season(y: Array, period: int, may_multiply: bool) -> Season | None:
 
 def _better_in_logs(y: Array, period: int, additive: Decomposition) -> Decomposition | None:
     """The decomposition of log y, if its likelihood is higher than that of the additive one."""
-    n_without_log = np.count_nonzero(y <= 0)
-    if n_without_log > _STRAY_ZEROS * np.count_nonzero(y > 0):
+    if not has_logarithm(y):
         return None
     # The few values without a logarithm are left out of both sides of the comparison.
     positive = positive_part(y)
-    of_levels = decompose(positive, period) if n_without_log else additive
+    of_levels = decompose(positive, period) if (y <= 0).any() else additive
     logs = np.log(positive)
     of_logs = decompose(logs, period)
     if of_logs is None or of_levels is None:
@@ -321,42 +342,115 @@ def _filled_by_phase(y: Array, period: int) -> Array:
     return np.asarray(interpolate_holes(filled) + line)
 
 
-def find_period(y: Array) -> int:
-    """The period with the strongest evidence, among the usual ones and the correlogram's peaks.
+def find_periods(y: Array) -> tuple[int, ...]:
+    """Up to two periods, the shorter first, for a series that has no dates to give them.
 
-    It is 1 if there is none. This is for a series that has no dates to give the period.
+    They are those with the strongest evidence, among the usual ones and the correlogram's peaks.
     """
     y = y[latest_rows(y, MAX_ROWS)]
     # Where the level moves far, a season that grows with it shows best in the logarithms.
-    if 0 < 2 * np.nanmin(y) < np.nanmax(y):
-        period = _best_period(np.log(y))
-        if period > 1:
-            return period
-    return _best_period(y)
+    if 0 < 2 * np.nanmin(y) < np.nanmax(y) and (periods := _periods_of(np.log(y))):
+        return periods
+    return _periods_of(y)
 
 
-def _best_period(y: Array) -> int:
-    candidates = {*_USUAL_PERIODS, *map(_nearest_calendar_period, _peak_lags(y))}
+def _periods_of(y: Array) -> tuple[int, ...]:
+    first = _best_period(y)
+    if first == 1:
+        return ()
+    first = _fundamental(y, first)
+    rest = _without_pattern(y, first)
+    if _is_rounding(rest, y):
+        return (first,)
+    second = _best_period(rest, beside=first)
+    return (first,) if second == 1 else tuple(sorted((first, second)))
+
+
+def _without_pattern(y: Array, period: int) -> Array:
+    return np.asarray(y - np.resize(phase_means(detrended(y, period), period), len(y)))
+
+
+def _is_rounding(rest: Array, y: Array) -> bool:
+    """Whether ``rest`` is a straight line, but for the rounding of y."""
+    bends = np.diff(interpolate_holes(rest), 2)
+    return bool(np.abs(bends).max() <= 1e-9 * np.nanmax(np.abs(y)))
+
+
+def _best_period(y: Array, beside: int = 1) -> int:
+    """``beside`` is a period whose pattern has been taken out. A second needs strong evidence."""
+    peaks = _peak_lags(y)
+    candidates = {*_USUAL_PERIODS, *peaks, *map(_nearest_calendar_period, peaks)}
+    if beside in _LONGER_CYCLE:
+        candidates.add(_LONGER_CYCLE[beside])
     best = 1
     for period in sorted(candidates):
         if len(y) < 2 * period:
             break
+        if beside % period == 0:
+            continue
         # A multiple of the best period contains that season, so test only what it adds.
         is_multiple = best > 1 and period % best == 0
-        tested = y
-        if is_multiple:
-            tested = y - np.resize(phase_means(detrended(y, best), best), len(y))
-        if not _is_significant(tested, period):
+        tested = _without_pattern(y, best) if is_multiple else y
+        is_usual = period in _USUAL_PERIODS and beside == 1
+        if _is_rounding(tested, y) or not _is_significant(tested, period, is_usual):
             continue
-        if period not in _USUAL_PERIODS and not _halves_agree(y, period):
+        if not is_usual and not _halves_agree(tested, period):
             continue
         if best == 1 or is_multiple or _fits_better(y, period, rival=best):
             best = period
-    return best
+    if best in _USUAL_PERIODS or (beside > 1 and best % beside == 0):
+        return best
+    return _best_neighbour(y, best)
 
 
-def _is_significant(y: Array, period: int) -> bool:
+def _fundamental(y: Array, period: int) -> int:
+    """The period, or a much shorter one whose repeats make up most of its pattern."""
     if period in _USUAL_PERIODS:
+        return period
+    power = np.abs(fft.rfft(phase_means(detrended(y, period), period))) ** 2
+    shares = {
+        period // k: power[::k].sum() / power.sum()
+        for k in range(2, period // 2 + 1)
+        if period % k == 0
+    }
+    for shorter, share in sorted(shares.items()):
+        # The calendar makes a day likely within a week, even where the weekend is the larger part.
+        needed = 0.1 if _LONGER_CYCLE.get(shorter) == period else 0.5 + shorter / period * 0.9
+        if share > needed:
+            return shorter
+    return period
+
+
+def _best_neighbour(y: Array, period: int) -> int:
+    """A calendar's period nearby, or else this one, unless a neighbour clearly fits better."""
+    reach = int(_NEIGHBOURHOOD * period)
+    if reach == 0:
+        return period
+    rows = np.flatnonzero(~np.isnan(y))
+    departures = detrended(y, period)[rows]
+
+    def remainder(candidate: int) -> Array:
+        angles = np.outer(rows, np.arange(1, _N_HARMONICS + 1)) * (2 * np.pi / candidate)
+        waves = np.hstack([np.cos(angles), np.sin(angles)])
+        coef = np.linalg.lstsq(waves.T @ waves, waves.T @ departures, rcond=None)[0]
+        return np.asarray(departures - waves @ coef)
+
+    usual = _nearest_calendar_period(period)
+    neighbours = {usual, *range(period - reach, period + reach + 1)}
+    squares = {each: float((remainder(each) ** 2).sum()) for each in neighbours}
+    best = min(squares, key=squares.__getitem__)
+    noise = _without_pattern(y, best)
+    noise = detrended(noise, best)[rows]
+    lag_one = noise[1:] @ noise[:-1] / (noise @ noise + 1e-300)
+    long_run_variance = noise.var() * (1 + lag_one) / max(1 - lag_one, 1 / best)
+    is_clear = squares[usual] - squares[best] > _EVIDENCE_FOR_NEIGHBOUR * long_run_variance
+    if is_clear and _fits_better(y, best, rival=usual):
+        return best
+    return usual
+
+
+def _is_significant(y: Array, period: int, is_usual: bool) -> bool:
+    if is_usual:
         found = decompose(y, period)
         level = _SIGNIFICANCE / len(_USUAL_PERIODS)
     else:

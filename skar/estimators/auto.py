@@ -7,30 +7,34 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.base import clone
 
+from skar.arguments import flag
 from skar.arrays import Array
+from skar.estimation.ensemble.cleaning import shortest_period
 from skar.estimation.ensemble.fit import EnsembleTask, fit_ensembles
 from skar.estimation.ensemble.members import Member
 from skar.estimation.pool import LONGEST_COUNTED, Pool, fit_pooled
 from skar.estimation.records import ARSettings, Estimates
-from skar.estimation.seasons import positive_part
 from skar.estimators.ar import ARRegressor
 from skar.estimators.arma import ARMARegressor
 from skar.estimators.base import SeriesRegressor
 from skar.estimators.parameters import checked_box_cox, checked_period
 from skar.inputs.known_rows import KnownRows
 from skar.inputs.roles.columns import ColumnRoles
+from skar.inputs.time.local_clock import LocalClock, at_local_rows
 from skar.inputs.training import read_training
 from skar.models.arima import FittedARIMA
 from skar.models.base import FittedRegressor
-from skar.models.ensemble import FittedEnsemble, seasonally_adjusted, without_effect
+from skar.models.ensemble import FittedEnsemble
+from skar.models.ensemble_members import member_series
 from skar.models.ensemble_summary import summarise_ensemble
-from skar.models.phase import warn_if_holidays_hide_a_season
+from skar.models.phase import clock_of_seasons, warn_if_holidays_hide_a_season
 from skar.results.summary import Summary
 
 
 class _Settings(NamedTuple):
     period: int | str
     box_cox: float | str | None
+    robust: bool
 
 
 class AutoForecaster(SeriesRegressor[FittedEnsemble]):
@@ -47,25 +51,31 @@ class AutoForecaster(SeriesRegressor[FittedEnsemble]):
         season. "auto" takes it from the dates, and then also tests days for a yearly season and
         hours for a weekly one. Without dates it looks for a period in the data.
     box_cox : "auto", float or None, default="auto"
-        How swings that grow with the level are treated. "auto" lets the season and the spread grow
-        if the series has no negative values. A number is the power of a Box-Cox transform for every
-        model, where 0 is the logarithm. None keeps everything additive and the intervals symmetric.
+        How swings that grow with the level are treated. With "auto", a series without negative
+        values stays so, its zeros may be closures, and its trend, season and spread may be
+        proportional to its level. A number is the power of a Box-Cox transform for every model,
+        where 0 is the logarithm. None keeps everything additive and the intervals symmetric.
         Predictions are always in y's units.
     observed : "auto" or dict, default="auto"
         Which columns of X hold the series, as ``{name or position: lag}``. Lag 0 is the series
         itself, and lag 1 is its value one row earlier. The other columns are regressors, that is,
         ordinary features. "auto" finds the series by comparing the columns with y.
+    robust : bool, default=True
+        Whether a wild value is set aside, in `fit` and after `update`. Three in a row on one side
+        are a new level. False takes every value as it is.
 
     Attributes
     ----------
     estimators_ : list of length n_members
         The averaged models, as fitted `ARRegressor` and `ARMARegressor` objects. Each describes the
-        series as it saw it: less the regressors' effect, and seasonally adjusted unless it has a
-        seasonal difference. They are copies to inspect.
+        series as it saw it: cleaned, less the regressors' effect, and seasonally adjusted unless it
+        has a seasonal difference. They are copies to inspect.
     weights_ : ndarray of shape (n_members,)
         The weight of each model in the average. The weights sum to 1.
     period_ : int
         The number of rows in the season, or in the shorter of two. It is 1 if none was found.
+    outliers_ : ndarray of shape (n_outliers,)
+        The positions of the values that are set aside, among the rows of `fit` and `update`.
     observed_ : dict
         The columns of X that were read as the series, as ``{position: lag}``.
     n_features_in_ : int
@@ -91,10 +101,12 @@ class AutoForecaster(SeriesRegressor[FittedEnsemble]):
         *,
         box_cox: float | str | None = "auto",
         observed: str | Mapping[Any, int] = "auto",
+        robust: bool = True,
     ) -> None:
         self.period = period
         self.box_cox = box_cox
         self.observed = observed
+        self.robust = robust
 
     def summary(self) -> Summary:
         """Report what was found in the series, and each model's weight and next forecast.
@@ -111,16 +123,25 @@ class AutoForecaster(SeriesRegressor[FittedEnsemble]):
         """The averaged models. They are built on request, which spares a large panel the cost."""
         fitted = self._require_fit()
         ensemble = fitted.estimates
-        shared = without_effect(ensemble, *fitted.known.series(), start=0)
+        shared = fitted.known_past().shared
         own = [
-            _member_record(member, seasonally_adjusted(member, shared, 0), fitted)
+            _member_record(member, member_series(member, shared, 0), fitted)
             for member in ensemble.members
         ]
         added = [each.fitted for each in fitted.added]
         return [linear_estimator(each) for each in own + added]
 
+    @property
+    def outliers_(self) -> Array:
+        """The positions of the values that are set aside. They follow each `update`."""
+        return self._require_fit().outliers
+
     def _settings(self) -> _Settings:
-        return _Settings(period=checked_period(self.period), box_cox=checked_box_cox(self.box_cox))
+        return _Settings(
+            period=checked_period(self.period),
+            box_cox=checked_box_cox(self.box_cox),
+            robust=flag("robust", self.robust),
+        )
 
     def _fit_rows(self, roles: ColumnRoles, known: KnownRows) -> FittedEnsemble:
         (fitted,) = self._fit_each([(roles, known)])
@@ -132,46 +153,56 @@ class AutoForecaster(SeriesRegressor[FittedEnsemble]):
         self, problems: Sequence[tuple[ColumnRoles, KnownRows]]
     ) -> list[FittedEnsemble | ValueError]:
         settings = self._settings()
-        ensembles = fit_ensembles([_task(settings, known) for _, known in problems])
-        for each, (_, known) in zip(ensembles, problems, strict=True):
-            if not isinstance(each, ValueError) and each.seasons:
-                known.warn_of_lost_season(each.seasons[0].period)
-        return [
-            each if isinstance(each, ValueError) else FittedEnsemble(each, roles, known)
-            for each, (roles, known) in zip(ensembles, problems, strict=True)
-        ]
+        tasks = [_task(settings, known) for _, known in problems]
+        ensembles = fit_ensembles([task for task, _ in tasks])
+        results: list[FittedEnsemble | ValueError] = []
+        for ensemble, (_, clock), (roles, known) in zip(ensembles, tasks, problems, strict=True):
+            if isinstance(ensemble, ValueError):
+                results.append(ensemble)
+                continue
+            known.warn_of_lost_season(shortest_period(ensemble.seasons, ensemble.closures))
+            results.append(
+                FittedEnsemble(ensemble, roles, known, local_clock=clock, recalls_known=True)
+            )
+        return results
 
     def _fit_pooled(self, pool: Pool, roles: ColumnRoles, known: KnownRows) -> FittedARIMA:
         settings = ARSettings(_pooled_order(pool), "ols", fit_intercept=False)
         return FittedARIMA(fit_pooled(settings, pool), roles, known)
 
     def _attributes(self, fitted: FittedEnsemble) -> dict[str, Any]:
-        seasons = fitted.estimates.seasons
-        return {"weights_": fitted.weights, "period_": seasons[0].period if seasons else 1}
+        period = shortest_period(fitted.estimates.seasons, fitted.estimates.closures)
+        return {"weights_": fitted.weights, "period_": period}
 
 
-def _task(settings: _Settings, known: KnownRows) -> EnsembleTask:
+def _task(settings: _Settings, known: KnownRows) -> tuple[EnsembleTask, LocalClock | None]:
+    """The series to fit, and the local clock whose steps its rows are, if any."""
     y, regressors = known.series()
     if isinstance(settings.period, str):
         period = None if known.clock is None else known.clock.seasonal_period
     else:
         period = settings.period
     warn_if_holidays_hide_a_season(known, period or 1)
-    return EnsembleTask(
+    clock = clock_of_seasons(known, period or 1)
+    if clock is not None:
+        steps = clock.steps(0, len(y))
+        y = at_local_rows(y, steps, steps.max() + 1)
+        regressors = at_local_rows(regressors, steps, steps.max() + 1)
+    task = EnsembleTask(
         y=y,
         regressors=regressors,
         period=period,
         box_cox=settings.box_cox,
         may_have_longer_season=settings.period == "auto" and period is not None,
+        robust=settings.robust,
     )
+    return task, clock
 
 
 def _member_record(member: Member, y: Array, whole: FittedEnsemble) -> FittedARIMA:
     """A member as a model of ``y`` alone."""
-    if member.box_cox is not None:
-        y = positive_part(y)
     roles, known = read_training(y, None, "auto")
-    if whole.known.breaks is None:
+    if len(y) == len(whole.known.y):
         own = whole.known
         known = replace(known, clock=own.clock, library=own.library, n_fitted=own.n_fitted)
     estimates = Estimates(

@@ -159,6 +159,22 @@ class Normal(Distribution):
         """The same errors about another mean."""
         return Normal(self.mean + change, self.variance, self.terms)
 
+    def scaled(self, factor: Array | float) -> "Normal":
+        """The mean and the errors times ``factor``."""
+        return Normal(
+            mean=self.mean * factor,
+            variance=lambda: self.variance() * factor**2,
+            terms=lambda: scaled_terms(self.terms() or (), factor),
+        )
+
+    def widened(self, loadings: Callable[[], Array]) -> "Normal":
+        """The same mean with a further, independent error, as in `Loadings`."""
+        return Normal(
+            mean=self.mean,
+            variance=lambda: self.variance() + (loadings() ** 2).sum(axis=-1),
+            terms=lambda: [*(self.terms() or ()), Loadings(EVERY_ORIGIN, loadings())],
+        )
+
     def stored_fields(self) -> dict[str, Any]:
         return {"mean": self.mean, "variance": self.variance(), "terms": self.terms()}
 
@@ -270,6 +286,36 @@ class SkewedStudent(Student):
         lean = size * np.minimum(size / np.maximum(4 * np.abs(self.mean), 1e-150), 0.5)
         lean = np.where(self.is_positive, lean, 0.0)
         return np.asarray(np.maximum(self.mean + lean + errors, self.floor))
+
+
+@stored_as("zero_inflated")
+class ZeroInflated(Distribution):
+    """``inner`` with the probability ``chance``, and otherwise 0. The likelier one is ``mean``."""
+
+    def __init__(self, inner: Student, chance: Array) -> None:
+        super().__init__(inner.mean * (chance > 0.5))
+        self.inner = inner
+        self.chance = chance
+        self.faults = inner.faults
+
+    def variance(self) -> Array:
+        if_open = self.inner.variance() + (self.inner.mean - self.mean) ** 2
+        return np.asarray(self.chance * if_open + (1 - self.chance) * self.mean**2)
+
+    @np.errstate(divide="ignore", invalid="ignore")
+    def spread(self, probabilities: Array) -> Spread:
+        se = self.inner.spread(np.empty(0)).se
+        within = 1 - np.divide.outer(1 - probabilities, self.chance)
+        quantiles = self.inner._at(stdtrit(self.inner.df, within) * se)
+        return Spread(np.sqrt(self.variance()), np.where(within > 0, quantiles, 0 * se))
+
+    def sample(self, n_paths: int, rng: np.random.Generator) -> Array:
+        # One draw serves all the steps of a path, so what has opened stays open.
+        draws = rng.random((self.mean.shape[1], n_paths))
+        return np.asarray(self.inner.sample(n_paths, rng) * (draws < self.chance[..., None]))
+
+    def stored_fields(self) -> dict[str, Any]:
+        return {"inner": self.inner, "chance": self.chance}
 
 
 @stored_as("paths")
@@ -570,17 +616,21 @@ class ByColumn(Distribution):
 
 @np.errstate(over="ignore", invalid="ignore")
 def mixture(members: Sequence[Distribution], weights: Array) -> Normal:
-    """The weighted mean. Its covariance is that of the members plus their disagreement."""
+    """The weighted mean. Its covariance is that of the members plus their disagreement.
+
+    ``weights`` has a value for each member, or a row with one for each origin.
+    """
     means = np.array([each.mean for each in members])
+    weights = np.broadcast_to(weights.reshape(len(members), 1, -1), means.shape)
     # As changes from the first, equal forecasts stay exactly what they are.
-    mean = means[0] + np.einsum("m,m...->...", weights, means - means[0])
+    mean = means[0] + (weights * (means - means[0])).sum(axis=0)
 
     def variance() -> Array:
         variances = np.array([each.variance() for each in members])
-        return np.asarray(np.einsum("m,m...->...", weights, variances + (means - mean) ** 2))
+        return np.asarray((weights * (variances + (means - mean) ** 2)).sum(axis=0))
 
     def terms() -> list[Term] | None:
-        disagreement = np.moveaxis(means - mean, 0, -1) * np.sqrt(weights)
+        disagreement = np.moveaxis((means - mean) * np.sqrt(weights), 0, -1)
         found: list[Term] = [Loadings(EVERY_ORIGIN, np.nan_to_num(disagreement))]
         for member, weight in zip(members, weights, strict=True):
             own = member.terms()

@@ -89,7 +89,7 @@ class FittedRegressor(ABC):
         """A pooled model as that of a series of this scale, with errors ``spread`` times wider."""
         raise ValueError("This pooled model cannot stand alone. Use the PanelRegressor itself.")
 
-    def with_pooled(self, pooled: "FittedRegressor") -> Self:
+    def with_pooled(self, pooled: "FittedRegressor", weight: float) -> Self:
         """The model averaged with a pooled one, for a family that keeps a model per series too."""
         return self
 

@@ -3,13 +3,17 @@
 import numpy as np
 from scipy.special import stdtrit
 
+from skar.arrays import Array
 from skar.estimation.ensemble.members import Member
 from skar.estimation.seasons import Season
 from skar.filtering.distributions import interval_probabilities
 from skar.inputs.placement import Future
 from skar.models.base import origin_at_end
 from skar.models.ensemble import FittedEnsemble, degrees_of_freedom
+from skar.models.ensemble_members import Past
 from skar.results.summary import Row, Summary
+
+_MOST_LISTED = 8
 
 
 def summarise_ensemble(fitted: FittedEnsemble) -> Summary:
@@ -38,15 +42,19 @@ def summarise_ensemble(fitted: FittedEnsemble) -> Summary:
     table = "The table gives each model's weight and its forecast of the next step"
     if (effect := ensemble.effect) is not None:
         errors = np.sqrt(np.maximum(np.diagonal(effect.covariance), 0))
-        for column, coef, error in zip(fitted.roles.regressors, effect.coef, errors, strict=True):
+        for column, coef, error in zip(fitted.roles.regressors, effect.coef, errors, strict=False):
             rows.append(row(fitted.roles.label(column), coef, error if error else np.nan))
         table += " if the regressors stay as they are, and then each regressor's coefficient"
-    notes = [f"{table}.", *_seasons(fitted), *_trend_notes(fitted), *_scales(fitted)]
-    if effect is not None and not effect.coef.all():
-        notes.append(
-            "A regressor with the coefficient 0 is constant, or only repeats the season or the "
-            "trend, which the models follow themselves."
-        )
+    past = fitted.known_past()
+    notes = [
+        f"{table}.",
+        *_seasons(fitted),
+        *_trend_notes(fitted),
+        *_scales(fitted),
+        *_closure_notes(fitted, past),
+        *_outlier_notes(fitted, past),
+        *_effect_notes(fitted),
+    ]
     if n_missing := int(np.isnan(known.y[: known.n_fitted]).sum()):
         notes.append(f"The series lacks {n_missing} of its {known.n_fitted} values.")
     models = "1 model" if n_members == 1 else f"{n_members} models"
@@ -73,6 +81,8 @@ def _seasons(fitted: FittedEnsemble) -> list[str]:
                 )
         else:
             notes.append("The models are fitted to the seasonally adjusted series.")
+        if fitted.local_clock is not None:
+            notes.append("The season follows the local clock.")
     return notes or ["No season is used."]
 
 
@@ -98,13 +108,15 @@ def _trend_notes(fitted: FittedEnsemble) -> list[str]:
 
 
 def _has_plain_drift(member: Member) -> bool:
-    return member.has_constant and member.model.diff == 1 and not member.model.seasonal_diff
+    is_drift = member.has_constant and member.model.diff == 1
+    return is_drift and not member.model.seasonal_diff and member.box_cox is None
 
 
 def _scales(fitted: FittedEnsemble) -> list[str]:
     ensemble = fitted.estimates
     notes = []
-    powers = [member.box_cox for member in ensemble.members if member.box_cox is not None]
+    seasonal = [member for member in ensemble.members if member.model.seasonal_diff]
+    powers = [member.box_cox for member in seasonal if member.box_cox is not None]
     if ensemble.box_cox is not None:
         notes.append(
             f"All models are fitted after a Box-Cox transform with power {ensemble.box_cox:g}. "
@@ -116,5 +128,74 @@ def _scales(fitted: FittedEnsemble) -> list[str]:
             "where 0 is the logarithm and 1 changes nothing."
         )
     if ensemble.has_floor:
-        notes.append("The series returns to 0 and never falls below it, so neither do forecasts.")
+        notes.append("The series has never been negative, so neither are the forecasts.")
+    return notes
+
+
+def _closure_notes(fitted: FittedEnsemble, past: Past) -> list[str]:
+    closures = fitted.estimates.closures
+    if closures is None or past.opened is None:
+        return []
+    notes = [
+        f"The series is closed for {closed.sum()} of every {len(closed)} rows, which are "
+        "forecast as 0."
+        for closed in closures.phases
+    ]
+    for j, value in closures.flags:
+        name = fitted.roles.label(fitted.roles.regressors[j])
+        notes.append(f"It is closed, and forecast as 0, where {name} is {value:g}.")
+    if len(past.opened.revisions):
+        notes.append(
+            f"Where {closures.shortest_run} or more zeros come in a row, the series is taken to be "
+            "closed, and the models leave those rows out."
+        )
+    if n_closed := past.opened.n_closed[-1]:
+        notes.append(
+            f"It has been closed for the last {n_closed} rows, so the forecast is 0. The interval "
+            "allows for a reopening, and the models' own forecasts are for that case."
+        )
+    return notes
+
+
+def _outlier_notes(fitted: FittedEnsemble, past: Past) -> list[str]:
+    screened = past.screened
+    if screened is None:
+        return []
+    notes = []
+    if len(screened.outliers):
+        rows = _listed(fitted.known_rows_of(screened.outliers))
+        notes.append(f"Wild values are set aside, at {rows}. robust=False takes them as they are.")
+    if screened.jumps[-1]:
+        notes.append("The last value is wild. It may begin a new level, so the interval is wide.")
+    if len(screened.shifts):
+        rows = _listed(fitted.known_rows_of(screened.shift_rows))
+        notes.append(f"A new level begins at {rows}. The models see the series without the jump.")
+    return notes
+
+
+def _listed(rows: Array) -> str:
+    listed = ", ".join(map(str, rows[:_MOST_LISTED]))
+    if len(rows) > _MOST_LISTED:
+        listed += f" and {len(rows) - _MOST_LISTED} more"
+    return f"row {listed}" if len(rows) == 1 else f"rows {listed}"
+
+
+def _effect_notes(fitted: FittedEnsemble) -> list[str]:
+    effect = fitted.estimates.effect
+    if effect is None:
+        return []
+    regressors = fitted.roles.regressors
+    notes = []
+    if effect.is_proportional:
+        notes.append("The regressors multiply the level, so their coefficients are on log y.")
+    for j in effect.varying:
+        notes.append(
+            f"The effect of {fitted.roles.label(regressors[j])} varies over the cycle of "
+            f"{effect.cycle} rows. Its coefficient is the mean."
+        )
+    if not effect.coef[: len(regressors)].all():
+        notes.append(
+            "A regressor with the coefficient 0 is constant while the series is open, or only "
+            "repeats the season or the trend, which the models follow themselves."
+        )
     return notes

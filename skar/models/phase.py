@@ -1,4 +1,4 @@
-"""Where in its seasons a ``history=`` lies. Other rows bring their time step with them."""
+"""Where a ``history=`` lies among the known rows and in the seasons, and which clock those keep."""
 
 import math
 from collections.abc import Sequence
@@ -7,14 +7,18 @@ import numpy as np
 from scipy import fft
 
 from skar.arrays import Array, interpolate_holes, observed_span
-from skar.estimation.seasons import MAX_ROWS, Season, find_season, positive_part
+from skar.estimation.seasons import MAX_ROWS, Season, decompose, find_season, positive_part
 from skar.exceptions import warn_of_input
+from skar.filtering.origins import Origins, Series
 from skar.inputs.known_rows import KnownRows, scatter
 from skar.inputs.placement import time_step_by_label
 from skar.inputs.roles.columns import Predictors
+from skar.inputs.time.local_clock import LocalClock, at_local_rows
 
 _MOST_CANDIDATES = 200
 _FEWEST_SHARED = 8
+# A season keeps to the sun only if that lowers -2 log L by this much.
+_EVIDENCE_FOR_SUN = 20.0
 
 
 def start_by_labels(known: KnownRows, history: KnownRows, X: Predictors | None) -> int | None:
@@ -58,14 +62,37 @@ def _start_among(whole: Array, part: Array) -> int | None:
     return next(filter(agree_from, starts), None)
 
 
-def start_by_shape(seasons: Sequence[Season], history: Array, n_known: int) -> int:
-    """The step at which the changes of the seasons best match those of ``history``."""
+def with_known_past(known: KnownRows, origins: Origins) -> Origins:
+    """Origins in a series that repeats some of the known rows, with the rows before those."""
+    series = origins.series
+    start = int(series.starts[0])
+    y, regressors = known.series()
+    n_shared = min(len(y) - start, int(origins.rows[0]))
+    if start <= 0 or n_shared < _FEWEST_SHARED:
+        return origins
+    if not np.array_equal(series.y[:n_shared], y[start : start + n_shared], equal_nan=True):
+        return origins
+    whole = Series.single(
+        y=np.concatenate([y[:start], series.y]),
+        regressors=np.concatenate([regressors[:start], series.regressors]),
+    )
+    return origins._replace(series=whole, rows=origins.rows + start)
+
+
+def start_by_shape(
+    seasons: Sequence[Season], closed: Sequence[Array], history: Array, n_known: int
+) -> int:
+    """The step at which the ``closed`` phases and the seasons best match ``history``."""
     n_skipped = max(len(history) - MAX_ROWS, 0)
     values = history[n_skipped:]
     start = n_known - len(values)
     settled = 1  # the start is known up to a multiple of this
-    for season in seasons:
-        distances = _distances_by_phase(season, values)
+    # A cycle of closures is a season in whether the values are zero.
+    is_zero = np.where(np.isnan(values), np.nan, values == 0)
+    cycles = [Season(each.astype(float), is_multiplicative=False, n_params=0) for each in closed]
+    for i, season in enumerate([*cycles, *seasons]):
+        is_closure = i < len(cycles)
+        distances = _distances_by_phase(season, is_zero if is_closure else values)
         if distances is None:
             warn_of_input(
                 "phase",
@@ -77,7 +104,10 @@ def start_by_shape(seasons: Sequence[Season], history: Array, n_known: int) -> i
         candidates = start + settled * np.arange(season.period)
         start = int(candidates[distances[candidates % season.period].argmin()])
         settled = math.lcm(settled, season.period)
-        values = season.removed(values, start)
+        if is_closure:
+            is_zero = season.removed(is_zero, start)
+        else:
+            values = season.removed(values, start)
     return start - n_skipped
 
 
@@ -99,6 +129,25 @@ def _distances_by_phase(season: Season, values: Array) -> Array | None:
     squares = fft.rfft(steps**2) * fft.rfft(counts).conj()
     products = fft.rfft(steps) * fft.rfft(sums).conj()
     return np.asarray(fft.irfft(squares - 2 * products, period))
+
+
+def clock_of_seasons(known: KnownRows, period: int) -> LocalClock | None:
+    """The local clock, unless the series has kept to the sun across a change of it."""
+    if period == 1 or known.breaks is not None:
+        return None
+    clock = LocalClock.of(known.clock, len(known.y))
+    if clock is None:
+        return None
+    y = known.y
+    steps = clock.steps(0, len(y))
+    if (steps == np.arange(len(y))).all() or np.isnan(y).all():
+        return clock
+    by_sun = decompose(y, period)
+    by_clock = decompose(at_local_rows(y, steps, steps.max() + 1), period)
+    if by_sun is None or by_clock is None:
+        return clock
+    gain = np.count_nonzero(~np.isnan(y)) * (by_clock.log_variance - by_sun.log_variance)
+    return None if gain > _EVIDENCE_FOR_SUN else clock
 
 
 def warn_if_holidays_hide_a_season(known: KnownRows, period: int) -> None:

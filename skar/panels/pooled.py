@@ -9,6 +9,7 @@ import numpy as np
 
 from skar.arrays import Array, blocks_of_like_length, full_nan, ranges, side_by_side
 from skar.estimation.ar.fit_many import BLOCK_VALUES
+from skar.estimation.ensemble.fit import MIN_WEIGHT, TEMPERATURE
 from skar.estimation.pool import Gather, Pool, PoolPart
 from skar.estimation.records import Estimates
 from skar.estimators.subclasses import overrides
@@ -33,6 +34,9 @@ _FLAT_NOTE = (
 # The spread of a series is judged by up to this many of its last errors, and so many of the pool.
 _ERRORS_FOR_SPREAD = 60
 _PRIOR_ERRORS = 2
+# The weight of the pooled model in a series' average, before that series' errors are looked at.
+_PRIOR_WEIGHT = 1 / 3
+_ERRORS_FOR_WEIGHT = 200
 
 # Applies a function to the rows of each partition of a panel, and returns the results.
 OnPartitions = Callable[[Callable[[PanelRows], Any]], list[Any]]
@@ -143,6 +147,7 @@ class PooledAverage(PanelModels):
 
     own: SeparateModels
     pooled: PooledModels
+    weights: Array | None = None  # of the pooled model in each series. Older models have the prior
 
     is_pooled: ClassVar = True
 
@@ -151,9 +156,27 @@ class PooledAverage(PanelModels):
         if not self._has_own(number)[0]:
             return self.pooled.single(i, training, known)
         own = self.own.single(i, training, known)
-        if np.isnan(self.pooled.scales_of(number)[0]):  # a flat series is best left to its own
+        weight = _PRIOR_WEIGHT if self.weights is None else float(self.weights[i])
+        is_flat = np.isnan(self.pooled.scales_of(number)[0])
+        if is_flat or weight < MIN_WEIGHT:
             return own
-        return own.with_pooled(self.pooled.single(i, training, known))
+        return own.with_pooled(self.pooled.single(i, training, known), weight)
+
+    def with_weights(self, training: TrainingRows) -> Self:
+        """The pooled model loses weight in each series whose last rows it predicts worse.
+
+        It gains none where it does better, as one step ahead says too little of the later ones.
+        """
+        weights = np.full(len(self.own.records), _PRIOR_WEIGHT)
+        numbers = np.arange(len(weights))
+        in_both = self._has_own(numbers) & ~np.isnan(self.pooled.scales)
+        for i in np.flatnonzero(in_both).tolist():
+            known = training.known(i)
+            own = self.own.single(i, training, known)
+            loss = _loss_in_fit(self.pooled.single(i, training, known), own)
+            odds = _PRIOR_WEIGHT / (1 - _PRIOR_WEIGHT) * np.exp(-max(loss, 0) / TEMPERATURE)
+            weights[i] = odds / (1 + odds)
+        return replace(self, weights=weights)
 
     def forecast(self, origins: Origins, training: TrainingRows) -> Distribution:
         has_own = self._has_own(origins.series.numbers)
@@ -240,7 +263,7 @@ def fit_pooled_models(
     if len(own.failures) == len(own.records) > 20:  # a setting suits no series, so report that
         return own
     pooled = PooledModels(failures, notes, scaling, scales, model).with_spreads(training)
-    return PooledAverage(failures, own.notes | notes, own, pooled)
+    return PooledAverage(failures, own.notes | notes, own, pooled).with_weights(training)
 
 
 def scaling_period(estimator: Any, rows: PanelRows) -> int:
@@ -271,6 +294,20 @@ def _recent_errors(model: FittedRegressor, series: Series, stops: Array) -> tupl
     is_known = np.isfinite(squares)
     owners = np.repeat(np.arange(len(stops)), lengths)[is_known]
     return np.bincount(owners, squares[is_known], len(stops)), np.bincount(owners, None, len(stops))
+
+
+def _loss_in_fit(pooled: FittedRegressor, own: FittedRegressor) -> float:
+    """How much higher -2 log L of a series' last one-step errors is under the pooled model."""
+    known = own.known
+    series = Series.single(known.y, known.regressors)
+    rows = np.arange(max(len(known.y) - _ERRORS_FOR_WEIGHT, 1), len(known.y))
+    rows = rows[rows >= min(pooled.n_lags, len(known.y) // 2)]
+    origins = Origins.within(series, rows, np.arange(1))
+    errors = np.array([each.forecast(origins).mean[0] for each in (pooled, own)]) - known.y[rows]
+    errors = errors[:, np.isfinite(errors).all(axis=0)]
+    # Absolute errors, so that one wild value does not make the two look alike.
+    of_pooled, of_own = np.abs(errors).sum(axis=1) + 1e-300
+    return float(2 * errors.shape[1] * (np.log(of_pooled) - np.log(of_own)))
 
 
 def _spread_factors(squares: Array, counts: Array, pooled_square: float) -> Array:

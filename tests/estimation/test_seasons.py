@@ -5,7 +5,7 @@ from scipy.stats import zscore
 
 from skar import ARProcess
 from skar.datasets import load_nile, load_sunspots
-from skar.estimation.seasons import find_period, find_season
+from skar.estimation.seasons import find_periods, find_season
 
 NOISE = np.random.default_rng(0).normal(size=(200, 6000))
 
@@ -39,9 +39,29 @@ def test_a_long_season_comes_out_smooth():
 @pytest.mark.parametrize("period", [2, 4, 7, 10, 12, 17, 24, 48, 100])
 def test_the_period_is_found(period):
     n = 12 * period + 40
-    assert find_period(np.resize(3 * zscore(NOISE[3, :period]), n) + NOISE[4, :n]) == period
+    assert find_periods(np.resize(3 * zscore(NOISE[3, :period]), n) + NOISE[4, :n]) == (period,)
 
 
 def test_cycles_of_varying_length_are_no_season():
     cycle = ARProcess([1.3, -0.7]).simulate(300, random_state=0)
-    assert [find_period(y) for y in (load_sunspots().data, load_nile().data, cycle)] == [1, 1, 1]
+    assert not any(find_periods(y) for y in (load_sunspots().data, load_nile().data, cycle))
+
+
+@pytest.mark.parametrize("period", [4, 5, 12, 30])
+def test_a_season_without_noise_is_no_multiple_of_itself(period):
+    y = np.resize(NOISE[3, :period], 20 * period + 1)
+    assert find_periods(y) == find_periods(y + 0.1 * np.arange(len(y))) == (period,)
+
+
+@pytest.mark.parametrize("period", [95, 165, 168, 170, 360, 365])
+def test_a_long_period_is_told_from_its_neighbours(period):
+    wave = np.sin(np.arange(8 * period) * 2 * np.pi / period)
+    assert find_periods(wave + 0.2 * NOISE[5, : len(wave)]) == (period,)
+
+
+@pytest.mark.parametrize("periods", [(48, 336), (24, 168), (7, 30), (7, 365), (10, 50)])
+def test_two_periods_are_found(periods):
+    short, long = periods
+    t = np.arange(10 * long)
+    y = 2 * np.sin(t * 2 * np.pi / short) + 1.5 * (t % long > 0.7 * long)
+    assert find_periods(y + 0.3 * NOISE[6, t]) == periods

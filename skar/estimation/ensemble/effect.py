@@ -1,15 +1,20 @@
-"""What the regressors add to the series. It is estimated once, and the members model the rest."""
+"""What the regressors do to the series. It is estimated once, and the members model the rest.
 
+The effect adds to the series or multiplies it. That of a flag which stays on for whole cycles, as a
+holiday does among hours, may also vary over the cycle. BIC chooses among these forms.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skar.arrays import Array
+from skar.arrays import Array, runs
 from skar.estimation.arma.fit import fit_arma
 from skar.estimation.inference.standard_errors import standard_errors
 from skar.estimation.records import ARMASettings
 from skar.estimation.regression import Regression, regression_effect
-from skar.estimation.seasons import detrended, find_period, find_season, latest_rows, phase_means
+from skar.estimation.seasons import decompose, detrended, find_seasons, latest_rows, phase_means
 from skar.filtering.model import ARIMAModel
 from skar.filtering.predict import forecast_series
 from skar.process.polynomials import matrix_square_root
@@ -18,6 +23,9 @@ from skar.storage.state import stored_as
 _MOST_ROWS_FITTED = 20_000
 _ROWS_FILTERED = 500
 _FEWEST_ROWS_FOR_ARMA = 12
+_MOST_HARMONICS = 4
+# An effect is additive unless -2 log L is lower by this much with a proportional one.
+_EVIDENCE_FOR_PROPORTION = 2.0
 
 
 @stored_as("ensemble_effect")
@@ -25,18 +33,31 @@ _FEWEST_ROWS_FOR_ARMA = 12
 class Effect:
     """The regressors act by how far they lie from ``usual``, so the rest keeps y's level."""
 
-    coef: Array
+    coef: Array  # of the regressors, and then of the waves of each flag in `varying`
     covariance: Array
-    usual: Array  # (period, regressors): their mean at each phase; one row without a season
+    usual: Array  # (period, coefficients): their mean at each phase; one row without a season
     errors: ARIMAModel  # the model of the errors under which ``coef`` was estimated
     notes: tuple[str, ...] = ()
+    is_proportional: bool = False  # it adds to the logarithm of y
+    varying: tuple[int, ...] = ()  # the flags whose effect varies over the cycle
+    cycle: int = 1
 
     def departures(self, regressors: Array, steps: Array) -> Array:
-        """The regressors at these time steps, less their usual values."""
-        return np.asarray(regressors - self.usual[steps % len(self.usual)])
+        """What ``coef`` multiplies at these time steps, less its usual value."""
+        columns = _with_waves(regressors, steps, self.varying, self.cycle)
+        return np.asarray(columns - self.usual[steps % len(self.usual)])
 
-    def at(self, regressors: Array, start: int) -> Array:
-        """What they add to each row from the time step ``start``; NaN where one is missing."""
+    def removed(self, y: Array, regressors: Array, start: int) -> Array:
+        """y, from the time step ``start``, without the effect; NaN where a regressor is missing."""
+        effect = self._at(regressors, start)
+        return np.asarray(y * np.exp(-effect) if self.is_proportional else y - effect)
+
+    def restored(self, rest: Array, regressors: Array, start: int) -> Array:
+        """The inverse of `removed`."""
+        effect = self._at(regressors, start)
+        return np.asarray(rest * np.exp(effect) if self.is_proportional else rest + effect)
+
+    def _at(self, regressors: Array, start: int) -> Array:
         steps = np.arange(start, start + len(regressors))
         return regression_effect(self.departures(regressors, steps), self.coef)
 
@@ -56,17 +77,81 @@ class Effect:
         return np.asarray(unexpected @ matrix_square_root(self.covariance))
 
 
-def fit_effect(y: Array, regressors: Array, period: int | None) -> Effect:
+def fit_effect(y: Array, regressors: Array, periods: Sequence[int], may_multiply: bool) -> Effect:
+    """The form of the effect that leaves the least noise, for its number of coefficients."""
+    y = np.where(np.isnan(regressors).any(axis=1), np.nan, y)
+    rows = latest_rows(y, _MOST_ROWS_FITTED)
+    n = np.count_nonzero(~np.isnan(y[rows]))
+
+    def criterion(effect: Effect) -> float:
+        rest = effect.removed(y, regressors, 0)[rows]
+        log_variance = _log_variance(rest, len(effect.usual), may_multiply)
+        if effect.is_proportional:
+            log_variance += 2 * np.nanmean(np.log(y[rows] / rest)) + _EVIDENCE_FOR_PROPORTION / n
+        return float(n * log_variance + np.log(n) * np.count_nonzero(effect.coef))
+
+    best = _fit_form(y, regressors, periods, varying=())
+    if varying := _lasting_flags(regressors[rows], min(periods, default=1)):
+        best = min(best, _fit_form(y, regressors, periods, varying), key=criterion)
+    if may_multiply and best.coef.any() and np.nanmin(y) > 0 and n >= _FEWEST_ROWS_FOR_ARMA:
+        of_logs = _fit_form(np.log(y), regressors, periods, best.varying)
+        best = min(best, replace(of_logs, is_proportional=True), key=criterion)
+    return best
+
+
+def _log_variance(y: Array, period: int, may_multiply: bool) -> float:
+    """That of the noise about the level and the season, on the scale that suits the series."""
+
+    def of(values: Array) -> float:
+        found = decompose(values, period) if period > 1 else None
+        if found is not None:
+            return found.log_variance
+        observed = values[~np.isnan(values)]
+        return float(np.log(min(observed.var(), np.diff(observed).var()) + 1e-300))
+
+    if not may_multiply or np.nanmin(y) <= 0:
+        return of(y)
+    return min(of(y), of(np.log(y)) + 2 * float(np.nanmean(np.log(y))))
+
+
+def _lasting_flags(regressors: Array, period: int) -> tuple[int, ...]:
+    """The two-valued regressors whose rarer value, as a rule, lasts for about a cycle or more."""
+    flags = []
+    for j, column in enumerate(regressors.T if period > 2 else []):
+        values, counts = np.unique(column[~np.isnan(column)], return_counts=True)
+        if len(values) == 2:
+            lengths = np.diff(runs(column == values[counts.argmin()]))
+            if np.median(lengths) >= period - 1:
+                flags.append(j)
+    return tuple(flags)
+
+
+def _with_waves(regressors: Array, steps: Array, varying: tuple[int, ...], period: int) -> Array:
+    """The regressors, and then each flag in ``varying`` times the first harmonics of the cycle."""
+    if not varying:
+        return regressors
+    harmonics = np.arange(1, min(_MOST_HARMONICS, (period - 1) // 2) + 1)
+    angles = np.multiply.outer(steps % period, harmonics) * (2 * np.pi / period)
+    waves = np.concatenate([np.cos(angles), np.sin(angles)], axis=-1)
+    return np.concatenate([regressors, *(regressors[..., [j]] * waves for j in varying)], axis=-1)
+
+
+def _fit_form(
+    y: Array, regressors: Array, periods: Sequence[int], varying: tuple[int, ...]
+) -> Effect:
     """A regression with ARIMA(1, d, 1) errors, after any season has been taken from all columns."""
-    table = np.column_stack([y, regressors])
-    table[np.isnan(table).any(axis=1)] = np.nan
+    cycle = min(periods, default=1)
+    table = np.column_stack([y, _with_waves(regressors, np.arange(len(y)), varying, cycle)])
+    table[np.isnan(y)] = np.nan
     rows = latest_rows(table[:, 0], _MOST_ROWS_FITTED)
     table = table[rows]
     rough = Regression(table[:, 0], table[:, 1:], "auto", fit_intercept=True)
     rest = rough.errors(rough.ols_exog_coef)
-    period = find_period(rest) if period is None else period
     usual = np.nanmean(table, axis=0)[None]
-    if period > 1 and find_season(rest, period, may_multiply=False):
+    # The pattern of a week of hours holds that of a day. A year of days has too few cycles.
+    nested = [each for each in periods if each % cycle == 0]
+    if seasons := find_seasons(rest, nested, may_multiply=False):
+        period = seasons[-1].period
         patterns = [phase_means(detrended(column, period), period) for column in table.T]
         usual = usual + np.column_stack(patterns)
     adjusted = table - usual[np.arange(len(table)) % len(usual)]
@@ -87,4 +172,6 @@ def fit_effect(y: Array, regressors: Array, period: int | None) -> Effect:
         usual=np.roll(usual[:, 1:], rows.start, axis=0),
         errors=estimates.model,
         notes=regression.notes,
+        varying=varying,
+        cycle=cycle,
     )

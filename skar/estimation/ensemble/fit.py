@@ -10,36 +10,39 @@ import numpy as np
 from skar.arrays import Array
 from skar.estimation.box_cox import fit_box_cox
 from skar.estimation.ensemble import members as forms
-from skar.estimation.ensemble.effect import Effect, fit_effect
+from skar.estimation.ensemble.cleaning import FEWEST_USABLE_ROWS, clean
+from skar.estimation.ensemble.closures import Closures
+from skar.estimation.ensemble.effect import Effect
 from skar.estimation.ensemble.members import (
     Form,
     Member,
     Sample,
     fit_autoregression_average,
     fit_forms,
+    fit_long_autoregression,
 )
+from skar.estimation.ensemble.outliers import Screen
 from skar.estimation.likelihood.exact import LONG_SERIES
-from skar.estimation.seasons import (
-    Season,
-    find_period,
-    find_seasons,
-    latest_rows,
-    positive_part,
-)
+from skar.estimation.seasons import Season, above_zero, has_logarithm, latest_rows
 from skar.filtering.model import ARIMAModel
 from skar.storage.state import stored_as
 
 # A member's weight falls by a factor of e for each this much of AIC. Akaike's own weights have 2,
 # and so all but choose one model. These stay near equal unless the data are decisive.
-TEMPERATURE = 50.0
+TEMPERATURE = 40.0
 MIN_WEIGHT = 0.01
 MAX_ARIMA_PERIOD = 60
+# The long autoregression has too many coefficients for AIC to weigh it.
+LONG_WEIGHT = 0.5
 
-_FEWEST_VALUES = 3
 _FEWEST_FOR_MA = 6
 _FEWEST_FOR_DAMPING = 10
 _FEWEST_CYCLES_FOR_ARIMA = 3
 _SERIES_AT_ONCE = 512
+# Unless the level has moved by this factor, models of the logarithm forecast as the others do.
+_RANGE_FOR_LOGS = 1.5
+# What is never negative tends to change in proportion, so those models start with more weight.
+_PRIOR_OF_LOGS = 2.0
 
 
 class EnsembleTask(NamedTuple):
@@ -50,12 +53,21 @@ class EnsembleTask(NamedTuple):
     period: int | None  # None: look for one
     box_cox: float | str | None
     may_have_longer_season: bool = False
+    robust: bool = True
+
+
+@stored_as("ensemble_extent")
+class Extent(NamedTuple):
+    """How far the training series has moved, and in how many rows."""
+
+    width: float
+    n_rows: int
 
 
 @stored_as("ensemble")
 @dataclass(frozen=True)
 class Ensemble:
-    """Members that model y after ``box_cox``, less the regressors' ``effect``."""
+    """Members that model y after ``box_cox``, ``closures``, the ``effect`` and the ``screen``."""
 
     members: tuple[Member, ...]
     weights: Array
@@ -64,19 +76,34 @@ class Ensemble:
     effect: Effect | None = None
     box_cox: float | None = None  # only a power that the user gave applies to all members
     is_skewed: bool = False  # no value is negative, so intervals lean upwards
-    has_floor: bool = False  # and zeros recur, so nothing is predicted below them
+    has_floor: bool = False  # and nothing is predicted below zero
+    closures: Closures | None = None
+    screen: Screen | None = None
+    extent: Extent | None = None  # forecasts far beyond it are damped
+
+
+class _MemberGroup(NamedTuple):
+    """Members that are fitted to one series."""
+
+    forms: list[Form]
+    values: Array
+    sample: Sample
+    seasons: tuple[Season, ...]  # that `values` are without
+    power: float | None
+    # The mean logarithm of the slope of y in `values`, which makes the likelihoods comparable.
+    log_slope: float
+    prior: float = 1.0  # the weight of each member before the evidence
 
 
 class _Plan(NamedTuple):
     """An ensemble before its members have been fitted."""
 
     ensemble: Ensemble
-    adjusted: Array
-    tasks: list[tuple[Form, Sample]]
-    seasonal_power: float | None = None
-    # The mean logarithm of the slope of y in each scale, which makes their likelihoods comparable.
-    adjusted_log_slope: float = 0.0
-    seasonal_log_slope: float = 0.0
+    groups: list[_MemberGroup]  # the first is the seasonally adjusted series
+
+    @property
+    def tasks(self) -> list[tuple[Form, Sample]]:
+        return [(form, group.sample) for group in self.groups for form in group.forms]
 
 
 def fit_ensembles(tasks: Sequence[EnsembleTask]) -> list[Ensemble | ValueError]:
@@ -103,103 +130,119 @@ def _plan(task: EnsembleTask) -> _Plan:
     is_automatic = isinstance(task.box_cox, str)
     y, power = fit_box_cox(task.y, None if is_automatic else task.box_cox, 1)
     is_usable = ~np.isnan(y) & ~np.isnan(task.regressors).any(axis=1)
-    observed = y[is_usable]
-    if len(observed) < _FEWEST_VALUES:
+    n_usable = np.count_nonzero(is_usable)
+    if n_usable < FEWEST_USABLE_ROWS:
         raise ValueError(
-            f"The series is too short: it has n_samples={len(observed)} rows without a missing "
-            f"value, and an automatic forecast needs {_FEWEST_VALUES}. Supply more data."
+            f"The series is too short: it has n_samples={n_usable} rows without a missing "
+            f"value, and an automatic forecast needs {FEWEST_USABLE_ROWS}. Supply more data."
         )
-    is_skewed = is_automatic and bool(observed.min() >= 0)
-    effect = None
-    if task.regressors.shape[1]:
-        effect = fit_effect(y, task.regressors, task.period)
-        y = y - effect.at(task.regressors, 0)
-    period = task.period
-    if period is None:
-        period = len(effect.usual) if effect and len(effect.usual) > 1 else find_period(y)
-    seasons = find_seasons(
-        y, period, may_multiply=is_skewed, may_have_longer=task.may_have_longer_season
+    cleaned = clean(
+        y,
+        task.regressors,
+        task.period,
+        may_have_longer=task.may_have_longer_season,
+        may_be_positive=is_automatic,
+        robust=task.robust,
     )
-    adjusted = y
-    for season in seasons:
-        adjusted = season.removed(adjusted, 0)
+    y = cleaned.y
+    observed = y[~np.isnan(y)]
     ensemble = Ensemble(
         members=(),
         weights=np.empty(0),
-        period=period,
-        seasons=seasons,
-        effect=effect,
+        period=min(cleaned.periods, default=1),
+        seasons=cleaned.seasons,
+        effect=cleaned.effect,
         box_cox=power,
-        is_skewed=is_skewed,
-        has_floor=is_skewed and bool(np.count_nonzero(observed == 0) > 1),
+        is_skewed=cleaned.is_positive,
+        has_floor=cleaned.is_positive,
+        closures=cleaned.closures,
+        screen=cleaned.screen,
+        extent=Extent(float(np.ptp(observed)), len(observed)),
     )
+    return _Plan(ensemble, _groups(ensemble, y))
+
+
+def _groups(ensemble: Ensemble, y: Array) -> list[_MemberGroup]:
+    seasons = ensemble.seasons
+    period = ensemble.period
+    adjusted = y
+    for season in seasons:
+        adjusted = season.removed(adjusted, 0)
     sample = Sample(adjusted)
     n = sample.n
     has_cycles = _FEWEST_CYCLES_FOR_ARIMA * period <= n and period <= MAX_ARIMA_PERIOD
+    log_slope = float(sum(np.log(s.indices).mean() for s in seasons if s.is_multiplicative))
+    plain = _MemberGroup([forms.DRIFT], adjusted, sample, seasons, power=None, log_slope=log_slope)
     if seasons and seasons[0].period == period and has_cycles:
-        return _seasonal_plan(ensemble, y, adjusted, sample)
+        return [plain, _seasonal_group(y, seasons)]
+
     own = [forms.WALK, forms.DRIFTING_WALK]
     if n >= _FEWEST_FOR_MA:
         own = [forms.SMOOTHING, forms.DRIFT]
-    if n >= _FEWEST_FOR_DAMPING:
-        own.append(forms.DAMPED)
-    return _Plan(ensemble, adjusted, [(form, sample) for form in own])
+    plain = plain._replace(forms=[*own, forms.DAMPED] if n >= _FEWEST_FOR_DAMPING else own)
+    moves_far = np.nanmax(sample.y) > _RANGE_FOR_LOGS * np.nanmin(sample.y)
+    if not (ensemble.is_skewed and moves_far and has_logarithm(sample.y)):
+        return [plain]
+    # The damped trend has no twin on the logarithms. It is the slowest to fit, and adds little.
+    logs = np.log(above_zero(adjusted))
+    of_logs = Sample(logs)
+    twins = _MemberGroup(own, logs, of_logs, seasons, 0.0, log_slope + of_logs.mean, _PRIOR_OF_LOGS)
+    return [plain, twins]
 
 
-def _seasonal_plan(ensemble: Ensemble, y: Array, adjusted: Array, sample: Sample) -> _Plan:
+def _seasonal_group(y: Array, seasons: tuple[Season, ...]) -> _MemberGroup:
     """The seasonal ARIMA models take the first season on themselves."""
-    for longer in ensemble.seasons[1:]:
-        y = longer.removed(y, 0)
+    first, *longer = seasons
+    for season in longer:
+        y = season.removed(y, 0)
     y = y[latest_rows(y, LONG_SERIES)]
-    first = ensemble.seasons[0]
-    values = y
+    log_slope = sum(np.log(each.indices).mean() for each in longer if each.is_multiplicative)
     power = None
     if first.is_multiplicative:
-        values, power = fit_box_cox(positive_part(y), "auto", ensemble.period)
-    seasonal = Sample(y if power is None else values, ensemble.period)
-    log_y = np.log(y[y > 0]).mean() if power is not None else 0.0
-    return _Plan(
-        ensemble=ensemble,
-        adjusted=adjusted,
-        tasks=[(forms.DRIFT, sample), (forms.AIRLINE, seasonal), (forms.REVERTING, seasonal)],
-        seasonal_power=power,
-        adjusted_log_slope=float(np.log(first.indices).mean()) if first.is_multiplicative else 0.0,
-        seasonal_log_slope=0.0 if power is None else float((1 - power) * log_y),
-    )
+        positive = above_zero(y)
+        values, power = fit_box_cox(positive, "auto", first.period)
+        if power is not None:
+            y = values
+            log_slope += (1 - power) * np.nanmean(np.log(positive))
+    own = [forms.AIRLINE, forms.REVERTING]
+    return _MemberGroup(own, y, Sample(y, first.period), tuple(longer), power, float(log_slope))
 
 
 def _finish(plan: _Plan, fitted: list[Member | None]) -> Ensemble:
-    seasons = plan.ensemble.seasons
-    sample = plan.tasks[0][1]
-    has_seasonal_arima = plan.tasks[-1][0].is_seasonal
-    n = sample.n
+    adjusted = plan.groups[0]
+    sample = adjusted.sample
+    has_seasonal_arima = plan.groups[-1].forms[0].is_seasonal
+    is_constant = sample.variance <= sample.noise_floor
+    remaining = iter(fitted)
     members = []
     criteria = []
-    is_constant = sample.variance <= sample.noise_floor
-    for member in [] if is_constant else [fit_autoregression_average(plan.adjusted), *fitted]:
-        if member is None:
-            continue
-        if member.model.seasonal_diff:
-            member = replace(member, seasons=seasons[1:], box_cox=plan.seasonal_power)
-            log_slope = plan.seasonal_log_slope
-        else:
-            member = replace(member, seasons=seasons)
-            log_slope = plan.adjusted_log_slope
-            if has_seasonal_arima and member.model.diff:
+    for group in [] if is_constant else plan.groups:
+        own = [next(remaining) for _ in group.forms]
+        is_seasonal = group.forms[0].is_seasonal
+        if not is_seasonal:
+            own.insert(0, fit_autoregression_average(group.values))
+        for member in filter(None, own):
+            member = replace(member, seasons=group.seasons, box_cox=group.power, keeps_zeros=True)
+            if group.power == 0 and not is_seasonal:
+                member = replace(member, name=f"{member.name}, of logs")
+            if has_seasonal_arima and not is_seasonal and member.model.diff:
                 member = _with_shrunken_drift(member)
-        n_params = member.n_params + sum(season.n_params for season in member.seasons)
-        members.append(member)
-        criteria.append(n * (math.log(member.model.sigma2) + 2 * log_slope) + 2 * n_params)
+            n_params = member.n_params + sum(season.n_params for season in member.seasons)
+            aic = sample.n * (math.log(member.model.sigma2) + 2 * group.log_slope) + 2 * n_params
+            members.append(member)
+            criteria.append(aic - TEMPERATURE * math.log(group.prior))
     if not members:
-        members = [_last_value(sample, seasons)]
-        criteria = [0.0]
+        return replace(
+            plan.ensemble, members=(_last_value(sample, adjusted.seasons),), weights=np.ones(1)
+        )
     weights = np.exp((min(criteria) - np.array(criteria)) / TEMPERATURE)
     kept = np.flatnonzero(weights >= MIN_WEIGHT * weights.sum())
-    return replace(
-        plan.ensemble,
-        members=tuple(members[i] for i in kept),
-        weights=weights[kept] / weights[kept].sum(),
-    )
+    members = [members[i] for i in kept]
+    weights = weights[kept] / weights[kept].sum()
+    if long := fit_long_autoregression(adjusted.values):
+        members.append(replace(long, seasons=adjusted.seasons))
+        weights = np.append(weights * (1 - LONG_WEIGHT), LONG_WEIGHT)
+    return replace(plan.ensemble, members=tuple(members), weights=weights)
 
 
 def _with_shrunken_drift(member: Member) -> Member:

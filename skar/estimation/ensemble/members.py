@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dpbtrf, dtbtrs
 
-from skar.arrays import EPS, Array
+from skar.arrays import EPS, Array, interpolate_holes
 from skar.estimation.ar.burg import burg_lattice
 from skar.estimation.ar.order_family import family_from_pacf
 from skar.estimation.criteria import criterion_values, default_max_order
@@ -20,6 +20,7 @@ from skar.estimation.records import ARSettings
 from skar.estimation.seasons import MAX_ROWS, Season, latest_rows
 from skar.estimation.working_series import WorkingSeries
 from skar.filtering.model import ARIMAModel
+from skar.filtering.predict import predict_rows
 from skar.process.levinson import innovation_variance_ratios, pacf_to_ar
 from skar.process.polynomials import ar_polynomial, difference_polynomial, ma_polynomial
 from skar.storage.state import stored_as
@@ -30,6 +31,12 @@ MAX_POLE = 0.999
 _GAIN = 0.02
 _MAX_STEPS = 25
 _NEGLIGIBLE_WEIGHT = 0.01
+# The long autoregression has a lag for each six rows, up to a month of hours.
+_FEWEST_ROWS_FOR_LONG = 500
+_ROWS_PER_LAG = 6
+_LONGEST_ORDER = 720
+_MOST_ROWS_FOR_LONG = 20_000
+_MOST_HOLES_FOR_LONG = 0.1
 
 
 @stored_as("ensemble_member")
@@ -47,6 +54,7 @@ class Member:
     seasons: tuple[Season, ...] = ()
     box_cox: float | None = None
     withheld_drift: float = 0.0  # the part of the estimated drift that the model leaves out
+    keeps_zeros: bool = False  # under `box_cox` a zero is a small value, and no hole
 
 
 class Form(NamedTuple):
@@ -174,6 +182,41 @@ def fit_autoregression_average(y: Array) -> Member | None:
     )
 
 
+def fit_long_autoregression(y: Array) -> Member | None:
+    """Burg's AR of a very high order on the differences, without a constant, for a long series.
+
+    It follows what the small models cannot: slow returns to a level, and seasons that drift.
+    """
+    y = y[latest_rows(y, _MOST_ROWS_FOR_LONG)]
+    is_known = ~np.isnan(y)
+    n = int(np.count_nonzero(is_known))
+    if n < max(_FEWEST_ROWS_FOR_LONG, (1 - _MOST_HOLES_FOR_LONG) * len(y)):
+        return None
+    # So many lags would seldom fit between the holes, so those are bridged.
+    series = WorkingSeries(interpolate_holes(y), 1, False)
+    pacf, _ = burg_lattice(series, min(n // _ROWS_PER_LAG, _LONGEST_ORDER))
+    coef = pacf_to_ar(pacf)
+    innovations = np.convolve(series.values, ar_polynomial(coef), "valid")
+    innovations = innovations[is_known[len(coef) + 1 :]][-LONG_SERIES:]
+    model = ARIMAModel(
+        coef=coef,
+        sigma2=max(float(np.mean(innovations**2)), float(series.noise_floor)),
+        centre=0.0,
+        marginal_mean=float(y[is_known].mean()),
+        marginal_variance=float(y[is_known].var()),
+        diff=1,
+    )
+    return Member(
+        name="long AR on differences",
+        model=model,
+        has_constant=False,
+        n_rows=n - 1,
+        n_params=len(coef),
+        constant_variance=0.0,
+        recency=_recency(innovations),
+    )
+
+
 def _member(
     form: Form, sample: Sample, problem: Problem, optimum: Optimum, centre: float
 ) -> Member | None:
@@ -198,7 +241,9 @@ def _member(
     )
     if len(likelihood.data.holes):
         information = likelihood.gram(parameters)[0][-1, -1]
-        recency = 1.0
+        mean, variance = predict_rows(model, sample.y, with_variance=True)
+        rows = np.flatnonzero(~np.isnan(sample.y) & (variance > 0))[-likelihood.n :]
+        recency = _recency((sample.y - mean)[rows] / np.sqrt(variance[rows]))
     else:
         whitened = _whitened(model, likelihood.data.columns[0] - shift)
         if whitened is None:

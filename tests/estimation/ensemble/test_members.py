@@ -8,7 +8,7 @@ from skar.datasets import load_airline
 from skar.estimation.ensemble import members
 from skar.estimation.ensemble.members import Sample, fit_autoregression_average, fit_forms
 from skar.filtering.predict import predict_rows
-from skar.models.ensemble import _first_remembered
+from skar.models.ensemble_members import _first_remembered
 from skar.process.levinson import ar_to_pacf
 from skar.process.polynomials import arma_acovf
 
@@ -64,7 +64,7 @@ def test_what_a_long_history_forgets_makes_no_difference():
 
 
 def test_decisive_evidence_outweighs_the_equal_weights():
-    cycle = ARProcess([1.6, -0.9]).simulate(1000, random_state=3)
+    cycle = ARProcess([1.6, -0.9]).simulate(499, random_state=3)
     model = AutoForecaster(1).fit(cycle)
     assert model.weights_[0] > 0.9
     assert_allclose(model.estimators_[0].coef_[:2], [1.6, -0.9], atol=0.06)

@@ -1,0 +1,236 @@
+"""Wild values and shifts of the level, found by one pass forwards through the series.
+
+A value is wild if its change from the last sound one is far from the usual change at that point of
+the season. It becomes a hole. Three in a row on one side are a new level, and the shift is taken
+out, so that the models see one unbroken series. The pass is the same in a fit and after an update.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from skar.arrays import Array
+from skar.estimation.seasons import MAX_ROWS, above_zero, has_logarithm, latest_rows
+from skar.storage.state import stored_as
+
+# So many wild values in a row are a new level.
+PERSISTENCE = 3
+_FEWEST_TO_JUDGE_BY = 10
+# A wild change is this many standard deviations, as the median absolute change estimates them.
+_DEVIATIONS = 5.0
+_MEDIAN_DEVIATION = 0.6745
+# It also lies this far beyond all but the largest few changes, both of the whole series and of its
+# latest rows, since spikes that are common are noise.
+_BEYOND_TAIL = 2.5
+_TAIL_SHARE = 0.05
+_RECENT_CHANGES = 12
+# A jump is far if it is wider than the series' range, or this many limits, or by this factor.
+_FAR_LIMITS = 8.0
+_FAR_FACTOR = 2.5
+# A level that the series has had within so many values is not new.
+_RECENT_LEVELS = 30
+# Changes are taken as proportional unless -2 log L is lower by this much in y's own units.
+_EVIDENCE_FOR_UNITS = 6.0
+
+
+class Screened(NamedTuple):
+    """A series as the models are to see it."""
+
+    values: Array  # at the level that the training series ended on
+    outliers: Array  # their rows
+    shift_rows: Array  # the first row of each new level
+    shifts: Array
+    revisions: Array  # the origins at which earlier wild values turn out to persist
+    level: float  # how far the last level lies from that of `values`
+    jumps: Array  # for each origin from 0 to len(y), how far off its last value is, if wild
+
+
+@stored_as("outlier_screen")
+@dataclass(frozen=True)
+class Screen:
+    """What is usual in a series. All sizes are on its logarithm if ``in_logs``."""
+
+    changes: Array  # the usual one into each phase of the season
+    limit: float  # on the departure from that
+    # A series that travels keeps most of its jumps. So one that has not come back counts only if
+    # it is this large.
+    far: float
+    in_logs: bool
+    # The shifts in the training series, and their time steps.
+    shifts: tuple[float, ...] = ()
+    shift_steps: tuple[int, ...] = ()
+
+    def apply(self, y: Array, start: int) -> Screened:
+        """Screen a series whose first row has the time step ``start``."""
+        scaled = np.log(above_zero(y)) if self.in_logs else y
+        rows = np.flatnonzero(~np.isnan(scaled))
+        usual = np.cumsum(self.changes[np.arange(start, start + len(y)) % len(self.changes)])
+        path = (scaled - usual)[rows]
+        # The origins that have a value as their last lie from the row after it to the next value.
+        ends = np.append(rows, len(y)) + 1
+
+        jumps = np.zeros(len(y) + 1)
+        is_outlier = np.zeros(len(y), bool)
+        levels = np.full(len(y) + 1, -self._shifts_after(start))
+        shifts = {}
+        revisions = []
+        if len(rows) and 0 < np.count_nonzero(y[: rows[0]] <= 0) < PERSISTENCE:
+            is_outlier[: rows[0]] = y[: rows[0]] <= 0  # these have no logarithm to be judged by
+            revisions.append(ends[0])
+        for first, stop in self._wild_runs(path, rows):
+            errors = path[first:stop] - path[first - 1]
+            is_far = abs(errors[0]) > self.far
+            for i, error in enumerate(errors[: PERSISTENCE - 1] if is_far else [], first):
+                jump = y[rows[i]] - np.exp(scaled[rows[i]] - error) if self.in_logs else error
+                jumps[ends[i] : ends[i + 1]] = jump
+            if stop - first < PERSISTENCE:
+                has_come_back = stop < len(rows)
+                is_outlier[rows[first:stop]] = is_far or has_come_back
+                if has_come_back and not is_far:
+                    revisions.append(ends[stop])
+                continue
+            revisions.append(ends[stop - 1])
+            if first < PERSISTENCE:  # the few values before them were the wild ones
+                is_outlier[rows[:first]] = True
+                continue
+            recent = slice(max(first - _RECENT_LEVELS, 0), first)
+            earlier = path[recent] - path[first - 1] + levels[-1] - levels[rows[recent]]
+            earlier = earlier[~is_outlier[rows[recent]]]
+            is_new = errors.min() > earlier.max() or errors.max() < earlier.min()
+            has_ratio = not self.in_logs or (y[rows[first - 1 : stop]] > 0).all()
+            if is_far and is_new and has_ratio:
+                shifts[rows[first]] = float(np.median(errors))
+                levels[rows[first] :] += shifts[rows[first]]
+        values = y / np.exp(levels[:-1]) if self.in_logs else y - levels[:-1]
+        values[is_outlier] = np.nan
+        return Screened(
+            values=values,
+            outliers=np.flatnonzero(is_outlier),
+            shift_rows=np.array(list(shifts), np.int64),
+            shifts=np.array(list(shifts.values())),
+            revisions=np.array(revisions, np.int64),
+            level=float(levels[-1]),
+            jumps=jumps,
+        )
+
+    def anchored(self, y: Array) -> Self:
+        """The screen that brings any part of the training series to the level of its end."""
+        found = self.apply(y, 0)
+        return replace(
+            self, shifts=tuple(found.shifts.tolist()), shift_steps=tuple(found.shift_rows.tolist())
+        )
+
+    def _shifts_after(self, start: int) -> float:
+        pairs = zip(self.shifts, self.shift_steps, strict=True)
+        return float(sum(shift for shift, step in pairs if step > start))
+
+    def _wild_runs(self, path: Array, rows: Array) -> list[tuple[int, int]]:
+        """The start and stop of each run of wild values in ``path``, which has no holes."""
+        # Across a hole, the series may have wandered further.
+        changes = np.zeros(len(path))
+        changes[1:] = (path[1:] - path[:-1]) / np.sqrt(rows[1:] - rows[:-1])
+        found = []
+        settled = 0
+        for first in np.flatnonzero(np.abs(changes) > self.limit).tolist():
+            if first < settled or self._has_precedent(changes, rows, first):
+                continue
+            near = min(abs(path[first] - path[first - 1]) / 2, 1.5 * self.limit)
+            stop = first + 1
+            last = min(first + PERSISTENCE, len(path))
+            while stop < last and abs(path[stop] - path[first - 1]) >= near:
+                stop += 1
+            found.append((first, stop))
+            # The value that ends a shorter run is the way back from it.
+            settled = stop if stop - first == PERSISTENCE else stop + 1
+        return found
+
+    def _has_precedent(self, changes: Array, rows: Array, i: int) -> bool:
+        """Whether the series has lately been this unsteady, or did the same a cycle earlier."""
+        recent = np.abs(changes[max(i - _RECENT_CHANGES, 1) : i])
+        if len(recent) > 4 and abs(changes[i]) < _BEYOND_TAIL * np.sort(recent)[-3]:
+            return True
+        period = len(self.changes)
+        earlier = int(np.searchsorted(rows, rows[i] - period))
+        if period == 1 or rows[earlier] != rows[i] - period:
+            return False
+        return bool(0.5 < changes[earlier] / changes[i] < 2)
+
+
+def fit_screen(y: Array, periods: Sequence[int], may_multiply: bool) -> Screen | None:
+    """The screen of a series that begins at time step 0, or None if nothing can be called usual."""
+    n = np.count_nonzero(~np.isnan(y))
+    if n <= _FEWEST_TO_JUDGE_BY:
+        return None
+    period = 1
+    for each in periods:
+        needed = each + _FEWEST_TO_JUDGE_BY + 1 if period == 1 else 3 * each
+        if each % period == 0 and n >= needed:
+            period = each
+    rows = latest_rows(y, max(MAX_ROWS, 8 * period))
+    recent = y[rows]
+    changes, errors = _usual_changes(recent, period)
+    if len(errors) < _FEWEST_TO_JUDGE_BY:
+        return None
+    in_logs = False
+    if may_multiply and has_logarithm(recent):
+        logs = np.log(above_zero(recent))
+        log_changes, log_errors = _usual_changes(logs, period)
+        slope = np.exp(np.nanmean(logs) - _EVIDENCE_FOR_UNITS / 2 / len(errors))
+        in_logs = len(log_errors) > 0 and slope * _trimmed_mean(log_errors) < _trimmed_mean(errors)
+        if in_logs:
+            changes = log_changes
+            errors = log_errors
+
+    median = errors[len(errors) // 2]
+    limit = max(
+        _DEVIATIONS * median / _MEDIAN_DEVIATION, _BEYOND_TAIL * errors[-1 - _n_largest(errors)]
+    )
+    rounding = 1e-12 * (1000 if in_logs else np.nanmax(np.abs(recent)))
+    if median <= rounding:  # with no noise to judge by, a wild value is off by half of the level
+        limit = max(limit, 0.5 if in_logs else np.nanmedian(np.abs(recent)) / 2)
+    if limit <= rounding:
+        return None
+    screen = Screen(np.roll(changes, rows.start), float(limit), far=float(limit), in_logs=in_logs)
+
+    sound = screen.apply(y, 0).values[rows]
+    sound = np.log(above_zero(sound)) if in_logs else sound
+    sound = sound - np.cumsum(np.resize(changes - changes.mean(), len(sound)))
+    far = min(np.nanmax(sound) - np.nanmin(sound), _FAR_LIMITS * limit)
+    if in_logs:
+        far = min(far, np.log(_FAR_FACTOR))
+    return replace(screen, far=float(max(far, limit))).anchored(y)
+
+
+def _n_largest(errors: Array) -> int:
+    """How many of the errors may be wild. Each wild value makes two."""
+    return max(int(_TAIL_SHARE * len(errors)), min(len(errors) // 5, 4))
+
+
+def _trimmed_mean(errors: Array) -> float:
+    return float(errors[: len(errors) - _n_largest(errors)].mean())
+
+
+def _usual_changes(y: Array, period: int) -> tuple[Array, Array]:
+    """The median change into each phase, and the sorted sizes of the departures from it.
+
+    Each departure is from the median of the other cycles, as that of a new value will be.
+    """
+    rows = np.flatnonzero(~np.isnan(y))
+    changes = np.diff(y[rows])
+    table = np.full(len(y) + -len(y) % period, np.nan)
+    table[rows[1:]] = changes
+    table = np.sort(table.reshape(-1, period), axis=0)  # NaN goes last
+    counts = np.count_nonzero(~np.isnan(table), axis=0)
+
+    def ranked(rank: Array) -> Array:
+        return np.asarray(table[np.clip(rank, 0, len(table) - 1), np.arange(period)])
+
+    # Of two middle values the more ordinary one counts, so even two cycles outvote a wild value.
+    medians = np.clip(np.median(changes), ranked((counts - 1) // 2), ranked(counts // 2))
+    without_high = (ranked(counts // 2 - 1) + ranked((counts - 1) // 2)) / 2
+    without_low = (ranked(counts // 2) + ranked((counts + 1) // 2)) / 2
+    is_high = np.arange(len(table))[:, None] >= counts / 2
+    errors = np.abs(table - np.where(is_high, without_high, without_low))[:, counts > 1]
+    return np.nan_to_num(medians), np.sort(errors[~np.isnan(errors)])
