@@ -50,7 +50,7 @@ class PanelRegressor(MetaEstimatorMixin, RegressorMixin, StoredEstimator):
     pooled : bool, default=False
         Whether to fit one `ARRegressor` or `LagRegressor` to all series together, which helps short
         series. Each is first divided by its mean absolute change over one season. An
-        `AutoForecaster` adds such an AR model to each series' own average.
+        `AutoForecaster` adds such an AR model to each series' own average, where it suits.
     n_jobs : int, optional
         The number of joblib workers. None means one, unless a joblib context says otherwise, and -1
         means all processors.

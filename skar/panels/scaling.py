@@ -1,7 +1,9 @@
 """The scale of each series, by which it is divided before it is pooled with others.
 
-It is the mean absolute change over one season. A series whose level is very large beside its
-changes is called flat. It would distort a pooled model, so it has no scale and stays out.
+It is the mean absolute change over one season. A few changes tell that poorly, so the scale of a
+short series leans on its level, in the ratio that is usual in the panel. A series whose level is
+very large beside its changes is called flat. It would distort a pooled model, so it has no scale
+and stays out.
 """
 
 from dataclasses import dataclass, replace
@@ -21,8 +23,13 @@ FLAT = 0.0
 # A series is flat if its level over its change is this many times the upper quartile of that ratio.
 _FAR_OUT = 20
 _FEWEST_CHANGES = 3
+_ENOUGH_CHANGES = 12
+# The variance of the logarithm of a mean of n absolute normal changes is about this over n.
+_VARIANCE_OF_ONE = np.pi / 2 - 1
+_NORMAL_QUARTILES = 1.349  # how many standard deviations lie between them
 # Sizes are counted in these bins of their logarithm, so that the parts of a panel add up.
-_BINS = np.arange(-4 * 330, 4 * 330) / 4
+_BIN_WIDTH = 1 / 32
+_BINS = np.arange(-330, 330, _BIN_WIDTH)
 
 
 class Sizes(NamedTuple):
@@ -31,12 +38,13 @@ class Sizes(NamedTuple):
     change: Array  # the mean absolute one; NaN if no two values stand in a row
     level: Array  # the mean absolute value
     n_values: Array
+    n_changes: Array  # over a season
 
     @classmethod
     def of(cls, y: Array, begins: Array, stops: Array, period: int) -> "Sizes":
         """Changes are over ``period`` rows, or over one row where those tell too little."""
         n = len(begins)
-        sizes = cls(full_nan(n), full_nan(n), np.zeros(n, np.int64))
+        sizes = cls(full_nan(n), full_nan(n), np.zeros(n, np.int64), np.zeros(n, np.int64))
         for which in blocks_of_like_length(stops - begins, BLOCK_VALUES):
             block = side_by_side(y, begins[which], stops[which])
             level, sizes.n_values[which] = _mean_size(block)
@@ -47,6 +55,7 @@ class Sizes(NamedTuple):
                 change[tells_little] = _mean_size(np.diff(block[:, tells_little], axis=0))[0]
             sizes.change[which] = change
             sizes.level[which] = level
+            sizes.n_changes[which] = n_changes
         return sizes
 
     def histograms(self) -> Array:
@@ -80,29 +89,44 @@ class Scaling:
     usual_level: float  # in units of the scale, as is the next
     highest_level: float
     in_units: Array  # for each regressor, whether it is divided by the scale too
+    # That of the logarithm of the level among the series. Older models lack it.
+    level_variance: float | None = None
 
     @classmethod
     def of(cls, period: int, histograms: Array, n_regressors: int) -> Self:
         """From the sum of `Sizes.histograms` over the parts of a panel."""
         changes, levels = histograms
+        spread = np.log(_quantile(levels, 0.75) / _quantile(levels, 0.25)) / _NORMAL_QUARTILES
         return cls(
             period=period,
             usual_scale=_quantile(changes, 0.5),
             usual_level=_quantile(levels, 0.5),
             highest_level=_FAR_OUT * max(_quantile(levels, 0.75), 5),
             in_units=np.zeros(n_regressors, bool),
+            level_variance=float(spread**2),
         )
 
     def scales(self, sizes: Sizes) -> Array:
         """The scale of each series, or `FLAT`."""
-        change, level, n_values = sizes
+        change, level, n_values, _ = sizes
         # Two or three changes may be small by chance, so the scale is at least what is usual for
         # a series of that level.
         is_short = (n_values <= _FEWEST_CHANGES) | np.isnan(change)
         scales = np.where(is_short, np.fmax(change, level / self.usual_level), change)
+        if self.level_variance is not None:
+            scales = self._leaning_on_level(scales, sizes, self.level_variance)
         scales = np.where(scales > 0, scales, self.usual_scale)
         is_flat = (change == 0) | (~is_short & (level > self.highest_level * change))
         return np.where(is_flat, FLAT, scales)
+
+    def _leaning_on_level(self, scales: Array, sizes: Sizes, level_variance: float) -> Array:
+        """Each short series' own scale and the usual one for its level, by their precisions."""
+        n = sizes.n_changes
+        own = n * level_variance / (n * level_variance + _VARIANCE_OF_ONE)
+        # With so few, `change` is over one row. Within a season that is another quantity.
+        own[n < _FEWEST_CHANGES] = 0.0
+        own[n >= _ENOUGH_CHANGES] = 1.0
+        return np.asarray(scales**own * (sizes.level / self.usual_level) ** (1 - own))
 
     def training_scales(self, sizes: Sizes) -> Array:
         """The same, with NaN for a series that stays out of the pool."""
@@ -167,4 +191,4 @@ def _quantile(histogram: Array, share: float) -> float:
     if totals[-1] == 0:
         return 1.0
     rank = int(share * (totals[-1] - 1)) + 1
-    return float(np.exp(_BINS[np.searchsorted(totals, rank)] + 1 / 8))
+    return float(np.exp(_BINS[np.searchsorted(totals, rank)] + _BIN_WIDTH / 2))

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LinearRegression
+from sklearn.tree import DecisionTreeRegressor
 
 from skar import (
     ARMARegressor,
@@ -20,6 +21,7 @@ from skar import (
     PanelRegressor,
 )
 from tests.frames import each_series, long_frame, split
+from tests.series import noise
 
 
 def scale_of(y):
@@ -155,11 +157,12 @@ def test_pooling_adds_a_member_to_each_average():
     )
     average = pooled.get_estimator("s005")
     member = average.estimators_[-1]
-    assert average.weights_[-1] == pytest.approx(1 / 3)
+    weight = average.weights_[-1]
+    assert 0.2 < weight <= 1 / 3
     assert_allclose(
         member.coef_, by_hand(frame, range(1, member.order_ + 1), constant=False).coef_, atol=1e-8
     )
-    expected = 2 / 3 * own.forecast(4).mean[:, 5] + member.forecast(4).mean / 3
+    expected = (1 - weight) * own.forecast(4).mean[:, 5] + weight * member.forecast(4).mean
     assert_allclose(pooled.forecast(4).mean[:, 5], expected)
 
 
@@ -233,3 +236,55 @@ def test_pooling_different_steps_is_doubted():
     frame = pd.concat([long_frame(2), long_frame(1, freq="QS").assign(unique_id="q")])
     with pytest.warns(InputWarning, match="different time steps"):
         PanelRegressor(pooled=True).fit(frame)
+
+
+def shops(seed, lengths=(140,) * 20):
+    """Each sells 50 on weekdays and 100 at weekends, and ends on a Sunday."""
+    rng = np.random.default_rng(seed)
+    frames = []
+    for i, n in enumerate(lengths):
+        days = pd.date_range(end="2024-05-19", periods=n)
+        y = np.where(days.day_of_week > 4, 100, 50) * (1 + 0.05 * rng.normal(size=n))
+        frames.append(pd.DataFrame({"unique_id": f"shop {i:02}", "ds": days, "y": y}))
+    return pd.concat(frames, ignore_index=True)
+
+
+WEEK = [50, 50, 50, 50, 50, 100, 100]
+
+
+def test_a_barely_explosive_pooled_model_serves_a_history_shorter_than_its_lags():
+    new = shops(9, [28]).assign(unique_id="new")
+    model = ARRegressor(50, method="ols", fit_intercept=False)
+    panel = PanelRegressor(model, pooled=True).fit(shops(1))
+    assert not panel.get_estimator("shop 00").process_.is_stationary
+    forecast = panel.forecast(7, history=new)
+    assert_allclose(forecast.mean[:, 0], WEEK, rtol=0.1)
+    assert (forecast.se[:, 0] < 10).all()
+
+
+def test_a_short_series_is_scaled_like_the_others():
+    trees = LagRegressor(DecisionTreeRegressor(max_depth=3, random_state=0), 7)
+    panel = PanelRegressor(trees, pooled=True).fit(shops(0, [140] * 20 + [8]))
+    assert_allclose(panel.forecast(7).mean[:, -1], WEEK, rtol=0.12)
+    # Three days do not show the week, but they do show its size.
+    panel = PanelRegressor(ARRegressor(7), pooled=True).fit(shops(0, [140] * 20 + [3]))
+    assert_allclose(panel.forecast(7).mean[:, -1], 75, atol=32)
+    assert_allclose(panel.forecast(7).mean[4:, -1], WEEK[4:], rtol=0.12)
+
+
+def test_the_pooled_model_loses_its_weight_in_a_series_that_it_does_not_suit():
+    frame = shops(0, [140] * 9)
+    truth = 100 + 30 * np.sin(np.arange(154) * 2 * np.pi / 11)
+    frame.loc[frame["unique_id"] == "shop 08", "y"] = truth[:140] + 0.3 * noise(140, 1)
+    panel = PanelRegressor(AutoForecaster(), pooled=True).fit(frame)
+    assert panel.get_estimator("shop 00").weights_[-1] > 0.25
+    assert "pooled AR" not in panel.get_estimator("shop 08").summary()
+    assert_allclose(panel.forecast(14).mean[:, -1], truth[140:], atol=1.5)
+
+
+def test_a_wild_value_does_not_reach_the_pooled_member():
+    frame = shops(2, [140] * 6)
+    is_new = frame["ds"] == frame["ds"].max()
+    panel = PanelRegressor(AutoForecaster(), pooled=True).fit(frame[~is_new])
+    panel.update(frame[is_new].assign(y=2000.0))
+    assert_allclose(panel.forecast(7).mean.mean(axis=1), WEEK, rtol=0.04)
