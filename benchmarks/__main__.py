@@ -1,4 +1,4 @@
-"""Run all benchmarks, or the named ones: python -m benchmarks [name...]."""
+"""Run all benchmarks, or the named ones: python -m benchmarks [--data FOLDER] [name...]."""
 
 import argparse
 import os
@@ -8,6 +8,8 @@ import sys
 import warnings
 from importlib import import_module
 from importlib.metadata import version
+from inspect import signature
+from pathlib import Path
 
 from threadpoolctl import threadpool_info
 
@@ -24,7 +26,9 @@ def main() -> int:
     known = [*GROUPS, *(each.__name__ for group in GROUPS.values() for each in group)]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=", ".join(known))
-    names = set(parser.parse_args().names)
+    parser.add_argument("--data", type=Path, help="the folder with ETTh1.csv and real_series.csv")
+    arguments = parser.parse_args()
+    names = set(arguments.names)
     if unknown := names - set(known):
         parser.error(f"no such benchmark: {', '.join(sorted(unknown))}")
     warnings.simplefilter("ignore")  # the peers warn of much
@@ -36,9 +40,14 @@ def main() -> int:
         chosen = [each for each in members if not names or names & {group, each.__name__}]
         if chosen:
             print(f"\n{group}\n\n| Work | skar | Compared with | Result | Target |\n{'|---' * 5}|")
-        for row in (row for benchmark in chosen for row in benchmark()):
-            print(row, flush=True)
-            missed += not row.is_met
+        for benchmark in chosen:
+            needs_data = "data" in signature(benchmark).parameters
+            if needs_data and arguments.data is None:
+                print(f"| `{benchmark.__name__}` is skipped: it needs --data | | | | |")
+                continue
+            for row in benchmark(arguments.data) if needs_data else benchmark():
+                print(row, flush=True)
+                missed += not row.is_met
     print(f"\nTargets missed: {missed}")
     return min(missed, 1)
 

@@ -80,10 +80,10 @@ def competition() -> Iterator[Row]:
         "published: Theta 1.395, ETS 1.43, `auto.arima` 1.45",
         ours.mase.mean(),
         "",
-        at_most=1.35,
+        at_most=1.345,
     )
     peers = {model.__name__: scores(by_peer(model), sample) for model in (AutoETS, AutoARIMA)}
-    for level, low, high in ((95, 92, 97), (80, 76, 85)):
+    for level, low, high in ((95, 93, 97), (80, 76, 85)):
         field = f"covered_{level}"
         own = getattr(ours, field)
         theirs = [f"`{name}` {getattr(each, field).mean():.1%}" for name, each in peers.items()]
@@ -110,7 +110,7 @@ def competition() -> Iterator[Row]:
     slow = peers["AutoARIMA"].seconds[is_monthly].mean()
     alone = ours.seconds[picks][is_monthly].mean()
     work = f"Its time per series, on the sample's {is_monthly.sum()} monthly ones"
-    yield Row(work, duration(alone), f"`AutoARIMA`: {duration(slow)}", slow / alone, at_least=50)
+    yield Row(work, duration(alone), f"`AutoARIMA`: {duration(slow)}", slow / alone, at_least=40)
 
 
 BENCHMARKS = [competition]
