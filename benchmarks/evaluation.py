@@ -150,4 +150,4 @@ def etth1(data: Path) -> Iterator[Row]:
     yield Row("Its memory", f"{rounded(peak)} GB", "", peak, " GB", at_most=2)
 
 
-BENCHMARKS = [all_origins, grid_search, cross_validation, mean_alone]
+BENCHMARKS = [all_origins, grid_search, cross_validation, mean_alone, etth1]

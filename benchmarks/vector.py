@@ -50,4 +50,4 @@ def etth1_var(data: Path) -> Iterator[Row]:
         yield beside_separate("ETTh1", Y, 48, steps, TimeSeriesSplit(3, test_size=2880), 1.02)
 
 
-BENCHMARKS = [shrinkage]
+BENCHMARKS = [shrinkage, etth1_var]
