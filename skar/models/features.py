@@ -64,6 +64,8 @@ class Features:
     calendar: dict[int, Category] = field(default_factory=dict)
     dtypes: dict[int, str] = field(default_factory=dict)
     units: TermUnits | None = None
+    # Indicators stand only for the levels in the table. These are their codes, by those of X.
+    recodings: dict[int, Array] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -107,6 +109,9 @@ class Features:
             if j in self.calendar:
                 category = self.calendar[j]
                 values = category.codes_of(self.names[j], values, is_new=True)
+            elif j in self.recodings:
+                recoded = self.recodings[j][np.nan_to_num(values).astype(np.int64)]
+                values = np.where(values >= 0, recoded, values)
             if category is None:
                 is_whole = j in self.dtypes and _fits_dtype(values, self.dtypes[j])
                 columns.append(values.astype(self.dtypes[j]) if is_whole else values)
@@ -141,15 +146,24 @@ class Features:
         is_taken = is_frame and self._takes_categories(estimator, table, target, calendar)
         if is_taken:
             yield self
-        categories = {j: replace(each, coding="contrasts") for j, each in self.categories.items()}
-        for j, category in categories.items():
-            category.check_width(self.names[j])
-        indicated = replace(self, categories=categories, calendar=calendar)
+        indicated = replace(self._with_indicators(table), calendar=calendar)
         yield indicated
         if is_frame:
             yield replace(indicated, library=None)
         if is_frame and not is_taken:  # it asks for these columns by name, but not as categories
             yield self
+
+    def _with_indicators(self, table: Array) -> Self:
+        categories = {}
+        recodings = {}
+        for j, category in self.categories.items():
+            present = np.unique(table[table[:, j] >= 0, j]).astype(np.int64)
+            categories[j] = category.among(present) if len(present) else category
+            categories[j] = replace(categories[j], coding="contrasts")
+            categories[j].check_width(self.names[j])
+            recodings[j] = np.full(len(category.levels), UNSEEN)
+            recodings[j][present] = np.arange(len(present))
+        return replace(self, categories=categories, recodings=recodings)
 
     def _takes_categories(
         self, estimator: Any, table: Array, target: Array, calendar: dict[int, Category]

@@ -160,7 +160,7 @@ def _usual_values(table: Array, n_terms: int, features: Features) -> Array:
     for j in range(n_terms, table.shape[1]):
         values = table[~np.isnan(table[:, j]), j]
         if j in features.categories:
-            usual[j - n_terms] = features.categories[j].shares.argmax()
+            usual[j - n_terms] = np.bincount(values[values >= 0].astype(int), minlength=1).argmax()
         elif len(values):
             is_whole = (values == np.round(values)).all()
             mean = values.mean()

@@ -233,8 +233,12 @@ def test_uneven_dates_are_asked_for():
     opening_hours = SERIES[(HOURS.hour >= 8) & (HOURS.hour < 14)]
     with says("not evenly spaced"):
         model = LagRegressor(Recorder(), calendar=["hour"]).fit(opening_hours[:-6])
-    with says("Pass the dates of the steps"):
+    with pytest.raises(ValueError, match="Pass the dates of the steps"):
         model.forecast(1)
+    with says("not evenly spaced"):
+        holed = LagRegressor(Recorder(), calendar=["hour"]).fit(SERIES.drop(HOURS[[50, 90]]))
+    with says("Pass the dates of the steps"):
+        holed.forecast(1)
     model.forecast(1, X=opening_hours[-6:-5].index.to_frame(name="when"))
     assert model.estimator_.asked_["hour"].tolist() == [8]
 

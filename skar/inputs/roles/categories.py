@@ -6,7 +6,7 @@ an indicator for each level, which is 1 in the rows of that level and 0 in the r
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -49,6 +49,12 @@ class Category:
         category = cls(levels, counts[used] / counts.sum(), coding, column.is_ordered)
         category.check_width(name)
         return category
+
+    def among(self, codes: Array) -> Self:
+        """The category with only the levels of these codes."""
+        shares = self.shares[codes]
+        levels = tuple(self.levels[i] for i in codes.tolist())
+        return replace(self, levels=levels, shares=shares / shares.sum())
 
     def check_width(self, name: Any) -> None:
         """Refuse more indicators than a fit can afford."""
