@@ -185,7 +185,7 @@ class LagRegressor(MetaEstimatorMixin, SeriesRegressor[FittedLags]):
         return np.array(names, dtype=object)
 
     def _encoding(self) -> Encoding:
-        return Encoding("codes", checked_calendar(self.calendar))
+        return Encoding("codes", checked_calendar(self.calendar), may_take_missing=True)
 
     def _settings(self) -> LagTerms:
         if not (self.estimator is None or hasattr(self.estimator, "predict")):
@@ -206,9 +206,8 @@ class LagRegressor(MetaEstimatorMixin, SeriesRegressor[FittedLags]):
         y, regressors = known.series()
         diff = checked_diff(self.diff)
         if isinstance(diff, str):
-            # A slope on a code would mean nothing.
-            is_number = ~np.isin(roles.sources, [-1, *roles.categories])
-            diff = Regression(y, regressors[:, is_number], diff, fit_intercept=True).diff
+            quantities = regressors[:, roles.are_quantities]  # a slope on a code means nothing
+            diff = Regression(y, quantities, diff, fit_intercept=True).diff
         terms = replace(self._settings(), diff=diff)
         units = TermUnits.of(terms, roles)
         estimates = LagEstimates.fit(self._regressor(), terms, roles, (y, regressors), units)

@@ -43,14 +43,18 @@ class LagTerms:
 
     def features(self, pasts: Array) -> Array:
         """The terms for each past of shape (..., depth), whose oldest value comes first."""
-        lags = np.array(self.lags, dtype=int)
-        features = np.zeros((*pasts.shape[:-1], len(lags) + len(self.windows)))
-        for shift, weight in enumerate(ar_polynomial(np.empty(0), self.diff)):
-            features[..., : len(lags)] += weight * pasts[..., self.depth - shift - lags]
-            stop = self.depth - shift - self.window_lag + 1
-            for i, size in enumerate(self.windows, len(lags)):
-                features[..., i] += weight * pasts[..., stop - size : stop].mean(axis=-1)
+        features = self._of_levels(pasts)
+        for shift, weight in enumerate(ar_polynomial(np.empty(0), self.diff)[1:], 1):
+            features += weight * self._of_levels(pasts[..., :-shift])
         return features
+
+    def _of_levels(self, pasts: Array) -> Array:
+        """The terms of the series itself. Those of its differences are sums of these."""
+        depth = pasts.shape[-1]
+        lagged = pasts[..., depth - np.array(self.lags, dtype=int)]
+        stop = depth - self.window_lag + 1
+        means = [pasts[..., stop - size : stop].mean(-1, keepdims=True) for size in self.windows]
+        return np.concatenate([lagged, *means], axis=-1) if means else lagged
 
     def baseline(self, pasts: Array) -> Array:
         """What the next value is if its difference is zero."""

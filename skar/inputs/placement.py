@@ -208,14 +208,25 @@ def _given_future(roles: ColumnRoles, known: KnownRows, X: Any, steps: int, owne
 
 def warn_of_missing_regressors(roles: ColumnRoles, regressors: Array, what: str) -> None:
     """Warn that these rows of regressors have got NaN, if that is for a missing value."""
-    columns = np.unique(roles.sources[np.isnan(regressors).any(axis=0)])
+    is_missing = np.isnan(regressors)
+    columns = np.unique(roles.sources[is_missing.any(axis=0)])
+    n_rows = is_missing.any(axis=1).sum()
     if names := [roles.label(i) for i in columns.tolist() if i >= 0]:
         warn_of_input(
             "regressors",
-            f"X has missing values in {names}, which this model cannot take, so {len(regressors)} "
+            f"X has missing values in {names}, which this model cannot take, so {n_rows} "
             f"of the {what} get NaN. Fill them in; a category can have a level such as 'unknown'. "
             "Or use a LagRegressor whose regressor takes missing values.",
         )
+
+
+def warn_of_missing_levels(roles: ColumnRoles, regressors: Array) -> None:
+    """The same for predictions, and for categories alone.
+
+    Missing numbers are usual there, as at the start of a shifted column.
+    """
+    is_category = np.isin(roles.sources, list(roles.categories))
+    warn_of_missing_regressors(roles, np.where(is_category, regressors, 0), "rows")
 
 
 def time_step_of(known: KnownRows, offset: int) -> int:

@@ -116,8 +116,7 @@ class Features:
                 is_whole = j in self.dtypes and _fits_dtype(values, self.dtypes[j])
                 columns.append(values.astype(self.dtypes[j]) if is_whole else values)
             elif category.coding == "codes":
-                codes = np.nan_to_num(values, nan=UNSEEN).astype(np.int32)
-                columns.append(Coded(list(category.levels), codes, True, category.is_ordered))
+                columns.append(category.column_of(values))
             else:
                 columns.extend(category.encode(values).T)
         if self.library is None:
@@ -157,8 +156,9 @@ class Features:
         categories = {}
         recodings = {}
         for j, category in self.categories.items():
-            present = np.unique(table[table[:, j] >= 0, j]).astype(np.int64)
-            categories[j] = category.among(present) if len(present) else category
+            codes = table[table[:, j] >= 0, j].astype(np.int64)
+            present, counts = np.unique(codes, return_counts=True)
+            categories[j] = category.among(present, counts) if len(present) else category
             categories[j] = replace(categories[j], coding="contrasts")
             categories[j].check_width(self.names[j])
             recodings[j] = np.full(len(category.levels), UNSEEN)

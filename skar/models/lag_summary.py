@@ -18,7 +18,7 @@ def summarise_lags(fitted: FittedLags, names: list[str]) -> Summary:
     title = f"{type(estimates.estimator).__name__} on {len(names)} features"
     if estimates.terms.diff:
         title += f" with diff={estimates.terms.diff}"
-    rows, meaning = _table(fitted, names)
+    rows, meaning = _feature_rows(fitted, names)
     residuals = fitted.residuals
     notes = [meaning, _sizes(fitted, residuals), fitted.describe_input()]
     if estimates.features is not None:
@@ -34,7 +34,7 @@ def summarise_lags(fitted: FittedLags, names: list[str]) -> Summary:
     return Summary(f"{title}, {fitted.known.n_fitted} rows", rows, (*notes, *estimates.notes))
 
 
-def _table(fitted: FittedLags, names: list[str]) -> tuple[tuple[Row, ...], str]:
+def _feature_rows(fitted: FittedLags, names: list[str]) -> tuple[tuple[Row, ...], str]:
     """A row for each feature, and what its estimate is."""
     regressor = fitted.estimates.estimator
     coef = np.ravel(getattr(regressor, "coef_", ()))

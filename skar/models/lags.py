@@ -30,6 +30,8 @@ _N_SHARED_PATHS = 2000
 # The rows are held out in this many blocks, or in the next number if that leaves too few to fit.
 _BLOCK_COUNTS = (3, 20)
 _FEWEST_HELD_OUT = 6
+# The training table is filled in blocks that fit the cache, which also spares it any copy.
+_ROWS_AT_ONCE = 4096
 
 
 @stored_as("lag_estimates")
@@ -144,14 +146,22 @@ class LagEstimates:
 
 def training_table(terms: LagTerms, y: Array, regressors: Array) -> tuple[Array, Array]:
     """The rows of [terms, regressors] that have all their terms, and the differenced y at each."""
-    if len(y) <= terms.depth:
-        return np.empty((0, terms.width + regressors.shape[1])), np.empty(0)
-    pasts = sliding_window_view(y[:-1], terms.depth)
-    lagged = terms.features(pasts)
-    target = y[terms.depth :] - terms.baseline(pasts)
-    is_complete = ~np.isnan(lagged).any(axis=1) & ~np.isnan(target)
-    table = np.hstack([lagged, regressors[terms.depth :]])
-    return table[is_complete], target[is_complete]
+    n_steps = max(len(y) - terms.depth, 0)
+    table = np.empty((n_steps, terms.width + regressors.shape[1]), order="F")  # as a frame is
+    target = np.empty(n_steps)
+    n = 0
+    for start in range(0, n_steps, _ROWS_AT_ONCE):
+        values = y[start : start + _ROWS_AT_ONCE + terms.depth]
+        pasts = sliding_window_view(values[:-1], terms.depth)
+        lagged = terms.features(pasts)
+        changes = values[terms.depth :] - terms.baseline(pasts)
+        complete = np.flatnonzero(~np.isnan(lagged).any(axis=1) & ~np.isnan(changes))
+        rows = slice(n, n + len(complete))
+        table[rows, : terms.width] = lagged[complete]
+        table[rows, terms.width :] = regressors[start + terms.depth + complete]
+        target[rows] = changes[complete]
+        n = rows.stop
+    return table[:n], target[:n]
 
 
 def _usual_values(table: Array, n_terms: int, features: Features) -> Array:
@@ -249,7 +259,7 @@ class FittedLags(FittedRegressor):
         is_lacking = self.estimates.lacks(origins.future_regressors())
         origins = origins._replace(future=self.estimates.usable(origins.future))
         recursion = self.estimates.recursion
-        joined = _end_to_end([self._padded(own) for own, _ in origins.each_series()])
+        joined = self._end_to_end([self._padded(own) for own, _ in origins.each_series()])
         filled = recursion.fill(joined.values, joined.regressors)
         mean = recursion.ahead(filled, joined.rows, joined.has_past, origins)[0]
         mean[is_lacking] = np.nan
@@ -317,13 +327,24 @@ class FittedLags(FittedRegressor):
             first_known = -1
         else:
             values, first_known = self.estimates.recursion.padded(y[start:])
-        regressors = self.estimates.usable(origins.series.regressors[start:])
-        padding = np.broadcast_to(
-            self.estimates.regressor_means, (self.n_lags, regressors.shape[1])
-        )
-        regressors = np.vstack([padding, regressors])
+        regressors = origins.series.regressors[start:]
+        regressors = np.concatenate([full_nan(self.n_lags, regressors.shape[1]), regressors])
         rows = origins.rows - start
         return _EndToEnd(values, regressors, self.n_lags + rows, rows > first_known)
+
+    def _end_to_end(self, parts: list[_EndToEnd]) -> _EndToEnd:
+        lengths = [len(part.values) for part in parts]
+        offsets = np.cumsum(lengths) - lengths
+        values = np.concatenate([part.values for part in parts])
+        regressors = np.concatenate([part.regressors for part in parts])
+        is_hole = np.isnan(values)  # no other row is predicted from these regressors
+        regressors[is_hole] = self.estimates.usable(regressors[is_hole])
+        return _EndToEnd(
+            values=values,
+            regressors=regressors,
+            rows=np.concatenate([part.rows + at for part, at in zip(parts, offsets, strict=True)]),
+            has_past=np.concatenate([part.has_past for part in parts]),
+        )
 
     def _variance(self, joined: _EndToEnd, origins: Origins) -> Array:
         """That of the next error, plus that of the prediction where its lags are not all known."""
@@ -378,7 +399,7 @@ class FittedLags(FittedRegressor):
             parts.append(
                 part._replace(values=values, regressors=np.vstack([part.regressors, future]))
             )
-        joined = _end_to_end(parts)
+        joined = self._end_to_end(parts)
         try:
             paths = self.estimates.recursion.fill(
                 joined.values, joined.regressors, 1 + n_paths, noise
@@ -386,14 +407,3 @@ class FittedLags(FittedRegressor):
         except Exception as error:  # of whatever kind the regressor raises
             raise ValueError(f"The regressor failed on the simulated paths: {error}") from error
         return np.asarray(paths.T[origins.leads[:, None] + joined.rows])
-
-
-def _end_to_end(parts: list[_EndToEnd]) -> _EndToEnd:
-    lengths = [len(part.values) for part in parts]
-    offsets = np.cumsum(lengths) - lengths
-    return _EndToEnd(
-        values=np.concatenate([part.values for part in parts]),
-        regressors=np.concatenate([part.regressors for part in parts]),
-        rows=np.concatenate([part.rows + at for part, at in zip(parts, offsets, strict=True)]),
-        has_past=np.concatenate([part.has_past for part in parts]),
-    )

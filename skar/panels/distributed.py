@@ -9,16 +9,17 @@ import numpy as np
 
 from skar.arrays import Array
 from skar.inputs.panel.layout import Layout
+from skar.inputs.panel.regressors import ColumnFacts, with_facts
 from skar.inputs.panel.rows import PanelRows
 from skar.inputs.panel.table import Table, read_table, read_times
 from skar.inputs.panel.training import (
     check_guessed_id,
     learn_roles,
     observations_in,
-    training_rows,
+    rows_of,
     with_target,
 )
-from skar.inputs.roles.columns import ColumnRoles
+from skar.inputs.roles.columns import ColumnRoles, Encoding
 from skar.inputs.time.index import TimeIndex
 from skar.panels.fitted import FittedPanel, ForecastRequest, PanelSettings, SeriesEnds
 from skar.panels.lazy_forecast import LazyForecast
@@ -36,6 +37,7 @@ from skar.parallel.partitions import (
     refuse_lost,
     results,
     task,
+    text_columns,
     with_own_names,
 )
 from skar.parallel.tasks import compute
@@ -59,7 +61,9 @@ class DistributedPanel:
     def fit(cls, settings: PanelSettings, X: Any, y: Any, id_column: Any) -> Self:
         """Bring each series into one partition, and fit it there."""
         source = Partitions.of_dask(X, y).persisted()
-        learnt = Layout.learn(source.first_rows(), id_column)
+        head = source.first_rows()
+        learnt = Layout.learn(head.drop(columns=TARGET, errors="ignore"), id_column)
+        learnt = replace(learnt, text_names=text_columns(head, learnt))
         layout = replace(learnt.for_partitions(), names=learnt.names)
         frame = source.keyed(layout)
         distinct = nw.from_native(distinct_times(frame, layout), series_only=True)
@@ -73,9 +77,14 @@ class DistributedPanel:
         del source, frame  # so that the workers can let go of each partition once it is shuffled
         sizes = results(compute([task(_size, (), each) for each in tables]))
         check_guessed_id(layout, len(times), sum(sizes))
-        observed = settings.estimator.observed
-        (roles,) = results(compute([task(_roles, (observed,), tables[int(np.argmax(sizes))])]))
-        rows = [task(_training_rows, (observed, roles), each) for each in tables]
+        encoding = settings.estimator._encoding()
+        stated = (settings.estimator.observed, encoding.calendar)
+        (roles,) = results(compute([task(_roles, stated, tables[int(np.argmax(sizes))])]))
+        if roles.regressors:
+            used = [each for each, size in zip(tables, sizes, strict=True) if size]
+            facts = results(compute([task(ColumnFacts.of, (roles,), each) for each in used]))
+            roles = with_facts(roles, facts, encoding.coding, settings.pooled)
+        rows = [task(_training_rows, (roles, encoding), each) for each in tables]
         shared = None
         if settings.pooled:
             rows = persist(rows)
@@ -172,12 +181,12 @@ def _size(table: Table | None) -> int:
     return 0 if table is None else len(table.series)
 
 
-def _roles(observed: Any, table: Table) -> ColumnRoles:
-    return learn_roles(table, observed)
+def _roles(observed: Any, calendar: tuple[str, ...], table: Table) -> ColumnRoles:
+    return learn_roles(table, observed, calendar)
 
 
-def _training_rows(observed: Any, roles: ColumnRoles, table: Table | None) -> PanelRows | None:
-    return None if table is None else training_rows(table, observed, roles)[1]
+def _training_rows(roles: ColumnRoles, encoding: Encoding, table: Table | None) -> PanelRows | None:
+    return None if table is None else rows_of(table, roles, encoding)
 
 
 def _call(work: Callable[[PanelRows], Any], rows: PanelRows) -> Any:

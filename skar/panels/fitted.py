@@ -23,9 +23,16 @@ from skar.filtering.distributions import Distribution
 from skar.filtering.origins import Origins, Series
 from skar.inputs.known_rows import KnownRows
 from skar.inputs.panel.layout import Layout
+from skar.inputs.panel.regressors import (
+    implied_future,
+    regressors_in,
+    with_implied,
+    with_own_levels,
+)
 from skar.inputs.panel.rows import PanelRows, refuse_repeats, spans
 from skar.inputs.panel.table import Table
-from skar.inputs.panel.training import observations_in, regressors_in, series_in, without_infinity
+from skar.inputs.panel.training import observations_in, series_in, training_rows, without_infinity
+from skar.inputs.placement import warn_of_missing_levels, warn_of_missing_regressors
 from skar.inputs.roles.columns import ColumnRoles
 from skar.inputs.roles.evidence import lags_of_regressors, warn_of_horizon
 from skar.inputs.time.clock import FUTURE_ADVICE
@@ -64,6 +71,13 @@ class PanelSettings(NamedTuple):
     n_jobs: int | None = None
     verbose: int = 0
 
+    def read(self, table: Table) -> TrainingRows:
+        """The roles of the columns and the series, as the estimator wants them."""
+        estimator = self.estimator
+        return TrainingRows(
+            *training_rows(table, estimator.observed, estimator._encoding(), self.pooled)
+        )
+
     def fit(
         self, layout: Layout, training: TrainingRows, shared: SharedModel | None = None
     ) -> "FittedPanel":
@@ -94,6 +108,7 @@ class SeriesEnds:
     layout: Layout
     rows: PanelRows
     regressors: Array
+    is_lacking: Array  # for each series and step, whether X has too little for a forecast
 
 
 class PlacedRows(NamedTuple):
@@ -154,10 +169,10 @@ class FittedPanel:
         numbers = self.rows.numbers_of(table.ids)
         has_past = rows.lengths > 0
         shown = series_in(self.roles, table)
-        rows, positions = rows.merged(table, shown, regressors_in(self.roles, table))
+        rows, positions = rows.merged(table, shown, self.regressors_of(table))
         if is_strict:
             self._refuse_new(rows, numbers)
-        series = _as_series(rows, numbers)
+        series = _as_series(with_implied(self.roles, rows), numbers)
         _, lasts = spans(table.series, positions, len(table.ids))
         is_earlier = (lasts - series.begins + series.starts < 0) & has_past & (numbers >= 0)
         if is_earlier.any() and history is None:
@@ -177,6 +192,9 @@ class FittedPanel:
         owners = np.searchsorted(placed.series.begins, placed.positions[list(faults)], "right") - 1
         ids = [placed.ids[i] for i in owners]
         _warn_of_faults(dict(zip(ids, faults.values(), strict=True)))
+        if self.roles.categories:
+            lost = placed.positions[np.isnan(predictions.mean)]
+            warn_of_missing_levels(self.roles, placed.series.regressors[lost])
         return predictions.mean, std
 
     def forecast_ends(
@@ -196,7 +214,21 @@ class FittedPanel:
                 f"{MAX_FORECASTS:,} forecasts. Ask for fewer steps, or use a Dask DataFrame."
             )
         served = np.flatnonzero(self._has_model(numbers))
-        return SeriesEnds(self.layout, *self._future_regressors(rows, future, steps, served))
+        rows, given, is_given = self._future_regressors(rows, future, steps)
+        rows = with_implied(self.roles, rows)
+        regressors = implied_future(self.roles, rows, given)
+        is_lacking = ~is_given
+        if not rows.may_lack_regressors:
+            is_lacking |= np.isnan(regressors).any(axis=2)
+        lacking = served[is_lacking[served].any(axis=1)]
+        if len(lacking):
+            warn_of_input(
+                "regressors",
+                f"X lacks the regressors at some of the next {steps} steps of {len(lacking)} "
+                f"series, such as {[rows.ids[i] for i in lacking[:5]]}, and those steps get NaN. "
+                "Each series continues from its own last row, so give X the times after that.",
+            )
+        return SeriesEnds(self.layout, rows, regressors, is_lacking)
 
     def forecast_after(self, ends: SeriesEnds, request: ForecastRequest) -> Forecast:
         """The forecast of those series."""
@@ -204,12 +236,14 @@ class FittedPanel:
         steps = request.steps
         numbers = self.rows.numbers_of(rows.ids)
         stops = rows.bounds[1:]
-        future_rows = ends.regressors.reshape(len(numbers) * steps, len(self.roles.regressors))
+        future_rows = ends.regressors.reshape(len(numbers) * steps, self.roles.n_regressors)
         origins = Origins.after(_as_series(rows, numbers), stops, np.arange(steps), future_rows)
         origins = origins._replace(random_state=request.random_state, bootstrap=request.bootstrap)
 
         distribution = self.forecast(origins)
-        mean = np.where(origins.lacks_regressors(), np.nan, distribution.mean)
+        mean = np.where(ends.is_lacking.T, np.nan, distribution.mean)
+        is_refused = np.isnan(mean.T) & ~ends.is_lacking & self._has_model(numbers)[:, None]
+        warn_of_missing_regressors(self.roles, ends.regressors[is_refused], "steps")
         labels = PanelLabels.after(ends.layout, rows, steps, request.with_times)
         n_recent = np.minimum(rows.lengths, n_shown(steps))
         context = ForecastContext(
@@ -233,7 +267,7 @@ class FittedPanel:
         new = [key for key in table.ids if key not in self.rows.numbers]
         old = self.rows.take([*self.rows.ids, *new]) if new else self.rows
         y = observations_in(self.roles, table)
-        regressors = regressors_in(self.roles, table)
+        regressors = self.regressors_of(table)
         rows, positions = old.merged(table, y, regressors)
         self._refuse_new(rows, self.rows.numbers_of(rows.ids))
         series = old.numbers_of(table.ids)[table.series]
@@ -301,12 +335,19 @@ class FittedPanel:
 
     def warn_of_horizon(self, horizon: int) -> None:
         """Warn if a regressor is made from values of y that are unknown so many steps ahead."""
-        if horizon > 1 and self.roles.regressors:
+        if horizon > 1 and self.roles.varying:
             y, regressors = self.training.known(int(self.rows.lengths.argmax())).series()
             if not (np.isinf(y).any() or np.isinf(regressors).any()):
                 warn_of_horizon(
                     lags_of_regressors(regressors, y), self.roles.regressor_names, horizon
                 )
+
+    def regressors_of(
+        self, table: Table, name: str = "X", optional: Sequence[int] = ()
+    ) -> list[Array]:
+        """A column for each regressor that the models get, in new rows."""
+        columns = regressors_in(self.roles, table, name, optional=optional)
+        return columns if self.is_pooled else with_own_levels(self.roles, self.rows, table, columns)
 
     def _holes_of(self, i: int) -> str:
         """A stray time makes the step finer, and so makes holes that the user does not know of."""
@@ -334,7 +375,7 @@ class FittedPanel:
             return rows
         history = without_infinity(history if is_wanted.all() else history.take(is_wanted))
         y = observations_in(self.roles, history, "history")
-        return rows.merged(history, y, regressors_in(self.roles, history, "history"))[0]
+        return rows.merged(history, y, self.regressors_of(history, "history"))[0]
 
     def _refuse_new(self, rows: PanelRows, numbers: Array) -> None:
         is_refused = numbers < 0
@@ -350,36 +391,31 @@ class FittedPanel:
             )
 
     def _future_regressors(
-        self, rows: PanelRows, future: Table | None, steps: int, served: Array
-    ) -> tuple[PanelRows, Array]:
-        """The rows on clocks that know the future's times, and (series, step, regressor) values."""
-        regressors = full_nan(len(rows.ids), steps, len(self.roles.regressors))
-        if not self.roles.regressors:
-            return rows, regressors
+        self, rows: PanelRows, future: Table | None, steps: int
+    ) -> tuple[PanelRows, Array, Array]:
+        """The rows on clocks that know the future's times, and what X gives for each step.
+
+        That is its (series, step, regressor) values, and whether it has any row that is needed.
+        """
+        regressors = full_nan(len(rows.ids), steps, self.roles.n_regressors)
+        is_given = np.full((len(rows.ids), steps), not self.roles.varying)
         self.warn_of_horizon(steps)
         if future is not None:
             self._refuse_unknown_future(rows, future)
             is_wanted = (rows.numbers_of(future.ids) >= 0)[future.series]
             future = without_infinity(future.take(is_wanted)) if is_wanted.any() else None
         if future is not None:
-            columns = regressors_in(self.roles, future)
+            columns = self.regressors_of(future, optional=self.roles.static)
             rows, series, offsets = rows.located(future)
             step = offsets - rows.ends[series]
             inside = np.flatnonzero((step >= 0) & (step < steps))
             if len(inside):
-                refuse_repeats(
-                    future.take(inside), (series * steps + step)[inside], regressors.size
-                )
-            regressors[series[inside], step[inside]] = np.column_stack(columns)[inside]
-        lacking = served[np.isnan(regressors[served]).any(axis=(1, 2))]
-        if len(lacking):
-            warn_of_input(
-                "regressors",
-                f"X lacks the regressors at some of the next {steps} steps of {len(lacking)} "
-                f"series, such as {[rows.ids[i] for i in lacking[:5]]}, and those steps get NaN. "
-                "Each series continues from its own last row, so give X the times after that.",
-            )
-        return rows, regressors
+                refuse_repeats(future.take(inside), (series * steps + step)[inside], is_given.size)
+            is_given[series] = False  # a series that X speaks of needs all its steps there
+            is_given[series[inside], step[inside]] = True
+            for j, column in enumerate(columns):
+                regressors[series[inside], step[inside], j] = column[inside]
+        return rows, regressors, is_given
 
     def _refuse_unknown_future(self, rows: PanelRows, future: Table) -> None:
         new = [

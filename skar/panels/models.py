@@ -19,7 +19,7 @@ from skar.estimators.subclasses import overrides
 from skar.filtering.distributions import Distribution
 from skar.filtering.many_series import ARModels, forecast_many
 from skar.filtering.origins import Origins
-from skar.inputs.containers.frames import make_frame
+from skar.inputs.containers.frames import frame_of_columns
 from skar.inputs.containers.reading import size_fault
 from skar.inputs.known_rows import KnownRows
 from skar.inputs.panel.rows import PanelRows
@@ -189,7 +189,7 @@ def fit_models(
 ) -> PanelModels:
     """A model for each series."""
     settings = estimator._plain_autoregression()
-    if settings is None or training.roles.regressors:
+    if settings is None or training.roles.n_regressors:
         return SeparateModels.fit(estimator, training, n_jobs, verbose)
     if settings.method == "mle" or settings.lags is not None or settings.alpha:
         return SeparateModels.fit(estimator, training, n_jobs, verbose)
@@ -229,7 +229,8 @@ def data_faults(rows: PanelRows) -> dict[int, str]:
         is_ordinary = (largest > 1e-50) & (largest < 1e50)
         for i in np.flatnonzero(~is_ordinary).tolist():
             if np.isnan(largest[i]):
-                faults.setdefault(i, all_missing)
+                if not (is_regressor and rows.may_lack_regressors):
+                    faults.setdefault(i, all_missing)
             elif fault := size_fault(
                 column[starts[i] : rows.bounds[i + 1]], allow_tiny=is_regressor
             ):
@@ -241,16 +242,17 @@ def series_frame(roles: ColumnRoles, y: Array, regressors: Array, labels: TimeIn
     """The X of one series, as a user would pass it alone: without the ids, and with its times."""
     if not roles.n_values:
         return series_frame(ColumnRoles({0: SeriesColumn(0)}, (), ("y",)), y, regressors, labels)
-    values = np.empty((len(y), roles.n_values))
-    values[:, list(roles.regressors)] = regressors
-    for i, column in roles.observed.items():
-        values[:, i] = column.in_own_units(y)
-    names = list(roles.names or ())
+    columns = dict(zip(roles.names or (), roles.decode(y, regressors), strict=True))
     if find_spec("pandas"):
-        index = None if labels is None else replace(labels, library="pandas").native()
-        return make_frame(values, names, index, "pandas")
-    index = None if labels is None or labels.is_numeric else labels.native()
-    return make_frame(values, names, index, None)
+        frame = frame_of_columns(columns, "pandas")
+        if labels is None:
+            return frame
+        return frame.set_axis(replace(labels, library="pandas").native())
+    frame = frame_of_columns(columns, "polars")
+    if labels is None or labels.is_numeric:
+        return frame
+    times = replace(labels, library="polars", name=labels.name or "step").native()
+    return frame.insert_column(0, times)
 
 
 def _fit_ranges(settings: ARSettings, y: Array, begins: Array, stops: Array) -> BlockEstimates:

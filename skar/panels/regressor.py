@@ -22,10 +22,9 @@ from skar.estimators.base import SeriesRegressor
 from skar.exceptions import report_failures, warns_once
 from skar.inputs.containers.reading import is_from, read_weights
 from skar.inputs.panel.table import Table, read_table
-from skar.inputs.panel.training import observations_in, read_panel, training_rows
+from skar.inputs.panel.training import observations_in, read_panel
 from skar.panels.distributed import DistributedPanel
 from skar.panels.fitted import FittedPanel, ForecastRequest, PanelSettings
-from skar.panels.models import TrainingRows
 from skar.parallel.tasks import check_parallel
 from skar.storage.estimator import StoredEstimator
 from skar.storage.state import to_data
@@ -36,8 +35,8 @@ class PanelRegressor(MetaEstimatorMixin, RegressorMixin, StoredEstimator):
 
     The frame has a row per series and time, in any order. One column holds the ids, and one holds
     the times, as dates or as numbers; either may be in a pandas index instead. Each other column is
-    the series itself or a regressor. An absent row is a missing value. A Dask DataFrame is fitted
-    on the workers, and the models stay there.
+    the series itself or a regressor, which may be a category or text. An absent row is a missing
+    value. A Dask DataFrame is fitted on the workers, and the models stay there.
 
     Parameters
     ----------
@@ -120,7 +119,7 @@ class PanelRegressor(MetaEstimatorMixin, RegressorMixin, StoredEstimator):
             panel = DistributedPanel.fit(settings, X, y, self.id_column)
         else:
             layout, table = read_panel(X, y, self.id_column)
-            training = TrainingRows(*training_rows(table, settings.estimator.observed))
+            training = settings.read(table)
             del table  # as large as the frame
             panel = settings.fit(layout, training)
         failures, notes, n_series = panel.report()
@@ -220,7 +219,8 @@ class PanelRegressor(MetaEstimatorMixin, RegressorMixin, StoredEstimator):
         steps : int
             The number of future time steps to forecast.
         X : frame with a row per series and step, optional
-            The ids, the future times and the regressors. Only a model with regressors needs it.
+            The ids, the future times and the regressors. It is needed only for regressors that
+            vary within a series. Static ones keep their last values unless they are given.
         history : frame of shape (k, n_features), or a pair (X, y), optional
             Earlier rows to forecast from. Only their series are forecast, and a pooled model also
             takes ids that `fit` never saw.
@@ -242,7 +242,8 @@ class PanelRegressor(MetaEstimatorMixin, RegressorMixin, StoredEstimator):
         panel = self._require_fit()
         estimator = self._estimator
         steps = whole_number("steps", steps, low=1, high=estimator._max_steps)
-        names = panel.roles.regressor_names
+        roles = panel.roles
+        names = [roles.label(i) for i in roles.varying]
         bootstrap = one_of("interval", interval, ("normal", "bootstrap")) == "bootstrap"
         if bootstrap and (panel.is_pooled or not estimator._can_bootstrap):
             raise ValueError(
@@ -254,7 +255,7 @@ class PanelRegressor(MetaEstimatorMixin, RegressorMixin, StoredEstimator):
                 f"This model has the regressors {names}. Pass their next {steps} rows in each "
                 f"series, as a long frame: forecast({steps}, X=...)."
             )
-        if X is not None and not names:
+        if X is not None and not (roles.regressors or roles.calendar):
             raise ValueError(
                 "X holds future regressors, and this model has none. To forecast after other "
                 "values of the series, pass them as history=."

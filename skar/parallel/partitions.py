@@ -73,11 +73,10 @@ class Partitions(NamedTuple):
         return self._replace(parts=persist(self.parts))
 
     def first_rows(self) -> Any:
-        """Some rows that show what each column holds. They lack y."""
+        """Some rows that show what each column holds."""
         heads = (results(compute([task(_head, (), each)]))[0] for each in self.parts)
         head = next((each for each in heads if len(each)), self.meta)
         has_values = TARGET in head or any(dtype.kind == "f" for dtype in head.dtypes)
-        head = head.drop(columns=TARGET, errors="ignore")
         for name in head.columns:
             # Text with a decimal point is the series, rather than its ids, if nothing else can be.
             if name == "y" or (not has_values and _has_decimal_point(head[name])):
@@ -113,6 +112,19 @@ def distinct_times(keyed: Any, layout: Layout) -> Any:
     return keyed[str(position)].drop_duplicates(split_out=1).compute()
 
 
+def text_columns(head: Any, layout: Layout) -> tuple[Any, ...]:
+    """The value columns whose text is a category, though it may spell numbers as a postcode does.
+
+    The others are taken for Decimals: those with a decimal point, and the series itself.
+    """
+    names = [name for name in layout.value_names if name in head and _is_text(head[name])]
+    if TARGET in head:
+        names = [name for name in names if not head[name].equals(head[TARGET])]
+    elif len(layout.value_names) == 1:
+        return ()
+    return tuple(name for name in names if not _has_decimal_point(head[name]))
+
+
 def with_own_names(layout: Layout, frame: Any) -> Any:
     """A partition of `by_series` with the user's names of the columns, and numbers as values."""
     import pandas as pd
@@ -120,7 +132,7 @@ def with_own_names(layout: Layout, frame: Any) -> Any:
     names = {str(i): name for i, name in enumerate(_wanted(layout))}
     columns = {names.get(key, key): column for key, column in frame.items()}
     for name in (*layout.value_names, TARGET):
-        if name in columns:
+        if name in columns and name not in layout.text_names:
             columns[name] = _without_decimal_text(columns[name])
     return pd.DataFrame(columns, copy=False).reset_index(drop=True)
 

@@ -239,7 +239,7 @@ def test_uneven_dates_are_asked_for():
         holed = LagRegressor(Recorder(), calendar=["hour"]).fit(SERIES.drop(HOURS[[50, 90]]))
     with says("Pass the dates of the steps"):
         holed.forecast(1)
-    model.forecast(1, X=opening_hours[-6:-5].index.to_frame(name="when"))
+    model.forecast(1, X=pd.DataFrame(index=opening_hours.index[-6:-5]))
     assert model.estimator_.asked_["hour"].tolist() == [8]
 
 

@@ -28,6 +28,7 @@ from tests.series import AR2, lag_matrix, noise, polars_dates, with_holes
 STORED = Path(__file__).parent / "pickles"
 SERIES = np.array(AR2[:60])
 REGRESSOR = noise(66, 3)
+SKY = np.where(REGRESSOR > 0, "sun", "rain")
 NEW_SERIES = np.array(AR2[60:66])
 PASSENGERS = pd.Series(
     skar.datasets.load_airline().data[:60], pd.period_range("1949", periods=60, freq="M")
@@ -54,6 +55,7 @@ def fit_all():
     hours = pd.date_range("2024-03-28 12:00", periods=60, freq="h", tz=ZoneInfo("Europe/Paris"))
     days = pd.bdate_range("2024-01-01", periods=60)
     frame = pd.DataFrame({"y": SERIES + 2 * REGRESSOR[:60], "x": REGRESSOR[:60]}, index=days)
+    with_sky = pd.DataFrame({"y": SERIES, "sky": SKY[:60]}, index=days)
     inspected = skar.ARMARegressor(1, 1).fit(SERIES)
     inspected.summary()  # so that its statistics are stored too
     wide = np.column_stack([SERIES, noise(60)])
@@ -82,6 +84,14 @@ def fit_all():
         "lag_features": skar.LagFeatures(3).fit(SERIES),
         "lag_features_with_windows": skar.LagFeatures(lags=[1, 3], windows=[4]).fit(SERIES),
         "lag_regressor": skar.LagRegressor(Ridge(), 2, windows=[4], diff=1).fit(frame, frame["y"]),
+        "ar_with_category": skar.ARRegressor(2).fit(with_sky, SERIES),
+        "lag_regressor_with_columns": skar.LagRegressor(Ridge(), 2, calendar=["dayofweek"]).fit(
+            with_sky.assign(y=3 * SERIES + 1), SERIES
+        ),
+        "lag_features_in_other_units": skar.LagFeatures(2).fit(3 * SERIES[:, None] + 1, SERIES),
+        "panel_with_columns": skar.PanelRegressor(
+            skar.LagRegressor(Ridge(), 2, calendar=["quarter"]), pooled=True
+        ).fit(_with_region(PANEL)),
         "seasonal": skar.ARMARegressor(
             0, 1, diff=1, seasonal_ma_order=1, seasonal_diff=1, box_cox=0
         ).fit(PASSENGERS),
@@ -101,6 +111,10 @@ def fit_all():
         "unfitted": skar.ARRegressor(3, method="ols", observed={0: 0}),
         "unfitted_selector": skar.TimeSeriesOrderSelector(skar.ARMARegressor(), orders=[0, 1]),
     }
+
+
+def _with_region(panel):
+    return panel.assign(region=np.where(panel["unique_id"] == "s001", "north", "south"))
 
 
 def wrapped():
@@ -151,7 +165,7 @@ def answers(stored, name):
         table = stored.forecast(3).to_frame()
         table = (table.compute() if hasattr(table, "compute") else table).reset_index()
         table = table.sort_values(["unique_id", "ds"])
-        numbers = {"upper": table["upper"], "predict": stored.predict(PANEL)}
+        numbers = {"upper": table["upper"], "predict": stored.predict(_with_region(PANEL))}
         return numbers, [
             *map(str, table["ds"]),
             *map(str, stored.get_estimator("s001").forecast(1).index),
@@ -183,6 +197,8 @@ def _estimator_answers(model, name):
     if isinstance(model, skar.LagFeatures):
         return found | {"transform": model.transform(NEW_SERIES)}, []
     future = {"X": REGRESSOR[60:]} if name in ("ar_with_regressor", "lag_regressor") else {}
+    if "sky" in getattr(model, "feature_names_in_", ()):
+        future = {"X": _new_rows(model, name)}
     forecast = model.forecast(6, **future)
     found |= {
         "mean": forecast.mean,
@@ -199,6 +215,9 @@ def _estimator_answers(model, name):
 
 
 def _new_rows(model, name):
+    if "sky" in getattr(model, "feature_names_in_", ()):
+        days = pd.bdate_range("2024-01-01", periods=66)[60:]
+        return pd.DataFrame({"y": NEW_SERIES, "sky": SKY[60:]}, index=days)
     if name == "ar_on_a_lag_table":
         return 3 * lag_matrix(AR2[58:66], 2) + 1
     if name in ("seasonal", "automatic"):

@@ -19,7 +19,13 @@ from skar.exceptions import warn_of_input
 from skar.inputs.containers.categories import Coded, read_coded
 from skar.inputs.time.clock import Clock
 from skar.inputs.time.index import TimeIndex
-from skar.inputs.time.labels import PANEL_ADVICE, from_column, from_pandas_index
+from skar.inputs.time.labels import (
+    PANEL_ADVICE,
+    from_column,
+    from_pandas_index,
+    is_iso,
+    spells_a_date,
+)
 
 _LAZY_FRAME = "A lazy frame holds no values yet. Call .collect() or .compute() on it."
 _DTYPES = {"i": "int64", "u": "int64", "b": "bool"}
@@ -105,6 +111,7 @@ def read_array(
     name: str = "X",
     *,
     min_rows: int = 1,
+    min_columns: int = 1,
     check: bool = True,
     date_format: str | None = None,
     categories: Collection[Any] | None = None,
@@ -123,7 +130,7 @@ def read_array(
     shape = (len(array.values), array.n_columns)
     if shape[0] < min_rows:
         raise ValueError(f"{name} is empty: it has 0 samples (shape={shape}). Supply some values.")
-    if shape[1] == 0:
+    if shape[1] < min_columns:
         raise ValueError(
             f"{name} has 0 feature(s) (shape={shape}) while a minimum of 1 is required. "
             "Pass the series itself as X."
@@ -345,13 +352,20 @@ def _date_columns(
         try:
             labels = from_column(column, names[position], date_format)
         except ValueError:
-            is_spare = categories is not None and (has_dated_index or has_dated_column)
-            if not is_spare or read_coded(column) is None:
+            coded = None if categories is None else read_coded(column)
+            if coded is None or not (has_dated_index or has_dated_column or _are_names(coded)):
                 raise
             continue
         if labels is not None:
             dates[position] = labels
     return dates
+
+
+def _are_names(coded: Coded) -> bool:
+    """Whether text recurs and only resembles dates, as "market1" does."""
+    if not coded.is_text or len(coded.levels) > len(coded.codes) / 2:
+        return False
+    return not any(is_iso(level) or spells_a_date(level) for level in coded.levels[:10])
 
 
 def read_many(
@@ -445,7 +459,10 @@ def _as_float(item: Any, name: str) -> float:
     if item is None or item is np.ma.masked or type(item).__name__ in ("NAType", "NaTType"):
         return np.nan
     if isinstance(item, str | bytes):
-        raise ValueError(f"{name} holds text, such as {item!r}, not numbers. Convert or drop it.")
+        raise ValueError(
+            f"{name} holds text, such as {item!r}, not numbers. Convert or drop it. Text is a "
+            "category only where it fills a column of a frame of regressors."
+        )
     try:
         return float(item)
     except TypeError as error:

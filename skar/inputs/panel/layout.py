@@ -41,6 +41,7 @@ class Layout:
     # Older models lack these, and leave the dtypes to the library.
     id_types: tuple[ColumnType, ...] = ()
     time_type: ColumnType | None = None
+    text_names: tuple[Any, ...] = ()  # on Dask, the value columns whose text is never numbers
 
     @classmethod
     def learn(cls, X: Any, id_column: Any) -> Self:

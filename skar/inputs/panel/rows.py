@@ -37,6 +37,7 @@ class PanelRows:
     starts: Array  # the offset of the first row
     origins: Array  # the offset of the first training row
     n_fitted: Array
+    may_lack_regressors: bool = False  # whether the models may do without missing ones
 
     @classmethod
     def of(cls, table: Table, y: Array, regressors: list[Array]) -> Self:

@@ -10,7 +10,14 @@ import numpy as np
 
 from skar.arrays import Array
 from skar.exceptions import warn_of_input
-from skar.inputs.containers.reading import as_floats, as_frame_or_series, column_floats, is_from
+from skar.inputs.containers.categories import Coded, read_coded
+from skar.inputs.containers.reading import (
+    as_floats,
+    as_frame_or_series,
+    column_floats,
+    is_from,
+    whole_dtype,
+)
 from skar.inputs.panel.layout import Layout, compacted, named_columns
 from skar.inputs.time.index import TimeIndex
 from skar.inputs.time.labels import from_column, from_iso_texts, is_iso
@@ -26,8 +33,16 @@ class Table(NamedTuple):
     times: TimeIndex
     moments: Array  # for each row, the position of its time
     columns: dict[Any, Array]  # those of the layout's value columns that the frame has
+    # By name too. A category has its levels in `columns` if they are numbers, and else NaN.
+    categories: dict[Any, Coded]
+    dtypes: dict[Any, str]  # of the columns that are not floats
+    library: str
     target: Array | None = None
     n_partitions: int = 1  # of the Dask frame that these rows are one partition of
+
+    def column(self, name: Any) -> Array | Coded:
+        """A value column, or its categories."""
+        return self.categories[name] if name in self.categories else self.columns[name]
 
     def take(self, rows: Array) -> "Table":
         """Some of the rows, with only their own ids and times."""
@@ -39,6 +54,7 @@ class Table(NamedTuple):
             times=self.times[used_times],
             moments=moments,
             columns={name: column[rows] for name, column in self.columns.items()},
+            categories={name: column[rows] for name, column in self.categories.items()},
             target=None if self.target is None else self.target[rows],
         )
 
@@ -57,7 +73,15 @@ def read_table(layout: Layout, X: Any, y: Any = None, name: str = "X") -> Table:
         raise ValueError(f"{name} is empty: it has 0 samples. Supply some rows.")
     ids, series = _read_ids(layout, columns)
     times, moments = read_times(columns[layout.time_name], layout.time_name)
-    values = {key: _numbers(columns[key], key) for key in layout.value_names if key in columns}
+    values = {}
+    categories = {}
+    dtypes = {}
+    for key in (key for key in layout.value_names if key in columns):
+        if (coded := read_coded(columns[key])) is not None:
+            categories[key] = coded
+        elif dtype := whole_dtype(columns[key]):
+            dtypes[key] = dtype
+        values[key] = coded.numbers() if coded else column_floats(columns[key], f"Column {key!r}")
     target = None
     if y is not None and y is not X:
         target = read_target_of(X, y, n)
@@ -67,6 +91,9 @@ def read_table(layout: Layout, X: Any, y: Any = None, name: str = "X") -> Table:
         times=times,
         moments=moments,
         columns=values,
+        categories=categories,
+        dtypes=dtypes,
+        library=layout.library,
         target=target,
     )
 
@@ -198,16 +225,6 @@ def _factorised(column: Any, name: Any) -> tuple[Any, Array]:
 def _refuse_missing(has_missing: bool, name: Any) -> None:
     if has_missing:
         raise ValueError(f"Column {name!r} has missing values. Fill them in, or drop those rows.")
-
-
-def _numbers(column: Any, name: Any) -> Array:
-    try:
-        return column_floats(column, f"Column {name!r}")
-    except ValueError as error:
-        raise ValueError(
-            f"{error} Every column but the id and the time is the series or a regressor, so "
-            "encode categories as numbers."
-        ) from None
 
 
 def read_target_of(X: Any, y: Any, n: int) -> Array:

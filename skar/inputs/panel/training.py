@@ -7,11 +7,14 @@ import numpy as np
 
 from skar.arrays import Array, full_nan
 from skar.exceptions import warn_of_input
+from skar.inputs.containers.categories import Coded
 from skar.inputs.containers.reading import LabelledArray
 from skar.inputs.panel.layout import Layout, unclear_id_error
+from skar.inputs.panel.regressors import ColumnFacts, regressors_in, with_facts
 from skar.inputs.panel.rows import PanelRows
 from skar.inputs.panel.table import Table, read_table
-from skar.inputs.roles.columns import ColumnRoles
+from skar.inputs.roles.calendar import require_dates
+from skar.inputs.roles.columns import ColumnRoles, Encoding
 from skar.inputs.roles.recognition import SeriesColumn
 
 # The roles of the columns are learnt from one series, which is picked among this many.
@@ -33,43 +36,47 @@ def check_guessed_id(layout: Layout, n_times: int, n_rows: int) -> None:
 
 
 def with_target(table: Table) -> Table:
-    """Without y, the series is the only value column, or the one named "y"."""
-    names = list(table.columns)
+    """Without y, the series is the only column of numbers, or the one named "y"."""
     if table.target is not None:
         return table
-    if len(names) != 1 and "y" not in names:
+    names = [name for name in table.columns if name not in table.categories] or list(table.columns)
+    if len(names) != 1 and "y" not in table.columns:
         raise ValueError(
             f"Beside the id and the time, X has the columns {names}, so which is the series? That "
             "requires y to be passed, but the target y is None. Call fit(X, y), or name it 'y'."
         )
-    name = "y" if "y" in names else names[0]
+    name = "y" if "y" in table.columns else names[0]
+    column = table.column(name)
+    if isinstance(column, Coded) and column.is_text:
+        raise ValueError(
+            f"Column {name!r} would be the series, but it holds text, such as "
+            f"{column.levels[0]!r}. Convert it to numbers, or call fit(X, y)."
+        )
     return table._replace(target=table.columns[name])
 
 
 def training_rows(
-    table: Table, observed: Any, roles: ColumnRoles | None = None
+    table: Table, observed: Any, encoding: Encoding, is_pooled: bool
 ) -> tuple[ColumnRoles, PanelRows]:
-    """The roles of the columns, unless they are known, and the series."""
+    """The roles of the columns, and the series."""
+    roles = learn_roles(table, observed, encoding.calendar)
+    roles = with_facts(roles, [ColumnFacts.of(roles, table)], encoding.coding, is_pooled)
+    return roles, rows_of(table, roles, encoding)
+
+
+def rows_of(table: Table, roles: ColumnRoles, encoding: Encoding) -> PanelRows:
+    """The series in training rows whose columns have these roles."""
     assert table.target is not None
-    if roles is None:
-        roles = learn_roles(table, observed)
     _check_series_columns(roles, table)
-    return roles, PanelRows.of(table, table.target, regressors_in(roles, table))
-
-
-def regressors_in(roles: ColumnRoles, table: Table, name: str = "X") -> list[Array]:
-    """The columns of the regressors."""
-    wanted = roles.names_of(roles.regressors)
-    if absent := [key for key in wanted if key not in table.columns]:
-        raise ValueError(f"{name} lacks the regressors {absent}. Supply their values.")
-    return [table.columns[key] for key in wanted]
+    rows = PanelRows.of(table, table.target, regressors_in(roles, table, is_new=False))
+    return replace(rows, may_lack_regressors=encoding.may_take_missing)
 
 
 def series_in(roles: ColumnRoles, table: Table) -> Array | None:
     """The series in y's units, if the table has a column of it."""
-    for name, reading in zip(roles.names_of(roles.observed), roles.observed.values(), strict=True):
+    for i, name in zip(roles.observed, roles.names_of(roles.observed), strict=True):
         if name in table.columns:
-            return reading.in_units_of_y(table.columns[name])
+            return roles.observed[i].in_units_of_y(roles.numbers_in(i, table.column(name)))
     return None
 
 
@@ -104,8 +111,9 @@ def without_infinity(table: Table) -> Table:
     )
 
 
-def learn_roles(table: Table, observed: Any) -> ColumnRoles:
-    """The roles of the columns, as one long series shows them."""
+def learn_roles(table: Table, observed: Any, calendar: tuple[str, ...]) -> ColumnRoles:
+    """The roles of the columns, as one long series shows them. The levels are yet to be added."""
+    require_dates(calendar, table.times)
     assert table.target is not None
     names = tuple(table.columns)
     columns = list(table.columns.values())
@@ -115,14 +123,23 @@ def learn_roles(table: Table, observed: Any) -> ColumnRoles:
         if column is table.target or np.array_equal(column, table.target, equal_nan=True)
     }
     if isinstance(observed, str) and len(copies) == len(columns):
-        return ColumnRoles(observed=copies, regressors=(), names=names)
+        return ColumnRoles(
+            observed=copies, regressors=(), names=names, calendar=calendar, library=table.library
+        )
     rows = _telling_series(table)
     sample = full_nan(len(rows), len(columns) + 1)
     for j, column in enumerate([*columns, table.target]):
         # Values that are too large are hidden, so that one bad series does not stop the others.
         sample[:, j] = np.where(np.abs(column[rows]) < 1e100, column[rows], np.nan)
-    X = LabelledArray(sample[:, :-1], names=names)
-    roles = ColumnRoles.learn(X, sample[:, -1], observed)
+    X = LabelledArray(
+        values=sample[:, :-1],
+        names=names,
+        labels=table.times[table.moments[rows]],
+        library=table.library,
+        categories={names.index(name): each[rows] for name, each in table.categories.items()},
+        dtypes={names.index(name): each for name, each in table.dtypes.items()},
+    )
+    roles = ColumnRoles.without_levels(X, sample[:, -1], observed, calendar)
     if lagged := {names[i]: each.lag for i, each in roles.observed.items() if each.lag}:
         raise ValueError(
             f"These columns are the series at these lags: {lagged}. The estimator makes its own "

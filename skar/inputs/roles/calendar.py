@@ -12,7 +12,7 @@ from skar.inputs.time.clock import Clock
 from skar.inputs.time.index import TimeIndex, encode
 
 
-def _count(unit: str, within: str) -> Callable[[Array], Array]:
+def _units_passed(unit: str, within: str) -> Callable[[Array], Array]:
     """How many whole units have passed in the longer one, such as hours in the day."""
 
     def count(times: Array) -> Array:
@@ -32,14 +32,14 @@ def _iso_week(times: Array) -> Array:
 
 
 FEATURES: dict[str, Callable[[Array], Array]] = {
-    "minute": _count("m", within="h"),
-    "hour": _count("h", within="D"),
+    "minute": _units_passed("m", within="h"),
+    "hour": _units_passed("h", within="D"),
     "dayofweek": _day_of_week,
-    "day": lambda times: _count("D", within="M")(times) + 1,
-    "dayofyear": lambda times: _count("D", within="Y")(times) + 1,
+    "day": lambda times: _units_passed("D", within="M")(times) + 1,
+    "dayofyear": lambda times: _units_passed("D", within="Y")(times) + 1,
     "week": _iso_week,
-    "month": lambda times: _count("M", within="Y")(times) + 1,
-    "quarter": lambda times: _count("M", within="Y")(times) // 3 + 1,
+    "month": lambda times: _units_passed("M", within="Y")(times) + 1,
+    "quarter": lambda times: _units_passed("M", within="Y")(times) // 3 + 1,
     "year": lambda times: times.astype("M8[Y]").astype(np.int64) + 1970,
 }
 

@@ -24,7 +24,7 @@ UNSEEN = -1
 MOST_INDICATORS = 500
 # Text with up to this many levels is a category even in a few rows, as the months of one year are.
 _FEW_LEVELS = 12
-_DECIMAL = re.compile(r"\s*[-+]?[\d,]*\d[.,]\d+\s*")
+_SPELLS_A_FRACTION = re.compile(r"\s*[-+]?[\d,]*\d[.,]\d+\s*")
 
 
 @stored_as("category")
@@ -50,11 +50,10 @@ class Category:
         category.check_width(name)
         return category
 
-    def among(self, codes: Array) -> Self:
-        """The category with only the levels of these codes."""
-        shares = self.shares[codes]
+    def among(self, codes: Array, counts: Array) -> Self:
+        """The category of other rows, which have these codes so many times."""
         levels = tuple(self.levels[i] for i in codes.tolist())
-        return replace(self, levels=levels, shares=shares / shares.sum())
+        return replace(self, levels=levels, shares=counts / counts.sum())
 
     def check_width(self, name: Any) -> None:
         """Refuse more indicators than a fit can afford."""
@@ -118,13 +117,17 @@ class Category:
         regressors[np.isnan(codes)] = np.nan
         return np.asarray(regressors)
 
-    def decode(self, regressors: Array) -> Array:
-        """The codes that `encode` turned into these regressors."""
+    def decode(self, regressors: Array) -> Coded:
+        """The column that `encode` turned into these regressors. An unseen level goes missing."""
         if self.coding == "codes":
-            return regressors[:, 0]
+            return self.column_of(regressors[:, 0])
         codes = regressors @ np.array(self._indicated, np.float64)
-        codes[(regressors % 1 > 0).any(axis=1)] = UNSEEN
-        return np.asarray(codes)
+        return self.column_of(np.where((regressors % 1 > 0).any(axis=1), UNSEEN, codes))
+
+    def column_of(self, codes: Array) -> Coded:
+        """The column with these codes, in which NaN and `UNSEEN` are missing."""
+        whole = np.where(codes >= 0, codes, -1).astype(np.int32)
+        return Coded(list(self.levels), whole, is_declared=True, is_ordered=self.is_ordered)
 
     def _warn_of_unseen(self, name: Any, unseen: list[Any]) -> None:
         answer = "the average effect of the known levels"
@@ -150,7 +153,7 @@ def _check_text(name: Any, levels: tuple[str, ...], n_rows: int) -> None:
             f"rows, such as {levels[0]!r}. No effect can be learnt for each. Drop it, or convert "
             f"it to numbers or dates. {remedy}"
         )
-    decimals = [level for level in levels if _DECIMAL.fullmatch(level)]
+    decimals = [level for level in levels if _SPELLS_A_FRACTION.fullmatch(level)]
     if len(decimals) > len(levels) / 2:
         warn_of_input(
             "text",

@@ -46,6 +46,7 @@ class Encoding(NamedTuple):
 
     coding: Coding = "contrasts"
     calendar: tuple[str, ...] = ()
+    may_take_missing: bool = False  # whether a row may do without some of its regressors
 
 
 DEFAULT_ENCODING = Encoding()
@@ -81,8 +82,12 @@ class ColumnRoles:
         if not coded:
             return roles
         series = X.values[:, next(iter(roles.observed))] if y is None else y
-        counts = {i: (each, each[~np.isnan(series)].counts()) for i, each in coded.items()}
-        return roles.with_levels(counts, encoding.coding)
+        is_observed = ~np.isnan(series)
+        categories = {
+            i: Category.learn(roles.label(i), each, each[is_observed].counts(), encoding.coding)
+            for i, each in coded.items()
+        }
+        return replace(roles, categories=categories)
 
     @classmethod
     def without_levels(
@@ -112,7 +117,7 @@ class ColumnRoles:
             dtypes=dict(X.dtypes),
         )
         for i in found:
-            roles._numbers(i, X.column(i))
+            roles.numbers_in(i, X.column(i))
         if repeated := [name for name in calendar if name in (X.value_names or ())]:
             raise ValueError(
                 f"X has the columns {repeated}, which calendar= would make again. Drop them from "
@@ -121,14 +126,6 @@ class ColumnRoles:
         if roles.regressors and isinstance(observed, str) and y is not None:
             roles._check_regressors(X, y)
         return roles
-
-    def with_levels(self, counts: Mapping[int, tuple[Coded, Array]], coding: Coding) -> Self:
-        """The roles with categories, from each one's levels and how many rows have each."""
-        categories = {
-            i: Category.learn(self.label(i), column, of_levels, coding)
-            for i, (column, of_levels) in counts.items()
-        }
-        return replace(self, categories=categories)
 
     def _check_regressors(self, X: LabelledArray, y: Array) -> None:
         warn_if_stacked(X, self.regressors)
@@ -183,6 +180,11 @@ class ColumnRoles:
         widths = [self.categories[i].width if i in self.categories else 1 for i in self.regressors]
         columns = np.repeat(np.array(self.regressors, np.int64), widths)
         return np.append(columns, np.full(len(self.calendar), -1))
+
+    @property
+    def are_quantities(self) -> Array:
+        """For each regressor, whether it stands for neither a category nor the calendar."""
+        return ~np.isin(self.sources, [-1, *self.categories])
 
     @property
     def varying(self) -> list[int]:
@@ -241,7 +243,12 @@ class ColumnRoles:
         """New rows as they stand, with text and dates read as in training."""
         categories = self.names_of(self.categories) if self.names else ()
         return read_array(
-            X, name, min_rows=min_rows, date_format=self.date_format, categories=categories
+            X,
+            name,
+            min_rows=min_rows,
+            min_columns=0 if self.calendar else 1,
+            date_format=self.date_format,
+            categories=categories,
         )
 
     def read(self, X: Any, owner: str, name: str = "X") -> Predictors:
@@ -258,7 +265,7 @@ class ColumnRoles:
         """Sort the columns of X by what they hold. Only new rows can have unseen levels."""
         lagged: dict[int, Array] = {}
         for i, column in sorted(self.observed.items(), key=lambda item: item[1].lag):
-            lagged.setdefault(column.lag, column.in_units_of_y(self._numbers(i, X.column(i))))
+            lagged.setdefault(column.lag, column.in_units_of_y(self.numbers_in(i, X.column(i))))
         columns = {i: X.column(i) for i in self.regressors}
         return Predictors(lagged, self.encode(columns, X.labels, len(X.values), is_new), X.labels)
 
@@ -279,11 +286,24 @@ class ColumnRoles:
     def encode_column(self, i: int, column: Array | Coded, is_new: bool) -> Array:
         """The regressors that stand for column i, side by side."""
         if i not in self.categories:
-            return self._numbers(i, column)[:, None]
+            return self.numbers_in(i, column)[:, None]
         category = self.categories[i]
         return category.encode(category.codes_of(self.label(i), column, is_new=is_new))
 
-    def _numbers(self, i: int, column: Array | Coded) -> Array:
+    def decode(self, y: Array, regressors: Array) -> list[Array | Coded]:
+        """The columns of an X that gives this series and these regressors, without the dates."""
+        columns: dict[int, Array | Coded] = {
+            i: each.in_own_units(y) for i, each in self.observed.items()
+        }
+        sources = self.sources
+        for i in self.regressors:
+            values = regressors[:, sources == i]
+            category = self.categories.get(i)
+            columns[i] = values[:, 0] if category is None else category.decode(values)
+        return [columns[i] for i in range(self.n_values)]
+
+    def numbers_in(self, i: int, column: Array | Coded) -> Array:
+        """The values of column i, which must not be text."""
         if not isinstance(column, Coded):
             return column
         if column.is_text and column.counts().any():

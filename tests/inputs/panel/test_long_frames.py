@@ -96,7 +96,7 @@ def test_predictions_come_in_the_order_of_the_rows():
         (NAMED.drop(columns="day"), "no column of dates"),
         (NAMED.assign(paid=NAMED["day"]), "several columns that may tell the time"),
         (NAMED.assign(price=np.arange(len(NAMED)) / 2), "which is the series"),
-        (FRAME.assign(region="north"), "encode categories"),
+        (FRAME.assign(region=FRAME.index.astype(str)), "holds text"),
         (pd.concat([FRAME, FRAME.sort_index()[:1]]), r"several rows: \('s000', 2015-01-01\)"),
         (FRAME.assign(unique_id=FRAME["unique_id"].mask(NUMBERS == 1)), "'unique_id' has missing"),
         (FRAME.assign(ds=FRAME["ds"].mask(NUMBERS == 1)), "'ds' has missing"),

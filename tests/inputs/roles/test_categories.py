@@ -99,13 +99,13 @@ def test_numbers_that_are_categories_get_no_slope(fit_intercept):
     assert ("effects count from 0" in model.summary().notes[1]) == fit_intercept
 
 
-@pytest.mark.parametrize("model", [ARRegressor(1), LagRegressor()])
-def test_an_unseen_level_gets_the_average_effect_and_is_mentioned(model):
+@pytest.mark.parametrize(("model", "used"), [(ARRegressor(1), CODES), (LagRegressor(), CODES[1:])])
+def test_an_unseen_level_gets_the_average_effect_and_is_mentioned(model, used):
     model = clone(model).fit(FRAME, Y)
     each = [model.forecast(1, X=pd.DataFrame({"sky": [level]})).mean for level in LEVELS]
     with says("'sky' has levels that fit never saw, such as \\['hail'\\]"):
         unseen = model.forecast(1, X=pd.DataFrame({"sky": ["hail"]})).mean
-    assert_allclose(unseen, np.bincount(CODES) / 200 @ each)
+    assert_allclose(unseen, np.bincount(used) / len(used) @ each)
 
 
 def test_a_missing_level_is_mentioned():
@@ -184,10 +184,12 @@ def test_a_doubtful_category_is_mentioned(columns, message):
         ARRegressor().fit(FRAME.assign(**columns), Y)
 
 
-def test_text_that_looks_like_a_date_is_a_category_beside_real_dates():
+def test_text_that_looks_like_a_date_is_a_category():
     frame = DATED.assign(sky=np.array(["market1", "market2", "market3"])[CODES])
     expected = ARRegressor().fit(BY_HAND, Y).predict(BY_HAND)
     assert_allclose(ARRegressor().fit(frame, Y).predict(frame[-1:]), expected[-1:])
     assert_allclose(
         ARRegressor().fit(frame.reset_index(), Y).predict(frame.reset_index()), expected
     )
+    undated = frame.reset_index(drop=True)
+    assert_allclose(ARRegressor().fit(undated, Y).predict(undated), expected)
