@@ -16,7 +16,7 @@ from skar.inputs.containers.frames import take_rows
 from skar.inputs.containers.reading import is_from
 from skar.inputs.panel.rows import calendar_of
 from skar.inputs.panel.table import Layout, Table, read_table
-from skar.inputs.panel.training import read_panel, training_rows
+from skar.inputs.panel.training import read_panel
 from skar.model_selection.dataset import Dataset, FoldData, FoldModel, orders_for
 from skar.model_selection.pipelines import (
     earlier_steps,
@@ -182,8 +182,7 @@ class _PanelFold(FoldData):
         else:
             training = dataset.table.take(train)
             later = dataset.table.take(self._later)
-        observed = last_step(self.estimator)._settings().estimator.observed
-        return TrainingRows(*training_rows(training, observed)), later
+        return last_step(self.estimator)._settings().read(training), later
 
 
 def read_dataset(estimator: Any, X: Any, y: Any) -> Dataset:

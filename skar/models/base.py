@@ -20,7 +20,7 @@ from skar.inputs.placement import (
     place_after,
     time_step_of,
     warn_of_dropped_past,
-    warn_of_missing_regressors,
+    warn_of_missing_levels,
 )
 from skar.inputs.roles.calendar import require_dates
 from skar.inputs.roles.columns import ColumnRoles, Predictors
@@ -186,11 +186,7 @@ def predict_new_rows(
         fitted.warn_of_horizon(int((~np.isnan(unobserved).any(axis=1)).sum()))
     predictions = RowPredictions(fitted.forecast, series, rows, horizon)
     if fitted.roles.categories:
-        # Missing numbers are usual, as at the start of a shifted column. Missing text is easy to
-        # overlook.
-        lost = X.regressors[np.isnan(predictions.mean)]
-        is_category = np.isin(fitted.roles.sources, list(fitted.roles.categories))
-        warn_of_missing_regressors(fitted.roles, np.where(is_category, lost, 0), "rows")
+        warn_of_missing_levels(fitted.roles, X.regressors[np.isnan(predictions.mean)])
     return predictions
 
 
@@ -218,7 +214,9 @@ def _completed(fitted: FittedRegressor, known: KnownRows, regressors: Array, off
     if not (roles.calendar or roles.static):
         return regressors
     offsets = offset + np.arange(len(regressors))
-    given = np.vstack([fitted.known.regressors.reshape(-1, roles.n_regressors), known.regressors])
+    given = known.regressors
+    if known is not fitted.known and len(fitted.known.y):  # a history may lack the static columns
+        given = np.vstack([fitted.known.regressors, given])
     return roles.completed(regressors, known.clock, offsets, given)
 
 

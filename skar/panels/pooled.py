@@ -181,9 +181,9 @@ class SharedModel(NamedTuple):
     ) -> "SharedModel":
         """For a panel in memory."""
         roles, rows = training
-        scaling = Scaling.of(period, sizes.histograms(), len(roles.regressors))
+        scaling = Scaling.of(period, sizes.histograms(), roles.n_regressors)
         scales = scaling.training_scales(sizes)
-        scaling = scaling.with_units_of(rows, scales)
+        scaling = scaling.with_units_of(rows, scales, roles.are_quantities)
         return cls._fit(estimator, roles, scaling, scaling.scaled_rows(rows, scales))
 
     @classmethod
@@ -191,7 +191,7 @@ class SharedModel(NamedTuple):
         """For a panel whose partitions lie elsewhere."""
         period = on(partial(scaling_period, estimator))[0]
         histograms = np.sum(on(partial(_histograms, period)), axis=0)
-        scaling = Scaling.of(period, histograms, len(roles.regressors))
+        scaling = Scaling.of(period, histograms, roles.n_regressors)
         return cls._fit(
             estimator, roles, scaling, lambda work: on(partial(_on_scaled, scaling, work))
         )
@@ -200,7 +200,7 @@ class SharedModel(NamedTuple):
     def _fit(
         cls, estimator: Any, roles: ColumnRoles, scaling: Scaling, parts: PoolPart | Gather
     ) -> "SharedModel":
-        pool = Pool(parts, len(roles.regressors), scaling.period)
+        pool = Pool(parts, roles.n_regressors, scaling.period)
         if pool.counts.longest < 2:
             raise ValueError(
                 "No series has values that vary, so there is nothing to pool. Supply some."

@@ -109,18 +109,19 @@ class Scaling:
         scales = self.scales(sizes)
         return np.where((scales > 0) & (sizes.n_values > 0), scales, np.nan)
 
-    def with_units_of(self, rows: PanelRows, scales: Array) -> Self:
+    def with_units_of(self, rows: PanelRows, scales: Array, are_quantities: Array) -> Self:
         """A regressor is in its series' units if dividing it makes the series far more alike."""
-        in_units = []
-        for column in rows.regressors.T:
+        in_units = np.zeros(len(are_quantities), bool)
+        for j in np.flatnonzero(are_quantities):
+            column = rows.regressors[:, j]
             absolute = np.where(np.isfinite(column), np.abs(column), 0)
             sizes = np.add.reduceat(absolute, rows.bounds[:-1]) / rows.lengths
             used = (sizes > 0) & (scales > 0)
             own = np.log(sizes[used])
             divided = np.log(sizes[used] / scales[used])
             is_flag = np.isin(absolute, (0, 1)).all()
-            in_units.append(len(own) > 1 and not is_flag and divided.var() < own.var() / 2)
-        return replace(self, in_units=np.array(in_units, bool))
+            in_units[j] = len(own) > 1 and not is_flag and divided.var() < own.var() / 2
+        return replace(self, in_units=in_units)
 
     def regressor_scales(self, scales: Array | float) -> Array:
         """What each regressor is divided by, for each scale."""
