@@ -23,9 +23,10 @@ from skar.filtering.origins import Origins, Series
 from skar.inputs.containers.frames import as_columns, as_slice, take_rows
 from skar.inputs.containers.reading import as_frame_or_series, numeric_columns, read_series
 from skar.inputs.known_rows import scatter
+from skar.inputs.panel.regressors import with_implied
 from skar.inputs.panel.rows import PanelRows, spans
 from skar.inputs.panel.table import read_table
-from skar.inputs.panel.training import observations_in, regressors_in, without_infinity
+from skar.inputs.panel.training import observations_in, without_infinity
 from skar.inputs.placement import locate, place_update
 from skar.inputs.roles.columns import ColumnRoles
 from skar.inputs.row_identity import begins_with_training
@@ -378,7 +379,8 @@ def _panel_rows(fitted: Any, X: Any, y: Any, test: Array) -> HeldOutRows:
     table = without_infinity(read_table(panel.layout, transformed(steps, X), y))
     values = observations_in(panel.roles, table)
     known = panel.rows.take(table.ids)
-    rows, positions = known.merged(table, values, regressors_in(panel.roles, table))
+    rows, positions = known.merged(table, values, panel.regressors_of(table))
+    rows = with_implied(panel.roles, rows)
     numbers = panel.rows.numbers_of(table.ids)
     begins = rows.bounds[:-1]
     # An offset counts from the end of a series' clock, so the series of one clock share them.

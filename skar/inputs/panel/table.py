@@ -22,8 +22,6 @@ from skar.inputs.panel.layout import Layout, compacted, named_columns, time_name
 from skar.inputs.time.index import TimeIndex
 from skar.inputs.time.labels import from_column, from_iso_texts, is_iso
 
-__all__ = ["Layout", "Table", "read_table", "read_target_of", "read_times", "refuse_absent_keys"]
-
 
 class Table(NamedTuple):
     """The rows of a long frame. ``ids`` and ``times`` are the distinct ones, both rising."""

@@ -78,16 +78,19 @@ class ColumnRoles:
     ) -> Self:
         """Work out the columns of training data. Without ``y``, X is the series."""
         roles = cls.without_levels(X, y, observed, encoding.calendar)
-        coded = {i: X.categories[i] for i in roles.regressors if i in X.categories}
-        if not coded:
+        if not X.categories:
             return roles
         series = X.values[:, next(iter(roles.observed))] if y is None else y
-        is_observed = ~np.isnan(series)
+        return roles.with_levels(X, ~np.isnan(series), encoding.coding)
+
+    def with_levels(self, X: LabelledArray, is_observed: Array, coding: Coding) -> Self:
+        """The same with the levels that the categories take in the observed rows."""
         categories = {
-            i: Category.learn(roles.label(i), each, each[is_observed].counts(), encoding.coding)
-            for i, each in coded.items()
+            i: Category.learn(self.label(i), each, each[is_observed].counts(), coding)
+            for i, each in sorted(X.categories.items())
+            if i in self.regressors
         }
-        return replace(roles, categories=categories)
+        return replace(self, categories=categories)
 
     @classmethod
     def without_levels(

@@ -53,10 +53,7 @@ class VectorRoles(ColumnRoles):
         if roles.regressors and isinstance(observed, str):
             for series in values.T:
                 roles._check_regressors(X, series)
-        coded = {i: X.categories[i] for i in roles.regressors if i in X.categories}
-        is_known = ~has_nan(values)
-        counts = {i: (each, each[is_known].counts()) for i, each in coded.items()}
-        return roles.with_levels(counts, "contrasts")
+        return roles.with_levels(X, ~has_nan(values), "contrasts")
 
     @property
     def series_shape(self) -> tuple[int, ...]:
@@ -83,7 +80,7 @@ class VectorRoles(ColumnRoles):
         if not self.observed:
             return rows
         series = [
-            each.in_units_of_y(self._numbers(i, X.column(i))) for i, each in self.observed.items()
+            each.in_units_of_y(self.numbers_in(i, X.column(i))) for i, each in self.observed.items()
         ]
         return rows._replace(lagged={0: np.column_stack(series)})
 
