@@ -122,7 +122,7 @@ class LagRegressor(MetaEstimatorMixin, SeriesRegressor[FittedLags]):
         """Forecast the steps after the last known row, by feeding each prediction back in.
 
         The intervals come from 1,000 simulated paths. Their errors are drawn from those on held-out
-        rows, for which the first call fits the estimator three more times.
+        rows, for which the estimator is fitted three more times when an interval is first read.
 
         Parameters
         ----------

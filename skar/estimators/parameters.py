@@ -7,6 +7,7 @@ from skar.arguments import MAX_ORDER, flag, one_of, real_number, whole_number
 from skar.estimation.ar.fit import METHODS
 from skar.estimation.criteria import CRITERIA
 from skar.estimation.records import ARMASettings, ARSettings
+from skar.exceptions import warn_of_input
 from skar.filtering.lag_recursion import LagTerms
 from skar.inputs.roles.calendar import FEATURES
 
@@ -36,6 +37,7 @@ def ar_settings(
     method = one_of("method", method, ("auto", *METHODS))
     if lags is not None:
         lags = _lags(lags)
+        _warn_of_unused_order(order, lags)
         order = max(lags, default=0)
         if method not in ("auto", "ols"):
             raise ValueError(
@@ -146,7 +148,10 @@ def lag_terms(order: Any, lags: Any, windows: Any) -> LagTerms:
     sizes = () if windows is None else _distinct("windows", windows, "sizes, such as [7, 28]")
     if lags is None:
         lags = range(1, whole_number("order", order, low=0 if sizes else 1, high=MAX_ORDER) + 1)
-    terms = LagTerms(_lags(lags), sizes)
+    else:
+        lags = _lags(lags)
+        _warn_of_unused_order(order, lags)
+    terms = LagTerms(tuple(lags), sizes)
     if not (terms.lags or sizes):
         raise ValueError("lags and windows are both empty. Name at least one lag or window.")
     return terms
@@ -195,6 +200,15 @@ def checked_diff(value: Any) -> int | str:
 
 def _lags(value: Any) -> tuple[int, ...]:
     return _distinct("lags", value, "lags, such as [1, 7] (for all lags up to p, use order=p)")
+
+
+def _warn_of_unused_order(order: Any, lags: tuple[int, ...]) -> None:
+    if order not in (1, max(lags, default=0)):
+        warn_of_input(
+            "order",
+            f"order={order!r} has no effect, because lags={list(lags)} overrides it. Set only one "
+            "of the two, and in a search try several lists of lags.",
+        )
 
 
 def _distinct(name: str, value: Any, example: str) -> tuple[int, ...]:

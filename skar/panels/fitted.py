@@ -58,8 +58,8 @@ from skar.storage.state import stored_as
 
 MAX_FORECASTS = 10**8
 _SORT_ADVICE = (
-    "scikit-learn splits by row, so sort the frame by time before cross-validation, or use "
-    "skar.backtest."
+    "scikit-learn's splitters cut by row, so in a cross-validation pass cv=skar.PanelSplit(), "
+    "which cuts all series by time."
 )
 
 
@@ -180,6 +180,14 @@ class FittedPanel:
                 "future",
                 f"By their times, the rows of series such as {table.ids[is_earlier.argmax()]!r} "
                 f"come before those that the model was trained on. {FUTURE_ADVICE} {_SORT_ADVICE}",
+            )
+        is_other = (numbers < 0) & (lasts - series.begins + rows.starts < 0)
+        if is_strict and history is None and is_other.sum() > max(len(is_other) / 2, 1):
+            warn_of_input(
+                "future",
+                f"Series such as {table.ids[is_other.argmax()]!r} are new, and their times are "
+                "those of the training rows. A score on them says how well the model serves other "
+                f"series, and not how well it forecasts. {_SORT_ADVICE}",
             )
         return PlacedRows(table.ids, series, positions)
 

@@ -66,7 +66,6 @@ def test_the_zeros_of_small_counts_are_ordinary_values():
     assert (model.period_, len(model.outliers_)) == (1, 0)
 
 
-@pytest.mark.filterwarnings("ignore:.*computed from y")  # as a flag for zeros could be
 def test_days_that_are_always_closed_or_flagged_so_are_zero():
     X, y = shop()
     model = AutoForecaster().fit(X[:-14], y[:-14])

@@ -124,3 +124,14 @@ def test_the_selector_says_which_series_it_cannot_score():
     late = frame[(frame["unique_id"] != "s000") | (frame["ds"] >= "2018-10")]
     with pytest.warns(UserWarning, match="left out of every order's score.*'s000'"):
         TimeSeriesOrderSelector(PanelRegressor(), orders=[0, 6], cv=0.25).fit(late)
+
+
+@pytest.mark.filterwarnings("ignore:One or more of the test scores")
+@pytest.mark.parametrize("pooled", [False, True])
+def test_a_split_by_series_names_the_splitter_that_cuts_by_time(pooled):
+    frame = long_frame(12, 30).sort_values(["unique_id", "ds"])
+    search = GridSearchCV(
+        PanelRegressor(pooled=pooled), {"estimator": [ARRegressor(2)]}, cv=TimeSeriesSplit(2)
+    )
+    with pytest.warns(UserWarning, match="PanelSplit"):
+        search.fit(frame, frame["y"])

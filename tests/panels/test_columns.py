@@ -14,7 +14,15 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.model_selection import TimeSeriesSplit
 from sklearn.tree import DecisionTreeRegressor
 
-from skar import ARRegressor, AutoForecaster, LagRegressor, PanelRegressor, backtest
+from skar import (
+    ARRegressor,
+    AutoForecaster,
+    LagRegressor,
+    PanelRegressor,
+    PanelSplit,
+    backtest,
+    evaluate,
+)
 from tests.frames import each_series, long_frame, split
 from tests.inputs.cases import input_warnings, says
 from tests.models.test_features import Recorder
@@ -229,3 +237,17 @@ def test_misuse_is_explained():
         PanelRegressor().fit(TRAIN.assign(y="many"))
     with pytest.raises(ValueError, match=r"'note'.*different values"):
         PanelRegressor().fit(TRAIN.assign(note=TRAIN.index.astype(str)))
+
+
+@pytest.mark.parametrize("pooled", [False, True])
+@pytest.mark.parametrize("model", [OLS, LagRegressor(TREE, 2, calendar=["month"])])
+def test_evaluate_forecasts_as_fit_and_forecast_do(model, pooled):
+    frame = FRAME[FRAME["ds"] <= FRAME.groupby("unique_id")["ds"].max().min()]
+    frame = frame.drop(frame.index[[20, 21, 70]])  # absent rows, whose calendar is implied
+    train, test = split(frame, 3)
+    panel = PanelRegressor(model, pooled=pooled)
+    with input_warnings():
+        found = evaluate(panel, frame, steps=3, cv=PanelSplit(2, test_size=3))
+        expected = panel.fit(train).forecast(3, X=test[[*KEYS, "sky"]])
+    last_fold = found.to_frame().rename(columns={"time": "ds"}).merge(test[KEYS])
+    assert_allclose(last_fold.sort_values(KEYS)["mean"], means(expected))

@@ -16,8 +16,9 @@ from sklearn.preprocessing import (
     StandardScaler,
 )
 
-from skar import ARFIMARegressor, ARMARegressor, ARRegressor
+from skar import ARFIMARegressor, ARMARegressor, ARRegressor, LagFeatures, LagRegressor
 from tests import brute_force
+from tests.inputs.cases import says
 from tests.series import AR2, A, B, lag_matrix, noise, simulate, walk, with_holes
 
 TRAIN, NEW = AR2[:250], AR2[250:]
@@ -282,3 +283,15 @@ def test_the_lags_of_a_straight_line_are_told_apart():
     model = ARRegressor(1, method="ols").fit(lag_matrix(line, 3)[:, ::-1], line[3:])
     assert model.observed_ == {0: 3, 1: 2, 2: 1}
     assert_allclose(model.predict([[47, 48, 49]]), [50])
+
+
+@pytest.mark.parametrize("kind", [ARRegressor, LagRegressor, LagFeatures])
+def test_an_order_beside_lags_is_said_to_have_no_effect(kind):
+    with says("order=2 has no effect"):
+        kind(order=2, lags=[1, 24]).fit(simulate([0.5], 100))
+
+
+def test_a_frame_of_several_columns_as_y_is_refused_for_that():
+    frame = pd.DataFrame({"a": simulate([0.5], 50), "b": noise(50, 1)})
+    with pytest.raises(ValueError, match="one series, but has 2 columns"):
+        ARRegressor(2).fit(frame, frame)
