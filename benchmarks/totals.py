@@ -11,6 +11,7 @@ from sklearn.base import clone
 from sklearn.linear_model import Ridge
 
 from benchmarks.measure import Row
+from benchmarks.real_series import read_case
 from skar import ARMARegressor, ARRegressor, AutoForecaster, Forecast, LagRegressor
 
 N, STEPS, RUN_IN = 365, 14, 100
@@ -76,8 +77,6 @@ def simulated_totals() -> Iterator[Row]:
 
 def real_totals(data: Path) -> Iterator[Row]:
     """The total of the held-out end of each of the series that `real_series` scores."""
-    from benchmarks.real_series import read_case
-
     cases = [read_case(row) for row in pd.read_csv(data / "real_series.csv").itertuples()]
     cases = [case for case in cases if not np.isnan(case.actual).any()]
     for model in (AutoForecaster(), ARRegressor("aic", diff="auto")):
@@ -91,4 +90,4 @@ def real_totals(data: Path) -> Iterator[Row]:
         yield Row(work, as_text(covered), as_text(LEVELS), worst, " points")
 
 
-BENCHMARKS = [simulated_totals]
+BENCHMARKS = [simulated_totals, real_totals]
