@@ -306,9 +306,12 @@ class ZeroInflated(Distribution):
     @np.errstate(divide="ignore", invalid="ignore")
     def spread(self, probabilities: Array) -> Spread:
         se = self.inner.spread(np.empty(0)).se
-        within = 1 - np.divide.outer(1 - probabilities, self.chance)
-        quantiles = self.inner._at(stdtrit(self.inner.df, within) * se)
-        return Spread(np.sqrt(self.variance()), np.where(within > 0, quantiles, 0 * se))
+        # A quantile lies above the zeros, below them, or among them.
+        upper = 1 - np.divide.outer(1 - probabilities, self.chance)
+        lower = np.divide.outer(probabilities, self.chance)
+        above = np.where(upper > 0, self.inner._at(stdtrit(self.inner.df, upper) * se), 0 * se)
+        below = np.where(lower < 1, self.inner._at(stdtrit(self.inner.df, lower) * se), 0 * se)
+        return Spread(np.sqrt(self.variance()), np.maximum(above, 0) + np.minimum(below, 0))
 
     def sample(self, n_paths: int, rng: np.random.Generator) -> Array:
         # One draw serves all the steps of a path, so what has opened stays open.

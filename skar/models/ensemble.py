@@ -15,6 +15,7 @@ from skar.arrays import Array
 from skar.estimation.box_cox import box_cox
 from skar.estimation.ensemble.closures import chance_of_reopening
 from skar.estimation.ensemble.fit import Ensemble
+from skar.exceptions import warn_of_input
 from skar.filtering.distributions import (
     Distribution,
     Joined,
@@ -136,6 +137,7 @@ class FittedEnsemble(FittedRegressor):
             answers = [(part, self._forecast(origins.part(part))) for part in parts]
             return Joined(local.steps.shape, answers)
 
+        _warn_if_no_longer_constant(ensemble, past.shared)
         members = forecast_members(ensemble, past, local)
         is_positive = local.rows <= past.n_positive
         average: Distribution = mixture(members, _weights_at(ensemble, is_positive))
@@ -149,9 +151,9 @@ class FittedEnsemble(FittedRegressor):
             screened = self._screened(origins, local, past)
             others = [each.fitted.forecast(screened) for each in self.added]
             average = mixture([average, *others], np.array([1 - sum(weights), *weights]))
-        if not ensemble.is_skewed:
-            return Student(average, df)
-        while_open = SkewedStudent(average, df, is_positive, has_floor=ensemble.has_floor)
+        while_open = Student(average, df)
+        if ensemble.is_skewed:
+            while_open = SkewedStudent(average, df, is_positive, has_floor=ensemble.has_floor)
         if ensemble.closures is None or past.opened is None:
             return while_open
         chance = chance_of_reopening(past.opened.n_closed[local.rows], local.leads)
@@ -211,6 +213,18 @@ class FittedEnsemble(FittedRegressor):
         """The positions of the wild values among the known rows."""
         screened = self.known_past().screened
         return np.empty(0, np.int64) if screened is None else self.known_rows_of(screened.outliers)
+
+
+def _warn_if_no_longer_constant(ensemble: Ensemble, y: Array) -> None:
+    if ensemble.extent is None or ensemble.extent.width > 0:
+        return
+    observed = y[~np.isnan(y)]
+    if not np.allclose(observed, observed[:1], atol=0):
+        warn_of_input(
+            "constant",
+            "The series was constant in fit, and has moved since. The model knows of no noise or "
+            "season, so it repeats the last value, with intervals of no width. Call fit again.",
+        )
 
 
 def _weights_at(ensemble: Ensemble, is_positive: Array) -> Array:

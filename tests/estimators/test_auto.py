@@ -142,7 +142,8 @@ def test_holidays_that_shift_the_weekdays_are_reported():
 
 
 def test_a_constant_series_follows_an_update():
-    assert AutoForecaster().fit([0.0] * 20).update([3.0, 5.0]).forecast(1).mean[0] == 5
+    with pytest.warns(InputWarning, match="constant in fit"):
+        assert AutoForecaster().fit([0.0] * 20).update([3.0, 5.0]).forecast(1).mean[0] == 5
 
 
 def test_update_moves_the_origin_and_keeps_the_weights():

@@ -8,7 +8,13 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.model_selection import TimeSeriesSplit
 
-from skar import ARRegressor, AutoForecaster, PanelRegressor, backtest, check_stationarity
+from skar import (
+    ARRegressor,
+    AutoForecaster,
+    PanelRegressor,
+    backtest,
+    check_stationarity,
+)
 from skar.datasets import load_airline
 from skar.filtering.origins import Origins, Series
 
@@ -274,3 +280,43 @@ def test_check_stationarity_names_the_same_season():
     for y, period in [(changed(MONTHS, 30, 900), 12), (shop()[1], 7), (np.tile(AIR[:4], 20), 4)]:
         assert AutoForecaster().fit(y).period_ == period
         assert f"season of {period} rows" in str(check_stationarity(y))
+
+
+def six_days_a_week(n=280):
+    return dated(100 * (1 + 0.05 * NOISE[:n]) * (np.arange(n) % 7 < 6))
+
+
+@pytest.mark.parametrize("row", [-7, -6, -5, -4])
+@pytest.mark.parametrize("factor", [1.4, 1.5, 1.6, 1.8, 3])
+def test_the_way_back_from_a_spike_is_never_taken_for_the_spike(row, factor):
+    y = six_days_a_week()
+    y.iloc[row] *= factor
+    model = AutoForecaster().fit(y[:-14]).update(y[-14 : row + 3])
+    assert set(model.outliers_) <= {len(y) + row}
+    assert model.forecast(7).mean.sum() == pytest.approx(600, rel=0.05)
+
+
+@pytest.mark.parametrize("row", range(-14, -8))
+def test_a_new_level_is_followed_whichever_day_it_begins_on(row):
+    y = six_days_a_week()
+    y.iloc[row:] *= 0.5
+    model = AutoForecaster().fit(y[:-21]).update(y[-21:])
+    assert model.forecast(7).mean.sum() == pytest.approx(300, rel=0.12)
+
+
+def test_refunds_leave_a_closed_day_closed():
+    counts = np.random.default_rng(0).poisson(6, 280) * (np.arange(280) % 7 < 6)
+    forecast = AutoForecaster().fit(dated(changed(counts, [100, 104, 150], -1))).forecast(7)
+    assert_allclose(forecast.mean, AutoForecaster().fit(dated(counts)).forecast(7).mean, rtol=0.1)
+    assert forecast.lower[6] == forecast.upper[6] == 0
+
+
+def test_the_quantiles_of_a_closed_series_that_may_be_negative_are_those_of_its_paths():
+    y = np.r_[2 + NOISE[:200], 0, 0, 0, 0]
+    forecast = AutoForecaster().fit(y).forecast(20)
+    probabilities = [0.004, 0.3, 0.8, 0.95]
+    paths = forecast.sample(200_000, random_state=0)[-1]
+    assert forecast.quantile(probabilities)[-1, 0] < 0
+    assert_allclose(
+        forecast.quantile(probabilities)[-1], np.quantile(paths, probabilities), atol=0.05
+    )

@@ -16,6 +16,8 @@ from skar.estimation.regression import Regression
 from skar.estimation.seasons import Season, calendar_periods, find_periods, find_seasons
 
 FEWEST_USABLE_ROWS = 3
+# So few negative values, such as refunds or a code for "missing", leave zeros their meaning.
+_STRAY_SHARE = 0.05
 
 
 class Cleaned(NamedTuple):
@@ -45,8 +47,8 @@ def clean(
     else:
         periods = calendar_periods(y, period, may_have_longer)
     closures = None
-    # A stray negative value, such as a refund or a code for "missing", leaves zeros their meaning.
-    if may_be_positive and np.count_nonzero(y < 0) <= robust:
+    most_strays = max(_STRAY_SHARE * np.count_nonzero(y > 0), 1)
+    if may_be_positive and np.count_nonzero(y < 0) <= most_strays:
         closures = find_closures(y, regressors, periods)
         opened = closures.open_rows(y, regressors, 0).y
         if np.count_nonzero(~np.isnan(opened + regressors.sum(axis=1))) >= FEWEST_USABLE_ROWS:
@@ -72,7 +74,6 @@ def clean(
 
     is_positive = may_be_positive and not (y[~np.isnan(rest)] < 0).any()
     seasons = find_seasons(rest, periods, may_multiply=is_positive)
-    closures = closures if is_positive else None
     return Cleaned(rest, periods, seasons, closures, effect, screen, is_positive)
 
 

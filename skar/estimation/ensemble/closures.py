@@ -80,7 +80,7 @@ class Closures:
         is_closed = self._are_flagged(regressors)
         for closed in self.phases:
             is_closed |= closed[np.arange(start, start + len(y)) % len(closed)]
-        return np.where(is_closed & (y == 0), np.nan, y)
+        return np.where(is_closed & (y <= 0), np.nan, y)
 
     def _are_flagged(self, regressors: Array) -> Array:
         is_flagged = np.zeros(regressors.shape[:-1], bool)

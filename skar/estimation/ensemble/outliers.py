@@ -47,6 +47,14 @@ class Screened(NamedTuple):
     jumps: Array  # for each origin from 0 to len(y), how far off its last value is, if wild
 
 
+class _WildRun(NamedTuple):
+    """Wild values in a row."""
+
+    first: int
+    stop: int
+    is_hindsight: bool = False  # only the way back from them was wild, and not the way there
+
+
 @stored_as("outlier_screen")
 @dataclass(frozen=True)
 class Screen:
@@ -79,9 +87,9 @@ class Screen:
         if len(rows) and 0 < np.count_nonzero(y[: rows[0]] <= 0) < PERSISTENCE:
             is_outlier[: rows[0]] = y[: rows[0]] <= 0  # these have no logarithm to be judged by
             revisions.append(ends[0])
-        for first, stop in self._wild_runs(path, rows):
+        for first, stop, is_hindsight in self._wild_runs(path, rows):
             errors = path[first:stop] - path[first - 1]
-            is_far = abs(errors[0]) > self.far
+            is_far = abs(errors[0]) > self.far and not is_hindsight
             for i, error in enumerate(errors[: PERSISTENCE - 1] if is_far else [], first):
                 jump = y[rows[i]] - np.exp(scaled[rows[i]] - error) if self.in_logs else error
                 jumps[ends[i] : ends[i + 1]] = jump
@@ -101,7 +109,7 @@ class Screen:
             is_new = errors.min() > earlier.max() or errors.max() < earlier.min()
             has_ratio = not self.in_logs or (y[rows[first - 1 : stop]] > 0).all()
             if is_far and is_new and has_ratio:
-                shifts[rows[first]] = float(np.median(errors))
+                shifts[rows[first]] = float(np.median(errors) - np.median(earlier[-PERSISTENCE:]))
                 levels[rows[first] :] += shifts[rows[first]]
         values = y / np.exp(levels[:-1]) if self.in_logs else y - levels[:-1]
         values[is_outlier] = np.nan
@@ -126,22 +134,25 @@ class Screen:
         pairs = zip(self.shifts, self.shift_steps, strict=True)
         return float(sum(shift for shift, step in pairs if step > start))
 
-    def _wild_runs(self, path: Array, rows: Array) -> list[tuple[int, int]]:
-        """The start and stop of each run of wild values in ``path``, which has no holes."""
-        # Across a hole, the series may have wandered further.
+    def _wild_runs(self, path: Array, rows: Array) -> list[_WildRun]:
+        """Those of ``path``, which has no holes."""
         changes = np.zeros(len(path))
-        changes[1:] = (path[1:] - path[:-1]) / np.sqrt(rows[1:] - rows[:-1])
+        changes[1:] = np.diff(path) / np.sqrt(_unusual_gaps(rows, len(self.changes)))
         found = []
         settled = 0
         for first in np.flatnonzero(np.abs(changes) > self.limit).tolist():
             if first < settled or self._has_precedent(changes, rows, first):
                 continue
             near = min(abs(path[first] - path[first - 1]) / 2, 1.5 * self.limit)
+            if first > max(settled, 1) and abs(path[first] - path[first - 2]) < near:
+                found.append(_WildRun(first - 1, first, is_hindsight=True))
+                settled = first + 1
+                continue
             stop = first + 1
             last = min(first + PERSISTENCE, len(path))
             while stop < last and abs(path[stop] - path[first - 1]) >= near:
                 stop += 1
-            found.append((first, stop))
+            found.append(_WildRun(first, stop))
             # The value that ends a shorter run is the way back from it.
             settled = stop if stop - first == PERSISTENCE else stop + 1
         return found
@@ -201,6 +212,17 @@ def fit_screen(y: Array, periods: Sequence[int], may_multiply: bool) -> Screen |
     if in_logs:
         far = min(far, np.log(_FAR_FACTOR))
     return replace(screen, far=float(max(far, limit))).anchored(y)
+
+
+def _unusual_gaps(rows: Array, period: int) -> Array:
+    """The steps between observed rows, in which a series wanders, over those of a cycle earlier.
+
+    A hole that comes in every cycle, as a closed day does, is part of the usual change.
+    """
+    gaps = np.diff(rows)
+    earlier = np.searchsorted(rows[1:], rows[1:] - period)
+    usual = np.where(rows[1:][earlier] == rows[1:] - period, gaps[earlier], 1)
+    return np.asarray(np.maximum(gaps / usual, 1) if period > 1 else gaps)
 
 
 def _n_largest(errors: Array) -> int:
