@@ -26,7 +26,9 @@ def main() -> int:
     known = [*GROUPS, *(each.__name__ for group in GROUPS.values() for each in group)]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=", ".join(known))
-    parser.add_argument("--data", type=Path, help="the folder with ETTh1.csv and real_series.csv")
+    parser.add_argument(
+        "--data", type=Path, help="the folder with ETTh1.csv, real_series.csv and m4/"
+    )
     arguments = parser.parse_args()
     names = set(arguments.names)
     if unknown := names - set(known):

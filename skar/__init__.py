@@ -53,7 +53,7 @@ _install_format_1_paths(
     {"skar.estimators.forecast.Forecast": Forecast, "skar.estimators.summary.Summary": Summary}
 )
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 __all__ = [
     "ARFIMAProcess",

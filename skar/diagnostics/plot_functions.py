@@ -196,7 +196,7 @@ def plot_impulse_response(
         ``process_``.
     n : int, default=40
         The number of steps to draw, from the step of the noise itself.
-    ax : matplotlib Axes, or an array of them for a grid, optional
+    ax : matplotlib Axes, or array of Axes of shape (n_series, n_series), optional
         The axes to draw on. By default a new figure is made.
     orthogonal : bool, default=False
         Whether the shocks of a vector model are orthogonal, as in `VARProcess`.

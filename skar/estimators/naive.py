@@ -60,6 +60,8 @@ class NaiveForecaster(SeriesRegressor[FittedNaive]):
     ----------
     period_ : int
         The number of rows in the cycle that is repeated.
+    observed : str
+        It is always "auto", so the columns that hold the series are found from their values.
     observed_ : dict
         The columns of X that were read as the series, as ``{position: lag}``.
     n_features_in_ : int

@@ -159,7 +159,7 @@ def test_backtests_equal_a_loop_of_forecasts():
     cv = TimeSeriesSplit(2, test_size=4)
     predicted = backtest(AutoForecaster(), AIRLINE, cv=cv, horizon=3)
     for train, test in cv.split(AIRLINE):
-        model = AutoForecaster().fit(AIRLINE.iloc[train])
+        model = AutoForecaster().fit(AIRLINE.iloc[train[:-2]])  # up to the first origin
         expected = [model.forecast(3, history=AIRLINE[: t - 2]).mean[-1] for t in test]
         assert_allclose(predicted[test], expected, rtol=1e-6)
 

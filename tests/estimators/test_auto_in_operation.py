@@ -301,7 +301,8 @@ def test_a_new_level_is_followed_whichever_day_it_begins_on(row):
     y = six_days_a_week()
     y.iloc[row:] *= 0.5
     model = AutoForecaster().fit(y[:-21]).update(y[-21:])
-    assert model.forecast(7).mean.sum() == pytest.approx(300, rel=0.12)
+    # The shift is a difference of two medians of three, with a standard error of 5%.
+    assert model.forecast(7).mean.sum() == pytest.approx(300, rel=0.15)
 
 
 def test_refunds_leave_a_closed_day_closed():

@@ -32,7 +32,13 @@ def members(cls):
 
 def public_api():
     # Users do not build these.
-    results = (skar.Forecast, skar.Summary, skar.StationarityReport, skar.InputWarning)
+    results = (
+        skar.Forecast,
+        skar.Summary,
+        skar.StationarityReport,
+        skar.Evaluation,
+        skar.InputWarning,
+    )
     for module, prefix in ((skar, ""), (skar.datasets, "datasets.")):
         for name in module.__all__:
             item = getattr(module, name)

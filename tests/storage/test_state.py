@@ -5,6 +5,7 @@ from datetime import UTC, date, datetime, time, timedelta, timezone
 from zoneinfo import ZoneInfo
 
 import joblib
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -65,6 +66,7 @@ def test_everything_comes_back_whole(store, tmp_path):
         (folder := tmp_path / name).mkdir()
         numbers, labels = answers(store(original, folder), name)
         expected, expected_labels = answers(original, name)
+        plt.close("all")
         assert labels == expected_labels, name
         for key, values in expected.items():
             assert_array_equal(numbers[key], values, err_msg=f"{name}: {key}")

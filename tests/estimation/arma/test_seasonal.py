@@ -104,7 +104,7 @@ def test_folds_get_what_they_would_get_alone(make, horizon):
     estimator, cv = make(period="auto", box_cox="auto"), TimeSeriesSplit(3, test_size=6)
     found, errors = backtest(estimator, DATED, cv=cv, horizon=horizon), []
     for train, test in cv.split(Y):
-        alone = clone(estimator).fit(DATED.iloc[train])
+        alone = clone(estimator).fit(DATED.iloc[: len(train) + 1 - horizon])  # to the first origin
         expected = [alone.forecast(horizon, history=Y[: t + 1 - horizon]).mean[-1] for t in test]
         assert_allclose(found[test], expected, rtol=1e-6)
         errors.append(np.abs(expected - Y[test]).mean())
