@@ -22,6 +22,8 @@ _PATHS_FOR_TOTALS = 4096
 FEWEST_PATHS = 200
 # Paths are simulated, and kept, in arrays of up to this many numbers.
 PATH_NUMBERS = 20_000_000
+# A smaller mean counts as the first of these, so that a forecast of zero still has an interval.
+_MEANS_OVER_SE = np.geomspace(0.1, 1000, 50)
 
 Value = TypeVar("Value")
 
@@ -263,14 +265,25 @@ class Student(Distribution):
 
 @stored_as("skewed_student")
 class SkewedStudent(Student):
-    """For the origins that ``is_positive`` marks, the intervals lean upwards at the same width."""
+    """For the origins that ``is_positive`` marks, the intervals lean upwards at the same width.
+
+    The point forecast is the median. With ``keeps_mean`` all values are lowered until it is their
+    expectation, or else the lean and the floor would add to every step of a total.
+    """
 
     def __init__(
-        self, inner: Distribution, df: float, is_positive: Array, *, has_floor: bool
+        self,
+        inner: Distribution,
+        df: float,
+        is_positive: Array,
+        *,
+        has_floor: bool,
+        keeps_mean: bool = False,
     ) -> None:
         super().__init__(inner, df)
         self.is_positive = is_positive
         self.has_floor = has_floor
+        self.keeps_mean = keeps_mean
         self.floor = np.where(is_positive & has_floor, 0.0, -np.inf)
         self.mean = np.maximum(self.mean, self.floor)
 
@@ -279,14 +292,32 @@ class SkewedStudent(Student):
 
     def stored_fields(self) -> dict[str, Any]:
         own = {"is_positive": self.is_positive, "has_floor": self.has_floor}
-        return super().stored_fields() | own
+        return super().stored_fields() | own | {"keeps_mean": self.keeps_mean}
 
     def _at(self, errors: Array) -> Array:
-        # The bounds are symmetric in the square root of y, until the lower one comes to zero.
-        size = np.abs(errors)
-        lean = size * np.minimum(size / np.maximum(4 * np.abs(self.mean), 1e-150), 0.5)
+        lean = _lean(self.mean, errors)
+        if self.keeps_mean:
+            se = np.sqrt(self.variance())
+            drops = _drops_that_keep_the_mean(self.df)
+            lean = lean - se * np.interp(self.mean / np.maximum(se, 1e-150), _MEANS_OVER_SE, drops)
         lean = np.where(self.is_positive, lean, 0.0)
         return np.asarray(np.maximum(self.mean + lean + errors, self.floor))
+
+
+def _lean(mean: Array, errors: Array) -> Array:
+    """What makes bounds symmetric in the square root of y, until the lower one comes to zero."""
+    size = np.abs(errors)
+    return np.asarray(size * np.minimum(size / np.maximum(4 * np.abs(mean), 1e-150), 0.5))
+
+
+def _drops_that_keep_the_mean(df: float) -> Array:
+    """For each of `_MEANS_OVER_SE`, the d at which max(value - d, 0) has that expectation."""
+    n = 500
+    errors = stdtrit(df, 1 - (np.arange(n) + 0.5) / n)[:, None]
+    values = _MEANS_OVER_SE + _lean(_MEANS_OVER_SE, errors) + errors
+    # If the largest j values stay above zero, they alone make up the sum. The true j needs most.
+    excess = np.cumsum(values, axis=0) - n * _MEANS_OVER_SE
+    return np.asarray((excess / np.arange(1, n + 1)[:, None]).max(axis=0))
 
 
 @stored_as("zero_inflated")

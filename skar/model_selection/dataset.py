@@ -218,7 +218,10 @@ class Dataset:
             values = series
         elif len(X) != len(values):
             raise ValueError(f"X has {len(X)} rows and y has {len(values)}. They must be as many.")
-        return cls(as_columns(X), y if target.date_column is None else values, values)
+        # A search over one of skar's own regressors takes a series as it is.
+        if not isinstance(getattr(estimator, "estimator", None), SeriesRegressor):
+            X = as_columns(X)
+        return cls(X, y if target.date_column is None else values, values)
 
     def folds(self, cv: Any, groups: Any = None) -> list[Fold]:
         """The rows of each fold."""

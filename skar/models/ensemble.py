@@ -153,7 +153,13 @@ class FittedEnsemble(FittedRegressor):
             average = mixture([average, *others], np.array([1 - sum(weights), *weights]))
         while_open = Student(average, df)
         if ensemble.is_skewed:
-            while_open = SkewedStudent(average, df, is_positive, has_floor=ensemble.has_floor)
+            while_open = SkewedStudent(
+                average,
+                df,
+                is_positive,
+                has_floor=ensemble.has_floor,
+                keeps_mean=ensemble.keeps_mean,
+            )
         if ensemble.closures is None or past.opened is None:
             return while_open
         chance = chance_of_reopening(past.opened.n_closed[local.rows], local.leads)

@@ -19,7 +19,7 @@ from skar.arrays import Array
 from skar.exceptions import warn_of_input
 from skar.filtering.lag_recursion import LagTerms
 from skar.inputs.containers.categories import Coded
-from skar.inputs.containers.frames import frame_of_columns
+from skar.inputs.containers.frames import frame_of_columns, make_frame
 from skar.inputs.roles.categories import UNSEEN, Category
 from skar.inputs.roles.columns import ColumnRoles
 from skar.storage.state import stored_as
@@ -101,8 +101,11 @@ class Features:
         """The regressor's X. A category that is handed over has no level for `UNSEEN`."""
         if self.units is not None:
             table = self.units.apply(table)
-        if self.library is None and not self.categories and not self.calendar:
-            return table
+        if not (self.categories or self.calendar):
+            if self.library is None:
+                return table
+            if not self.dtypes:
+                return make_frame(table, list(self.names), None, self.library)
         columns: list[Any] = []
         for j, values in enumerate(table.T):
             category = self.categories.get(j)

@@ -321,3 +321,14 @@ def test_the_quantiles_of_a_closed_series_that_may_be_negative_are_those_of_its_
     assert_allclose(
         forecast.quantile(probabilities)[-1], np.quantile(paths, probabilities), atol=0.05
     )
+
+
+@pytest.mark.parametrize("rate", [0.05, 0.3, 1, 3])
+def test_the_total_of_small_counts_is_centred_on_the_sum_of_their_means(rate):
+    counts = np.random.default_rng(1).poisson(rate, 365)
+    forecast = AutoForecaster(1).fit(counts).forecast(28)
+    totals = forecast.cumsum()
+    paths = forecast.sample(4000, random_state=0)
+    assert paths.sum(axis=0).mean() == pytest.approx(totals.mean[-1], rel=0.03)
+    assert totals.lower[-1] < 28 * rate < totals.upper[-1]
+    assert_allclose(pickle.loads(pickle.dumps(forecast)).quantile(0.9), forecast.quantile(0.9))

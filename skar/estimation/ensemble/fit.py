@@ -80,6 +80,7 @@ class Ensemble:
     closures: Closures | None = None
     screen: Screen | None = None
     extent: Extent | None = None  # forecasts far beyond it are damped
+    keeps_mean: bool = False  # zeros are common, so the members forecast a mean and no median
 
 
 class _MemberGroup(NamedTuple):
@@ -158,6 +159,7 @@ def _plan(task: EnsembleTask) -> _Plan:
         closures=cleaned.closures,
         screen=cleaned.screen,
         extent=Extent(float(np.ptp(observed)), len(observed)),
+        keeps_mean=cleaned.is_positive and not has_logarithm(y),
     )
     return _Plan(ensemble, _groups(ensemble, y))
 
