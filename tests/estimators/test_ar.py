@@ -136,7 +136,7 @@ def test_mle_at_the_boundary_suggests_diff(x, order):
         ({"lags": 7}, "list of lags"),
         ({"lags": [0]}, "each of lags"),
         ({"lags": [1, 1]}, "twice"),
-        ({"lags": [499]}, "too short"),
+        ({"order": 1, "lags": [499]}, "too short"),
         ({"lags": [2], "method": "burg"}, "method='ols'"),
         ({"fit_intercept": "no"}, "True or False"),
         ({"max_history": -1}, "max_history"),

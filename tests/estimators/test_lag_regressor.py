@@ -188,6 +188,6 @@ def test_lag_features_with_lags_and_windows():
 def test_lag_features_cannot_forecast_and_say_so():
     lags = LagFeatures(3).fit(AR2)
     lags.transform([np.nan])
-    copy.copy(lags).set_params(lags=[7]).fit(AR2).transform([np.nan] * 7)
+    copy.copy(lags).set_params(order=1, lags=[7]).fit(AR2).transform([np.nan] * 7)
     with says("LagRegressor"):
         lags.transform([1.0, np.nan, np.nan])

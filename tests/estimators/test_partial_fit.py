@@ -93,7 +93,7 @@ def test_dates_gaps_and_single_values():
     ("options", "X", "reason"),
     [
         ({"method": "mle"}, AR2, "mle"),
-        ({"lags": [1, 3]}, AR2, "lags="),
+        ({"lags": [2]}, AR2, "lags="),
         ({"alpha": 3.0}, AR2, "alpha="),
         ({"diff": "auto"}, AR2, "diff='auto'"),
         ({"observed": {0: 0}}, np.column_stack([AR2, noise(300, 4)]), "regressors"),
