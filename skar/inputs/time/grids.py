@@ -313,7 +313,8 @@ def infer_grid(labels: TimeIndex) -> GridFit:
     best = min(fits, key=lambda fit: fit.share_absent, default=GridFit(None))
     if not best.is_regular and labels.kind == "date" and labels.library == "pandas":
         freq = labels.native().freq
-        if freq is not None:
+        # pandas infers business hours for any eight hours a day, even from 08:00 or at weekends.
+        if freq is not None and OffsetGrid(freq).count(labels[:1], labels) is not None:
             return GridFit(OffsetGrid(freq))
     if best.share_absent > 0.5:
         return GridFit(None)

@@ -11,6 +11,7 @@ from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 
 import skar
 from skar import ARRegressor
+from tests.inputs.cases import says
 from tests.series import A, noise, polars_dates
 
 X = A[:60]
@@ -259,3 +260,11 @@ def test_dates_that_would_overflow_give_step_numbers():
 def test_every_estimator_keeps_dates(estimator):
     for data in (DAILY[:497].to_frame("y"), polars_frame(DAYS[:497], A[:497])):
         assert list(map(pd.Timestamp, estimator.fit(data).forecast(3).index)) == list(DAYS[497:])
+
+
+def test_opening_hours_from_eight_are_not_taken_for_business_hours_from_nine():
+    hours = pd.date_range("2024-01-01", periods=24 * 28, freq="h")
+    hours = pd.DatetimeIndex(hours[(hours.hour >= 8) & (hours.hour < 16)].to_numpy())
+    with says("not evenly spaced"):
+        model = ARRegressor().fit(pd.Series(noise(len(hours)), hours))
+    assert "frequency" not in model.summary()
