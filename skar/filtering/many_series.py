@@ -19,6 +19,7 @@ from skar.filtering.errors import EVERY_ORIGIN, Innovations, Term
 from skar.filtering.model import ARIMAModel, intercept_of
 from skar.filtering.origins import Origins
 from skar.filtering.predict import forecast_series
+from skar.process.levinson import ar_to_pacf_by_column
 from skar.process.polynomials import ar_polynomial, padded
 from skar.storage.state import stored_as
 
@@ -265,7 +266,7 @@ def _predict_block(models: ARModels, values: Array, is_new: bool, exact: bool) -
 def _start_up(models: ARModels, path: Array) -> Array:
     """Predictions for the first rows, by the models of lower orders. They fill its holes too."""
     weights, constant = models.recursion()
-    pacf = _partial_autocorrelations(models.coef)
+    pacf = ar_to_pacf_by_column(models.coef, bound=1 - 1e-6)
     lower = np.zeros_like(models.coef)
     undo = np.array([[0, 1, 2], [0, 0, -1]])[:, models.diff]  # weights that undo the differences
     centre = models.centre - np.where(models.diff == 0, models.marginal_mean, 0)
@@ -287,15 +288,6 @@ def _start_up(models: ARModels, path: Array) -> Array:
         np.copyto(path[t], mean[t], where=np.isnan(path[t]))
         changes[t] = np.where(order < 0, 0.0, path[t] - level)
     return mean
-
-
-def _partial_autocorrelations(coef: Array) -> Array:
-    """Those of each column. A model that is not clearly stationary has NaN among them."""
-    pacf = np.empty_like(coef)
-    for k in reversed(range(len(coef))):
-        r = pacf[k] = np.where(np.abs(coef[k]) < 1 - 1e-6, coef[k], np.nan)
-        coef = (coef[:k] + r * coef[:k][::-1]) / ((1 - r) * (1 + r))
-    return pacf
 
 
 def run_recursion(weights: Array, past: Array, forcing: Array) -> Array:

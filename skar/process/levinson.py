@@ -77,6 +77,15 @@ def ar_to_pacf(coef: Array) -> Array | None:
     return pacf
 
 
+def ar_to_pacf_by_column(coef: Array, bound: float) -> Array:
+    """Those of each column. A model with one of at least ``bound`` in size has NaN among them."""
+    pacf = np.empty_like(coef)
+    for k in reversed(range(len(coef))):
+        partial = pacf[k] = np.where(np.abs(coef[k]) < bound, coef[k], np.nan)
+        coef = (coef[:k] + partial * coef[:k][::-1]) / ((1 - partial) * (1 + partial))
+    return pacf
+
+
 def pacf_to_acf(pacf: Array) -> Array:
     """Autocorrelations at lags 0..p from partial autocorrelations at lags 1..p."""
     rho = np.ones(len(pacf) + 1)

@@ -16,6 +16,7 @@ from skar.estimation.records import ARSettings, Estimates
 from skar.filtering.many_series import run_recursion
 from skar.filtering.model import ARIMAModel, intercept_of
 from skar.filtering.predict import predict_rows
+from skar.process.levinson import ar_to_pacf_by_column
 from skar.process.polynomials import (
     ar_polynomial,
     difference_polynomial,
@@ -198,17 +199,7 @@ def _remove_bias(coef: Array, bias: Array) -> Array:
     pending = np.arange(coef.shape[1])
     for share in np.linspace(1, 0.1, 10):
         trial = coef[:, pending] - share * bias
-        accepted = _are_stationary(trial)
+        accepted = ~np.isnan(ar_to_pacf_by_column(trial, bound=1)).any(axis=0)
         result[:, pending[accepted]] = trial[:, accepted]
         pending = pending[~accepted]
     return result
-
-
-def _are_stationary(coef: Array) -> Array:
-    """Levinson's recursion in reverse: all partial autocorrelations must lie inside -1..1."""
-    stable = np.ones(coef.shape[1], bool)
-    while len(coef):
-        stable &= np.abs(coef[-1]) < 1
-        partial = np.where(stable, coef[-1], 0)
-        coef = (coef[:-1] + partial * coef[:-1][::-1]) / (1 - partial**2)
-    return stable
