@@ -41,7 +41,7 @@ def main() -> int:
     for group, members in GROUPS.items():
         chosen = [each for each in members if not names or names & {group, each.__name__}]
         if chosen:
-            print(f"\n{group}\n\n| Work | skar | Compared with | Result | Target |\n{'|---' * 5}|")
+            print(f"\n{group}\n\n| Work | skar | Compared with | Result | Bound |\n{'|---' * 5}|")
         for benchmark in chosen:
             needs_data = "data" in signature(benchmark).parameters
             if needs_data and arguments.data is None:
@@ -50,7 +50,7 @@ def main() -> int:
             for row in benchmark(arguments.data) if needs_data else benchmark():
                 print(row, flush=True)
                 missed += not row.is_met
-    print(f"\nTargets missed: {missed}")
+    print(f"\nResults out of bounds: {missed}")
     return min(missed, 1)
 
 

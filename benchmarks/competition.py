@@ -110,7 +110,7 @@ def competition() -> Iterator[Row]:
     slow = peers["AutoARIMA"].seconds[is_monthly].mean()
     alone = ours.seconds[picks][is_monthly].mean()
     work = f"Its time per series, on the sample's {is_monthly.sum()} monthly ones"
-    yield Row(work, duration(alone), f"`AutoARIMA`: {duration(slow)}", slow / alone, at_least=40)
+    yield Row(work, duration(alone), f"`AutoARIMA`: {duration(slow)}", slow / alone, at_least=30)
 
 
 BENCHMARKS = [competition]

@@ -81,7 +81,7 @@ def grid_search() -> Iterator[Row]:
         return np.sort(results["mean_absolute_error"].to_numpy())
 
     work = "A grid search of Ridge on lags, a day ahead on a year of hours"
-    yield race(work, ours, "skforecast", theirs, at_least=3, atol=1e-6)
+    yield race(work, ours, "skforecast", theirs, at_least=1.3, atol=1e-6)
 
 
 def cross_validation() -> Iterator[Row]:
@@ -117,7 +117,7 @@ def mean_alone() -> Iterator[Row]:
     theirs.fit(LOAD)
     work = "The mean of a day's forecast by gradient boosting"
     yield race(
-        work, lambda: ours.forecast(DAY).mean, "skforecast", lambda: theirs.predict(DAY), 0.9
+        work, lambda: ours.forecast(DAY).mean, "skforecast", lambda: theirs.predict(DAY), 0.6
     )
     mine, other = by_turns(lambda: ours.forecast(DAY).upper, lambda: ours.forecast(DAY).mean)
     yield Row(

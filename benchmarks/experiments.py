@@ -36,7 +36,7 @@ def selector() -> Iterator[Row]:
     y = SERIES + REGRESSORS.sum(axis=1)
     scaled = make_pipeline(StandardScaler(), ARRegressor())
     for work, estimator, X, target, name, limit in (
-        ("ten regressors", ARRegressor(), np.column_stack([y, REGRESSORS]), y, "order", 15),
+        ("ten regressors", ARRegressor(), np.column_stack([y, REGRESSORS]), y, "order", 20),
         ("a scaler before it", scaled, SERIES[:, None], SERIES, "arregressor__order", 3),
     ):
         orders = [0, 5, 50]

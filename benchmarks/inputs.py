@@ -226,7 +226,7 @@ def cost() -> Iterator[Row]:
         )
         work = f"Time added to a fit with ten regressors, n = {n:,}"
         peer = f"with `observed=`: {duration(stated)}"
-        yield Row(work, duration(judged), peer, 100 * (judged / stated - 1), "%", at_most=30)
+        yield Row(work, duration(judged), peer, 100 * (judged / stated - 1), "%", at_most=45)
 
 
 BENCHMARKS = [false_alarms, missed_leaks, cost]

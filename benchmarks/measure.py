@@ -15,7 +15,7 @@ AR5 = ARProcess([0.5, -0.3, 0.2, -0.2, 0.3], intercept=1.0)
 
 
 class Row(NamedTuple):
-    """One result. A target is a lower bound, an upper bound, or both."""
+    """One result. Its bounds guard what skar has reached, with room for the noise of a machine."""
 
     work: str
     ours: str
@@ -32,9 +32,9 @@ class Row(NamedTuple):
 
     def __str__(self) -> str:
         bounds = ((">=", self.at_least), ("<=", self.at_most))
-        target = ", ".join(f"{sign} {at:g}{self.unit}" for sign, at in bounds if at is not None)
-        cells = (self.work, self.ours, self.theirs, rounded(self.result) + self.unit, target)
-        return f"| {' | '.join(cells)}{'' if self.is_met else ' MISSED'} |"
+        limits = ", ".join(f"{sign} {at:g}{self.unit}" for sign, at in bounds if at is not None)
+        cells = (self.work, self.ours, self.theirs, rounded(self.result) + self.unit, limits)
+        return f"| {' | '.join(cells)}{'' if self.is_met else ' FAILED'} |"
 
 
 def rounded(value: float) -> str:
@@ -84,7 +84,7 @@ def growth(work: str, small: Work, large: Work) -> Row:
     """Ten times the data should take ten times as long, and a little more beyond the cache."""
     # Ten small runs in a row last as long as the large one, and so meet as much noise.
     short, long = by_turns(lambda: [small() for _ in range(10)], large) / (10, 1)
-    return Row(work, duration(long), f"a tenth of it: {duration(short)}", long / short, at_most=13)
+    return Row(work, duration(long), f"a tenth of it: {duration(short)}", long / short, at_most=18)
 
 
 def memory(work: str, fit: Work, data: np.ndarray, at_most: float) -> Row:

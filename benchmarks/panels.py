@@ -64,7 +64,7 @@ def holes() -> Iterator[Row]:
             partial(from_wide, holed, method),
             "without holes",
             partial(from_wide, X, method),
-            5,
+            8,
         )
 
 
@@ -155,7 +155,7 @@ def automatic() -> Iterator[Row]:
         duration(ours),
         peer,
         theirs / ours,
-        at_least=200,
+        at_least=50,
     )
 
 

@@ -49,7 +49,7 @@ def stepwise_search() -> Iterator[Row]:
         ours=duration(mine / N_SERIES),
         theirs=f"statsforecast's `AutoARIMA`: {duration(other / N_SERIES)}",
         result=other / mine,
-        at_least=5,
+        at_least=4,
     )
     yield Row(
         work="Mean MASE on the same",

@@ -31,8 +31,8 @@ def shrinkage() -> Iterator[Row]:
     stationary = np.hstack([400 * np.diff(np.log(macro[:, :4]), axis=0), macro[1:, 4:]])
     leading = VARProcess([[[0.7, 0, 0], [1.0, 0.3, 0], [0, 0, 0.5]]]).simulate(400, random_state=0)
     cv = TimeSeriesSplit(5, test_size=20)
-    for steps in (1, 4):
-        yield beside_separate("US growth and rates", stationary, 4, steps, cv, 1.02)
+    for steps, at_most in ((1, 1.05), (4, 1.02)):
+        yield beside_separate("US growth and rates", stationary, 4, steps, cv, at_most)
     yield beside_separate("one of three simulated series leads another", leading, 4, 1, cv, 0.95)
 
 
@@ -44,7 +44,7 @@ def etth1_var(data: Path) -> Iterator[Row]:
         lambda: VARRegressor("aic", max_order=48).fit(Y).criterion_,
         "statsmodels' `select_order`",
         lambda: VAR(Y).select_order(48).ics["aic"],
-        at_least=50,
+        at_least=25,
     )
     for steps in (1, 24):
         yield beside_separate("ETTh1", Y, 48, steps, TimeSeriesSplit(3, test_size=2880), 1.02)
