@@ -44,7 +44,7 @@ def etth1_var(data: Path) -> Iterator[Row]:
         lambda: VARRegressor("aic", max_order=48).fit(Y).criterion_,
         "statsmodels' `select_order`",
         lambda: VAR(Y).select_order(48).ics["aic"],
-        at_least=25,
+        at_least=35,
     )
     for steps in (1, 24):
         yield beside_separate("ETTh1", Y, 48, steps, TimeSeriesSplit(3, test_size=2880), 1.02)
