@@ -85,12 +85,12 @@ def honest_counts(seed: int) -> tuple[pd.DataFrame, np.ndarray]:
     is_hourly = rng.random() < 0.6
     start = pd.Timestamp("2020") + pd.Timedelta(days=rng.integers(365))
     dates = pd.date_range(start, periods=n, freq="h" if is_hourly else "D")
-    is_holiday = (rng.random(367) < 0.04)[dates.dayofyear]
+    is_holiday = (rng.random(367) < 0.04)[dates.day_of_year]
     is_open = ~is_holiday if rng.random() < 0.5 else np.ones(n, bool)
-    is_open &= (dates.hour >= 8) & (dates.hour < 20) if is_hourly else dates.dayofweek < 6
+    is_open &= (dates.hour >= 8) & (dates.hour < 20) if is_hourly else dates.day_of_week < 6
     weather = np.digitize(autoregression(rng, n, 0.9), [0, 2, 4])
     columns = {
-        "weekday": dates.dayofweek,
+        "weekday": dates.day_of_week,
         "hour": dates.hour,
         "day": dates.day,
         "month": dates.month,
@@ -104,7 +104,7 @@ def honest_counts(seed: int) -> tuple[pd.DataFrame, np.ndarray]:
         "state": np.where(is_open, "open", "closed"),
     }
     daily = rng.uniform(0, 3) * np.cos(2 * np.pi * (dates.hour.to_numpy() - 15) / 24)
-    effects = daily + rng.normal(0, 0.3, 7)[dates.dayofweek] - 0.3 * weather
+    effects = daily + rng.normal(0, 0.3, 7)[dates.day_of_week] - 0.3 * weather
     effects += 0.4 * columns["promotion"] + rng.uniform(0, 0.3) * autoregression(rng, n, 0.8)
     rate = np.exp(rng.uniform(np.log(0.3), np.log(100)) + effects)
     y = rng.poisson(rate * is_open if rng.random() < 0.5 else rate)

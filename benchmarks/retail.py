@@ -29,8 +29,8 @@ def retail_panel(seed: int) -> pd.DataFrame:
     store, item = np.divmod(np.arange(N_STORES * N_ITEMS), N_ITEMS)
     department = item % 7
     level = 2 + rng.normal(0, 0.4, N_STORES)[store] + rng.normal(0, 0.9, N_ITEMS)[item]
-    week = rng.normal(0, 0.25, (7, 7))[department][:, dates.dayofweek]
-    angle = 2 * np.pi * dates.dayofyear.to_numpy() / 365.25
+    week = rng.normal(0, 0.25, (7, 7))[department][:, dates.day_of_week]
+    angle = 2 * np.pi * dates.day_of_year.to_numpy() / 365.25
     year = 0.25 * np.sin(angle + rng.uniform(0, 2 * np.pi, 7)[department, None])
     payday = rng.uniform(0, 0.4, N_STORES)[store, None] * (dates.day <= 3)
     drift = lfilter([1], [1, -0.97], rng.normal(0, 0.04, week.shape))

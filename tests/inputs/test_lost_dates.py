@@ -18,7 +18,7 @@ STEPS = np.arange(600)
         (X, slice(100, 110), "those of known rows"),
         (X.assign(y=s + STEPS), slice(450, 460), "would jump"),
         (X.assign(t=STEPS), slice(403, 404), "keeps time"),
-        (X.assign(weekday=s.index.dayofweek), slice(403, 410), "keeps time"),
+        (X.assign(weekday=s.index.day_of_week), slice(403, 410), "keeps time"),
     ],
 )
 def test_misplaced_rows_are_mentioned(frame, rows, sign):

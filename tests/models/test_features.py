@@ -192,7 +192,8 @@ def test_the_calendar_has_the_values_of_pandas(dates):
     given = pd.concat([model.estimator_.fitted_, model.estimator_.asked_])
     dates = dates.start_time if isinstance(dates, pd.PeriodIndex) else dates
     for name in CALENDAR:
-        expected = dates.isocalendar().week if name == "week" else getattr(dates, name)
+        attribute = name.replace("dayof", "day_of_")
+        expected = dates.isocalendar().week if name == "week" else getattr(dates, attribute)
         assert given[name].tolist() == expected.tolist()[1:], name
 
 

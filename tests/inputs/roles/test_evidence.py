@@ -274,7 +274,7 @@ def test_small_counts_do_not_incriminate_the_calendar(seed):
     )
     is_open = (hours.hour >= 8) & (hours.hour < 20) & (hours.day != 14)
     for frame in (
-        pd.DataFrame({"y": rng.poisson(level), "weekday": hours.dayofweek}),
+        pd.DataFrame({"y": rng.poisson(level), "weekday": hours.day_of_week}),
         pd.DataFrame({"y": rng.poisson(9 * is_open), "open": is_open}),
     ):
         ARRegressor().fit(frame[:1200], frame["y"][:1200]).forecast(48, X=frame[1200:])
