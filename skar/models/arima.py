@@ -21,14 +21,8 @@ from skar.estimation.regression import Regression, regression_effect, regression
 from skar.estimation.streaming import RunningSummary
 from skar.estimation.working_series import WorkingSeries
 from skar.exceptions import warn
-from skar.filtering.distributions import (
-    ByColumn,
-    Distribution,
-    Normal,
-    Paths,
-    Spread,
-    standard_deviation,
-)
+from skar.filtering.combined import ByColumn
+from skar.filtering.distributions import Distribution, Normal, Paths, Spread, standard_deviation
 from skar.filtering.errors import Term, scaled_terms
 from skar.filtering.many_series import ARModels, forecast_many, resume_rows
 from skar.filtering.origins import Origins, Series

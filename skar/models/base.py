@@ -9,7 +9,8 @@ from typing import Any, Self
 import numpy as np
 
 from skar.arrays import Array, has_nan, observed_span
-from skar.filtering.distributions import Distribution, Joined
+from skar.filtering.combined import Joined
+from skar.filtering.distributions import Distribution
 from skar.filtering.errors import Positions
 from skar.filtering.origins import Origins, Series
 from skar.inputs.known_rows import KnownRows, scatter

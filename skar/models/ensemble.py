@@ -16,15 +16,10 @@ from skar.estimation.box_cox import box_cox
 from skar.estimation.ensemble.closures import chance_of_reopening
 from skar.estimation.ensemble.fit import Ensemble
 from skar.exceptions import warn_of_input
-from skar.filtering.distributions import (
-    Distribution,
-    Joined,
-    SkewedStudent,
-    Student,
-    ZeroInflated,
-    mixture,
-)
+from skar.filtering.combined import Joined
+from skar.filtering.distributions import Distribution, mixture
 from skar.filtering.origins import Origins
+from skar.filtering.student import SkewedStudent, Student, ZeroInflated
 from skar.inputs.known_rows import KnownRows
 from skar.inputs.roles.columns import Predictors
 from skar.inputs.time.local_clock import LocalClock, at_local_rows

@@ -14,7 +14,8 @@ from skar.estimation.pool import Gather, Pool, PoolPart
 from skar.estimation.records import Estimates
 from skar.estimators.subclasses import overrides
 from skar.exceptions import warn_of_input
-from skar.filtering.distributions import Distribution, Rescaled
+from skar.filtering.combined import Rescaled
+from skar.filtering.distributions import Distribution
 from skar.filtering.many_series import ARModels, forecast_many
 from skar.filtering.origins import Origins, Series
 from skar.inputs.known_rows import KnownRows
