@@ -47,7 +47,15 @@ INDEXES = {
     "custom_business_days": pd.date_range("2024-01-01", periods=66, freq=WORKDAY),
     "business_hours": pd.date_range("2024-01-01", periods=66, freq="bh"),
     "years": pd.RangeIndex(1900, 1966),
+    "months_as_integers": pd.Index([100 * (2019 + i // 12) + i % 12 + 1 for i in range(66)]),
 }
+
+
+class OwnForecast(skar.ARRegressor):
+    """A subclass that a panel has to ask through its public method."""
+
+    def forecast(self, steps, **options):
+        return super().forecast(steps, **options)
 
 
 def fit_all():
@@ -61,6 +69,7 @@ def fit_all():
     wide = np.column_stack([SERIES, noise(60)])
     in_polars = pl.DataFrame({"when": polars_dates(INDEXES["named_zone"][:60]), "y": SERIES})
     holidays = pd.bdate_range("2024-01-01", periods=61).delete(20)
+    pooled_average = skar.PanelRegressor(skar.AutoForecaster(), pooled=True).fit(PANEL)
     dated = {
         name: skar.ARRegressor(2).fit(pd.Series(SERIES, index[:60]))
         for name, index in INDEXES.items()
@@ -76,6 +85,9 @@ def fit_all():
         "ar_with_holidays": skar.ARRegressor(2).fit(pd.Series(SERIES, holidays)),
         "ar_on_polars": skar.ARRegressor(2).fit(in_polars),
         "ar_on_a_lag_table": skar.ARRegressor(2).fit(3 * lag_matrix(SERIES, 2) + 1, SERIES[2:]),
+        "ar_on_a_lag_table_with_a_break": skar.ARRegressor(2).fit(
+            np.delete(3 * lag_matrix(SERIES, 2) + 1, 30, axis=0), np.delete(SERIES[2:], 30)
+        ),
         "arma": inspected,
         "arfima": skar.ARFIMARegressor().fit(noise(60)),
         "multi": skar.MultiSeriesARRegressor("bic").fit(wide),
@@ -96,6 +108,10 @@ def fit_all():
             0, 1, diff=1, seasonal_ma_order=1, seasonal_diff=1, box_cox=0
         ).fit(PASSENGERS),
         "automatic": skar.AutoForecaster().fit(PASSENGERS),
+        "automatic_with_regressor": skar.AutoForecaster().fit(frame, frame["y"]),
+        "automatic_with_a_shift": skar.AutoForecaster().fit(SERIES + 50 * (np.arange(60) >= 40)),
+        "automatic_on_a_local_clock": skar.AutoForecaster().fit(pd.Series(SERIES, hours)),
+        "automatic_of_a_pool": pooled_average.get_estimator("s001"),
         "panel": skar.PanelRegressor(skar.ARRegressor("aic")).fit(PANEL),
         "panel_of_arma": skar.PanelRegressor(skar.ARMARegressor()).fit(
             PANEL.set_index(["unique_id", "ds"])
@@ -103,7 +119,7 @@ def fit_all():
         "panel_pooled_lags": skar.PanelRegressor(skar.LagRegressor(Ridge(), 2), pooled=True).fit(
             PANEL
         ),
-        "panel_pooled_average": skar.PanelRegressor(skar.AutoForecaster(), pooled=True).fit(PANEL),
+        "panel_pooled_average": pooled_average,
         "panel_on_dask": skar.PanelRegressor().fit(dd.from_pandas(PANEL, npartitions=2)),
         "vector": skar.VARRegressor(2, alpha=3).fit(pd.DataFrame(with_holes(wide, [59]), days)),
         "naive": skar.NaiveForecaster().fit(PASSENGERS),
@@ -138,7 +154,15 @@ def results():
     """What estimators and functions hand out."""
     models = fit_all()
     in_a_zone = PANEL.assign(ds=PANEL["ds"].dt.tz_localize(ZoneInfo("Asia/Tokyo")))
+    closed = np.append(SERIES + 50, np.zeros(6))
     return {
+        "distribution_of_an_average": models["automatic"].forecast(3),
+        "distribution_under_box_cox": models["seasonal"].forecast(3),
+        "distribution_without_skew": skar.AutoForecaster(box_cox=None).fit(SERIES).forecast(3),
+        "distribution_while_closed": skar.AutoForecaster().fit(closed).forecast(3),
+        "distribution_of_a_pool": models["panel_pooled_lags"].forecast(3),
+        "distribution_of_pooled_totals": models["panel_pooled_lags"].forecast(3).cumsum(),
+        "distribution_of_a_subclass": skar.PanelRegressor(OwnForecast()).fit(PANEL).forecast(3),
         "forecast": models["ar"].forecast(3, interval="bootstrap", random_state=0),
         "forecast_by_date": models["custom_business_days"].forecast(6),
         "forecast_by_period": models["periods"].forecast(3),
@@ -167,6 +191,14 @@ def answers(stored, name):
     """Numbers by name, and labels as text."""
     if isinstance(stored, Pipeline | GridSearchCV):
         return {"predict": stored.predict(NEW_SERIES[:, None])}, []
+    if name.startswith("distribution"):
+        # A pickle holds the bounds themselves. These are worked out anew from the distribution.
+        return {
+            "mean": stored.mean,
+            "quantiles": stored.quantile([0.05, 0.6, 0.99]),
+            "paths": stored.sample(4, random_state=0),
+            "totals": stored.cumsum().upper,
+        }, [*map(str, np.ravel(stored.index))]
     if name == "panel_of_two_ids":
         table = stored.forecast(3).to_frame()
         keys = table[["store", "item", "ds"]]
@@ -216,7 +248,7 @@ def _estimator_answers(model, name):
     del found["format_version_"]
     if isinstance(model, skar.LagFeatures):
         return found | {"transform": model.transform(NEW_SERIES)}, []
-    future = {"X": REGRESSOR[60:]} if name in ("ar_with_regressor", "lag_regressor") else {}
+    future = {"X": REGRESSOR[60:]} if name.endswith("_regressor") else {}
     if "sky" in getattr(model, "feature_names_in_", ()):
         future = {"X": _new_rows(model, name)}
     forecast = model.forecast(6, **future)
@@ -238,7 +270,7 @@ def _new_rows(model, name):
     if "sky" in getattr(model, "feature_names_in_", ()):
         days = pd.bdate_range("2024-01-01", periods=66)[60:]
         return pd.DataFrame({"y": NEW_SERIES, "sky": SKY[60:]}, index=days)
-    if name == "ar_on_a_lag_table":
+    if name.startswith("ar_on_a_lag_table"):
         return 3 * lag_matrix(AR2[58:66], 2) + 1
     if name in ("seasonal", "automatic"):
         return 200 + 10 * NEW_SERIES

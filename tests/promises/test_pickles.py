@@ -9,13 +9,15 @@ from numpy.testing import assert_allclose
 from sklearn.base import BaseEstimator, clone
 
 import skar
-from skar.storage.state import FORMAT_VERSION, KIND
+from skar.storage.state import _CLASSES, FORMAT_VERSION, KIND, Stored
 from tests import brute_force
 from tests.promises.models import NEW_SERIES, SERIES, STORED, answers, fit_all, results, wrapped
 from tests.series import noise
 
 PICKLES = sorted(STORED.glob("format_*/*.pickle"))
 CURRENT = STORED / f"format_{FORMAT_VERSION}"
+# Rounding moves numerical derivatives, and SciPy 1.11 has only eight digits of Student's quantiles.
+TOLERANCES = {"coef_se_": 1e-5, "quantiles": 1e-7, "totals": 1e-7}
 
 # scikit-learn warns of its own estimators, when they come from another of its versions.
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
@@ -27,7 +29,7 @@ def load(path):
 
 def stored_fields(data):
     """The field names of each kind of record within ``data``."""
-    if isinstance(data, BaseEstimator):
+    if isinstance(data, Stored):
         data = {KIND: type(data).__name__} | data.__getstate__()
     if isinstance(data, list | tuple):
         return set().union(*map(stored_fields, data))
@@ -60,9 +62,7 @@ def test_a_released_pickle_answers_as_it_did(path):
     for stored in (load(path), pickle.loads(pickle.dumps(load(path)))):
         numbers, labels = answers(stored, path.stem)
         for name, values in expected.items():
-            # Standard errors come from numerical derivatives, which rounding moves more.
-            tolerance = 1e-5 if name == "coef_se_" else 1e-10
-            assert_allclose(numbers[name], values, tolerance, err_msg=name)
+            assert_allclose(numbers[name], values, TOLERANCES.get(name, 1e-10), err_msg=name)
         assert labels == expected_labels
         if isinstance(stored, BaseEstimator):
             assert repr(clone(stored)) == repr(stored)
@@ -90,6 +90,11 @@ def test_everything_has_a_pickle_in_the_current_format():
     public = (getattr(skar, name) for name in skar.__all__)
     estimators = {each for each in public if BaseEstimator in getattr(each, "__mro__", ())}
     assert {type(model) for model in fit_all().values()} == estimators
+
+
+def test_every_stored_kind_is_in_a_pickle_of_the_current_format():
+    frozen = stored_fields([load(path) for path in CURRENT.glob("*.pickle")])
+    assert set(_CLASSES) - {kind for kind, _ in frozen} == set()
 
 
 def test_no_stored_field_is_lost_without_a_migration():
