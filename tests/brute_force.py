@@ -8,7 +8,11 @@ from scipy.signal import lfilter
 from scipy.special import gamma
 from scipy.stats import multivariate_normal
 
-from tests.series import lag_matrix
+
+def lag_matrix(x, order):
+    """Columns of lags 1..order, for the rows from ``order`` on."""
+    columns = [x[order - k : len(x) - k] for k in range(1, order + 1)]
+    return np.column_stack(columns) if order else np.empty((len(x), 0))
 
 
 def ols(x, order, fit_intercept=True):

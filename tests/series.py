@@ -45,12 +45,6 @@ def polars_dates(index):
     return utc.dt.convert_time_zone(str(index.tz))
 
 
-def lag_matrix(x, order):
-    """Columns of lags 1..order, for the rows from ``order`` on."""
-    columns = [x[order - k : len(x) - k] for k in range(1, order + 1)]
-    return np.column_stack(columns) if order else np.empty((len(x), 0))
-
-
 A = simulate([0.5], 500, mean=10)
 A.flags.writeable = False
 B = [74, 42, 26, 18, 14]

@@ -9,7 +9,8 @@ from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from skar import ARRegressor, LagFeatures
-from tests.series import AR2, lag_matrix, noise
+from tests.brute_force import lag_matrix
+from tests.series import AR2, noise
 
 FRAME = pd.DataFrame({"temp": noise(300, 4), "sales": AR2}, pd.date_range("2024", periods=300))
 

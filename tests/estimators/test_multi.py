@@ -9,15 +9,8 @@ from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 
 from skar import ARProcess, ARRegressor, MultiSeriesARRegressor
 from tests import brute_force
-from tests.series import (
-    each_closed_form,
-    each_method,
-    lag_matrix,
-    noise,
-    simulate,
-    walk,
-    with_holes,
-)
+from tests.brute_force import lag_matrix
+from tests.series import each_closed_form, each_method, noise, simulate, walk, with_holes
 
 PLAIN = np.column_stack([simulate([0.9 - 0.2 * i, -0.3], 160, i, mean=i) for i in range(8)])
 MIXED = np.column_stack(

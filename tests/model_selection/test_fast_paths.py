@@ -19,7 +19,8 @@ from skar.model_selection.dataset import Dataset
 from skar.model_selection.recursion import Recursion
 from skar.model_selection.scoring import OrderScorer
 from skar.model_selection.splits import make_folds
-from tests.series import CLOSED_FORMS, lag_matrix, noise, simulate, with_holes
+from tests.brute_force import lag_matrix
+from tests.series import CLOSED_FORMS, noise, simulate, with_holes
 
 N = 400
 REGRESSORS = np.column_stack([noise(N, 1), simulate([0.9], N, 2), np.eye(3)[np.arange(N) % 3]])

@@ -18,8 +18,9 @@ from sklearn.tree import DecisionTreeRegressor
 from statsmodels.tsa.ar_model import AutoReg
 
 from skar import LagFeatures, LagRegressor, backtest, datasets
+from tests.brute_force import lag_matrix
 from tests.inputs.cases import says
-from tests.series import lag_matrix, noise, simulate
+from tests.series import noise, simulate
 
 SUNSPOTS = datasets.load_sunspots().data
 HOURS = pd.date_range("2024-03-20", periods=400, freq="h", tz="Europe/Berlin")

@@ -22,8 +22,9 @@ from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import skar
+from tests.brute_force import lag_matrix
 from tests.frames import long_frame, two_keys
-from tests.series import AR2, lag_matrix, noise, polars_dates, with_holes
+from tests.series import AR2, noise, polars_dates, with_holes
 
 STORED = Path(__file__).parent / "pickles"
 SERIES = np.array(AR2[:60])

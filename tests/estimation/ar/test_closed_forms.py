@@ -15,6 +15,7 @@ from skar.estimation.lagged_products import cross_products, lagged_products
 from skar.estimation.working_series import WorkingSeries
 from skar.process.levinson import pacf_to_ar
 from tests import brute_force
+from tests.brute_force import lag_matrix
 from tests.series import (
     AR2,
     CLOSED_FORMS,
@@ -24,7 +25,6 @@ from tests.series import (
     each_closed_form,
     each_method,
     each_r_series,
-    lag_matrix,
     noise,
     simulate,
     with_holes,

@@ -12,7 +12,8 @@ from statsmodels.tsa.api import VAR
 
 from skar import ARRegressor, VARProcess, VARRegressor, datasets
 from skar.estimation.var.design import Design
-from tests.series import lag_matrix, noise
+from tests.brute_force import lag_matrix
+from tests.series import noise
 
 MACRO = datasets.load_us_macro()
 LEVELS = np.log(MACRO.data[:, :3])

@@ -20,8 +20,9 @@ from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 import skar
 from skar import ARMARegressor, ARRegressor, LagFeatures, TimeSeriesOrderSelector, backtest
+from tests.brute_force import lag_matrix
 from tests.inputs.cases import X, s, says, x, z
-from tests.series import lag_matrix, noise, with_holes
+from tests.series import noise, with_holes
 
 HOLED = s.mask(np.isin(np.arange(600), np.random.default_rng(0).choice(600, 20, replace=False)))
 

@@ -18,8 +18,9 @@ from sklearn.preprocessing import (
 
 from skar import ARFIMARegressor, ARMARegressor, ARRegressor, LagFeatures, LagRegressor
 from tests import brute_force
+from tests.brute_force import lag_matrix
 from tests.inputs.cases import says
-from tests.series import AR2, A, B, lag_matrix, noise, simulate, walk, with_holes
+from tests.series import AR2, A, B, noise, simulate, walk, with_holes
 
 TRAIN, NEW = AR2[:250], AR2[250:]
 MODEL = ARRegressor(2).fit(TRAIN)
