@@ -1,9 +1,16 @@
 """Autoregressive time-series models as scikit-learn estimators."""
 
 from skar import datasets
+from skar.arima.ar import ARRegressor
+from skar.arima.arfima import ARFIMARegressor
+from skar.arima.arma import ARMARegressor
+from skar.arima.wide import MultiSeriesARRegressor
+from skar.automatic.estimator import AutoForecaster
+from skar.base.forecast import Forecast
+from skar.base.summary import Summary
 from skar.diagnostics.correlograms import acf, acovf, pacf, tamsd, white_noise_band
 from skar.diagnostics.fractional_diff import fractional_diff
-from skar.diagnostics.hypothesis_tests import adf, kpss, ljung_box
+from skar.diagnostics.hypothesis_tests import LjungBoxResult, UnitRootResult, adf, kpss, ljung_box
 from skar.diagnostics.plot_functions import (
     plot_acf,
     plot_impulse_response,
@@ -12,25 +19,19 @@ from skar.diagnostics.plot_functions import (
     plot_roots,
     plot_spectrum,
 )
-from skar.diagnostics.stationarity import StationarityReport, check_stationarity
-from skar.estimators.ar import ARRegressor
-from skar.estimators.arfima import ARFIMARegressor
-from skar.estimators.arma import ARMARegressor
-from skar.estimators.auto import AutoForecaster
-from skar.estimators.lag_features import LagFeatures
-from skar.estimators.lag_regressor import LagRegressor
-from skar.estimators.multi import MultiSeriesARRegressor
-from skar.estimators.naive import NaiveForecaster
-from skar.estimators.var import VARRegressor
+from skar.diagnostics.stationarity import Segment, StationarityReport, check_stationarity
 from skar.exceptions import InputWarning
+from skar.lags.estimator import LagRegressor
+from skar.lags.transformer import LagFeatures
 from skar.model_selection.backtest import backtest
 from skar.model_selection.evaluate import evaluate
 from skar.model_selection.evaluation import Evaluation
-from skar.model_selection.forecast_scorer import forecast_scorer
+from skar.model_selection.forecast_scorer import ForecastScorer, forecast_scorer
 from skar.model_selection.pipelines import forecast, update
 from skar.model_selection.selector import TimeSeriesOrderSelector
 from skar.model_selection.splits import PanelSplit
-from skar.panels.regressor import PanelRegressor
+from skar.naive import NaiveForecaster
+from skar.panels.estimator import PanelRegressor
 from skar.plots.diagnostics import CorrelogramDisplay, ResidualDisplay, StationarityDisplay
 from skar.plots.evaluation import BacktestDisplay, StepErrorDisplay
 from skar.plots.forecast import ForecastDisplay
@@ -41,17 +42,13 @@ from skar.plots.process import (
     RootsDisplay,
     SpectrumDisplay,
 )
-from skar.process.ar import ARProcess
+from skar.process.ar import ARProcess, Mode
 from skar.process.arfima import ARFIMAProcess
 from skar.process.arma import ARMAProcess
 from skar.process.var import VARProcess
-from skar.results.forecast import Forecast
-from skar.results.summary import Summary
-from skar.storage.format_1 import install_paths as _install_format_1_paths
-
-_install_format_1_paths(
-    {"skar.estimators.forecast.Forecast": Forecast, "skar.estimators.summary.Summary": Summary}
-)
+from skar.storage.paths import install_paths as _install_paths
+from skar.var.estimator import VARRegressor
+from skar.var.inference import GrangerResult
 
 __version__ = "1.1.0"
 
@@ -111,3 +108,12 @@ __all__ = [
     "update",
     "white_noise_band",
 ]
+
+
+# Users get objects of these classes from functions, and may pickle them, but never build them.
+_RETURNED = (ForecastScorer, GrangerResult, LjungBoxResult, Mode, Segment, UnitRootResult)
+
+_install_paths(
+    {name: globals()[name] for name in __all__ if name != "datasets"}
+    | {cls.__name__: cls for cls in _RETURNED}
+)

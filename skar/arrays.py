@@ -84,3 +84,16 @@ def side_by_side(values: Array, begins: Array, stops: Array) -> Array:
     for row, begin, stop in zip(block, begins.tolist(), stops.tolist(), strict=True):
         row[n - stop + begin :] = values[begin:stop]
     return np.ascontiguousarray(block.T)
+
+
+def last_complete_window(y: Array, depth: int) -> int:
+    """The first row of ``y`` that bears on the forecasts after it."""
+    n = 4 * depth
+    while True:
+        start = max(len(y) - n, 0)
+        complete = np.flatnonzero(run_lengths(~has_nan(y[start:])) >= depth)
+        if len(complete):
+            return start + int(complete[-1]) + 1 - depth
+        if start == 0:
+            return 0
+        n *= 8

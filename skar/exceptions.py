@@ -32,7 +32,7 @@ class InputWarning(UserWarning):
     >>> with warnings.catch_warnings(action="error", category=InputWarning):
     ...     ARRegressor().fit(pd.Series([1.0, 4, 2, 3], index=[2024, 2023, 2022, 2021]))
     Traceback (most recent call last):
-    skar.exceptions.InputWarning: The index descends...
+    skar.InputWarning: The index descends...
     """
 
 

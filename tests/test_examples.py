@@ -1,3 +1,5 @@
+import ast
+import doctest
 import re
 import runpy
 from pathlib import Path
@@ -9,6 +11,22 @@ from skar import ARRegressor, datasets
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def docstrings_with_examples():
+    """From the source, since doctest skips the methods of a class whose module is set to skar."""
+    for path in sorted((ROOT / "skar").rglob("*.py")):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            is_documented = isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef)
+            if is_documented and ">>>" in (text := ast.get_docstring(node) or ""):
+                yield pytest.param(text, id=f"{path.stem}.{getattr(node, 'name', '')}")
+
+
+@pytest.mark.parametrize("docstring", list(docstrings_with_examples()))
+def test_the_example_in_a_docstring_prints_what_it_shows(docstring):
+    examples = doctest.DocTestParser().get_doctest(docstring, {}, "docstring", None, 0)
+    runner = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS)
+    assert runner.run(examples) == (0, len(examples.examples))
 
 
 def test_the_first_command_reports_what_a_grid_search_finds(tmp_path, monkeypatch, capsys):

@@ -1,4 +1,4 @@
-"""Imports point down the list of layers only."""
+"""Imports point down the list of layers only, and each family can be deleted alone."""
 
 import ast
 import subprocess
@@ -12,10 +12,12 @@ import skar
 LAYERS = [
     "model_selection",
     "panels",
-    "estimators",
-    "parallel",
-    "models",
-    "results",
+    "automatic",
+    "lags",
+    "var",
+    "arima",
+    "naive",
+    "base",
     "diagnostics",
     "inputs",
     "plots",
@@ -48,14 +50,30 @@ def test_every_folder_is_a_layer():
 
 
 def test_the_tests_mirror_the_folders():
-    for folder in (path.parent for path in PACKAGE.glob("*/**/__init__.py")):
-        assert (Path(__file__).parent / folder.relative_to(PACKAGE)).is_dir(), folder
+    def folders(root, pattern):
+        return {path.parent.relative_to(root).as_posix() for path in root.rglob(pattern)}
+
+    of_tests = folders(Path(__file__).parent, "test_*.py")
+    assert of_tests - {"promises"} == folders(PACKAGE, "__init__.py")
+
+
+def test_importing_skar_imports_every_module():
+    # Otherwise an empty module, installed at the path that an old pickle names, could hide one.
+    program = "import sys, skar; print(*(getattr(m, '__file__', '') for m in sys.modules.values()))"
+    result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert [path for path in PACKAGE.rglob("*.py") if str(path) not in result.stdout] == []
 
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_down(layer):
     used = {name[1] for name in imports(layer) if name[0] == "skar"}
     assert used <= set(LAYERS[LAYERS.index(layer) :])
+
+
+@pytest.mark.parametrize("family", ["automatic", "lags", "var"])
+def test_no_other_folder_imports_a_family(family):
+    users = [layer for layer in LAYERS if ["skar", family] in (name[:2] for name in imports(layer))]
+    assert users == [family]
 
 
 @pytest.mark.parametrize("layer", ["estimation", "filtering", "process"])

@@ -69,7 +69,7 @@ def parameters(function: Any) -> list[inspect.Parameter]:
 
 
 def _members(cls: type) -> dict[str, Any]:
-    bases = [base for base in cls.__mro__ if base.__module__.startswith("skar.")]
+    bases = [base for base in cls.__mro__ if base.__module__.partition(".")[0] == "skar"]
     names = {name for base in bases for name in vars(base)}
     public = (name for name in names if not re.fullmatch(r"_.*|set_\w+_request", name))
     return {name: getattr(cls, name) for name in public}

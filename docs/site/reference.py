@@ -1,5 +1,6 @@
 """The API reference as Markdown: an index, and a page for each public name."""
 
+import ast
 import inspect
 import re
 import textwrap
@@ -15,24 +16,20 @@ from docs.site.docstrings import (
     methods,
     parameters,
 )
-from skar.diagnostics.hypothesis_tests import LjungBoxResult, UnitRootResult
-from skar.diagnostics.stationarity import Segment
-from skar.estimation.var.inference import GrangerResult
-from skar.process.ar import Mode
 
-# A name belongs to the group with the longest prefix of its module.
+# A name belongs to the group with the longest prefix of the module that defines it.
 GROUPS = {
-    "Estimators": ("skar.estimators", "skar.panels"),
-    "Model selection": ("skar.model_selection",),
-    "Results": ("skar.results",),
-    "Processes": ("skar.process",),
-    "Diagnostics": ("skar.diagnostics", "skar.estimation"),
-    "Plots": ("skar.plots", "skar.diagnostics.plot_functions"),
-    "Warnings": ("skar.exceptions",),
-    "Data": ("skar.datasets",),
+    "Estimators": ("arima", "automatic", "lags", "naive", "panels", "var"),
+    "Model selection": ("model_selection",),
+    "Results": ("base",),
+    "Processes": ("process",),
+    "Diagnostics": ("diagnostics", "var.inference"),
+    "Plots": ("plots", "diagnostics.plot_functions"),
+    "Warnings": ("exceptions",),
+    "Data": ("datasets",),
 }
-# Functions return these named tuples, which are not importable from skar itself.
-RECORDS = (LjungBoxResult, GrangerResult, UnitRootResult, Segment, Mode)
+# Functions return these named tuples, which users do not build.
+RECORDS = (skar.LjungBoxResult, skar.GrangerResult, skar.UnitRootResult, skar.Segment, skar.Mode)
 PUBLIC = {
     **{name: getattr(skar, name) for name in skar.__all__ if name != "datasets"},
     **{f"datasets.{name}": getattr(skar.datasets, name) for name in skar.datasets.__all__},
@@ -46,10 +43,22 @@ def grouped() -> dict[str, list[str]]:
     """The public names under their headings."""
     owners = {prefix: group for group, prefixes in GROUPS.items() for prefix in prefixes}
     groups: dict[str, list[str]] = {group: [] for group in GROUPS}
-    for name, item in PUBLIC.items():
-        prefix = max(filter(item.__module__.startswith, owners), key=len)
+    modules = _defining_modules()
+    for name in PUBLIC:
+        prefix = max(filter(modules.get(name, name).startswith, owners), key=len)
         groups[owners[prefix]].append(name)
     return groups
+
+
+def _defining_modules() -> dict[str, str]:
+    """The module below skar that each name is imported from. Its ``__module__`` is just skar."""
+    statements = ast.parse(inspect.getsource(skar)).body
+    return {
+        alias.name: statement.module.removeprefix("skar.")
+        for statement in statements
+        if isinstance(statement, ast.ImportFrom)
+        for alias in statement.names
+    }
 
 
 def index() -> str:

@@ -20,10 +20,11 @@ from skar.diagnostics.correlograms import refuse_constant
 from skar.diagnostics.hypothesis_tests import UnitRootResult, adf, kpss
 from skar.estimation.ar.fit import fit_working_series
 from skar.estimation.differencing import DICKEY_FULLER_BOUND
-from skar.estimation.ensemble.cleaning import clean, shortest_period
 from skar.estimation.lagged_products import pairwise_acf
+from skar.estimation.outliers import fit_screen
 from skar.estimation.records import ARSettings
-from skar.estimation.seasons import Season, detrended, phase_means
+from skar.estimation.season_search import candidate_periods, shortest_period, without_closures
+from skar.estimation.seasons import Season, detrended, find_seasons, phase_means
 from skar.estimation.working_series import WorkingSeries
 from skar.exceptions import warns_once
 from skar.inputs.containers.reading import LabelledArray, observed_values, read_series
@@ -348,17 +349,20 @@ def _first_season(values: Array, labels: TimeIndex | None) -> Season | None:
     """The season whose period `AutoForecaster` reports for this series."""
     clock = Clock.of(labels, warn=False)
     period_of_dates = clock.seasonal_period if clock else None
-    cleaned = clean(
-        values,
-        np.empty((len(values), 0)),
-        period_of_dates,
-        may_have_longer=period_of_dates is not None,
+    no_regressors = np.empty((len(values), 0))
+    periods = candidate_periods(
+        values, no_regressors, period_of_dates, may_have_longer=period_of_dates is not None
     )
-    period = shortest_period(cleaned.seasons, cleaned.closures)
+    opened, closures = without_closures(values, no_regressors, periods)
+    screen = fit_screen(opened, periods, may_multiply=True)
+    screened = opened if screen is None else screen.apply(opened, 0).values
+    is_positive = not (opened[~np.isnan(screened)] < 0).any()
+    seasons = find_seasons(screened, periods, may_multiply=is_positive)
+    period = shortest_period(seasons, closures)
     if period == 1:
         return None
-    if cleaned.closures is None or not cleaned.closures.phases:
-        return cleaned.seasons[0]
+    if closures is None or not closures.phases:
+        return seasons[0]
     # The closed rows are tested too, so here they are part of the pattern.
     pattern = phase_means(detrended(values, period), period)
     return Season(pattern, is_multiplicative=False, n_params=period - 1)

@@ -23,6 +23,7 @@ class ARSettings(NamedTuple):
     period: int | str = "auto"  # until `with_period` has settled it
     seasonal_diff: int | str = 0  # or "auto"
     box_cox: float | str | None = None  # or "auto"
+    max_history: int | None = None
 
     @property
     def seasonal_terms(self) -> dict[str, int | str]:

@@ -15,7 +15,7 @@ from skar.filtering.distributions import (
     Spread,
     resolved,
 )
-from skar.filtering.errors import Positions
+from skar.filtering.error_terms import Positions
 from skar.storage.state import stored_as
 
 

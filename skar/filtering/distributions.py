@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from skar.arrays import Array, full_nan
-from skar.filtering.errors import EVERY_ORIGIN, Loadings, Term, scaled_terms
+from skar.filtering.error_terms import EVERY_ORIGIN, Loadings, Term, scaled_terms
 from skar.storage.state import stored_as
 
 # Totals without a closed form come from this many paths, or from fewer if there are many steps.

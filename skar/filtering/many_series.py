@@ -15,7 +15,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from skar.arrays import Array, blocks_of_like_length, dot, full_nan, observed_span
 from skar.filtering.distributions import Normal
-from skar.filtering.errors import EVERY_ORIGIN, Innovations, Term
+from skar.filtering.error_terms import EVERY_ORIGIN, Innovations, Term
 from skar.filtering.model import ARIMAModel, intercept_of
 from skar.filtering.origins import Origins
 from skar.filtering.predict import forecast_series

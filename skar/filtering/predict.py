@@ -13,7 +13,7 @@ import numpy as np
 from skar.arrays import EPS, Array, full_nan, run_lengths
 from skar.filtering.autoregression import ar_predictions, plug_in_variances
 from skar.filtering.distributions import Normal
-from skar.filtering.errors import EVERY_ORIGIN, Innovations, Loadings, Term
+from skar.filtering.error_terms import EVERY_ORIGIN, Innovations, Loadings, Term
 from skar.filtering.kalman import (
     kalman_filter,
     kalman_forecasts,

@@ -11,8 +11,8 @@ import numpy as np
 from skar.arrays import Array
 from skar.exceptions import warn_of_input
 from skar.inputs.known_rows import KnownRows
+from skar.inputs.leaks.linear_evidence import has_a_period
 from skar.inputs.roles.columns import Predictors
-from skar.inputs.roles.linear_evidence import has_a_period
 
 # Agreement counts as proof once it is this many times likelier than by chance.
 _ODDS = 1e4

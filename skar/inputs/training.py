@@ -12,6 +12,7 @@ from skar.exceptions import warn, warn_of_input
 from skar.inputs.containers.reading import LabelledArray, check_series, is_from, read_array
 from skar.inputs.known_rows import Breaks, KnownRows
 from skar.inputs.placement import idle_regressors
+from skar.inputs.resampled import warn_if_resampled
 from skar.inputs.roles.calendar import are_dates, calendar_values, require_dates
 from skar.inputs.roles.columns import (
     DEFAULT_ENCODING,
@@ -20,7 +21,6 @@ from skar.inputs.roles.columns import (
     Predictors,
     single_series,
 )
-from skar.inputs.roles.evidence import warn_if_resampled
 from skar.inputs.roles.vector import VectorRoles
 from skar.inputs.time.clock import Clock
 from skar.inputs.time.index import TimeIndex

@@ -7,9 +7,9 @@ import numpy as np
 from skar.arguments import whole_number
 from skar.arrays import Array, full_nan
 from skar.exceptions import warn_of_convergence, warns_once
-from skar.model_selection.closed_forms import rolling_predictions
 from skar.model_selection.dataset import MAX_HORIZON, effective_horizons
 from skar.model_selection.panels import read_dataset
+from skar.model_selection.shared_sums import rolling_predictions
 
 
 @warns_once

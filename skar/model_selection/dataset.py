@@ -12,9 +12,10 @@ import numpy as np
 from sklearn.base import clone
 
 from skar.arrays import Array, has_nan
+from skar.base.estimator import SeriesRegressor, lag_orders
+from skar.base.fitted import FittedRegressor, Operation, RowPredictions
+from skar.base.subclasses import PREDICTING, ThroughPredict, overrides
 from skar.estimation.working_series import WorkingSeries
-from skar.estimators.base import SeriesRegressor, lag_orders
-from skar.estimators.subclasses import PREDICTING, ThroughPredict, overrides
 from skar.exceptions import collected_warnings
 from skar.filtering.distributions import Distribution
 from skar.filtering.origins import Origins, Series
@@ -28,8 +29,8 @@ from skar.inputs.containers.reading import (
     read_series,
 )
 from skar.inputs.known_rows import Breaks, KnownRows
+from skar.inputs.leaks.checks import lags_of_regressors, warn_of_horizon
 from skar.inputs.roles.columns import ColumnRoles, Predictors
-from skar.inputs.roles.evidence import lags_of_regressors, warn_of_horizon
 from skar.inputs.roles.recognition import match_column
 from skar.inputs.time.clock import Clock
 from skar.inputs.time.index import TimeIndex
@@ -48,7 +49,6 @@ from skar.model_selection.pipelines import (
 )
 from skar.model_selection.recursion import Recursion, series_columns
 from skar.model_selection.splits import Fold, make_folds
-from skar.models.base import FittedRegressor, Operation, RowPredictions
 
 MAX_HORIZON = 10_000
 _FOLDS_AT_ONCE = 32

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skar.arguments import confidence_level
+from skar.base.tasks import check_parallel, run_tasks
 from skar.exceptions import warns_once
 from skar.inputs.containers.reading import as_frame_or_series
 from skar.model_selection.dataset import Dataset, failed_fold_error
@@ -23,9 +24,8 @@ from skar.model_selection.held_out import (
 from skar.model_selection.panels import PanelDataset, read_dataset
 from skar.model_selection.pipelines import final_estimator
 from skar.model_selection.splits import Fold
+from skar.panels.estimator import PanelRegressor
 from skar.panels.fitted import MAX_FORECASTS
-from skar.panels.regressor import PanelRegressor
-from skar.parallel.tasks import check_parallel, run_tasks
 
 
 @warns_once

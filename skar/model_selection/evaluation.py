@@ -13,7 +13,6 @@ from skar.arguments import one_of, whole_number
 from skar.arrays import Array
 from skar.exceptions import counted
 from skar.inputs.containers.frames import installed_library
-from skar.inputs.panel.layout import Layout, free_name
 from skar.inputs.time.index import TimeIndex
 from skar.model_selection.held_out import (
     LOSSES,
@@ -21,6 +20,7 @@ from skar.model_selection.held_out import (
     Block,
     scores_from,
 )
+from skar.panels.long_frames.layout import Layout, free_name
 from skar.plots.axes import plot_times
 from skar.plots.evaluation import BacktestDisplay, StepErrorDisplay
 from skar.storage.state import Stored, stored_as

@@ -77,7 +77,7 @@ def forecast_scorer(
 @stored_as("forecast_scorer")
 @dataclass(frozen=True, repr=False)
 class ForecastScorer:
-    """What `forecast_scorer` makes. A stored search names this class, so it must not move."""
+    """The scorer that `forecast_scorer` makes."""
 
     metric: Any
     steps: int

@@ -15,18 +15,14 @@ import numpy as np
 
 from skar.arguments import checked_probabilities, whole_number
 from skar.arrays import Array, full_nan, ranges
-from skar.estimators.naive import seasonal_changes
-from skar.estimators.subclasses import FORECASTING, ThroughForecast, overrides
+from skar.base.fitted import Operation
+from skar.base.subclasses import FORECASTING, ThroughForecast, overrides
 from skar.exceptions import warn_of_input
 from skar.filtering.distributions import interval_probabilities
 from skar.filtering.origins import Origins, Series
 from skar.inputs.containers.frames import as_columns, as_slice, take_rows
 from skar.inputs.containers.reading import as_frame_or_series, numeric_columns, read_series
 from skar.inputs.known_rows import scatter
-from skar.inputs.panel.regressors import with_implied
-from skar.inputs.panel.rows import PanelRows, spans
-from skar.inputs.panel.table import read_table
-from skar.inputs.panel.training import observations_in, without_infinity
 from skar.inputs.placement import locate, place_update
 from skar.inputs.roles.columns import ColumnRoles
 from skar.inputs.row_identity import begins_with_training
@@ -38,10 +34,14 @@ from skar.model_selection.panels import PanelDataset
 from skar.model_selection.pipelines import OwnRegressor, series_positions, transformed, unwrapped
 from skar.model_selection.recursion import Recursion
 from skar.model_selection.splits import Fold
-from skar.models.base import Operation
+from skar.naive import seasonal_changes
+from skar.panels.estimator import PanelRegressor
 from skar.panels.fitted import FittedPanel
-from skar.panels.regressor import PanelRegressor
-from skar.results.panel_labels import PanelLabels
+from skar.panels.labels import PanelLabels
+from skar.panels.long_frames.regressors import with_implied
+from skar.panels.long_frames.rows import PanelRows, spans
+from skar.panels.long_frames.table import read_table
+from skar.panels.long_frames.training import observations_in, without_infinity
 from skar.storage.state import stored_as
 
 DECILES = tuple(k / 10 for k in range(1, 10))

@@ -8,16 +8,12 @@ import numpy as np
 from sklearn.base import clone
 
 from skar.arrays import Array
-from skar.estimators.subclasses import PREDICTING, ThroughPredict, overrides
+from skar.base.subclasses import PREDICTING, ThroughPredict, overrides
 from skar.exceptions import warn
 from skar.filtering.distributions import Distribution
 from skar.filtering.origins import Origins
 from skar.inputs.containers.frames import take_rows
 from skar.inputs.containers.reading import is_from
-from skar.inputs.panel.layout import Layout
-from skar.inputs.panel.rows import PanelRows, calendar_of, spans
-from skar.inputs.panel.table import Table, read_table
-from skar.inputs.panel.training import read_panel
 from skar.model_selection.dataset import Dataset, FoldData, FoldModel, orders_for
 from skar.model_selection.pipelines import (
     earlier_steps,
@@ -30,9 +26,13 @@ from skar.model_selection.pipelines import (
     unwrapped,
 )
 from skar.model_selection.splits import Fold, PanelSplit, make_folds, rows_at
+from skar.panels.estimator import PanelRegressor
 from skar.panels.fitted import FittedPanel, PlacedRows
+from skar.panels.long_frames.layout import Layout
+from skar.panels.long_frames.rows import PanelRows, calendar_of, spans
+from skar.panels.long_frames.table import Table, read_table
+from skar.panels.long_frames.training import read_panel
 from skar.panels.models import TrainingRows
-from skar.panels.regressor import PanelRegressor
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,16 +9,15 @@ import numpy as np
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
+from skar.arima.wide import MultiSeriesARRegressor
 from skar.arrays import Array
-from skar.estimators.base import SeriesRegressor
-from skar.estimators.multi import MultiSeriesARRegressor
-from skar.estimators.subclasses import overrides
-from skar.estimators.var import VARRegressor
+from skar.base.estimator import SeriesRegressor
+from skar.base.subclasses import overrides
 from skar.exceptions import warns_once
 from skar.inputs.containers.frames import as_columns, make_frame
 from skar.inputs.containers.reading import as_floats, as_frame_or_series, is_from, numeric_columns
 from skar.inputs.training import as_rows, is_pair
-from skar.panels.regressor import PanelRegressor
+from skar.panels.estimator import PanelRegressor
 
 # The estimators whose fitted model can be asked for forecasts from any origins.
 OwnRegressor = SeriesRegressor | MultiSeriesARRegressor  # type: ignore[type-arg]
@@ -65,7 +64,7 @@ def final_estimator(estimator: Any) -> Any:
 
 def predicts_columns(estimator: Any) -> bool:
     """Whether y has a column for each of several series."""
-    return isinstance(final_estimator(estimator), VARRegressor | MultiSeriesARRegressor)
+    return bool(getattr(final_estimator(estimator), "_predicts_columns", False))
 
 
 def _is_search(estimator: Any) -> bool:

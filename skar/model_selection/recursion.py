@@ -7,14 +7,10 @@ from typing import Any
 import numpy as np
 
 from skar.arrays import Array
-from skar.estimators.lag_features import LagFeatures
-from skar.exceptions import collected_warnings
 from skar.filtering.distributions import Distribution, Normal
-from skar.filtering.lag_recursion import LagRecursion
-from skar.filtering.origins import Origins, Series
-from skar.inputs.containers.frames import make_frame, take_rows, with_column
-from skar.inputs.containers.reading import as_frame_or_series, numeric_columns
-from skar.inputs.known_rows import Breaks
+from skar.filtering.origins import Origins
+from skar.inputs.containers.frames import take_rows, with_column
+from skar.inputs.containers.reading import numeric_columns
 from skar.inputs.roles.recognition import SeriesColumn, recognise
 from skar.model_selection.pipelines import last_step, transformed, unwrapped
 from skar.storage.estimator import StoredEstimator
@@ -123,34 +119,20 @@ class Recursion:
         transformers, last = unwrapped(self.fitted)
         steps = [*transformers, last]
         with_memory = [i for i, step in enumerate(steps) if _has_memory(step)]
-        if len(with_memory) != 1 or type(steps[with_memory[0]]) is not LagFeatures:
+        # A subclass only inherits the hook, and may transform in a way of its own.
+        if len(with_memory) != 1 or "_feed_back" not in vars(type(steps[with_memory[0]])):
             return None
         before = transformers[: with_memory[0]]
         lags, *after = transformers[with_memory[0] :]
         changed = transformed(before, self.X)
-        predictors = lags._roles.read(changed, "LagFeatures")
-        if not predictors.lagged or Breaks.find(predictors.lagged, self.y):
+        if before and _mixes_the_series(before, self.X, self.y, changed, lags):
             return None
-        has_regressors = predictors.regressors.size > 0
-        if before and has_regressors and _mixes_the_series(before, self.X, self.y, changed, lags):
-            return None
-        with collected_warnings():
-            sample = as_frame_or_series(lags.transform(take_rows(changed, slice(1))))
 
-        def regress(table: Array) -> Array:
-            table = lags._in_own_units(table)
-            if sample is not None:  # set_output has the later steps expect a frame
-                table = make_frame(table, sample.columns, None, sample.implementation.value)
-            return np.ravel(last.predict(transformed(after, table)))
+        def predict(features: Any) -> Array:
+            return np.ravel(last.predict(transformed(after, features)))
 
-        recursion = LagRecursion(lags._lag_terms(), regress, lags._mean)
-        values = predictors.lagged.get(0, self.y)
-        padded, first_known = recursion.padded(values)
-        asked = Origins.within(Series.single(values, predictors.regressors), origins, leads)
-        # Steps beyond the last row are never read, so they may repeat its regressors.
-        asked = asked._replace(future=np.pad(asked.future, ((0, leads[-1]), (0, 0)), mode="edge"))
-        rows = origins + recursion.terms.depth
-        return np.asarray(recursion.ahead(padded[None], rows, origins > first_known, asked)[0])
+        means: Array | None = lags._feed_back(changed, self.y, predict, origins, leads)
+        return means
 
 
 def series_columns(X: Any, y: Array) -> dict[int, SeriesColumn]:
@@ -168,11 +150,13 @@ def _has_memory(estimator: Any) -> bool:
     return any(isinstance(part, StoredEstimator) for part in parts)
 
 
-def _mixes_the_series(steps: list[Any], X: Any, y: Array, changed: Any, lags: LagFeatures) -> bool:
+def _mixes_the_series(steps: list[Any], X: Any, y: Array, changed: Any, lags: Any) -> bool:
     """Whether the steps make regressors from the series, which would then have to be made anew."""
+    regressors = lags._read(changed).regressors
+    if regressors.size == 0:
+        return False
     numbers = numeric_columns(X)
     for i in series_columns(X, y):
         X = with_column(X, i, numbers[i][::-1].copy())
-    one = lags._roles.read(transformed(steps, X), "LagFeatures").regressors
-    other = lags._roles.read(changed, "LagFeatures").regressors
-    return not np.array_equal(one, other, equal_nan=True)
+    of_other_series = lags._read(transformed(steps, X)).regressors
+    return not np.array_equal(regressors, of_other_series, equal_nan=True)

@@ -15,7 +15,12 @@ from skar.exceptions import warn_of_input
 from skar.inputs.containers.frames import take_rows
 from skar.inputs.containers.reading import numeric_columns
 from skar.inputs.known_rows import Breaks
-from skar.model_selection.closed_forms import (
+from skar.model_selection.dataset import Dataset, FoldArrays, FoldData, FoldModel
+from skar.model_selection.forecast_scorer import ForecastScorer
+from skar.model_selection.held_out import rows_of_fold
+from skar.model_selection.panels import PanelDataset
+from skar.model_selection.pipelines import last_step
+from skar.model_selection.shared_sums import (
     OrderFits,
     can_fit_orders,
     errors_of_orders,
@@ -23,11 +28,6 @@ from skar.model_selection.closed_forms import (
     fit_orders_of_folds,
     shared_settings,
 )
-from skar.model_selection.dataset import Dataset, FoldArrays, FoldData, FoldModel
-from skar.model_selection.forecast_scorer import ForecastScorer
-from skar.model_selection.held_out import rows_of_fold
-from skar.model_selection.panels import PanelDataset
-from skar.model_selection.pipelines import last_step
 from skar.model_selection.splits import Fold
 
 

@@ -12,8 +12,10 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from skar.arguments import MAX_ORDER, flag, one_of, whole_number
+from skar.arima.ar import ARRegressor
 from skar.arrays import Array
-from skar.estimators.ar import ARRegressor
+from skar.base.forecast import Forecast
+from skar.base.tasks import check_parallel, run_tasks
 from skar.exceptions import warn, warn_of_convergence, warns_once
 from skar.inputs.containers.frames import as_columns
 from skar.inputs.containers.reading import as_frame_or_series, read_series
@@ -30,10 +32,8 @@ from skar.model_selection.pipelines import (
 )
 from skar.model_selection.scoring import FoldScores, OrderScorer
 from skar.model_selection.splits import Fold
-from skar.panels.regressor import PanelRegressor
-from skar.parallel.tasks import check_parallel, run_tasks
+from skar.panels.estimator import PanelRegressor
 from skar.plots.order_selection import OrderSelectionDisplay
-from skar.results.forecast import Forecast
 from skar.storage.estimator import StoredEstimator
 
 

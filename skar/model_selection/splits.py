@@ -10,7 +10,7 @@ from sklearn.model_selection import BaseCrossValidator, TimeSeriesSplit
 from skar.arguments import whole_number
 from skar.arrays import Array
 from skar.exceptions import warn_of_input
-from skar.inputs.panel.table import time_codes
+from skar.panels.long_frames.table import time_codes
 
 
 class PanelSplit(BaseCrossValidator):

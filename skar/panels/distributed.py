@@ -8,24 +8,24 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from skar.arrays import Array
-from skar.inputs.panel.layout import Layout
-from skar.inputs.panel.regressors import ColumnFacts, with_facts
-from skar.inputs.panel.rows import PanelRows
-from skar.inputs.panel.table import Table, read_table, read_times
-from skar.inputs.panel.training import (
+from skar.base.tasks import compute
+from skar.inputs.roles.columns import ColumnRoles, Encoding
+from skar.inputs.time.index import TimeIndex
+from skar.panels.fitted import FittedPanel, ForecastRequest, PanelSettings, SeriesEnds
+from skar.panels.lazy_forecast import LazyForecast
+from skar.panels.long_frames.layout import Layout
+from skar.panels.long_frames.regressors import ColumnFacts, with_facts
+from skar.panels.long_frames.rows import PanelRows
+from skar.panels.long_frames.table import Table, read_table, read_times
+from skar.panels.long_frames.training import (
     check_guessed_id,
     learn_roles,
     observations_in,
     rows_of,
     with_target,
 )
-from skar.inputs.roles.columns import ColumnRoles, Encoding
-from skar.inputs.time.index import TimeIndex
-from skar.panels.fitted import FittedPanel, ForecastRequest, PanelSettings, SeriesEnds
-from skar.panels.lazy_forecast import LazyForecast
 from skar.panels.models import TrainingRows
-from skar.panels.pooled import SharedModel
-from skar.parallel.partitions import (
+from skar.panels.partitions import (
     PARTITION,
     ROW,
     TARGET,
@@ -40,7 +40,7 @@ from skar.parallel.partitions import (
     text_columns,
     with_own_names,
 )
-from skar.parallel.tasks import compute
+from skar.panels.pooled import SharedModel
 from skar.storage.state import stored_as
 
 History = tuple[Any, Any] | None

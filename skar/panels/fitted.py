@@ -9,9 +9,18 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from skar.arguments import Seed
+from skar.arima.ar import ARRegressor
+from skar.arima.fitted import FittedARIMA
+from skar.arima.holders import linear_estimator
 from skar.arrays import Array, full_nan, ranges
-from skar.estimators.auto import estimator_holding
-from skar.estimators.subclasses import (
+from skar.base.fitted import FittedRegressor, RowPredictions, forecast_groups
+from skar.base.forecast import (
+    Forecast,
+    ForecastContext,
+    forecast_of,
+    n_shown,
+)
+from skar.base.subclasses import (
     FORECASTING,
     PREDICTING,
     ThroughForecast,
@@ -22,22 +31,27 @@ from skar.exceptions import warn, warn_of_input
 from skar.filtering.distributions import Distribution
 from skar.filtering.origins import Origins, Series
 from skar.inputs.known_rows import KnownRows
-from skar.inputs.panel.layout import Layout
-from skar.inputs.panel.regressors import (
+from skar.inputs.leaks.checks import lags_of_regressors, warn_of_horizon
+from skar.inputs.placement import warn_of_missing_levels, warn_of_missing_regressors
+from skar.inputs.roles.columns import ColumnRoles
+from skar.inputs.time.clock import FUTURE_ADVICE
+from skar.inputs.time.index import TimeIndex
+from skar.panels.labels import PanelLabels
+from skar.panels.long_frames.layout import Layout
+from skar.panels.long_frames.regressors import (
     implied_future,
     regressors_in,
     with_implied,
     with_own_levels,
 )
-from skar.inputs.panel.rows import PanelRows, refuse_repeats, spans
-from skar.inputs.panel.table import Table
-from skar.inputs.panel.training import observations_in, series_in, training_rows, without_infinity
-from skar.inputs.placement import warn_of_missing_levels, warn_of_missing_regressors
-from skar.inputs.roles.columns import ColumnRoles
-from skar.inputs.roles.evidence import lags_of_regressors, warn_of_horizon
-from skar.inputs.time.clock import FUTURE_ADVICE
-from skar.inputs.time.index import TimeIndex
-from skar.models.base import RowPredictions, forecast_groups
+from skar.panels.long_frames.rows import PanelRows, refuse_repeats, spans
+from skar.panels.long_frames.table import Table
+from skar.panels.long_frames.training import (
+    observations_in,
+    series_in,
+    training_rows,
+    without_infinity,
+)
 from skar.panels.models import (
     NO_ROWS,
     PanelModels,
@@ -47,13 +61,6 @@ from skar.panels.models import (
     series_frame,
 )
 from skar.panels.pooled import SharedModel, fit_pooled_models
-from skar.results.forecast import (
-    Forecast,
-    ForecastContext,
-    forecast_of,
-    n_shown,
-)
-from skar.results.panel_labels import PanelLabels
 from skar.storage.state import stored_as
 
 MAX_FORECASTS = 10**8
@@ -300,7 +307,7 @@ class FittedPanel:
         stored = self.models.stored_estimator(i)
         if stored is None:
             fitted = deepcopy(self.models.single(i, self.training, known))
-            return estimator_holding(fitted, estimator, self.is_pooled)
+            return _estimator_holding(fitted, estimator, self.is_pooled)
         copy = deepcopy(stored)
         if known.n_fitted < known.n_rows:
             later = slice(known.n_fitted, None)
@@ -318,7 +325,7 @@ class FittedPanel:
             known = replace(
                 NO_ROWS, y=y[: origins.rows[0]], regressors=regressors[: origins.rows[0]]
             )
-            estimator = estimator_holding(
+            estimator = _estimator_holding(
                 self.models.single(i, self.training, known), self.subclass, True
             )
         else:
@@ -434,6 +441,17 @@ class FittedPanel:
                 f"fit never saw {len(new)} of the ids in X, such as {new[:5]}. Drop their rows. A "
                 "pooled model can forecast them, given their past as history=."
             )
+
+
+def _estimator_holding(fitted: FittedRegressor, estimator: Any, is_pooled: bool) -> Any:
+    """A clone of ``estimator`` that holds ``fitted``, the model of one series of a panel.
+
+    A pool may give a series a linear model that the estimator's parameters do not describe.
+    """
+    is_subclass = isinstance(estimator, ARRegressor) and type(estimator) is not ARRegressor
+    if is_pooled and isinstance(fitted, FittedARIMA) and not is_subclass:
+        return linear_estimator(fitted)
+    return estimator._holding(fitted)
 
 
 def _as_series(rows: PanelRows, numbers: Array) -> Series:

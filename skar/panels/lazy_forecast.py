@@ -10,18 +10,18 @@ from numpy.typing import ArrayLike
 
 from skar.arguments import Seed, checked_probabilities, generator, whole_number
 from skar.arrays import Array
-from skar.panels.fitted import FittedPanel, ForecastRequest, SeriesEnds
-from skar.parallel.partitions import refuse_lost, results, task
-from skar.parallel.tasks import compute
-from skar.plots.forecast import ForecastDisplay, listed_series, plot_each
-from skar.results.forecast import (
+from skar.base.forecast import (
     STATISTICS,
     STEPS_FOR_TOTALS,
     Forecast,
     quantile_name,
     refuse_size,
 )
-from skar.results.panel_labels import PanelLabels, has_times
+from skar.base.tasks import compute
+from skar.panels.fitted import FittedPanel, ForecastRequest, SeriesEnds
+from skar.panels.labels import PanelLabels, has_times
+from skar.panels.partitions import refuse_lost, results, task
+from skar.plots.forecast import ForecastDisplay, listed_series, plot_each
 
 
 class _Outline(NamedTuple):

@@ -12,24 +12,24 @@ import numpy as np
 from joblib import effective_n_jobs
 from sklearn.base import clone
 
+from skar.arima.fitted import FittedARIMA
 from skar.arrays import Array, blocks_of_like_length, side_by_side
+from skar.base.fitted import FittedRegressor, forecast_each
+from skar.base.subclasses import overrides
+from skar.base.tasks import run_tasks
 from skar.estimation.ar.fit_many import BLOCK_VALUES, BlockEstimates, fit_columns
 from skar.estimation.records import ARSettings, Estimates
-from skar.estimators.subclasses import overrides
 from skar.filtering.distributions import Distribution
 from skar.filtering.many_series import ARModels, forecast_many
 from skar.filtering.origins import Origins
 from skar.inputs.containers.frames import frame_of_columns
 from skar.inputs.containers.reading import size_fault
 from skar.inputs.known_rows import KnownRows
-from skar.inputs.panel.rows import PanelRows
 from skar.inputs.roles.columns import ColumnRoles
 from skar.inputs.roles.recognition import SeriesColumn
 from skar.inputs.time.clock import Clock
 from skar.inputs.time.index import TimeIndex
-from skar.models.arima import FittedARIMA
-from skar.models.base import FittedRegressor, forecast_each
-from skar.parallel.tasks import run_tasks
+from skar.panels.long_frames.rows import PanelRows
 from skar.storage.state import stored_as
 
 # Enough series for a batched likelihood to pay, and few enough for a progress bar to move.

@@ -7,22 +7,21 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from skar.arima.fitted import FittedARIMA
 from skar.arrays import Array, blocks_of_like_length, full_nan, ranges, side_by_side
+from skar.base.fitted import FittedRegressor, Groups, forecast_groups
+from skar.base.subclasses import overrides
 from skar.estimation.ar.fit_many import BLOCK_VALUES
-from skar.estimation.ensemble.fit import MIN_WEIGHT, TEMPERATURE
 from skar.estimation.pool import Gather, Pool, PoolPart
 from skar.estimation.records import Estimates
-from skar.estimators.subclasses import overrides
 from skar.exceptions import warn_of_input
 from skar.filtering.combined import Rescaled
 from skar.filtering.distributions import Distribution
 from skar.filtering.many_series import ARModels, forecast_many
 from skar.filtering.origins import Origins, Series
 from skar.inputs.known_rows import KnownRows
-from skar.inputs.panel.rows import PanelRows
 from skar.inputs.roles.columns import ColumnRoles
-from skar.models.arima import FittedARIMA
-from skar.models.base import FittedRegressor, Groups, forecast_groups
+from skar.panels.long_frames.rows import PanelRows
 from skar.panels.models import NO_ROWS, PanelModels, SeparateModels, TrainingRows, data_faults
 from skar.panels.scaling import FLAT, Scaling, Sizes, training_sizes
 from skar.storage.state import stored_as
@@ -35,9 +34,6 @@ _FLAT_NOTE = (
 # The spread of a series is judged by up to this many of its last errors, and so many of the pool.
 _ERRORS_FOR_SPREAD = 60
 _PRIOR_ERRORS = 2
-# The weight of the pooled model in a series' average, before that series' errors are looked at.
-_PRIOR_WEIGHT = 1 / 3
-_ERRORS_FOR_WEIGHT = 200
 
 # Applies a function to the rows of each partition of a panel, and returns the results.
 OnPartitions = Callable[[Callable[[PanelRows], Any]], list[Any]]
@@ -157,26 +153,21 @@ class PooledAverage(PanelModels):
         if not self._has_own(number)[0]:
             return self.pooled.single(i, training, known)
         own = self.own.single(i, training, known)
-        weight = _PRIOR_WEIGHT if self.weights is None else float(self.weights[i])
         is_flat = np.isnan(self.pooled.scales_of(number)[0])
-        if is_flat or weight < MIN_WEIGHT:
+        if is_flat:
             return own
+        weight = None if self.weights is None else float(self.weights[i])
         return own.with_pooled(self.pooled.single(i, training, known), weight)
 
     def with_weights(self, training: TrainingRows) -> Self:
-        """The pooled model loses weight in each series whose last rows it predicts worse.
-
-        It gains none where it does better, as one step ahead says too little of the later ones.
-        """
-        weights = np.full(len(self.own.records), _PRIOR_WEIGHT)
+        """The models with the weight that each series' own model gives to the pooled one."""
+        weights = np.zeros(len(self.own.records))
         numbers = np.arange(len(weights))
         in_both = self._has_own(numbers) & ~np.isnan(self.pooled.scales)
         for i in np.flatnonzero(in_both).tolist():
             known = training.known(i)
             own = self.own.single(i, training, known)
-            loss = _loss_in_fit(self.pooled.single(i, training, known), own)
-            odds = _PRIOR_WEIGHT / (1 - _PRIOR_WEIGHT) * np.exp(-max(loss, 0) / TEMPERATURE)
-            weights[i] = odds / (1 + odds)
+            weights[i] = own.weight_of_pooled(self.pooled.single(i, training, known))
         return replace(self, weights=weights)
 
     def forecast(self, origins: Origins, training: TrainingRows) -> Distribution:
@@ -295,20 +286,6 @@ def _recent_errors(model: FittedRegressor, series: Series, stops: Array) -> tupl
     is_known = np.isfinite(squares)
     owners = np.repeat(np.arange(len(stops)), lengths)[is_known]
     return np.bincount(owners, squares[is_known], len(stops)), np.bincount(owners, None, len(stops))
-
-
-def _loss_in_fit(pooled: FittedRegressor, own: FittedRegressor) -> float:
-    """How much higher -2 log L of a series' last one-step errors is under the pooled model."""
-    known = own.known
-    series = Series.single(known.y, known.regressors)
-    rows = np.arange(max(len(known.y) - _ERRORS_FOR_WEIGHT, 1), len(known.y))
-    rows = rows[rows >= min(pooled.n_lags, len(known.y) // 2)]
-    origins = Origins.within(series, rows, np.arange(1))
-    errors = np.array([each.forecast(origins).mean[0] for each in (pooled, own)]) - known.y[rows]
-    errors = errors[:, np.isfinite(errors).all(axis=0)]
-    # Absolute errors, so that one wild value does not make the two look alike.
-    of_pooled, of_own = np.abs(errors).sum(axis=1) + 1e-300
-    return float(2 * errors.shape[1] * (np.log(of_pooled) - np.log(of_own)))
 
 
 def _spread_factors(squares: Array, counts: Array, pooled_square: float) -> Array:

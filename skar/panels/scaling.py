@@ -15,7 +15,7 @@ from skar.arrays import Array, blocks_of_like_length, full_nan, ranges, side_by_
 from skar.estimation.ar.fit_many import BLOCK_VALUES
 from skar.estimation.pool import PoolPart
 from skar.filtering.origins import Origins
-from skar.inputs.panel.rows import PanelRows
+from skar.panels.long_frames.rows import PanelRows
 from skar.panels.models import data_faults
 from skar.storage.state import stored_as
 

@@ -98,6 +98,7 @@ class ARProcess(LinearProcess):
 
         Examples
         --------
+        >>> from skar import ARProcess
         >>> ARProcess.from_acovf([4, 2])
         ARProcess(coef=[0.5], intercept=0, sigma2=3)
         """
@@ -132,6 +133,7 @@ class ARProcess(LinearProcess):
 
         Examples
         --------
+        >>> from skar import ARProcess
         >>> ARProcess.from_pacf([0.8, -0.5]).coef
         array([ 1.2, -0.5])
         """
@@ -166,6 +168,7 @@ class ARProcess(LinearProcess):
 
         Examples
         --------
+        >>> from skar import ARProcess
         >>> ARProcess.from_tamsd([0, 4, 6, 7])
         ARProcess(coef=[0.5], intercept=0, sigma2=3)
         """
@@ -219,6 +222,7 @@ class ARProcess(LinearProcess):
 
         Examples
         --------
+        >>> from skar import ARProcess
         >>> (mode,) = ARProcess([1, -0.5]).modes
         >>> round(mode.period, 2), round(mode.decay_time, 2)
         (8.0, 2.89)
@@ -252,6 +256,7 @@ class ARProcess(LinearProcess):
 
         Examples
         --------
+        >>> from skar import ARProcess
         >>> ARProcess([1, -0.5]).spectral_peaks().round(5)
         array([0.11503])
         """

@@ -39,7 +39,7 @@ class StoredEstimator(Stored, BaseEstimator):
 
 def _parameter_defaults(cls: type) -> dict[str, Any]:
     """The defaults of the nearest of skar's own classes, as a user's subclass may hide some."""
-    own = next(base for base in cls.__mro__ if base.__module__.startswith("skar."))
+    own = next(base for base in cls.__mro__ if base.__module__.partition(".")[0] == "skar")
     return _defaults_of(own.__init__)  # type: ignore[misc]
 
 

@@ -1,10 +1,8 @@
-"""Format 1 named skar's classes by their module paths. This keeps those paths loadable.
+"""Format 1 held objects of skar's private classes, where later formats hold plain data.
 
-A private class loads as a stand-in that only holds the fields, until its owner converts them.
+Such an object loads as a placeholder that only has its fields, until its estimator converts them.
 """
 
-import sys
-from types import ModuleType
 from typing import Any, NamedTuple
 
 _MODEL_FIELDS = {
@@ -40,7 +38,7 @@ _RECORDS: dict[str, tuple[str, dict[str, str]]] = {
 _STATISTIC_NAMES = {"evidence": "log_likelihood", "uncertainty": "standard_errors"}
 
 
-class _StandIn:
+class _Placeholder:
     path: str
 
 
@@ -51,24 +49,19 @@ class _Observation(NamedTuple):
     shift: float
 
 
-def install_paths(moved: dict[str, type]) -> None:
-    """Make the old paths importable. ``moved`` has the public classes, by their old paths.
-
-    No module of today may have one of these paths and define a class of the same name.
-    """
-    classes = moved | {"skar.inputs.recognition.Observation": _Observation}
+def private_classes() -> dict[str, type]:
+    """A class that can load each private one of format 1, by its path."""
+    classes: dict[str, type] = {"skar.inputs.recognition.Observation": _Observation}
     for path in _RECORDS:
-        classes[path] = type(path.rpartition(".")[2], (_StandIn,), {"path": path})
-    for path, cls in classes.items():
-        module, _, name = path.rpartition(".")
-        setattr(sys.modules.setdefault(module, ModuleType(module)), name, cls)
+        classes[path] = type(path.rpartition(".")[2], (_Placeholder,), {"path": path})
+    return classes
 
 
-def describe_stand_in(value: Any) -> tuple[str, dict[str, Any]] | None:
-    """The kind and the fields, in format 2, of a stand-in. None for anything else."""
+def describe_placeholder(value: Any) -> tuple[str, dict[str, Any]] | None:
+    """The kind and the fields, in format 2, of a placeholder. None for anything else."""
     if isinstance(value, _Observation):
         return "series_column", value._asdict()
-    if not isinstance(value, _StandIn):
+    if not isinstance(value, _Placeholder):
         return None
     kind, new_names = _RECORDS[value.path]
     fields = _renamed(vars(value), new_names)

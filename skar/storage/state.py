@@ -12,7 +12,7 @@ import numpy as np
 
 from skar.storage import format_1, labels
 
-# Raise this when a stored field is renamed, removed or given another meaning, or when older
+# Raise this when a stored field is removed or given another meaning, or when older
 # releases would misread a new one. Add a step to `_MIGRATIONS`.
 FORMAT_VERSION = 3
 FORMAT = "__format__"
@@ -23,19 +23,23 @@ NOT_STORED = {"stored": False}
 _PLAIN = frozenset({type(None), bool, int, float, str, np.ndarray})
 _CLASSES: dict[str, type] = {}
 _KINDS: dict[type, str] = {}
+_STORED_NAMES: dict[str, dict[str, str]] = {}
 
 Record = TypeVar("Record", bound=type)
 
 
-def stored_as(kind: str) -> Callable[[Record], Record]:
-    """Mark a class to be stored as data. ``kind`` is part of the format.
+def stored_as(kind: str, **stored_names: str) -> Callable[[Record], Record]:
+    """Mark a class to be stored as data. ``kind`` and the names of its fields are the format.
 
-    It is a dataclass, a named tuple, or a class whose ``stored_fields()`` gives its arguments.
+    It is a dataclass, a named tuple, or a class whose ``stored_fields()`` gives its arguments. A
+    field that is renamed in the code keeps its stored name by ``new_name="stored_name"``.
     """
 
     def register(cls: Record) -> Record:
         _CLASSES[kind] = cls
         _KINDS[cls] = kind
+        if stored_names:
+            _STORED_NAMES[kind] = stored_names
         return cls
 
     return register
@@ -100,6 +104,9 @@ def from_data(data: Any) -> Any:
     if kind == "slice":
         return slice(fields["start"], fields["stop"])
     if kind in _CLASSES:
+        for name, stored_name in _STORED_NAMES.get(kind, {}).items():
+            if stored_name in fields:
+                fields[name] = fields.pop(stored_name)
         return _CLASSES[kind](**fields)
     return labels.build(kind, fields)
 
@@ -113,16 +120,24 @@ def _describe(value: Any) -> tuple[str, dict[str, Any]] | None:
     if type(value) is slice:
         return "slice", {"start": value.start, "stop": value.stop}
     if type(value) in _KINDS:
-        if hasattr(value, "stored_fields"):
-            return _KINDS[type(value)], value.stored_fields()
-        if dataclasses.is_dataclass(value):
-            names = [
-                field.name for field in dataclasses.fields(value) if field.metadata != NOT_STORED
-            ]
-        else:
-            names = value._fields
-        return _KINDS[type(value)], {name: getattr(value, name) for name in names}
-    return format_1.describe_stand_in(value) or labels.describe(value)
+        kind = _KINDS[type(value)]
+        fields = _fields_of(value)
+        for name, stored_name in _STORED_NAMES.get(kind, {}).items():
+            fields[stored_name] = fields.pop(name)
+        return kind, fields
+    return format_1.describe_placeholder(value) or labels.describe(value)
+
+
+def _fields_of(record: Any) -> dict[str, Any]:
+    """The fields to store of a record that is marked with `stored_as`."""
+    if hasattr(record, "stored_fields"):
+        return dict(record.stored_fields())
+    if dataclasses.is_dataclass(record):
+        fields = dataclasses.fields(record)
+        names = [field.name for field in fields if field.metadata != NOT_STORED]
+    else:
+        names = record._fields
+    return {name: getattr(record, name) for name in names}
 
 
 def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
+from skar.arima.wide import FittedColumns
 from skar.filtering import many_series
 from skar.filtering.many_series import ARModels
 from skar.filtering.origins import Origins, Series
 from skar.filtering.predict import predict_rows
-from skar.models.arima import FittedColumns
 from skar.process.levinson import pacf_to_ar
 
 N_SERIES = 60

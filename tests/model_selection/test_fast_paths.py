@@ -14,10 +14,10 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, PolynomialFeatures, StandardScaler
 
 from skar import ARRegressor, LagFeatures, TimeSeriesOrderSelector, backtest
-from skar.model_selection.closed_forms import rolling_predictions
 from skar.model_selection.dataset import Dataset
 from skar.model_selection.recursion import Recursion
 from skar.model_selection.scoring import OrderScorer
+from skar.model_selection.shared_sums import rolling_predictions
 from skar.model_selection.splits import make_folds
 from tests.brute_force import lag_matrix
 from tests.series import CLOSED_FORMS, noise, simulate, with_holes

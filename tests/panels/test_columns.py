@@ -25,7 +25,7 @@ from skar import (
 )
 from tests.frames import each_series, long_frame, split
 from tests.inputs.cases import input_warnings, says
-from tests.models.test_features import Recorder
+from tests.lags.test_features import Recorder
 
 TREE = DecisionTreeRegressor(max_depth=6, random_state=0)
 BOOSTING = HistGradientBoostingRegressor(max_iter=4, learning_rate=0.5, min_samples_leaf=5)

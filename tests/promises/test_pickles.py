@@ -5,6 +5,7 @@ import sys
 
 import numpy as np
 import pytest
+import skops.io
 from numpy.testing import assert_allclose
 from sklearn.base import BaseEstimator, clone
 
@@ -54,16 +55,24 @@ def exact_long_memory_answers(stored):
     return {"mean": mean, "se": np.sqrt(variance), "predict": after(noise(60), NEW_SERIES)[0]}
 
 
+def recorded_answers(path):
+    numbers, labels = json.loads(path.with_suffix(".json").read_text())
+    if path.stem.startswith("arfima"):
+        numbers |= exact_long_memory_answers(load(path))
+    return numbers, labels
+
+
+def assert_answers(stored, name, expected, expected_labels):
+    numbers, labels = answers(stored, name)
+    for key, values in expected.items():
+        assert_allclose(numbers[key], values, TOLERANCES.get(key, 1e-10), err_msg=key)
+    assert labels == expected_labels
+
+
 @pytest.mark.parametrize("path", PICKLES, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_a_released_pickle_answers_as_it_did(path):
-    expected, expected_labels = json.loads(path.with_suffix(".json").read_text())
-    if path.stem.startswith("arfima"):
-        expected |= exact_long_memory_answers(load(path))
     for stored in (load(path), pickle.loads(pickle.dumps(load(path)))):
-        numbers, labels = answers(stored, path.stem)
-        for name, values in expected.items():
-            assert_allclose(numbers[name], values, TOLERANCES.get(name, 1e-10), err_msg=name)
-        assert labels == expected_labels
+        assert_answers(stored, path.stem, *recorded_answers(path))
         if isinstance(stored, BaseEstimator):
             assert repr(clone(stored)) == repr(stored)
 
@@ -74,6 +83,27 @@ def test_an_arfima_model_that_says_whittle_is_still_summarised_as_one(folder, d_
     assert model.method_ == "whittle"
     assert model.summary().title == "ARFIMA(0, d, 0) by mle, 60 rows"
     assert model.d_se_ == pytest.approx(d_se, rel=1e-5)
+
+
+@pytest.mark.parametrize("folder", ["format_1", "format_2", "format_3"])
+def test_every_public_name_loads_by_the_path_that_a_release_gave_it(folder):
+    # The file is a pickled dict of the classes and the functions themselves.
+    loaded = load(STORED / folder / "public_names.references")
+    assert len(loaded) > 30
+    assert loaded == {name: getattr(skar, name) for name in loaded}
+
+
+def test_a_new_pickle_names_nothing_by_the_file_that_defines_it():
+    names = {*load(STORED / "format_3" / "public_names.references"), *skar.__all__} - {"datasets"}
+    assert [name for name in names if b"skar." in pickle.dumps(getattr(skar, name))] == []
+
+
+def test_models_that_skops_stored_under_the_old_paths_answer_as_they_did():
+    path = STORED / "format_3" / "models.skops"
+    trusted = skops.io.get_untrusted_types(file=path)
+    assert "skar.estimators.ar.ARRegressor" in trusted
+    for name, stored in skops.io.load(path, trusted=trusted).items():
+        assert_answers(stored, name, *recorded_answers(path.with_name(f"{name}.pickle")))
 
 
 def test_an_old_pickle_opens_before_skar_is_imported():

@@ -23,7 +23,7 @@ def signature(function):
 
 def members(cls):
     """What skar's own classes define, without what scikit-learn adds."""
-    for base in (each for each in cls.__mro__ if each.__module__.startswith("skar.")):
+    for base in (each for each in cls.__mro__ if each.__module__.partition(".")[0] == "skar"):
         for name in [*vars(base), *vars(base).get("__dataclass_fields__", ())]:
             if not re.fullmatch(r"_.*|set_\w+_request", name):
                 member = getattr(cls, name, None)
@@ -119,5 +119,6 @@ def test_each_parameter_attribute_and_result_has_its_own_description(name):
 @pytest.mark.parametrize("name", [name for name in skar.__all__ if name.endswith("Display")])
 def test_a_display_describes_all_that_it_draws(name):
     display = getattr(skar, name)
-    drawn = set(re.findall(r"self\.([a-z]\w*_)\b", inspect.getsource(display)))
+    source = "".join(map(inspect.getsource, filter(inspect.isfunction, vars(display).values())))
+    drawn = set(re.findall(r"self\.([a-z]\w*_)\b", source))
     assert drawn == {entry.name for entry in attributes(display)}

@@ -28,7 +28,7 @@ EVERYTHING = MODELS | results()
 EVERYTHING["forecast_in_polars"] = MODELS["ar_on_polars"].forecast(3)
 del EVERYTHING["named_tuples"]
 CLASSES = [each for name in skar.__all__ if isinstance(each := getattr(skar, name), type)]
-PUBLIC = {f"{cls.__module__}.{cls.__name__}" for cls in CLASSES}
+PUBLIC = {f"skar.{cls.__name__}" for cls in CLASSES}
 USERS_OWN = {"sklearn.linear_model._ridge.Ridge"}  # the estimator that a LagRegressor was given
 
 

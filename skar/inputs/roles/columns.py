@@ -11,10 +11,10 @@ from skar.arrays import Array, full_nan
 from skar.exceptions import warn_of_input
 from skar.inputs.containers.categories import Coded
 from skar.inputs.containers.reading import LabelledArray, read_array
+from skar.inputs.leaks.checks import check_category, check_regressors
+from skar.inputs.leaks.functions_of_y import partial_copies
 from skar.inputs.roles.calendar import calendar_at, calendar_values
 from skar.inputs.roles.categories import Category, Coding
-from skar.inputs.roles.evidence import check_category, check_regressors
-from skar.inputs.roles.functions_of_y import partial_copies
 from skar.inputs.roles.recognition import SeriesColumn, match_column, recognise
 from skar.inputs.roles.stacked import warn_if_stacked
 from skar.inputs.time.clock import Clock

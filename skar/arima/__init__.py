@@ -1,0 +1,1 @@
+"""The AR, ARMA, ARFIMA and wide estimators, and their fitted model."""

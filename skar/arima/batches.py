@@ -1,0 +1,96 @@
+"""Cut many series into blocks, and fit the blocks wherever they lie."""
+
+import math
+from typing import Any
+
+import numpy as np
+from joblib import effective_n_jobs
+
+from skar.arrays import Array, full_nan
+from skar.base.tasks import compute, run_tasks
+from skar.estimation.ar.fit_many import BLOCK_VALUES, BlockEstimates, fit_columns
+from skar.estimation.records import ARSettings
+from skar.filtering.many_series import resume_rows
+from skar.inputs.containers.reading import as_floats, size_fault
+
+# At least this many of the last rows of a Dask chunk come back, for forecasts to start from.
+_RETURNED_ROWS = 32
+# Each series needs a search of its own, so a few of them are work enough for a task.
+_MLE_BLOCK_WIDTH = 16
+
+
+def fit_in_memory(
+    settings: ARSettings, values: Array, n_jobs: int | None, verbose: int
+) -> BlockEstimates:
+    """Fit the columns of an array, through joblib."""
+    n_series = values.shape[1]
+    workers = effective_n_jobs(n_jobs)
+    width = _MLE_BLOCK_WIDTH if settings.method == "mle" else _block_width(values)
+    if workers > 1:
+        width = min(width, math.ceil(n_series / (2 * workers)))
+    tasks = [(settings, values[:, i : i + width]) for i in range(0, n_series, width)]
+    progress = "Blocks of series" if verbose else None
+    return BlockEstimates.joined(run_tasks(_fit_sound_columns, tasks, n_jobs, progress))
+
+
+def fit_on_dask(settings: ARSettings, array: Any, verbose: int) -> tuple[BlockEstimates, Array]:
+    """Fit each chunk of a Dask array where it lies. Only models and last rows come back."""
+    import dask
+
+    chunks = array.rechunk({0: -1}).to_delayed()[0]
+    tasks = [dask.delayed(_fit_chunk)(settings, chunk) for chunk in chunks]
+    progress = "Chunks of series" if verbose else None
+    fits, tails = zip(*compute(tasks, progress), strict=True)
+    n_rows = max(map(len, tails))
+    padded = [np.vstack([full_nan(n_rows - len(tail), tail.shape[1]), tail]) for tail in tails]
+    return BlockEstimates.joined(list(fits)), np.hstack(padded)
+
+
+def size_faults(values: Array) -> dict[int, str]:
+    """The columns that hold infinity or the like, with what is wrong."""
+    # One pass over the block clears most columns. Only the others are examined one by one.
+    with np.errstate(all="ignore"):
+        squares = np.einsum("ij,ij->j", values, values)
+    if np.isnan(squares).any():
+        largest = np.fmax(np.fmax.reduce(values), -np.fmin.reduce(values))
+        squares = largest.clip(0, 1e60) ** 2
+    is_ordinary = (squares > 1e-100) & (squares < 1e100)
+    faults = {}
+    for i in np.flatnonzero(~is_ordinary).tolist():
+        fault = size_fault(values[:, i])
+        if fault:
+            faults[i] = f"The series {fault}"
+    return faults
+
+
+def blank_columns(values: Array, faults: dict[int, str]) -> Array:
+    """``values`` with NaN throughout the faulty columns."""
+    if not faults:
+        return values
+    values = values.copy()
+    values[:, list(faults)] = np.nan
+    return values
+
+
+def _block_width(values: Array) -> int:
+    return max(BLOCK_VALUES // len(values), 1)
+
+
+def _fit_sound_columns(settings: ARSettings, values: Array) -> BlockEstimates:
+    faults = size_faults(values)
+    result = fit_columns(settings, blank_columns(values, faults), warns=True)
+    result.failures.update(faults)
+    return result
+
+
+def _fit_chunk(settings: ARSettings, chunk: Any) -> tuple[BlockEstimates, Array]:
+    values = as_floats(chunk, "X")
+    width = _block_width(values)
+    blocks = [values[:, i : i + width] for i in range(0, values.shape[1], width)]
+    result = BlockEstimates.joined([_fit_sound_columns(settings, block) for block in blocks])
+    n_lags = result.models.n_lags
+    n_returned = max(len(result.models.coef) + 2, _RETURNED_ROWS)
+    # A series with holes near its end needs the rows from its last unbroken stretch on.
+    first_needed = (resume_rows(values, n_lags) - n_lags).min()
+    start = max(min(len(values) - n_returned, first_needed), 0)
+    return result, values[start:].copy()

@@ -1,0 +1,225 @@
+"""A fitted AR, ARMA or ARFIMA regression: its forecasts, and the statistics of its fit."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from skar.arguments import whole_number
+from skar.arima.distributions import Bootstrapped, BoxCox
+from skar.arrays import Array, observed_span
+from skar.base.fitted import FittedRegressor, forecast_each
+from skar.estimation.box_cox import box_cox
+from skar.estimation.inference.bootstrap import (
+    MAX_BOOTSTRAP_STEPS,
+    ExogUncertainty,
+    bootstrap_paths,
+)
+from skar.estimation.inference.log_likelihood import LogLikelihood, log_likelihood
+from skar.estimation.inference.standard_errors import StandardErrors, standard_errors
+from skar.estimation.records import Estimates, Settings, needs_period, with_period
+from skar.estimation.regression import Regression, regression_effect, regression_errors
+from skar.estimation.streaming import RunningSummary
+from skar.estimation.working_series import WorkingSeries
+from skar.filtering.distributions import Distribution, Normal, Paths
+from skar.filtering.many_series import ARModels, forecast_many
+from skar.filtering.origins import Origins
+from skar.filtering.predict import first_relevant_row, forecast_series, predict_rows
+from skar.inputs.known_rows import KnownRows
+from skar.process.polynomials import differenced
+from skar.storage.state import stored_as
+
+# How each size of a model grows with the scale of its series.
+_SIZE_POWERS = {"sigma2": 2, "centre": 1, "constant": 1, "marginal_mean": 1, "marginal_variance": 2}
+
+
+@stored_as("fitted_model")
+@dataclass(frozen=True)
+class FittedARIMA(FittedRegressor):
+    """A regression with AR, ARMA or ARFIMA errors."""
+
+    estimates: Estimates
+    running: RunningSummary | None = None  # of all rows so far, for `partial_fit`
+
+    @property
+    def errors(self) -> Array:
+        """The kept rows of the series, as `errors_of` gives them."""
+        return self.errors_of(*self.known.series())
+
+    def errors_of(self, y: Array, regressors: Array) -> Array:
+        """What the time-series model describes: y after Box-Cox, less the regressors' effect."""
+        estimates = self.estimates
+        return regression_errors(box_cox(y, estimates.box_cox), regressors, estimates.exog_coef)
+
+    @property
+    def needs_regressors(self) -> bool:
+        """Whether predictions depend on any regressor."""
+        return bool(self.estimates.exog_coef.any())
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self.estimates.notes
+
+    @property
+    def sigma2(self) -> float:
+        return self.estimates.model.sigma2
+
+    @property
+    def n_lags(self) -> int:
+        return self.estimates.model.n_lags
+
+    def forecast(self, origins: Origins) -> Distribution:
+        estimates = self.estimates
+        if origins.n_series > 1 and estimates.model.seasonal_diff:
+            return forecast_each(origins, self.forecast)
+        normal = self._forecast_errors(origins)
+        if len(estimates.exog_coef):
+            normal = normal.shifted(origins.future_regressors() @ estimates.exog_coef)
+        if origins.bootstrap:
+            paths = Paths(normal.mean, lambda: [self._bootstrap(origins)])
+            return Bootstrapped(normal, estimates.box_cox, paths)
+        return normal if estimates.box_cox is None else BoxCox(normal, estimates.box_cox)
+
+    def _forecast_errors(self, origins: Origins) -> Normal:
+        """The forecasts of what the time-series model describes."""
+        estimates = self.estimates
+        series = origins.series
+        if origins.n_series > 1:
+            errors = series._replace(y=self.errors_of(series.y, series.regressors))
+            models = ARModels.of(estimates.model).select(np.zeros(origins.n_series, np.int64))
+            return forecast_many(models, origins._replace(series=errors))
+        start = 0
+        if len(estimates.exog_coef) or estimates.box_cox is not None:
+            past = slice(origins.rows[0])
+            start = self.first_relevant_row(series.y[past], series.regressors[past])
+        values = self.errors_of(series.y[start:], series.regressors[start:])
+        return forecast_series(estimates.model, values, origins.rows - start, origins.leads)
+
+    def _bootstrap(self, origins: Origins) -> Array:
+        """The (leads, 1, paths) futures from a single origin, on the scale of the transform."""
+        estimates = self.estimates
+        model = estimates.model
+        known = self.known
+        steps = whole_number(
+            "steps, with interval='bootstrap',", origins.n_steps, high=MAX_BOOTSTRAP_STEPS
+        )
+        past_y = origins.series.y[: origins.rows[0]]
+        past_regressors = origins.series.regressors[: origins.rows[0]]
+        future = origins.future[origins.future_rows[0] :][:steps]
+        regressors = None
+        if self.needs_regressors:
+            changes = differenced(known.regressors, model.diff, model.seasonal_lag)
+            regressors = ExogUncertainty(
+                covariance=np.nan_to_num(self.standard_errors().exog_covariance),
+                rows=np.vstack([past_regressors, future]),
+                mean=np.nanmean(changes, axis=0) * estimates.fit_intercept,
+            )
+        errors = self.errors
+        n_training = known.n_fitted or known.n_rows
+        n_training += len(errors) - len(known.y)  # the rows that the breaks of a lag table add
+        n_training -= int(np.isnan(errors[: max(n_training - known.n_dropped, 0)]).sum())
+        before = self.errors_of(past_y, past_regressors)
+        rng = origins.generator()
+        paths = bootstrap_paths(estimates, errors, n_training, before, steps, regressors, rng)
+        paths += regression_effect(future, estimates.exog_coef)[:, None]
+        return paths[origins.leads, None]
+
+    def first_relevant_row(self, y: Array, regressors: Array) -> int:
+        n = 256
+        while n < len(y):
+            errors = self.errors_of(y[-n:], regressors[-n:])
+            if start := first_relevant_row(self.estimates.model, errors, n):
+                return len(y) - n + start
+            n *= 8
+        return first_relevant_row(self.estimates.model, self.errors_of(y, regressors), len(y))
+
+    def rescaled(self, scale: float, regressor_scales: Array, spread: float) -> Self:
+        model = self.estimates.model
+        sizes = {name: getattr(model, name) * scale**power for name, power in _SIZE_POWERS.items()}
+        sizes["sigma2"] *= spread**2
+        sizes["marginal_variance"] *= spread**2
+        exog_coef = self.estimates.exog_coef * scale / regressor_scales
+        estimates = replace(self.estimates, model=replace(model, **sizes), exog_coef=exog_coef)
+        # Standard errors and the likelihood would need the other series of the pool too.
+        return replace(self, estimates=estimates, known=replace(self.known, n_fitted=0))
+
+    @property
+    def residuals(self) -> Array:
+        """One-step errors of the kept rows; NaN where the model lacks values to start from."""
+        errors = self.errors
+        model = self.estimates.model
+        residuals = errors - predict_rows(model, errors).mean
+        residuals[: observed_span(errors).start + len(model.coef) + model.diff_lags] = np.nan
+        return np.asarray(residuals)
+
+    def log_likelihood(self) -> LogLikelihood:
+        """The likelihood of the training data."""
+        if "log_likelihood" not in self.statistics:
+            regression, series = self.training_data("The likelihood")
+            self.statistics["log_likelihood"] = log_likelihood(self.estimates, regression, series)
+        found: LogLikelihood = self.statistics["log_likelihood"]
+        return found
+
+    def standard_errors(self) -> StandardErrors:
+        """The standard errors of the estimates."""
+        if "standard_errors" not in self.statistics:
+            regression, series = self.training_data("A standard error")
+            self.statistics["standard_errors"] = standard_errors(self.estimates, regression, series)
+        found: StandardErrors = self.statistics["standard_errors"]
+        return found
+
+    def training_data(self, wanted: str) -> tuple[Regression, WorkingSeries]:
+        """The data that the estimates came from. ``wanted`` names what needs them."""
+        known = self.known
+        estimates = self.estimates
+        if known.n_dropped or not known.n_fitted:
+            raise ValueError(
+                f"{wanted} needs the whole training series, which this model does not hold. Fit "
+                "an ARRegressor to the series in memory, without max_history."
+            )
+        y, regressors = known.series(known.n_fitted)
+        regression = Regression(
+            box_cox(y, estimates.box_cox),
+            regressors,
+            estimates.model.diff,
+            estimates.fit_intercept,
+            seasonal_diff=estimates.model.seasonal_diff,
+            period=estimates.model.period,
+        )
+        return regression, regression.working_series(estimates.exog_coef)
+
+    def with_known_rows(self, known: KnownRows) -> Self:
+        """The model with other known rows, less those beyond ``max_history``."""
+        # A new value that the transform cannot take is refused before it is stored.
+        box_cox(known.y[max(self.known.n_rows - known.n_dropped, 0) :], self.estimates.box_cox)
+        fitted = replace(self, known=known)
+        if self.running is not None and self.running.n_rows < known.n_rows:
+            running = self.running.extended(known.y[self.running.n_rows - known.n_dropped :])
+            fitted = replace(fitted, running=running)
+        if self.max_history is None or len(known.y) <= self.max_history:
+            return fitted
+        if not known.n_dropped and known.n_fitted:
+            # These need the training rows, so work them out before any are dropped.
+            fitted.log_likelihood()
+            fitted.standard_errors()
+            if self.roles.regressors:
+                fitted._lags_of_regressors()
+        y, regressors = known.series()
+        at_origin = slice(max(len(y) + 1 - self.roles.horizon, 0))
+        needed = len(y) - self.first_relevant_row(y[at_origin], regressors[at_origin])
+        return replace(fitted, known=known.last(max(self.max_history, needed, 1)))
+
+
+def with_period_of(known: KnownRows, settings: Settings) -> Settings:
+    """The settings with period="auto" settled by the dates of ``known``, where it matters."""
+    if not needs_period(settings):
+        return settings
+    clock = known.clock
+    period = None if clock is None else clock.seasonal_period
+    if clock is not None and not clock.is_even and (period or 1) > 1 and settings.seasonal_terms:
+        raise ValueError(
+            f"The dates suggest a season of {period} rows, but some rows are absent, which shifts "
+            "all later ones to another season. Put them back as NaN, as pandas' asfreq does. If "
+            f"the season does repeat every {period} of the rows given, pass period={period}."
+        )
+    return with_period(settings, period)

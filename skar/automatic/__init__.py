@@ -1,0 +1,1 @@
+"""`AutoForecaster`: an average of small models that needs no tuning."""

@@ -1,0 +1,71 @@
+"""From a series as it came to the one that the members share, and the seasons of that.
+
+Closures become holes, the regressors' effect is taken out, and what is left is screened for wild
+values and shifts. A fit finds each of these. A forecast applies them to the past of its origins.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skar.arrays import Array
+from skar.automatic.effect import Effect, fit_effect
+from skar.estimation.closures import Closures
+from skar.estimation.outliers import Screen, fit_screen
+from skar.estimation.season_search import candidate_periods, without_closures
+from skar.estimation.seasons import Season, find_seasons
+
+
+class Cleaned(NamedTuple):
+    """The shared series, and what was found on the way to it."""
+
+    y: Array
+    periods: tuple[int, ...]  # that were tested for a season
+    seasons: tuple[Season, ...]
+    closures: Closures | None
+    effect: Effect | None
+    screen: Screen | None
+    is_positive: bool  # no sound value is negative, and the caller lets that count
+
+
+def clean(
+    y: Array,
+    regressors: Array,
+    period: int | None,
+    *,
+    may_have_longer: bool,
+    may_be_positive: bool = True,
+    robust: bool = True,
+) -> Cleaned:
+    """A ``period`` of None is looked for in the data."""
+    periods = candidate_periods(
+        y,
+        regressors,
+        period,
+        may_have_longer=may_have_longer,
+        may_be_positive=may_be_positive,
+        robust=robust,
+    )
+    closures = None
+    if may_be_positive:
+        y, closures = without_closures(y, regressors, periods)
+
+    effect = None
+    rest = y
+    if regressors.shape[1]:
+        effect = fit_effect(y, regressors, periods, may_be_positive)
+        rest = effect.removed(y, regressors, 0)
+    screen = fit_screen(rest, periods, may_be_positive) if robust else None
+    if screen is not None and effect is not None:
+        screened = screen.apply(rest, 0)
+        if len(screened.outliers) or len(screened.shifts):  # they have distorted the effect
+            sound = effect.restored(screened.values, regressors, 0)
+            effect = fit_effect(sound, regressors, periods, may_be_positive)
+            rest = effect.removed(y, regressors, 0)
+            screen = fit_screen(rest, periods, may_be_positive)
+    if screen is not None:
+        rest = screen.apply(rest, 0).values
+
+    is_positive = may_be_positive and not (y[~np.isnan(rest)] < 0).any()
+    seasons = find_seasons(rest, periods, may_multiply=is_positive)
+    return Cleaned(rest, periods, seasons, closures, effect, screen, is_positive)

@@ -1,0 +1,282 @@
+"""A fitted average of models, and its forecasts.
+
+The mean is the weighted mean of the members. The variance is the weighted mean of their variances,
+each with the error of its estimates, plus their disagreement. Quantiles are Student's.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Self
+
+import numpy as np
+
+from skar.arima.distributions import BoxCox
+from skar.arrays import Array
+from skar.automatic.fit import MIN_WEIGHT, TEMPERATURE, Ensemble
+from skar.automatic.local_clock import LocalClock, at_local_rows
+from skar.automatic.member_forecasts import LocalOrigins, Past, forecast_members, residual_rows
+from skar.automatic.phase import start_by_labels, start_by_shape, start_by_values, with_known_past
+from skar.automatic.student import SkewedStudent, Student, ZeroInflated
+from skar.base.fitted import FittedRegressor
+from skar.estimation.box_cox import box_cox
+from skar.exceptions import warn_of_input
+from skar.filtering.combined import Joined
+from skar.filtering.distributions import Distribution, mixture
+from skar.filtering.origins import Origins, Series
+from skar.inputs.known_rows import KnownRows
+from skar.inputs.roles.columns import Predictors
+from skar.storage.state import stored_as
+
+# Under weights that grow as t**2, n values are worth this share of n.
+_EFFECTIVE_SHARE = 5 / 9
+# The weight of the pooled model in a series' average, before that series' errors are looked at.
+_PRIOR_WEIGHT = 1 / 3
+_ERRORS_FOR_WEIGHT = 200
+
+
+@stored_as("added_member")
+@dataclass(frozen=True)
+class AddedMember:
+    """A model that was fitted elsewhere, and predicts y in its own units."""
+
+    name: str
+    fitted: FittedRegressor
+    weight: float
+
+
+@stored_as("fitted_ensemble")
+@dataclass(frozen=True)
+class FittedEnsemble(FittedRegressor):
+    """The state of an `AutoForecaster`."""
+
+    estimates: Ensemble
+    added: tuple[AddedMember, ...] = ()
+    local_clock: LocalClock | None = None  # if the seasons follow one
+    recalls_known: bool = False  # a history that repeats known rows gets those before it too
+
+    @property
+    def names(self) -> list[str]:
+        """Of all members, the added ones last."""
+        return [each.name for each in self.estimates.members] + [each.name for each in self.added]
+
+    @property
+    def weights(self) -> Array:
+        """Of all members. They sum to 1."""
+        added = [each.weight for each in self.added]
+        return np.concatenate([self.estimates.weights * (1 - sum(added)), added])
+
+    @property
+    def needs_regressors(self) -> bool:
+        effect = self.estimates.effect
+        is_used = effect is not None and bool(effect.coef.any())
+        closures = self.estimates.closures
+        is_used |= closures is not None and bool(closures.flags)
+        return is_used or any(each.fitted.needs_regressors for each in self.added)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return () if self.estimates.effect is None else self.estimates.effect.notes
+
+    def with_member(self, name: str, fitted: FittedRegressor, weight: float) -> Self:
+        """The average with one more member at ``weight``. The others shrink in proportion."""
+        if not 0 < weight < 1:
+            raise ValueError(f"A member's weight must lie between 0 and 1; got {weight}.")
+        others = [replace(each, weight=each.weight * (1 - weight)) for each in self.added]
+        return replace(self, added=(*others, AddedMember(name=name, fitted=fitted, weight=weight)))
+
+    def with_known_rows(self, known: KnownRows) -> Self:
+        # A new value that the transform cannot take is refused before it is stored.
+        box_cox(known.y[len(self.known.y) :], self.estimates.box_cox)
+        return replace(self, known=known)
+
+    def weight_of_pooled(self, pooled: FittedRegressor) -> float:
+        """The pooled model loses weight if it predicts the last rows worse than this one does.
+
+        It gains none if it does better, as one step ahead says too little of the later ones.
+        """
+        loss = _loss_in_fit(pooled, self)
+        odds = _PRIOR_WEIGHT / (1 - _PRIOR_WEIGHT) * np.exp(-max(loss, 0) / TEMPERATURE)
+        return float(odds / (1 + odds))
+
+    def with_pooled(self, pooled: FittedRegressor, weight: float | None) -> Self:
+        if weight is None:
+            weight = _PRIOR_WEIGHT
+        return self if weight < MIN_WEIGHT else self.with_member("pooled AR", pooled, weight)
+
+    def start_of(self, history: KnownRows, X: Predictors | None = None) -> int:
+        ensemble = self.estimates
+        cycles = [season.period for season in ensemble.seasons]
+        if ensemble.effect is not None:
+            cycles += [len(ensemble.effect.usual), ensemble.effect.cycle]
+        if math.lcm(*cycles) == 1 and not self.recalls_known:
+            return 0
+        start = start_by_labels(self.known, history, X)
+        known = self.known.series()[0]
+        if start is None:
+            start = start_by_values(known, history.y)
+        if start is not None:
+            return start
+        values = box_cox(history.y, ensemble.box_cox)
+        closed = () if ensemble.closures is None else ensemble.closures.phases
+        start = start_by_shape(ensemble.seasons, closed, values, len(known))
+        if ensemble.screen is not None and ensemble.screen.shifts:
+            # Such values are new, so they come after the shifts of the known ones.
+            cycle = math.lcm(*cycles, *map(len, closed), len(ensemble.screen.changes))
+            start += cycle * max(math.ceil((len(known) - start) / cycle), 0)
+        if self.local_clock is not None:  # the shape gives a local step
+            start -= int(self.local_clock.steps(start, 1)[0]) - start
+        return start
+
+    def forecast(self, origins: Origins) -> Distribution:
+        if self.recalls_known:
+            origins = with_known_past(self.known, origins)
+        return self._forecast(origins)
+
+    def _forecast(self, origins: Origins) -> Distribution:
+        ensemble = self.estimates
+        local = LocalOrigins.of(origins, self.local_clock)
+        past = Past.of(ensemble, local.y, local.regressors, local.start)
+        # Later values may show that earlier ones began a closure or a new level. The origins
+        # between them must not know that, so they are answered apart.
+        cuts = np.unique([0, *np.searchsorted(local.rows, past.revisions), len(local.rows)])
+        if len(cuts) > 2:
+            parts = [slice(first, stop) for first, stop in pairwise(cuts.tolist())]
+            answers = [(part, self._forecast(origins.part(part))) for part in parts]
+            return Joined(local.steps.shape, answers)
+
+        _warn_if_no_longer_constant(ensemble, past.shared)
+        members = forecast_members(ensemble, past, local)
+        is_positive = local.rows <= past.n_positive
+        average: Distribution = mixture(members, _weights_at(ensemble, is_positive))
+        df = degrees_of_freedom(ensemble)
+        if ensemble.box_cox is not None:
+            average = BoxCox(Student(average, df), ensemble.box_cox)
+            if not self.added:
+                return average
+        if self.added:
+            weights = [each.weight for each in self.added]
+            screened = self._screened(origins, local, past)
+            others = [each.fitted.forecast(screened) for each in self.added]
+            average = mixture([average, *others], np.array([1 - sum(weights), *weights]))
+        while_open = Student(average, df)
+        if ensemble.is_skewed:
+            while_open = SkewedStudent(
+                average,
+                df,
+                is_positive,
+                has_floor=ensemble.has_floor,
+                keeps_mean=ensemble.keeps_mean,
+            )
+        if ensemble.closures is None or past.opened is None:
+            return while_open
+        chance = _chance_of_reopening(past.opened.n_closed[local.rows], local.leads)
+        is_scheduled = ensemble.closures.are_scheduled(
+            local.y, local.start, local.rows, local.steps, local.future
+        )
+        chance[is_scheduled] = 0.0
+        return while_open if (chance == 1).all() else ZeroInflated(while_open, chance)
+
+    def _screened(self, origins: Origins, local: LocalOrigins, past: Past) -> Origins:
+        """The origins for an added member: without wild values, and all at the last level."""
+        screen = self.estimates.screen
+        found = past.screened
+        if screen is None or found is None or len(found.outliers) + len(found.shifts) == 0:
+            return origins
+        sound = found.values * np.exp(found.level) if screen.in_logs else found.values + found.level
+        if self.estimates.effect is not None:
+            sound = self.estimates.effect.restored(sound, local.regressors, local.start)
+        if past.opened is not None:  # it has learnt from closed rows as zeros
+            sound[np.isnan(past.opened.y) & (local.y == 0)] = 0.0
+        y = origins.series.y[: origins.rows[-1]]
+        if self.local_clock is not None:
+            steps = self.local_clock.steps(int(origins.series.starts[0]), len(y))
+            sound = np.append(sound, np.nan)[np.minimum(steps - local.start, len(sound))]
+        series = origins.series._replace(y=sound, regressors=origins.series.regressors[: len(y)])
+        return origins._replace(series=series)
+
+    def forecast_each_member(self, origins: Origins) -> list[Distribution]:
+        """What each member forecasts from one origin, in y's units."""
+        ensemble = self.estimates
+        local = LocalOrigins.of(origins, self.local_clock)
+        past = Past.of(ensemble, local.y, local.regressors, local.start)
+        own = [BoxCox(each, ensemble.box_cox) for each in forecast_members(ensemble, past, local)]
+        return [*own, *(each.fitted.forecast(origins) for each in self.added)]
+
+    def known_past(self) -> Past:
+        """The known rows as the members see them. Its rows are steps of any local clock."""
+        y, regressors = self.known.series()
+        if self.local_clock is not None:
+            steps = self.local_clock.steps(0, len(y))
+            y = at_local_rows(y, steps, steps.max() + 1)
+            regressors = at_local_rows(regressors, steps, steps.max() + 1)
+        return Past.of(self.estimates, y, regressors, 0)
+
+    def known_rows_of(self, rows: Array) -> Array:
+        """The positions among the known rows of these rows of `known_past`."""
+        known = self.known
+        if self.local_clock is not None:
+            steps = self.local_clock.steps(0, len(known.y))
+            return np.searchsorted(np.maximum.accumulate(steps), rows)
+        if known.breaks is not None:
+            return np.flatnonzero(np.isin(known.breaks.positions(len(known.y)), rows))
+        return rows
+
+    @property
+    def outliers(self) -> Array:
+        """The positions of the wild values among the known rows."""
+        screened = self.known_past().screened
+        return np.empty(0, np.int64) if screened is None else self.known_rows_of(screened.outliers)
+
+
+def _warn_if_no_longer_constant(ensemble: Ensemble, y: Array) -> None:
+    if ensemble.extent is None or ensemble.extent.width > 0:
+        return
+    observed = y[~np.isnan(y)]
+    if not np.allclose(observed, observed[:1], atol=0):
+        warn_of_input(
+            "constant",
+            "The series was constant in fit, and has moved since. The model knows of no noise or "
+            "season, so it repeats the last value, with intervals of no width. Call fit again.",
+        )
+
+
+def _chance_of_reopening(n_closed: Array, leads: Array) -> Array:
+    """The (leads, origins) chance of being open, after so many closed rows at each origin.
+
+    A closure is as likely as not to be for good. If it is not, it is as likely as not to last as
+    long again.
+    """
+    ahead = leads[:, None] + 1
+    return np.where(n_closed > 0, 0.5 * ahead / (ahead + n_closed), 1.0)
+
+
+def _weights_at(ensemble: Ensemble, is_positive: Array) -> Array:
+    """Once the series has been negative, the members that cannot follow it there drop out."""
+    can_follow = np.array(
+        [each.box_cox is None or not each.keeps_zeros for each in ensemble.members]
+    )
+    if is_positive.all() or can_follow.all() or not can_follow.any():
+        return ensemble.weights
+    weights = ensemble.weights[:, None] * (is_positive | can_follow[:, None])
+    return np.asarray(weights / weights.sum(axis=0))
+
+
+def degrees_of_freedom(ensemble: Ensemble) -> float:
+    """Those of the estimated noise variance."""
+    each = [_EFFECTIVE_SHARE * residual_rows(member) for member in ensemble.members]
+    return max(float(ensemble.weights @ each), 2.0)
+
+
+def _loss_in_fit(pooled: FittedRegressor, own: FittedRegressor) -> float:
+    """How much higher -2 log L of a series' last one-step errors is under the pooled model."""
+    known = own.known
+    series = Series.single(known.y, known.regressors)
+    rows = np.arange(max(len(known.y) - _ERRORS_FOR_WEIGHT, 1), len(known.y))
+    rows = rows[rows >= min(pooled.n_lags, len(known.y) // 2)]
+    origins = Origins.within(series, rows, np.arange(1))
+    errors = np.array([each.forecast(origins).mean[0] for each in (pooled, own)]) - known.y[rows]
+    errors = errors[:, np.isfinite(errors).all(axis=0)]
+    # Absolute errors, so that one wild value does not make the two look alike.
+    of_pooled, of_own = np.abs(errors).sum(axis=1) + 1e-300
+    return float(2 * errors.shape[1] * (np.log(of_pooled) - np.log(of_own)))

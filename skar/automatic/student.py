@@ -1,0 +1,149 @@
+"""The distributions of an automatic forecast: Student's t, leaning upwards, or with zeros."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.special import stdtrit
+
+from skar.arrays import Array
+from skar.filtering.distributions import Distribution, Spread
+from skar.filtering.error_terms import Term
+from skar.storage.state import stored_as
+
+# A smaller mean counts as the first of these, so that a forecast of zero still has an interval.
+_MEANS_OVER_SE = np.geomspace(0.1, 1000, 50)
+
+
+@stored_as("student")
+class Student(Distribution):
+    """The mean and the covariances of ``inner``, in Student's distribution.
+
+    That allows for the error of the estimated noise variance, which all steps share.
+    """
+
+    def __init__(self, inner: Distribution, df: float) -> None:
+        super().__init__(inner.mean)
+        self.inner = inner
+        self.df = df
+
+    def variance(self) -> Array:
+        return self.inner.variance()
+
+    def terms(self) -> Sequence[Term] | None:
+        return self.inner.terms()
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def spread(self, probabilities: Array) -> Spread:
+        se = np.sqrt(self.variance())
+        self.record_fault(
+            np.isinf(self.mean) | np.isinf(se),
+            "At step {step} the forecast outgrows floating point. Forecast fewer steps, or refit "
+            "with box_cox=None.",
+        )
+        return Spread(se, self._at(np.multiply.outer(stdtrit(self.df, probabilities), se)))
+
+    def sample(self, n_paths: int, rng: np.random.Generator) -> Array:
+        errors = np.moveaxis(self.inner.sample(n_paths, rng), -1, 0) - self.inner.mean
+        chi_squares = rng.chisquare(self.df, (n_paths, 1, self.mean.shape[1]))
+        return np.moveaxis(self._at(errors * np.sqrt(self.df / chi_squares)), 0, -1)
+
+    def cumsum(self) -> Distribution:
+        return Student(self.inner.cumsum(), self.df)
+
+    def stored_fields(self) -> dict[str, Any]:
+        return {"inner": self.inner, "df": self.df}
+
+    def _at(self, errors: Array) -> Array:
+        """The values that lie so far from the mean. ``errors`` has a first axis of its own."""
+        return np.asarray(self.mean + errors)
+
+
+@stored_as("skewed_student")
+class SkewedStudent(Student):
+    """For the origins that ``is_positive`` marks, the intervals lean upwards at the same width.
+
+    The point forecast is the median. With ``keeps_mean`` all values are lowered until it is their
+    expectation, or else the lean and the floor would add to every step of a total.
+    """
+
+    def __init__(
+        self,
+        inner: Distribution,
+        df: float,
+        is_positive: Array,
+        *,
+        has_floor: bool,
+        keeps_mean: bool = False,
+    ) -> None:
+        super().__init__(inner, df)
+        self.is_positive = is_positive
+        self.has_floor = has_floor
+        self.keeps_mean = keeps_mean
+        self.floor = np.where(is_positive & has_floor, 0.0, -np.inf)
+        self.mean = np.maximum(self.mean, self.floor)
+
+    def cumsum(self) -> Distribution:
+        return Distribution.cumsum(self)
+
+    def stored_fields(self) -> dict[str, Any]:
+        own = {"is_positive": self.is_positive, "has_floor": self.has_floor}
+        return super().stored_fields() | own | {"keeps_mean": self.keeps_mean}
+
+    def _at(self, errors: Array) -> Array:
+        lean = _lean(self.mean, errors)
+        if self.keeps_mean:
+            se = np.sqrt(self.variance())
+            drops = _drops_that_keep_the_mean(self.df)
+            lean = lean - se * np.interp(self.mean / np.maximum(se, 1e-150), _MEANS_OVER_SE, drops)
+        lean = np.where(self.is_positive, lean, 0.0)
+        return np.asarray(np.maximum(self.mean + lean + errors, self.floor))
+
+
+def _lean(mean: Array, errors: Array) -> Array:
+    """What makes bounds symmetric in the square root of y, until the lower one comes to zero."""
+    size = np.abs(errors)
+    return np.asarray(size * np.minimum(size / np.maximum(4 * np.abs(mean), 1e-150), 0.5))
+
+
+def _drops_that_keep_the_mean(df: float) -> Array:
+    """For each of `_MEANS_OVER_SE`, the d at which max(value - d, 0) has that expectation."""
+    n = 500
+    errors = stdtrit(df, 1 - (np.arange(n) + 0.5) / n)[:, None]
+    values = _MEANS_OVER_SE + _lean(_MEANS_OVER_SE, errors) + errors
+    # If the largest j values stay above zero, they alone make up the sum. The true j needs most.
+    excess = np.cumsum(values, axis=0) - n * _MEANS_OVER_SE
+    return np.asarray((excess / np.arange(1, n + 1)[:, None]).max(axis=0))
+
+
+@stored_as("zero_inflated")
+class ZeroInflated(Distribution):
+    """``inner`` with the probability ``chance``, and otherwise 0. The likelier one is ``mean``."""
+
+    def __init__(self, inner: Student, chance: Array) -> None:
+        super().__init__(inner.mean * (chance > 0.5))
+        self.inner = inner
+        self.chance = chance
+        self.faults = inner.faults
+
+    def variance(self) -> Array:
+        if_open = self.inner.variance() + (self.inner.mean - self.mean) ** 2
+        return np.asarray(self.chance * if_open + (1 - self.chance) * self.mean**2)
+
+    @np.errstate(divide="ignore", invalid="ignore")
+    def spread(self, probabilities: Array) -> Spread:
+        se = self.inner.spread(np.empty(0)).se
+        # A quantile lies above the zeros, below them, or among them.
+        upper = 1 - np.divide.outer(1 - probabilities, self.chance)
+        lower = np.divide.outer(probabilities, self.chance)
+        above = np.where(upper > 0, self.inner._at(stdtrit(self.inner.df, upper) * se), 0 * se)
+        below = np.where(lower < 1, self.inner._at(stdtrit(self.inner.df, lower) * se), 0 * se)
+        return Spread(np.sqrt(self.variance()), np.maximum(above, 0) + np.minimum(below, 0))
+
+    def sample(self, n_paths: int, rng: np.random.Generator) -> Array:
+        # One draw serves all the steps of a path, so what has opened stays open.
+        draws = rng.random((self.mean.shape[1], n_paths))
+        return np.asarray(self.inner.sample(n_paths, rng) * (draws < self.chance[..., None]))
+
+    def stored_fields(self) -> dict[str, Any]:
+        return {"inner": self.inner, "chance": self.chance}

@@ -1,0 +1,1 @@
+"""What every family shares: the estimator, the fitted model, `Forecast` and `Summary`."""

@@ -1,1 +1,0 @@
-"""Vector autoregression: its regression on lags, its fit, and what follows from that."""

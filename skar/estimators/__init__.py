@@ -1,1 +1,0 @@
-"""The scikit-learn classes: they validate, call the layers below, and store."""

@@ -1,1 +1,0 @@
-"""Many series in a long frame: which column is which, and where each row lies."""

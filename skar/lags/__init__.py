@@ -1,0 +1,1 @@
+"""`LagRegressor` and `LagFeatures`: any scikit-learn estimator on the lags of a series."""

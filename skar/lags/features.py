@@ -1,0 +1,279 @@
+"""The features that the regressor of a `LagRegressor` gets, from a table of [terms, regressors].
+
+No tag says reliably what a regressor takes, least of all for a pipeline. So it is offered the forms
+from the richest to the plainest, and keeps the first that it can be fitted to: a frame with its
+categories, a frame with indicators in their place, and an array.
+"""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from importlib.util import find_spec
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.pipeline import Pipeline
+
+from skar.arrays import Array
+from skar.exceptions import warn_of_input
+from skar.inputs.containers.categories import Coded
+from skar.inputs.containers.frames import frame_of_columns, make_frame
+from skar.inputs.roles.categories import UNSEEN, Category
+from skar.inputs.roles.columns import ColumnRoles
+from skar.lags.recursion import LagTerms
+from skar.storage.state import stored_as
+
+_TRIAL_ROWS = 100
+
+
+@stored_as("term_units")
+@dataclass(frozen=True)
+class TermUnits:
+    """What takes each term from y's units to those in which X brought the series."""
+
+    scales: Array
+    shifts: Array
+
+    @classmethod
+    def of(cls, terms: LagTerms, roles: ColumnRoles) -> Self | None:
+        """None if the two are the same."""
+        if all(each.is_plain for each in roles.observed.values()):
+            return None
+        lags = [*terms.lags, *(terms.window_lag for _ in terms.windows)]
+        readings = [roles.units_at(lag) for lag in lags]
+        scales = np.array([1 / each.scale for each in readings])
+        shifts = np.array([each.in_own_units(np.zeros(())) for each in readings])
+        return cls(scales, 0 * shifts if terms.diff else shifts)  # a shift cancels in a difference
+
+    def apply(self, table: Array) -> Array:
+        """A table that begins with the terms, with those in X's units."""
+        n_terms = len(self.scales)
+        return np.hstack([table[:, :n_terms] * self.scales + self.shifts, table[:, n_terms:]])
+
+
+@stored_as("features")
+@dataclass(frozen=True)
+class Features:
+    """How each column of the table is handed over. The dicts go by those columns."""
+
+    names: tuple[str, ...]
+    library: str | None = None  # of the frame, or None for an array
+    categories: dict[int, Category] = field(default_factory=dict)
+    # The calendar features that are given as indicators, with a level for each value.
+    calendar: dict[int, Category] = field(default_factory=dict)
+    dtypes: dict[int, str] = field(default_factory=dict)
+    units: TermUnits | None = None
+    # Indicators stand only for the levels in the table. These are their codes, by those of X.
+    recodings: dict[int, Array] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls,
+        estimator: Any,
+        terms: LagTerms,
+        roles: ColumnRoles,
+        table: Array,
+        units: TermUnits | None,
+    ) -> Self:
+        """The richest form."""
+        names = column_names(terms, roles, roles.labels_given(None))
+        categories = {}
+        dtypes = {}
+        for j, i in enumerate(roles.sources.tolist() if roles.n_regressors else (), terms.width):
+            dtype = "int64" if i < 0 else roles.dtypes.get(i)
+            if i in roles.categories:
+                categories[j] = roles.categories[i]
+            elif dtype and _fits_dtype(table[:, j], dtype):
+                dtypes[j] = dtype
+        library = _frame_library(roles, estimator) if len(set(names)) == len(names) else None
+        return cls(tuple(names), library, categories, dtypes=dtypes, units=units)
+
+    def names_out(self, names: tuple[str, ...]) -> list[str]:
+        """The name of each feature, if the columns of the table have these."""
+        expanded = self.categories | self.calendar
+        found = []
+        for j, name in enumerate(names):
+            found += expanded[j].names(name) if j in expanded else [name]
+        return found
+
+    def make(self, table: Array) -> Any:
+        """The regressor's X. A category that is handed over has no level for `UNSEEN`."""
+        if self.units is not None:
+            table = self.units.apply(table)
+        if not (self.categories or self.calendar):
+            if self.library is None:
+                return table
+            if not self.dtypes:
+                return make_frame(table, list(self.names), None, self.library)
+        columns: list[Any] = []
+        for j, values in enumerate(table.T):
+            category = self.categories.get(j)
+            if j in self.calendar:
+                category = self.calendar[j]
+                values = category.codes_of(self.names[j], values, is_new=True)
+            elif j in self.recodings:
+                recoded = self.recodings[j][np.nan_to_num(values).astype(np.int64)]
+                values = np.where(values >= 0, recoded, values)
+            if category is None:
+                is_whole = j in self.dtypes and _fits_dtype(values, self.dtypes[j])
+                columns.append(values.astype(self.dtypes[j]) if is_whole else values)
+            elif category.coding == "codes":
+                columns.append(category.column_of(values))
+            else:
+                columns.extend(category.encode(values).T)
+        if self.library is None:
+            return np.column_stack(columns).astype(np.float64)
+        names = self.names_out(self.names)
+        return frame_of_columns(dict(zip(names, columns, strict=True)), self.library)
+
+    @property
+    def handed_over(self) -> list[int]:
+        """The columns that the regressor gets as categories."""
+        return [j for j, each in self.categories.items() if each.coding == "codes"]
+
+    def forms(self, estimator: Any, table: Array, target: Array, n_calendar: int) -> Iterator[Self]:
+        """The forms to offer, in order. A regressor must never take a level for a number."""
+        calendar = {}
+        if n_calendar and _is_linear(estimator):  # to which a slope on the hour is of no use
+            for j in range(len(self.names) - n_calendar, len(self.names)):
+                if self.names[j] != "year":
+                    calendar[j] = _as_category(self.names[j], table[:, j])
+        if not self.categories and not calendar:
+            yield self
+            if self.library is not None:
+                yield replace(self, library=None)
+            return
+        is_frame = self.library is not None
+        is_taken = is_frame and self._takes_categories(estimator, table, target, calendar)
+        if is_taken:
+            yield self
+        indicated = replace(self._with_indicators(table), calendar=calendar)
+        yield indicated
+        if is_frame:
+            yield replace(indicated, library=None)
+        if is_frame and not is_taken:  # it asks for these columns by name, but not as categories
+            yield self
+
+    def _with_indicators(self, table: Array) -> Self:
+        categories = {}
+        recodings = {}
+        for j, category in self.categories.items():
+            codes = table[table[:, j] >= 0, j].astype(np.int64)
+            present, counts = np.unique(codes, return_counts=True)
+            categories[j] = category.among(present, counts) if len(present) else category
+            categories[j] = replace(categories[j], coding="contrasts")
+            categories[j].check_width(self.names[j])
+            recodings[j] = np.full(len(category.levels), UNSEEN)
+            recodings[j][present] = np.arange(len(present))
+        return replace(self, categories=categories, recodings=recodings)
+
+    def _takes_categories(
+        self, estimator: Any, table: Array, target: Array, calendar: dict[int, Category]
+    ) -> bool:
+        """Whether it can be fitted to a few rows whose levels cannot be taken for numbers."""
+        rows = np.linspace(0, len(table) - 1, min(len(table), _TRIAL_ROWS)).astype(int)
+        sample = table[rows]
+        disguised = {}
+        for j, category in (self.categories | calendar).items():
+            levels, sample[:, j] = np.unique(np.nan_to_num(sample[:, j]), return_inverse=True)
+            names = tuple(f"level {i}" for i in range(len(levels)))
+            disguised[j] = replace(category, levels=names, coding="codes")
+        sample = np.nan_to_num(sample)
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                clone(estimator).fit(replace(self, categories=disguised).make(sample), target[rows])
+        except Exception:  # of whatever kind the regressor raises
+            return False
+        return True
+
+
+def column_names(terms: LagTerms, roles: ColumnRoles, labels: Mapping[int, str]) -> list[str]:
+    """Those of the table, if the columns of X have these labels."""
+    return terms.names(roles.series_name(labels)) + roles.names_for(labels)
+
+
+def fit_regressor(
+    estimator: Any, richest: Features, table: Array, target: Array, n_calendar: int
+) -> tuple[Any, Features, Array | slice]:
+    """A fitted clone, the form that it took, and the rows. It may refuse missing regressors."""
+    is_complete = np.asarray(~np.isnan(table).any(axis=1))
+    row_sets: list[Array | slice] = [slice(None)]
+    if not is_complete.all() and is_complete.sum() >= 2:
+        row_sets.append(is_complete)
+    errors: list[Exception] = []
+    for features in richest.forms(estimator, table, target, n_calendar):
+        for rows in row_sets:
+            try:
+                fitted = clone(estimator).fit(features.make(table[rows]), target[rows])
+            except Exception as error:  # of whatever kind the regressor raises
+                failure = error
+            else:
+                if errors and features.handed_over:
+                    _warn_of_numbers(features)
+                return fitted, features, rows
+        errors.append(failure)
+    if is_complete.sum() < 2:
+        raise ValueError(
+            "Nearly every row lacks a regressor, and the regressor cannot be fitted to such rows. "
+            "Drop the column that is mostly missing, or fill it in."
+        ) from errors[0]
+    raise errors[0]
+
+
+def _warn_of_numbers(features: Features) -> None:
+    names = [features.names[j] for j in features.handed_over if not features.categories[j].is_text]
+    if names:
+        warn_of_input(
+            "levels",
+            f"The regressor cannot do with indicators in place of the categories {names}, nor with "
+            "other levels, so it may be taking their levels for numbers. Have it encode them, as "
+            "with a OneHotEncoder(), or make them numbers in X.",
+        )
+
+
+def _as_category(name: str, values: Array) -> Category:
+    coded = replace(Coded.of_numbers(values), is_declared=True)
+    coded = replace(coded, levels=[int(level) for level in coded.levels])
+    return Category.learn(name, coded, coded.counts(), "contrasts")
+
+
+def _fits_dtype(values: Array, dtype: str) -> bool:
+    with np.errstate(invalid="ignore"):
+        return bool((values.astype(dtype) == values).all())
+
+
+def _frame_library(roles: ColumnRoles, estimator: Any) -> str | None:
+    """The user's own library, or pandas where the regressor may not take that one's frame.
+
+    Few take an Arrow table. Polars' categories are safe only with scikit-learn's own estimators:
+    LightGBM 4.7 aborts the process on them.
+    """
+    if roles.library == "polars" and (not roles.categories or _is_all_scikit_learn(estimator)):
+        return "polars"
+    return "pandas" if roles.library and find_spec("pandas") else None
+
+
+def _is_all_scikit_learn(estimator: Any) -> bool:
+    if isinstance(estimator, list | tuple):  # such as the members of a voting regressor
+        return all(map(_is_all_scikit_learn, estimator))
+    if not hasattr(estimator, "fit"):
+        return True
+    is_own = type(estimator).__module__.startswith("sklearn.")
+    return is_own and _is_all_scikit_learn(list(estimator.get_params(deep=False).values()))
+
+
+def _final_step(estimator: Any) -> Any:
+    """The regressor inside pipelines and transformed targets."""
+    while True:
+        if isinstance(estimator, Pipeline):
+            estimator = estimator[-1]
+        elif getattr(estimator, "regressor", None) is not None:
+            estimator = estimator.regressor
+        else:
+            return estimator
+
+
+def _is_linear(estimator: Any) -> bool:
+    classes = type(_final_step(estimator)).__mro__
+    return any(cls.__module__.startswith("sklearn.linear_model") for cls in classes)

@@ -1,1 +1,0 @@
-"""Fitted models. Each answers one question: the next steps from some origins."""

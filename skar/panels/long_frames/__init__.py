@@ -1,0 +1,1 @@
+"""Read a long frame of ids, times and values into one array of series."""

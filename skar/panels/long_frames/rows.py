@@ -1,0 +1,373 @@
+"""The rows that a panel has seen: each series as consecutive steps, and all of them end to end.
+
+Most series share one clock, on which an absent row is a missing value. A series with a time step of
+its own gets its own clock.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from skar.arguments import MAX_STEPS
+from skar.arrays import Array, full_nan, ranges
+from skar.exceptions import collected_warnings, warn_of_input
+from skar.inputs.known_rows import KnownRows
+from skar.inputs.time.clock import Clock, is_usual_break, warn_of_absent_rows
+from skar.inputs.time.grids import infer_grid
+from skar.inputs.time.index import TimeIndex
+from skar.panels.long_frames.layout import compacted
+from skar.panels.long_frames.table import Table
+from skar.storage.state import stored_as
+
+
+@stored_as("panel_rows")
+@dataclass(frozen=True)
+class PanelRows:
+    """Series i has the rows from ``bounds[i]`` to ``bounds[i + 1]``. It owns its arrays."""
+
+    ids: list[Any]
+    y: Array
+    regressors: Array
+    bounds: Array
+    clocks: tuple[Clock, ...]
+    # The rest have a value per series. Offsets count from the end of the series' clock.
+    clock_of: Array
+    starts: Array  # the offset of the first row
+    origins: Array  # the offset of the first training row
+    n_fitted: Array
+    may_lack_regressors: bool = False  # whether the models may do without missing ones
+
+    @classmethod
+    def of(cls, table: Table, y: Array, regressors: list[Array]) -> Self:
+        """The series in a table of training rows."""
+        clocks, clock_of, offsets = _find_clocks(table)
+        starts, last = spans(table.series, offsets, len(table.ids))
+        _refuse_long_gaps(table, last + 1 - starts - np.bincount(table.series), table.ids)
+        bounds = np.append(0, np.cumsum(last + 1 - starts))
+        rows = cls(
+            ids=table.ids,
+            y=full_nan(bounds[-1]),
+            regressors=full_nan(bounds[-1], len(regressors)),
+            bounds=bounds,
+            clocks=tuple(clocks),
+            clock_of=clock_of,
+            starts=starts,
+            origins=starts,
+            n_fitted=np.diff(bounds),
+        )
+        offsets += (bounds[:-1] - starts)[table.series]  # which makes them positions in y
+        rows._write(table, offsets, y, regressors)
+        return rows
+
+    @property
+    def lengths(self) -> Array:
+        """How many steps each series spans."""
+        return np.diff(self.bounds)
+
+    @property
+    def ends(self) -> Array:
+        """The offset of the step after each series."""
+        return np.asarray(self.starts + self.lengths)
+
+    @cached_property
+    def numbers(self) -> dict[Any, int]:
+        """The position of each id."""
+        return {key: i for i, key in enumerate(self.ids)}
+
+    def numbers_of(self, ids: list[Any]) -> Array:
+        """The position of each of ``ids``, or -1 for one that the panel does not have."""
+        return np.array([self.numbers.get(key, -1) for key in ids], np.int64)
+
+    def take(self, ids: list[Any], is_kept: Array | bool = True) -> Self:
+        """The series with these ids. Those that are new, or not kept, have no rows."""
+        numbers = self.numbers_of(ids)
+
+        def of_each(values: Array) -> Array:
+            return np.append(values, 0)[numbers]  # a new id, at -1, gets the zero
+
+        lengths = of_each(self.lengths) * is_kept
+        rows = ranges(of_each(self.bounds[:-1]), lengths)
+        return replace(
+            self,
+            ids=ids,
+            y=self.y[rows],
+            regressors=self.regressors[rows],
+            bounds=np.append(0, np.cumsum(lengths)),
+            clock_of=of_each(self.clock_of),
+            starts=of_each(self.starts),
+            origins=of_each(self.origins),
+            n_fitted=of_each(self.n_fitted),
+        )
+
+    def located(self, table: Table) -> tuple[Self, Array, Array]:
+        """The panel on clocks that reach the rows of ``table``; their series; their offsets."""
+        series = self.numbers_of(table.ids)[table.series]
+        n_known = -int(self.starts.min(initial=-1))
+        clocks, growth, offsets = _locate_rows(self.clocks, self.clock_of[series], table, n_known)
+        moves = growth[self.clock_of]
+        moved = replace(
+            self, clocks=clocks, starts=self.starts - moves, origins=self.origins - moves
+        )
+        return moved, series, offsets
+
+    def merged(self, table: Table, y: Array | None, regressors: list[Array]) -> tuple[Self, Array]:
+        """The panel with the rows of ``table`` laid over it, and the position of each of those."""
+        old, series, offsets = self.located(table)
+        first, last = spans(series, offsets, len(self.ids))
+        # A series that gets its first rows now has no old span to keep.
+        is_new = (old.lengths <= 0) & (last >= first)
+        starts = np.where(is_new, first, np.minimum(old.starts, first))
+        ends = np.where(is_new, last + 1, np.maximum(old.ends, last + 1))
+        n_absent = ends - starts - old.lengths - np.bincount(series, minlength=len(self.ids))
+        _refuse_long_gaps(table, n_absent, self.ids, int(np.count_nonzero(~np.isnan(old.y))))
+        bounds = np.append(0, np.cumsum(ends - starts))
+        rows = replace(
+            old,
+            y=full_nan(bounds[-1]),
+            regressors=full_nan(bounds[-1], old.regressors.shape[1]),
+            bounds=bounds,
+            starts=starts,
+        )
+        kept = ranges(bounds[:-1] + old.starts - starts, old.lengths)
+        rows.y[kept] = old.y
+        rows.regressors[kept] = old.regressors
+        positions = offsets + (bounds[:-1] - starts)[series]
+        rows._write(table, positions, y, regressors)
+        return rows, positions
+
+    def known(
+        self, i: int, has_series: bool, clock: Clock | None, library: str | None
+    ) -> KnownRows:
+        """Series i as the regressors of one series hold it."""
+        rows = slice(self.bounds[i], self.bounds[i + 1])
+        y = self.y[rows]
+        return KnownRows(
+            y=y,
+            regressors=self.regressors[rows],
+            series_in_x=y if has_series else None,
+            clock=clock,
+            library=library,
+            n_fitted=int(self.n_fitted[i]),
+        )
+
+    def own_clock(self, i: int) -> Clock | None:
+        """The clock of series i, which ends with its last row."""
+        clock = self.clocks[int(self.clock_of[i])]
+        n_back = -int(self.starts[i])
+        labels = clock.labels_before(n_back)
+        if labels is None or len(labels) < n_back:
+            return None
+        length = int(self.bounds[i + 1] - self.bounds[i])
+        first_kept = length - 1 if clock.is_even else 0
+        return replace(clock, labels=labels[first_kept:length])
+
+    def _write(
+        self, table: Table, positions: Array, y: Array | None, regressors: list[Array]
+    ) -> None:
+        refuse_repeats(table, positions, len(self.y))
+        if y is not None:
+            self.y[positions] = y
+        for j, column in enumerate(regressors):
+            self.regressors[positions, j] = column
+
+
+def refuse_repeats(table: Table, positions: Array, n: int) -> None:
+    """Raise if two rows of the table have one position among n."""
+    is_taken = np.zeros(n, bool)
+    is_taken[positions] = True
+    if np.count_nonzero(is_taken) == len(positions):
+        return
+    _, rows, counts = np.unique(positions, return_index=True, return_counts=True)
+    rows = rows[counts > 1]
+    pairs = [
+        f"({table.ids[table.series[i]]!r}, {table.times.text(table.moments[i])})" for i in rows[:5]
+    ]
+    more = f" and {len(rows) - 5} more" if len(rows) > 5 else ""
+    raise ValueError(
+        f"Some pairs of id and time have several rows: {', '.join(pairs)}{more}. Keep one row of "
+        "each, or add them up. If another column tells them apart, add it to id_column."
+    )
+
+
+# Each absent row takes the memory of a present one. A panel may have as many as a single series,
+# and so many more for each row that it is given.
+_ABSENT_PER_ROW = 50
+
+
+def _refuse_long_gaps(table: Table, n_absent: Array, ids: list[Any], n_known: int = 0) -> None:
+    """Raise if the table leaves too many rows absent, given their number for each of ``ids``."""
+    total = int(np.maximum(n_absent, 0).sum())
+    limit = MAX_STEPS // table.n_partitions + _ABSENT_PER_ROW * len(table.series) + n_known
+    if total > limit:
+        worst = int(n_absent.argmax())
+        where = "in all" if table.n_partitions == 1 else "in one partition"
+        raise ValueError(
+            f"By their times the rows leave gaps of {total:,} steps {where}, above the limit of "
+            f"{limit:,}. Series {ids[worst]!r} alone lacks {n_absent[worst]:,}. Check the times, "
+            "drop the rows on one side of the gaps, or resample to a longer step. To go on from "
+            "later rows, pass them as history=."
+        )
+
+
+# A series that fills less of its span may have a step of its own, such as six days in seven.
+_SPARSE = 0.87
+# It takes this many rows to show a step of their own, and more if they are unevenly spaced.
+_FEWEST_EVEN = 4
+_FEWEST_UNEVEN = 8
+# A series that would have more holes than this for each row is not on the shared calendar.
+_MOST_HOLES = 500
+
+
+class Calendar(NamedTuple):
+    """A clock, and the offset from its end of each of the times that it was made from."""
+
+    clock: Clock
+    offsets: Array
+    is_regular: bool
+
+
+def calendar_of(times: TimeIndex) -> Calendar:
+    """Absent times leave holes, unless they are holidays or nights, or there is no grid."""
+    fit = infer_grid(times)
+    if fit.grid is not None and not fit.is_regular:
+        longer = fit.jumps[fit.jumps > 1]
+        steps = fit.grid.count(times[-1:], times)
+        is_nightly = not fit.grid.is_business and is_usual_break(int(np.median(longer)), fit)
+        if steps is not None and not is_nightly:
+            holed = Clock(times[-1:], fit.grid, is_even=True)
+            return Calendar(holed, offsets=steps - 1, is_regular=True)
+    clock = Clock.of(times, warn=False)
+    assert clock is not None
+    is_regular = fit.is_regular or len(times) == 1
+    return Calendar(clock, offsets=np.arange(-len(times), 0), is_regular=is_regular)
+
+
+def _find_clocks(table: Table) -> tuple[list[Clock], Array, Array]:
+    """The clocks, of which the first is the shared one; that of each series; each row's offset."""
+    n = len(table.ids)
+    shared = calendar_of(table.times)
+    clocks = [shared.clock]
+    clock_of = np.zeros(n, np.int64)
+    offsets = shared.offsets[table.moments]
+    first, last = spans(table.series, offsets, n)
+    counts = np.bincount(table.series, minlength=n)
+    share_filled = counts / (last - first + 1)
+    if shared.is_regular:
+        may_differ = (share_filled < _SPARSE) & (counts >= _FEWEST_EVEN)
+    else:
+        may_differ = counts < len(table.times)
+    # Series with the same times get the same clock. This has its number and its calendar.
+    by_times: dict[bytes, tuple[int, Calendar]] = {}
+    for rows in _rows_by_key(table.series, np.flatnonzero(may_differ[table.series])):
+        i = table.series[rows[0]]
+        moments, positions = np.unique(table.moments[rows], return_inverse=True)
+        key = moments.tobytes()
+        if key not in by_times:
+            times = table.times[moments]
+            can_share = shared.is_regular and share_filled[i] > 1 / _MOST_HOLES
+            if can_share and not _has_own_step(times, shared.offsets[moments], shared.clock):
+                continue
+            own = calendar_of(times)
+            if not own.is_regular:
+                warn_of_absent_rows(times)
+            by_times[key] = (len(clocks), own)
+            clocks.append(own.clock)
+        clock_of[i], own = by_times[key]
+        offsets[rows] = own.offsets[positions]
+    if not shared.is_regular and (clock_of == 0).any():
+        warn_of_absent_rows(table.times)
+    return clocks, clock_of, offsets
+
+
+def _has_own_step(times: TimeIndex, offsets: Array, shared: Clock) -> bool:
+    """Whether a series has another time step than the shared clock, and not just holes on it."""
+    fit = infer_grid(times)
+    if fit.grid is None:
+        return False
+    if fit.is_regular and shared.grid is not None:
+        # Working days with holidays are regular too. If both grids count the same steps between
+        # the rows, then the holidays are just holes on the shared clock.
+        shared_steps = shared.grid.count(times[-1:], times)
+        own_steps = fit.grid.count(times[-1:], times)
+        if shared_steps is None or own_steps is None:
+            return True
+        return not np.array_equal(shared_steps, own_steps)
+    return len(times) >= _FEWEST_UNEVEN and bool(np.diff(offsets).min() > 1)
+
+
+def _locate_rows(
+    clocks: tuple[Clock, ...], clock_of_row: Array, table: Table, n_known: int
+) -> tuple[tuple[Clock, ...], Array, Array]:
+    """The clocks after new rows, how many steps each has grown, and the rows' offsets on them."""
+    extended = list(clocks)
+    growth = np.zeros(len(clocks), np.int64)
+    offsets = np.empty(len(clock_of_row), np.int64)
+    found = []
+    examples = []
+    for rows in _rows_by_key(clock_of_row, np.arange(len(offsets))):
+        moments, positions = compacted(table.moments[rows], len(table.times))
+        times = table.times[moments]
+        example = table.ids[table.series[rows[0]]]
+        located = _offsets_on(clocks[clock_of_row[rows[0]]], times, example)
+        found.append((rows, positions, times, located))
+        examples.append(example)
+    # Each clock comes to need a label for every step up to its last row.
+    n_absent = np.array([located[-1] + 1 - len(located) for *_, located in found])
+    _refuse_long_gaps(table._replace(n_partitions=1), n_absent, examples)
+    for rows, positions, times, located in found:
+        c = int(clock_of_row[rows[0]])
+        n_before = int(np.searchsorted(located, 0))
+        if n_before < len(located):
+            n_labelled = max(n_known, -int(located[0]))
+            clock = clocks[c].extended(n_labelled, located[n_before:], times[n_before:])
+            assert clock is not None
+            extended[c] = clock
+            growth[c] = located[-1] + 1
+        offsets[rows] = located[positions] - growth[c]
+    return tuple(extended), growth, offsets
+
+
+def spans(series: Array, offsets: Array, n: int) -> tuple[Array, Array]:
+    """The least and the greatest offset of each of n series."""
+    limits = np.iinfo(np.int32)
+    first = np.full(n, limits.max, np.int64)
+    last = np.full(n, limits.min, np.int64)
+    np.minimum.at(first, series, offsets)
+    np.maximum.at(last, series, offsets)
+    return first, last
+
+
+def _rows_by_key(keys: Array, rows: Array) -> list[Array]:
+    """``rows``, split by their keys."""
+    if len(rows) == 0:
+        return []
+    rows = rows[np.argsort(keys[rows], kind="stable")]
+    return np.split(rows, np.flatnonzero(np.diff(keys[rows])) + 1)
+
+
+def _offsets_on(clock: Clock, times: TimeIndex, example: object) -> Array:
+    """The offsets of ``times``, which must lie on the clock. ``example`` is an id to name."""
+    if not clock.understands(times):
+        raise ValueError(
+            f"The training rows had {clock.labels.describe()} as times, and the new rows have "
+            f"{times.describe()}. Convert them to the same kind."
+        )
+    # Absent rows are usual in a panel, so only the warning of an uncounted gap is passed on.
+    with collected_warnings() as input_warnings:
+        try:
+            located = clock.locate(times)
+        except ValueError:
+            if clock.grid is None or clock.grid.count(clock.labels[-1:], times) is not None:
+                raise
+            located = None
+    if "gap" in input_warnings:
+        warn_of_input("gap", input_warnings["gap"])
+    if located is None or located.matches is not None:
+        raise ValueError(
+            f"Some of the times from {times.text(0)} to {times.text(-1)} lie between the steps of "
+            f"the training rows, of series such as {example!r}. The step is {clock.describe()}. "
+            "Resample the new rows to it."
+        )
+    return located.offsets

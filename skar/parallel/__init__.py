@@ -1,1 +1,0 @@
-"""Cut work into blocks, and run it with joblib or Dask."""

@@ -1,1 +1,0 @@
-"""What a fitted model hands out: a forecast, and a summary."""

@@ -1,0 +1,1 @@
+"""`VARRegressor`: several series that predict each other."""

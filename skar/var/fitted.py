@@ -1,0 +1,124 @@
+"""A fitted vector autoregression, and what its `summary()` says."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skar.arrays import Array, full_nan, has_nan, last_complete_window, run_lengths
+from skar.base.fitted import FittedRegressor, RowPredictions
+from skar.base.summary import Row, Summary, describe_ljung_box, summary_row
+from skar.diagnostics.hypothesis_tests import ljung_box
+from skar.filtering.distributions import Distribution
+from skar.filtering.origins import Origins, Series
+from skar.inputs.roles.vector import VectorRoles
+from skar.process.var import growth_rate
+from skar.storage.state import stored_as
+from skar.var.design import Design
+from skar.var.filter import forecast_vector
+from skar.var.fit import VAREstimates
+from skar.var.inference import LeastSquares, bootstrap_responses
+
+_LJUNG_BOX_LAGS = 10
+
+
+@stored_as("fitted_var")
+@dataclass(frozen=True)
+class FittedVAR(FittedRegressor):
+    """The state of a `VARRegressor`. Its forecasts have a last axis of series."""
+
+    estimates: VAREstimates
+    roles: VectorRoles
+
+    @property
+    def n_lags(self) -> int:
+        return self.estimates.model.n_lags
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self.estimates.notes
+
+    @property
+    def sigma2(self) -> float:
+        return float(np.diagonal(self.estimates.model.sigma).mean())
+
+    def forecast(self, origins: Origins) -> Distribution:
+        past = slice(origins.rows[0])
+        start = self.first_relevant_row(origins.series.y[past], origins.series.regressors[past])
+        return forecast_vector(self.estimates.model, origins, start)
+
+    def first_relevant_row(self, y: Array, regressors: Array) -> int:
+        return last_complete_window(y, max(self.n_lags, 1))
+
+    @property
+    def residuals(self) -> Array:
+        y, regressors = self.known.series()
+        series = Series.single(y, regressors)
+        residuals = y - RowPredictions(self.forecast, series, np.arange(len(y))).mean
+        residuals[: has_nan(y).argmin() + self.n_lags] = np.nan
+        return np.asarray(residuals)
+
+    def least_squares(self) -> LeastSquares:
+        """The fit of the same order to the training rows, without shrinkage."""
+        return LeastSquares(self._design(), len(self.estimates.model.coef), self.roles.labels)
+
+    def response_bands(
+        self, n_steps: int, orthogonal: bool, level: float, rng: np.random.Generator
+    ) -> Array:
+        """The lower and the upper percentile bounds of the impulse responses."""
+        responses = bootstrap_responses(self.estimates, self._design(), n_steps, orthogonal, rng)
+        return np.asarray(np.quantile(responses, [(1 - level) / 2, (1 + level) / 2], axis=0))
+
+    def summary(self) -> Summary:
+        """The equations one after another, and the checks of each."""
+        estimates = self.estimates
+        model = estimates.model
+        title = f"VAR({len(model.coef)}) of {len(model.sigma)} series"
+        if model.diff:
+            title += f" with diff={model.diff}"
+        title += f", alpha={estimates.alpha:g}" if estimates.alpha else " by ols"
+        notes = [
+            self.describe_input(),
+            f"The most lasting effect of a shock changes by a factor of "
+            f"{growth_rate(model.coef):.3f} a step, which should be below 1.",
+            *self._residual_tests(),
+            *estimates.notes,
+        ]
+        if estimates.alpha:
+            notes.append("Shrunken estimates are biased, so they get no standard errors.")
+        return Summary(f"{title}, {self.known.n_fitted} rows", self._rows(), tuple(notes))
+
+    def _rows(self) -> tuple[Row, ...]:
+        model = self.estimates.model
+        series = self.roles.series_names
+        lags = [f"{name}[{lag}]" for lag in range(1, len(model.coef) + 1) for name in series]
+        terms = ["intercept", *self.roles.regressor_names, *lags]
+        weights = np.vstack([model.intercept, model.exog_coef.T, *model.coef.swapaxes(1, 2)])
+        errors = full_nan(*weights.shape)
+        if not self.estimates.alpha:
+            errors = self.least_squares().standard_errors()
+            errors[errors == 0] = np.nan  # of a regressor that does not vary
+        return tuple(
+            summary_row(f"{name}: {terms[j]}", weights[j, i], errors[j, i])
+            for i, name in enumerate(series)
+            for j in range(0 if self.estimates.fit_intercept else 1, len(terms))
+        )
+
+    def _residual_tests(self) -> list[str]:
+        model = self.estimates.model
+        has_lags = run_lengths(~has_nan(self.known.y)) > self.n_lags
+        residuals = np.where(has_lags[:, None], self.residuals, np.nan)
+        lags = len(model.coef) + _LJUNG_BOX_LAGS
+        lines = []
+        for i, name in enumerate(self.roles.series_names):
+            try:
+                test = ljung_box(residuals[:, i], lags, n_params=len(model.coef))
+                finding = describe_ljung_box(test, lags)
+            except ValueError:
+                finding = "Too few residuals have all their lags for a Ljung-Box test"
+            lines.append(f"{name}: sigma {np.sqrt(model.sigma[i, i]):.5g}. {finding}")
+        return lines
+
+    def _design(self) -> Design:
+        y, regressors = self.known.series(self.known.n_fitted)
+        diff = self.estimates.model.diff
+        return Design.of(y, regressors, diff, self.estimates.fit_intercept, self.roles.labels)
