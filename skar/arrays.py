@@ -4,6 +4,7 @@ Time, or lag, is always the first axis. Further axes hold separate series.
 """
 
 import math
+import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -66,13 +67,15 @@ def ranges(starts: Array, lengths: Array) -> Array:
     return np.asarray(np.repeat(starts - offsets, lengths) + np.arange(lengths.sum()))
 
 
-def blocks_of_like_length(lengths: Array, n_values: int) -> Iterator[Array]:
-    """Which series to put side by side, in blocks of about ``n_values`` values."""
+def blocks_of_like_length(
+    lengths: Array, n_values: int, most_series: int = sys.maxsize
+) -> Iterator[Array]:
+    """The indices of the series to put side by side, in blocks of about ``n_values`` values."""
     longest_first = np.argsort(-lengths, kind="stable")
     start = 0
     while start < len(lengths):
         longest = max(int(lengths[longest_first[start]]), 1)
-        width = max(n_values // longest, 1)
+        width = max(min(n_values // longest, most_series), 1)
         yield longest_first[start : start + width]
         start += width
 

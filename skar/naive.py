@@ -91,9 +91,9 @@ class NaiveForecaster(SeriesRegressor[FittedNaive]):
     def _settings(self) -> int | str:
         return checked_period(self.period)
 
-    def _fit_rows(self, roles: ColumnRoles, known: KnownRows) -> FittedNaive:
+    def _fit_rows(self, settings: int | str, roles: ColumnRoles, known: KnownRows) -> FittedNaive:
         y, _ = known.series()
-        wanted = self._settings()
+        wanted = settings
         period = _period_of_dates(known.clock) if isinstance(wanted, str) else wanted
         n_rows = len(y[observed_span(y)])
         if n_rows < period and wanted != "auto":

@@ -12,9 +12,8 @@ from skar.arguments import Seed, generator, whole_number
 from skar.arima.estimator import LinearSeriesRegressor
 from skar.arima.fitted import FittedARIMA
 from skar.arima.settings import ar_settings
-from skar.arima.streams import fit_chunked, refitted, with_summary
+from skar.arima.streams import fit_chunked, refitted, with_limited_history, with_summary
 from skar.arrays import Array
-from skar.base.parameters import optional_count
 from skar.estimation.ar.fit import fit_autoregression
 from skar.estimation.ar.mle import burg_pacf
 from skar.estimation.criteria import default_max_order
@@ -32,7 +31,7 @@ from skar.exceptions import warn_of_convergence, warns_once
 from skar.inputs.containers.chunked import as_chunked
 from skar.inputs.known_rows import KnownRows
 from skar.inputs.roles.columns import ColumnRoles
-from skar.inputs.training import as_rows, read_training
+from skar.inputs.training import as_rows
 from skar.process.ar import ARProcess
 
 
@@ -190,6 +189,7 @@ class ARRegressor(LinearSeriesRegressor):
         self.seasonal_diff = seasonal_diff
         self.box_cox = box_cox
 
+    @warns_once
     def fit(self, X: ArrayLike | None, y: ArrayLike | None = None) -> Self:
         """Estimate the model. Rows are consecutive time steps, and NaN is a missing value.
 
@@ -208,13 +208,14 @@ class ARRegressor(LinearSeriesRegressor):
         self
             The fitted estimator.
         """
-        max_history = self._max_history()
+        settings = self._settings()
         chunks = as_chunked(X, y)
-        if chunks is not None:
-            fitted = fit_chunked(self._settings(), chunks, self.observed, max_history)
-            if fitted is not None:
-                return self._adopt(fitted)
-        return super().fit(X, y)
+        fitted = None if chunks is None else fit_chunked(settings, chunks, self.observed)
+        if fitted is None:
+            roles, known = self._read_training(settings, X, y)
+            fitted = self._fit_rows(settings, roles, known)
+            warn_of_convergence(fitted.notes)
+        return self._adopt(with_limited_history(fitted, settings))
 
     @warns_once
     def partial_fit(self, X: ArrayLike | None, y: ArrayLike | None = None) -> Self:
@@ -246,13 +247,15 @@ class ARRegressor(LinearSeriesRegressor):
         """
         settings = self._settings()
         if self.__sklearn_is_fitted__():
-            previous = replace(self._fitted, max_history=self._max_history())
+            previous = replace(self._fitted, max_history=settings.max_history)
             fitted = refitted(previous, settings, self._appended(X, y))
         else:
-            fitted = self._fit_rows(*read_training(*as_rows(X, y), self.observed, self._encoding()))
+            roles, known = self._read_training(settings, *as_rows(X, y))
+            fitted = self._fit_rows(settings, roles, known)
+            fitted = replace(fitted, max_history=settings.max_history)
             fitted = with_summary(fitted, settings, for_stream=True)
         warn_of_convergence(fitted.notes)
-        return self._adopt(fitted)
+        return self._adopt(with_limited_history(fitted, settings))
 
     @property
     def process_(self) -> ARProcess:
@@ -326,22 +329,20 @@ class ARRegressor(LinearSeriesRegressor):
             period=self.period,
             seasonal_diff=self.seasonal_diff,
             box_cox=self.box_cox,
+            max_history=self.max_history,
         )
 
     def _estimate(self, settings: ARSettings, y: Array, regressors: Array) -> Estimates:
         return fit_autoregression(settings, y, regressors)
 
-    def _adopt(self, fitted: FittedARIMA) -> Self:
-        if fitted.max_history is None and self.max_history is not None:
-            fitted = replace(fitted, max_history=self._max_history())
-        if fitted.max_history is None:
-            return super()._adopt(fitted)
-        if fitted.running is None:
-            fitted = with_summary(fitted, self._settings(), for_stream=False)
-        return super()._adopt(fitted.with_known_rows(fitted.known))
+    def _holding(self, fitted: FittedARIMA) -> Self:
+        if self.max_history is not None:
+            fitted = with_limited_history(fitted, self._settings())
+        return super()._holding(fitted)
 
-    def _fit_pooled(self, pool: Pool, roles: ColumnRoles, known: KnownRows) -> FittedARIMA:
-        settings = self._settings()
+    def _fit_pooled(
+        self, settings: ARSettings, pool: Pool, roles: ColumnRoles, known: KnownRows
+    ) -> FittedARIMA:
         for is_refused, setting, remedy in (
             (settings.method == "mle", "method='mle'", "Use 'ols' or 'burg'"),
             (settings.box_cox is not None, "box_cox", "Transform the column beforehand"),
@@ -356,11 +357,9 @@ class ARRegressor(LinearSeriesRegressor):
             settings = settings._replace(method="ols")
         return FittedARIMA(fit_pooled(settings, pool), roles, known)
 
-    def _plain_autoregression(self) -> ARSettings | None:
-        settings = self._settings()
+    def _is_plain_autoregression(self, settings: ARSettings) -> bool:
         is_plain = settings.box_cox is None and not settings.seasonal_diff
-        # A subclass may estimate in its own way.
-        return settings if is_plain and type(self) is ARRegressor else None
+        return is_plain and type(self) is ARRegressor  # a subclass may estimate in its own way
 
     def _default_orders(self, folds: Sequence[WorkingSeries]) -> Array:
         settings = self._settings()
@@ -368,6 +367,3 @@ class ARRegressor(LinearSeriesRegressor):
         if highest is None:
             highest = min(default_max_order(series, settings) for series in folds)
         return np.arange(highest + 1)
-
-    def _max_history(self) -> int | None:
-        return optional_count("max_history", self.max_history)

@@ -31,9 +31,8 @@ class MovingAverageRegressor(LinearSeriesRegressor):
         return fit_arma(settings, y, regressors)
 
     def _fit_each(
-        self, problems: Sequence[tuple[ColumnRoles, KnownRows]]
+        self, settings: ARMASettings, problems: Sequence[tuple[ColumnRoles, KnownRows]]
     ) -> list[FittedARIMA | ValueError]:
-        settings = self._settings()
         tasks = {}
         results: dict[int, FittedARIMA | ValueError] = {}
         for i, (_, known) in enumerate(problems):

@@ -1,16 +1,21 @@
-"""Cut many series into blocks, and fit the blocks wherever they lie."""
+"""Fit an AR model to each of many series, a block of series at a time.
+
+A wide table, a chunk of a Dask array and a long frame all come to `fit_in_blocks`.
+"""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from joblib import effective_n_jobs
 
-from skar.arrays import Array, full_nan
+from skar.arrays import Array, blocks_of_like_length, full_nan
 from skar.base.tasks import compute, run_tasks
 from skar.estimation.ar.fit_many import BLOCK_VALUES, BlockEstimates, fit_columns
 from skar.estimation.records import ARSettings
 from skar.filtering.many_series import resume_rows
+from skar.inputs.containers.frames import as_slice
 from skar.inputs.containers.reading import as_floats, size_fault
 
 # At least this many of the last rows of a Dask chunk come back, for forecasts to start from.
@@ -19,18 +24,38 @@ _RETURNED_ROWS = 32
 _MLE_BLOCK_WIDTH = 16
 
 
-def fit_in_memory(
+def fit_in_blocks(
+    settings: ARSettings,
+    lengths: Array,
+    block_of: Callable[[Array], Array],
+    n_jobs: int | None,
+    verbose: int,
+) -> BlockEstimates:
+    """Fit series of these ``lengths`` through joblib.
+
+    ``block_of`` takes some series indices, and gives those series as a (time, series) block.
+    """
+    n_series = len(lengths)
+    most_series = _MLE_BLOCK_WIDTH if settings.method == "mle" else n_series
+    workers = effective_n_jobs(n_jobs)
+    if workers > 1:
+        most_series = min(most_series, math.ceil(n_series / (2 * workers)))
+    blocks = list(blocks_of_like_length(lengths, BLOCK_VALUES, most_series))
+    tasks = ((settings, block_of(which)) for which in blocks)
+    progress = "Blocks of series" if verbose else None
+    parts = run_tasks(_fit_block, tasks, len(blocks), n_jobs, progress)
+    return BlockEstimates.gathered(blocks, parts)
+
+
+def fit_table(
     settings: ARSettings, values: Array, n_jobs: int | None, verbose: int
 ) -> BlockEstimates:
-    """Fit the columns of an array, through joblib."""
-    n_series = values.shape[1]
-    workers = effective_n_jobs(n_jobs)
-    width = _MLE_BLOCK_WIDTH if settings.method == "mle" else _block_width(values)
-    if workers > 1:
-        width = min(width, math.ceil(n_series / (2 * workers)))
-    tasks = [(settings, values[:, i : i + width]) for i in range(0, n_series, width)]
-    progress = "Blocks of series" if verbose else None
-    return BlockEstimates.joined(run_tasks(_fit_sound_columns, tasks, n_jobs, progress))
+    """Fit each column of a (time, series) array."""
+    n_rows, n_series = values.shape
+    lengths = np.full(n_series, n_rows)
+    return fit_in_blocks(
+        settings, lengths, lambda which: values[:, as_slice(which)], n_jobs, verbose
+    )
 
 
 def fit_on_dask(settings: ARSettings, array: Any, verbose: int) -> tuple[BlockEstimates, Array]:
@@ -43,7 +68,8 @@ def fit_on_dask(settings: ARSettings, array: Any, verbose: int) -> tuple[BlockEs
     fits, tails = zip(*compute(tasks, progress), strict=True)
     n_rows = max(map(len, tails))
     padded = [np.vstack([full_nan(n_rows - len(tail), tail.shape[1]), tail]) for tail in tails]
-    return BlockEstimates.joined(list(fits)), np.hstack(padded)
+    columns = np.split(np.arange(array.shape[1]), np.cumsum(array.chunks[1])[:-1])
+    return BlockEstimates.gathered(columns, fits), np.hstack(padded)
 
 
 def size_faults(values: Array) -> dict[int, str]:
@@ -72,11 +98,7 @@ def blank_columns(values: Array, faults: dict[int, str]) -> Array:
     return values
 
 
-def _block_width(values: Array) -> int:
-    return max(BLOCK_VALUES // len(values), 1)
-
-
-def _fit_sound_columns(settings: ARSettings, values: Array) -> BlockEstimates:
+def _fit_block(settings: ARSettings, values: Array) -> BlockEstimates:
     faults = size_faults(values)
     result = fit_columns(settings, blank_columns(values, faults), warns=True)
     result.failures.update(faults)
@@ -85,9 +107,7 @@ def _fit_sound_columns(settings: ARSettings, values: Array) -> BlockEstimates:
 
 def _fit_chunk(settings: ARSettings, chunk: Any) -> tuple[BlockEstimates, Array]:
     values = as_floats(chunk, "X")
-    width = _block_width(values)
-    blocks = [values[:, i : i + width] for i in range(0, values.shape[1], width)]
-    result = BlockEstimates.joined([_fit_sound_columns(settings, block) for block in blocks])
+    result = fit_table(settings, values, n_jobs=1, verbose=0)
     n_lags = result.models.n_lags
     n_returned = max(len(result.models.coef) + 2, _RETURNED_ROWS)
     # A series with holes near its end needs the rows from its last unbroken stretch on.

@@ -139,20 +139,16 @@ class LinearSeriesRegressor(SeriesRegressor[FittedARIMA]):
         """The power of the Box-Cox transform, or None if there is none."""
         return self._require_fit().estimates.box_cox
 
-    def _max_history(self) -> int | None:
-        return None
-
-    def _encoding(self) -> Encoding:
+    def _encoding(self, settings: Any) -> Encoding:
         """The first level needs an effect of its own only if nothing else gives y its level."""
-        settings = self._settings()
         has_level = settings.fit_intercept or settings.diff or settings.seasonal_diff
         return Encoding("contrasts" if has_level else "indicators")
 
-    def _fit_rows(self, roles: ColumnRoles, known: KnownRows) -> FittedARIMA:
-        estimates = self._estimate(with_period_of(known, self._settings()), *known.series())
+    def _fit_rows(self, settings: Any, roles: ColumnRoles, known: KnownRows) -> FittedARIMA:
+        estimates = self._estimate(with_period_of(known, settings), *known.series())
         if estimates.model.seasonal_diff or estimates.model.has_seasonal_factor:
             known.warn_of_lost_season(estimates.model.period)
-        return FittedARIMA(estimates, roles, known, self._max_history())
+        return FittedARIMA(estimates, roles, known)
 
     def _attributes(self, fitted: FittedARIMA) -> dict[str, Any]:
         estimates = fitted.estimates

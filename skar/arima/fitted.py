@@ -7,8 +7,8 @@ import numpy as np
 
 from skar.arguments import whole_number
 from skar.arima.distributions import Bootstrapped, BoxCox
-from skar.arrays import Array, observed_span
-from skar.base.fitted import FittedRegressor, forecast_each
+from skar.arrays import Array
+from skar.base.fitted import FittedRegressor, Operation, forecast_each
 from skar.estimation.box_cox import box_cox
 from skar.estimation.inference.bootstrap import (
     MAX_BOOTSTRAP_STEPS,
@@ -23,8 +23,8 @@ from skar.estimation.streaming import RunningSummary
 from skar.estimation.working_series import WorkingSeries
 from skar.filtering.distributions import Distribution, Normal, Paths
 from skar.filtering.many_series import ARModels, forecast_many
-from skar.filtering.origins import Origins
-from skar.filtering.predict import first_relevant_row, forecast_series, predict_rows
+from skar.filtering.origins import Origins, Series
+from skar.filtering.predict import first_relevant_row, forecast_series
 from skar.inputs.known_rows import KnownRows
 from skar.process.polynomials import differenced
 from skar.storage.state import stored_as
@@ -144,13 +144,17 @@ class FittedARIMA(FittedRegressor):
         return replace(self, estimates=estimates, known=replace(self.known, n_fitted=0))
 
     @property
-    def residuals(self) -> Array:
-        """One-step errors of the kept rows; NaN where the model lacks values to start from."""
-        errors = self.errors
+    def n_start_rows(self) -> int:
+        """A seasonal AR factor uses up no rows, as the exact filter starts without them."""
         model = self.estimates.model
-        residuals = errors - predict_rows(model, errors).mean
-        residuals[: observed_span(errors).start + len(model.coef) + model.diff_lags] = np.nan
-        return np.asarray(residuals)
+        return len(model.coef) + model.diff_lags
+
+    def dynamics(self, series: Series) -> tuple[Operation, Series]:
+        def forecast(origins: Origins) -> Distribution:
+            model = self.estimates.model
+            return forecast_series(model, origins.series.y, origins.rows, origins.leads)
+
+        return forecast, series._replace(y=self.errors_of(series.y, series.regressors))
 
     def log_likelihood(self) -> LogLikelihood:
         """The likelihood of the training data."""

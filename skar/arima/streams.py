@@ -37,12 +37,9 @@ LARGEST_ORDER_KEPT = 50
 _LONGEST_STREAM = 10**9
 
 
-def fit_chunked(
-    settings: ARSettings, chunks: Chunked, observed: Any, max_history: int | None
-) -> FittedARIMA | None:
+def fit_chunked(settings: ARSettings, chunks: Chunked, observed: Any) -> FittedARIMA | None:
     """The fitted model, or None if the series is to be loaded and fitted as usual."""
-    if max_history is None:
-        max_history = KEPT_ROWS
+    max_history = KEPT_ROWS if settings.max_history is None else settings.max_history
     try:
         return _fit_in_chunks(settings, chunks, observed, max_history)
     except NeedsMemoryError as error:
@@ -96,6 +93,17 @@ def obstacle(settings: ARSettings, known: KnownRows) -> str | None:
         "a table of lags with breaks": known.breaks is not None,
     }
     return next((name for name, applies in obstacles.items() if applies), None)
+
+
+def with_limited_history(fitted: FittedARIMA, settings: ARSettings) -> FittedARIMA:
+    """The model without the rows beyond ``max_history``, and with a running summary of them."""
+    if fitted.max_history is None:
+        if settings.max_history is None:
+            return fitted
+        fitted = replace(fitted, max_history=settings.max_history)
+    if fitted.running is None:
+        fitted = with_summary(fitted, settings, for_stream=False)
+    return fitted.with_known_rows(fitted.known)
 
 
 def with_summary(fitted: FittedARIMA, settings: ARSettings, *, for_stream: bool) -> FittedARIMA:

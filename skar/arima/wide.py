@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skar.arguments import MAX_SIMULATED, MAX_STEPS, confidence_level, flag, whole_number
 from skar.arima.ar import ARRegressor
-from skar.arima.batches import blank_columns, fit_in_memory, fit_on_dask, size_faults
+from skar.arima.batches import blank_columns, fit_on_dask, fit_table, size_faults
 from skar.arima.fitted import FittedARIMA
 from skar.arima.settings import ar_settings
 from skar.arrays import Array
@@ -203,7 +203,7 @@ class MultiSeriesARRegressor(StoredEstimator):
             if pooled:
                 result = _fit_pooled(settings, values)
             else:
-                result = fit_in_memory(settings, values, self.n_jobs, self.verbose)
+                result = fit_table(settings, values, self.n_jobs, self.verbose)
         kept = np.array(values)
         kept[:, list(result.failures)] = np.nan
         known = KnownRows(

@@ -140,16 +140,17 @@ class AutoForecaster(SeriesRegressor[FittedEnsemble]):
             robust=flag("robust", self.robust),
         )
 
-    def _fit_rows(self, roles: ColumnRoles, known: KnownRows) -> FittedEnsemble:
-        (fitted,) = self._fit_each([(roles, known)])
+    def _fit_rows(
+        self, settings: _Settings, roles: ColumnRoles, known: KnownRows
+    ) -> FittedEnsemble:
+        (fitted,) = self._fit_each(settings, [(roles, known)])
         if isinstance(fitted, ValueError):
             raise fitted
         return fitted
 
     def _fit_each(
-        self, problems: Sequence[tuple[ColumnRoles, KnownRows]]
+        self, settings: _Settings, problems: Sequence[tuple[ColumnRoles, KnownRows]]
     ) -> list[FittedEnsemble | ValueError]:
-        settings = self._settings()
         tasks = [_task(settings, known) for _, known in problems]
         ensembles = fit_ensembles([task for task, _ in tasks])
         results: list[FittedEnsemble | ValueError] = []
@@ -163,9 +164,11 @@ class AutoForecaster(SeriesRegressor[FittedEnsemble]):
             )
         return results
 
-    def _fit_pooled(self, pool: Pool, roles: ColumnRoles, known: KnownRows) -> FittedARIMA:
-        settings = ARSettings(_pooled_order(pool), "ols", fit_intercept=False)
-        return FittedARIMA(fit_pooled(settings, pool), roles, known)
+    def _fit_pooled(
+        self, settings: _Settings, pool: Pool, roles: ColumnRoles, known: KnownRows
+    ) -> FittedARIMA:
+        ar_settings = ARSettings(_pooled_order(pool), "ols", fit_intercept=False)
+        return FittedARIMA(fit_pooled(ar_settings, pool), roles, known)
 
     def _attributes(self, fitted: FittedEnsemble) -> dict[str, Any]:
         period = shortest_period(fitted.estimates.seasons, fitted.estimates.closures)

@@ -55,47 +55,49 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, Generic[Fitted], metaclas
     __metadata_request__predict: ClassVar = {"history": True, "return_std": True}
 
     @abstractmethod
-    def _fit_rows(self, roles: ColumnRoles, known: KnownRows) -> Fitted:
+    def _fit_rows(self, settings: Any, roles: ColumnRoles, known: KnownRows) -> Fitted:
         """The model of these rows. It changes nothing, so it serves for the folds of a search."""
 
     def _settings(self) -> Any:
-        """The checked parameters. It raises if one is bad."""
+        """The checked parameters, which the other hooks are given. It raises if one is bad."""
 
-    def _encoding(self) -> Encoding:
+    def _encoding(self, settings: Any) -> Encoding:
         """The regressors that the model wants to have made from categories and from dates."""
         return DEFAULT_ENCODING
 
-    def _read_training(self, X: Any, y: Any) -> tuple[ColumnRoles, KnownRows]:
+    def _read_training(self, settings: Any, X: Any, y: Any) -> tuple[ColumnRoles, KnownRows]:
         """What the columns are, and the rows."""
-        return read_training(X, y, self.observed, self._encoding())
+        return read_training(X, y, self.observed, self._encoding(settings))
 
     def _attributes(self, fitted: Fitted) -> dict[str, Any]:
         """The public attributes of the fitted estimator, by name."""
         return {}
 
-    def _fit_pooled(self, pool: Pool, roles: ColumnRoles, known: KnownRows) -> FittedRegressor:
+    def _fit_pooled(
+        self, settings: Any, pool: Pool, roles: ColumnRoles, known: KnownRows
+    ) -> FittedRegressor:
         """One model for all the series of ``pool``. ``known`` holds no rows."""
         raise ValueError(
             f"pooled=True takes an ARRegressor, a LagRegressor or an AutoForecaster; got "
             f"{type(self).__name__}. Use one of those, or pooled=False."
         )
 
-    def _plain_autoregression(self) -> ARSettings | None:
-        """The settings, if the model is an AR of y itself. Such fits can share their sums."""
-        return None
+    def _is_plain_autoregression(self, settings: Any) -> bool:
+        """Whether the model is an AR of y itself. Such fits can share their sums."""
+        return False
 
     def _default_orders(self, folds: Sequence[WorkingSeries]) -> Array:
         """The orders that a selector tries unasked, given the training series of its folds."""
         return lag_orders(folds)
 
     def _fit_each(
-        self, problems: Sequence[tuple[ColumnRoles, KnownRows]]
+        self, settings: Any, problems: Sequence[tuple[ColumnRoles, KnownRows]]
     ) -> list[Fitted | ValueError]:
         """`_fit_rows` for each of many series or folds, or the error that it raises."""
         results: list[Fitted | ValueError] = []
         for roles, known in problems:
             try:
-                results.append(self._fit_rows(roles, known))
+                results.append(self._fit_rows(settings, roles, known))
             except ValueError as error:
                 results.append(error)
         return results
@@ -118,8 +120,9 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, Generic[Fitted], metaclas
         self
             The fitted estimator.
         """
-        self._settings()  # a bad parameter is reported before any fault of the data
-        fitted = self._fit_rows(*self._read_training(X, y))
+        settings = self._settings()  # a bad parameter is reported before any fault of the data
+        roles, known = self._read_training(settings, X, y)
+        fitted = self._fit_rows(settings, roles, known)
         warn_of_convergence(fitted.notes)
         return self._adopt(fitted)
 

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from skar.arrays import Array, has_nan, observed_span
+from skar.arrays import Array, full_nan, has_nan, observed_span
 from skar.filtering.combined import Joined
 from skar.filtering.distributions import Distribution
 from skar.filtering.error_terms import Positions
@@ -81,13 +81,26 @@ class FittedRegressor(ABC):
         return np.nan
 
     @property
+    def n_start_rows(self) -> int:
+        """How many rows, from the first observation on, lack their lags and so have no residual."""
+        return max(self.n_lags, 1)
+
+    @property
     def residuals(self) -> Array:
-        """The one-step errors of the known rows. They are NaN where the model lacks its lags."""
+        """The one-step error at each known time step. It is NaN at holes and in the start rows."""
         y, regressors = self.known.series()
-        series = Series.single(y, regressors, self.known.n_dropped)
-        residuals = y - RowPredictions(self.forecast, series, np.arange(len(y))).mean
-        residuals[: observed_span(y).start + max(self.n_lags, 1)] = np.nan
-        return np.asarray(residuals)
+        regressors = _completed(self, self.known, regressors, -len(y))
+        forecast, series = self.dynamics(Series.single(y, regressors, self.known.n_dropped))
+        first = int(has_nan(series.y).argmin()) + self.n_start_rows
+        residuals = full_nan(*y.shape)
+        if first < len(y):
+            predictions = RowPredictions(forecast, series, np.arange(first, len(y)))
+            residuals[first:] = series.y[first:] - predictions.mean
+        return residuals
+
+    def dynamics(self, series: Series) -> tuple[Operation, Series]:
+        """The operation whose errors are the residuals, and ``series`` on its scale."""
+        return self.forecast, series
 
     def first_relevant_row(self, y: Array, regressors: Array) -> int:
         """The earliest of these rows that bears on the rows after them. It only spares a copy."""

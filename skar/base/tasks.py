@@ -1,6 +1,6 @@
 """Run independent tasks through joblib or Dask, with a progress bar on request."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 from sklearn.utils.parallel import Parallel, delayed
@@ -21,16 +21,18 @@ def check_parallel(n_jobs: Any, verbose: Any) -> None:
 
 def run_tasks(
     function: Callable[..., Outcome],
-    tasks: Sequence[tuple[Any, ...]],
+    tasks: Iterable[tuple[Any, ...]],
+    n_tasks: int,
     n_jobs: int | None,
     progress: str | None,
 ) -> list[Outcome]:
     """``function(*task)`` for each task, in order. ``progress`` labels a bar, if one is wanted.
 
-    The tasks may run in other processes, so their input warnings are brought back and given here.
+    ``tasks`` may be a generator, so that only the arguments of the running ones are in memory. The
+    tasks may run in other processes, so their input warnings are brought back and given here.
     """
     calls = (delayed(_with_warnings)(function, *task) for task in tasks)
-    done = list(_run(calls, len(tasks), n_jobs, progress))
+    done = list(_run(calls, n_tasks, n_jobs, progress))
     for _, messages in done:
         pass_on_warnings(messages)
     return [outcome for outcome, _ in done]

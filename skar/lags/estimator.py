@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,6 +25,15 @@ from skar.lags.fitted import MAX_SIMULATED_STEPS, FittedLags, LagEstimates
 from skar.lags.recursion import LagTerms
 from skar.lags.settings import checked_calendar, lag_terms
 from skar.lags.summary import summarise_lags
+
+
+class _Settings(NamedTuple):
+    """The checked parameters of a `LagRegressor`."""
+
+    estimator: Any  # the one to clone and fit to the lags
+    terms: LagTerms  # without the differences
+    diff: int | str  # or "auto"
+    calendar: tuple[str, ...]  # the names of the features to make from the dates
 
 
 class LagRegressor(MetaEstimatorMixin, SeriesRegressor[FittedLags]):
@@ -185,10 +194,10 @@ class LagRegressor(MetaEstimatorMixin, SeriesRegressor[FittedLags]):
             names = estimates.features.names_out(tuple(names))
         return np.array(names, dtype=object)
 
-    def _encoding(self) -> Encoding:
-        return Encoding("codes", checked_calendar(self.calendar), may_take_missing=True)
+    def _encoding(self, settings: _Settings) -> Encoding:
+        return Encoding("codes", settings.calendar, may_take_missing=True)
 
-    def _settings(self) -> LagTerms:
+    def _settings(self) -> _Settings:
         if not (self.estimator is None or hasattr(self.estimator, "predict")):
             raise TypeError(
                 f"estimator must be a scikit-learn regressor; got {self.estimator!r}. The order "
@@ -199,28 +208,30 @@ class LagRegressor(MetaEstimatorMixin, SeriesRegressor[FittedLags]):
                 f"{type(self.estimator).__name__} makes its own lags, so use it directly. "
                 "LagRegressor is for regressors that treat each row by itself."
             )
-        checked_diff(self.diff)
-        checked_calendar(self.calendar)
-        return lag_terms(self.order, self.lags, self.windows)
+        return _Settings(
+            estimator=LinearRegression() if self.estimator is None else self.estimator,
+            diff=checked_diff(self.diff),
+            calendar=checked_calendar(self.calendar),
+            terms=lag_terms(self.order, self.lags, self.windows),
+        )
 
-    def _fit_rows(self, roles: ColumnRoles, known: KnownRows) -> FittedLags:
+    def _fit_rows(self, settings: _Settings, roles: ColumnRoles, known: KnownRows) -> FittedLags:
         y, regressors = known.series()
-        diff = checked_diff(self.diff)
+        diff = settings.diff
         if isinstance(diff, str):
             quantities = regressors[:, roles.are_quantities]  # a slope on a code means nothing
             diff = Regression(y, quantities, diff, fit_intercept=True).diff
-        terms = replace(self._settings(), diff=diff)
+        terms = replace(settings.terms, diff=diff)
         units = TermUnits.of(terms, roles)
-        estimates = LagEstimates.fit(self._regressor(), terms, roles, (y, regressors), units)
+        estimates = LagEstimates.fit(settings.estimator, terms, roles, (y, regressors), units)
         return FittedLags(estimates, roles, known)
 
-    def _regressor(self) -> Any:
-        return LinearRegression() if self.estimator is None else self.estimator
-
-    def _fit_pooled(self, pool: Pool, roles: ColumnRoles, known: KnownRows) -> FittedLags:
-        terms = replace(self._settings(), diff=pool.settled_diff(checked_diff(self.diff)))
+    def _fit_pooled(
+        self, settings: _Settings, pool: Pool, roles: ColumnRoles, known: KnownRows
+    ) -> FittedLags:
+        terms = replace(settings.terms, diff=pool.settled_diff(settings.diff))
         series = pool.joined(terms.depth, "a LagRegressor")
-        estimates = LagEstimates.fit(self._regressor(), terms, roles, series)
+        estimates = LagEstimates.fit(settings.estimator, terms, roles, series)
         if pool.counts.depths[terms.depth + 1 :].sum() > 1000:
             # So many complete rows are enough, however many the short series have lost.
             estimates = replace(estimates, notes=())

@@ -12,11 +12,11 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from sklearn.base import clone
 
-from skar.arrays import Array, full_nan, last_complete_window, observed_span, run_lengths
-from skar.base.fitted import FittedRegressor, RowPredictions
+from skar.arrays import Array, full_nan, last_complete_window, run_lengths
+from skar.base.fitted import FittedRegressor
 from skar.exceptions import warn
 from skar.filtering.distributions import PATH_NUMBERS, Distribution, Paths, SharedErrors
-from skar.filtering.origins import Origins, Series
+from skar.filtering.origins import Origins
 from skar.inputs.roles.categories import UNSEEN
 from skar.inputs.roles.columns import ColumnRoles
 from skar.lags.features import Features, TermUnits, fit_regressor
@@ -301,20 +301,6 @@ class FittedLags(FittedRegressor):
         table, target = training_table(self.estimates.terms, y, regressors)
         is_usable = ~self.estimates.lacks(table[:, self.estimates.terms.width :])
         return table[is_usable], target[is_usable]
-
-    @property
-    def residuals(self) -> Array:
-        """One-step errors of the known steps; NaN for the first, which lack their lags."""
-        y, regressors = self.known.series()
-        first = observed_span(y).start + self.n_lags
-        residuals = full_nan(len(y))
-        if first < len(y):
-            offsets = np.arange(-len(y), 0)
-            regressors = self.roles.completed(regressors, self.known.clock, offsets, regressors)
-            rows = np.arange(first, len(y))
-            predictions = RowPredictions(self.forecast, Series.single(y, regressors), rows)
-            residuals[first:] = y[first:] - predictions.mean
-        return residuals
 
     def _padded(self, origins: Origins) -> _EndToEnd:
         """One series, from the first row that matters to its last origin."""

@@ -96,7 +96,8 @@ class FoldArrays(FoldData):
     start: int  # how many rows after the first training row they begin
 
     def fit(self, estimator: Any) -> FoldModel:
-        return self.model(last_step(estimator)._fit_rows(self.roles, self.known))
+        last = last_step(estimator)
+        return self.model(last._fit_rows(last._settings(), self.roles, self.known))
 
     def model(self, fitted: FittedRegressor) -> FoldModel:
         """The same for a model that has been fitted already."""
@@ -197,8 +198,7 @@ class Dataset:
         X = in_memory(X)
         y = X if is_same else in_memory(y)
         if isinstance(estimator, SeriesRegressor):
-            estimator._settings()
-            roles, known = estimator._read_training(X, y)
+            roles, known = estimator._read_training(estimator._settings(), X, y)
             if roles.categories or roles.calendar:  # each fold must learn its own levels and dates
                 return cls(X, y, known.y, clock=known.clock)
             lagged = roles.read(X, "").lagged if 1 in roles.lags.values() else {}
@@ -306,14 +306,14 @@ class Dataset:
                 breaks=Breaks.find(training.lagged, self.values[train]),
             )
         else:
-            last._settings()
+            settings = last._settings()
             X_train = take_rows(self.X, train)
             y_train = None if self.y is None else take_rows(self.y, train)
             shown = take_rows(self.X, rows)
             for step in map(clone, earlier_steps(estimator)):
                 X_train = fit_transform(step, X_train, y_train)
                 shown = step.transform(shown)
-            roles, known = last._read_training(X_train, y_train)
+            roles, known = last._read_training(settings, X_train, y_train)
             X = roles.read(shown, type(last).__name__)
         return FoldArrays(roles, known, X, self.values[rows], fold.test - fold.start, fold.offset)
 
@@ -333,7 +333,8 @@ class Dataset:
             if not arrays:
                 yield from (each.fit(estimator) for each in batch)
                 continue
-            fits = last_step(estimator)._fit_each([(each.roles, each.known) for each in arrays])
+            last = last_step(estimator)
+            fits = last._fit_each(last._settings(), [(each.roles, each.known) for each in arrays])
             for each, fitted in zip(arrays, fits, strict=True):
                 if isinstance(fitted, ValueError):
                     raise failed_fold_error(len(each.known.y), fitted) from fitted

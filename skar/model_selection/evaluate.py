@@ -121,7 +121,7 @@ def evaluate(
         for name, model in models.items()
         for fold in folds
     ]
-    done = iter(run_tasks(_forecast_fold, tasks, n_jobs, "Fits" if verbose else None))
+    done = iter(run_tasks(_forecast_fold, tasks, len(tasks), n_jobs, "Fits" if verbose else None))
     results = {name: list(islice(done, len(folds))) for name in models}
     for name, each in results.items():
         warn_of_lost_forecasts(repr(name), [block for fold in each for block in fold.blocks])

@@ -153,7 +153,7 @@ class _PanelFold(FoldData):
         ):
             return self._fit_by_own_method(estimator)
         training, table = self._tables
-        panel = last_step(estimator)._settings().fit(self.dataset.layout, training)
+        panel = FittedPanel.fit(last_step(estimator)._settings(), self.dataset.layout, training)
         failures, notes, n_series = panel.report()
         if len(failures) == n_series:
             raise ValueError(

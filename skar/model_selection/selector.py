@@ -333,7 +333,8 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
         """The scores of each fold, in one part or in a part for each order."""
         tasks = search.tasks(folds, orders)
         label = "Fits" if len(tasks) > len(folds) else "Folds"
-        parts = run_tasks(search.score, tasks, self.n_jobs, label if self.verbose else None)
+        progress = label if self.verbose else None
+        parts = run_tasks(search.score, tasks, len(tasks), self.n_jobs, progress)
         _report(parts, orders)
         warn_of_convergence(note for part in parts for note in part.notes)
         return parts

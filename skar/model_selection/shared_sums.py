@@ -50,7 +50,10 @@ class OrderFits(NamedTuple):
 
 def shared_settings(estimator: Any) -> ARSettings | None:
     """The settings of an estimator whose fits can share their sums."""
-    return estimator._plain_autoregression() if isinstance(estimator, SeriesRegressor) else None
+    if not isinstance(estimator, SeriesRegressor):
+        return None
+    settings: ARSettings = estimator._settings()
+    return settings if estimator._is_plain_autoregression(settings) else None
 
 
 def can_fit_orders(settings: ARSettings, fold: FoldArrays) -> bool:

@@ -11,7 +11,7 @@ from skar.arrays import Array
 from skar.base.tasks import compute
 from skar.inputs.roles.columns import ColumnRoles, Encoding
 from skar.inputs.time.index import TimeIndex
-from skar.panels.fitted import FittedPanel, ForecastRequest, PanelSettings, SeriesEnds
+from skar.panels.fitted import FittedPanel, ForecastRequest, SeriesEnds
 from skar.panels.lazy_forecast import LazyForecast
 from skar.panels.long_frames.layout import Layout
 from skar.panels.long_frames.regressors import ColumnFacts, with_facts
@@ -24,7 +24,7 @@ from skar.panels.long_frames.training import (
     rows_of,
     with_target,
 )
-from skar.panels.models import TrainingRows
+from skar.panels.models import PanelSettings, TrainingRows
 from skar.panels.partitions import (
     PARTITION,
     ROW,
@@ -77,7 +77,7 @@ class DistributedPanel:
         del source, frame  # so that the workers can let go of each partition once it is shuffled
         sizes = results(compute([task(_size, (), each) for each in tables]))
         check_guessed_id(layout, len(times), sum(sizes))
-        encoding = settings.estimator._encoding()
+        encoding = settings.encoding
         stated = (settings.estimator.observed, encoding.calendar)
         (roles,) = results(compute([task(_roles, stated, tables[int(np.argmax(sizes))])]))
         if roles.regressors:
@@ -93,7 +93,7 @@ class DistributedPanel:
             def on_partitions(work: Callable[[PanelRows], Any]) -> list[Any]:
                 return results(compute([task(_call, (work,), each) for each in filled]))
 
-            shared = SharedModel.fit_partitions(settings.estimator, roles, on_partitions)
+            shared = SharedModel.fit_partitions(settings, roles, on_partitions)
         fixed = (settings._replace(n_jobs=None, verbose=0), layout, roles, shared)
         # A partition without series borrows the calendar of another, to refuse or take new ones.
         spare = task(_emptied, (), rows[int(np.argmax(sizes))])
@@ -204,7 +204,7 @@ def _fit_partition(
     shared: SharedModel | None,
     rows: PanelRows,
 ) -> FittedPanel:
-    return settings.fit(layout.for_partitions(), TrainingRows(roles, rows), shared)
+    return FittedPanel.fit(settings, layout.for_partitions(), TrainingRows(roles, rows), shared)
 
 
 def _predict_partition(

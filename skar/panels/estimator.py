@@ -23,9 +23,10 @@ from skar.base.tasks import check_parallel
 from skar.exceptions import report_failures, warns_once
 from skar.inputs.containers.reading import is_from, read_weights
 from skar.panels.distributed import DistributedPanel
-from skar.panels.fitted import FittedPanel, ForecastRequest, PanelSettings
+from skar.panels.fitted import FittedPanel, ForecastRequest
 from skar.panels.long_frames.table import Table, read_table
 from skar.panels.long_frames.training import observations_in, read_panel
+from skar.panels.models import PanelSettings
 from skar.storage.estimator import StoredEstimator
 from skar.storage.state import to_data
 
@@ -121,7 +122,7 @@ class PanelRegressor(MetaEstimatorMixin, RegressorMixin, StoredEstimator):
             layout, table = read_panel(X, y, self.id_column)
             training = settings.read(table)
             del table  # as large as the frame
-            panel = settings.fit(layout, training)
+            panel = FittedPanel.fit(settings, layout, training)
         failures, notes, n_series = panel.report()
         report_failures(failures, notes, n_series)
         names = panel.layout.names
@@ -328,10 +329,10 @@ class PanelRegressor(MetaEstimatorMixin, RegressorMixin, StoredEstimator):
                 f"{type(estimator).__name__}. Put any other regressor inside a LagRegressor. Put a "
                 "pipeline's steps, or a TimeSeriesOrderSelector, around the PanelRegressor."
             )
-        estimator._settings()
+        own = estimator._settings()
         check_parallel(self.n_jobs, self.verbose)
         pooled = flag("pooled", self.pooled)
-        return PanelSettings(clone(estimator), pooled, self.n_jobs, self.verbose)
+        return PanelSettings(clone(estimator), own, pooled, self.n_jobs, self.verbose)
 
     def _require_fit(self) -> FittedPanel | DistributedPanel:
         check_is_fitted(self)

@@ -49,12 +49,12 @@ from skar.panels.long_frames.table import Table
 from skar.panels.long_frames.training import (
     observations_in,
     series_in,
-    training_rows,
     without_infinity,
 )
 from skar.panels.models import (
     NO_ROWS,
     PanelModels,
+    PanelSettings,
     TrainingRows,
     fit_models,
     one_at_a_time,
@@ -68,34 +68,6 @@ _SORT_ADVICE = (
     "scikit-learn's splitters cut by row, so in a cross-validation pass cv=skar.PanelSplit(), "
     "which cuts all series by time."
 )
-
-
-class PanelSettings(NamedTuple):
-    """The checked parameters of a `PanelRegressor`."""
-
-    estimator: Any
-    pooled: bool
-    n_jobs: int | None = None
-    verbose: int = 0
-
-    def read(self, table: Table) -> TrainingRows:
-        """The roles of the columns and the series, as the estimator wants them."""
-        estimator = self.estimator
-        return TrainingRows(
-            *training_rows(table, estimator.observed, estimator._encoding(), self.pooled)
-        )
-
-    def fit(
-        self, layout: Layout, training: TrainingRows, shared: SharedModel | None = None
-    ) -> "FittedPanel":
-        """The fitted panel; or one partition of it, given the pooled model of all."""
-        estimator = self.estimator
-        if self.pooled:
-            models = fit_pooled_models(estimator, training, shared, self.n_jobs, self.verbose)
-        else:
-            models = fit_models(estimator, training, self.n_jobs, self.verbose)
-        subclass = estimator if overrides(estimator, (*PREDICTING, *FORECASTING)) else None
-        return FittedPanel(layout, training.roles, training.rows, models, subclass)
 
 
 class ForecastRequest(NamedTuple):
@@ -136,6 +108,23 @@ class FittedPanel:
     rows: PanelRows
     models: PanelModels
     subclass: Any = None  # the estimator, if it overrides a public method
+
+    @classmethod
+    def fit(
+        cls,
+        settings: PanelSettings,
+        layout: Layout,
+        training: TrainingRows,
+        shared: SharedModel | None = None,
+    ) -> Self:
+        """The fitted panel; or one partition of it, given the ``shared`` model of all."""
+        if settings.pooled:
+            models = fit_pooled_models(settings, training, shared)
+        else:
+            models = fit_models(settings, training)
+        is_subclass = overrides(settings.estimator, (*PREDICTING, *FORECASTING))
+        subclass = settings.estimator if is_subclass else None
+        return cls(layout, training.roles, training.rows, models, subclass)
 
     @property
     def training(self) -> TrainingRows:

@@ -12,12 +12,13 @@ import numpy as np
 from joblib import effective_n_jobs
 from sklearn.base import clone
 
+from skar.arima.batches import fit_in_blocks
 from skar.arima.fitted import FittedARIMA
-from skar.arrays import Array, blocks_of_like_length, side_by_side
+from skar.arrays import Array, side_by_side
 from skar.base.fitted import FittedRegressor, forecast_each
 from skar.base.subclasses import overrides
 from skar.base.tasks import run_tasks
-from skar.estimation.ar.fit_many import BLOCK_VALUES, BlockEstimates, fit_columns
+from skar.estimation.ar.fit_many import BlockEstimates
 from skar.estimation.records import ARSettings, Estimates
 from skar.filtering.distributions import Distribution
 from skar.filtering.many_series import ARModels, forecast_many
@@ -25,11 +26,13 @@ from skar.filtering.origins import Origins
 from skar.inputs.containers.frames import frame_of_columns
 from skar.inputs.containers.reading import size_fault
 from skar.inputs.known_rows import KnownRows
-from skar.inputs.roles.columns import ColumnRoles
+from skar.inputs.roles.columns import ColumnRoles, Encoding
 from skar.inputs.roles.recognition import SeriesColumn
 from skar.inputs.time.clock import Clock
 from skar.inputs.time.index import TimeIndex
 from skar.panels.long_frames.rows import PanelRows
+from skar.panels.long_frames.table import Table
+from skar.panels.long_frames.training import training_rows
 from skar.storage.state import stored_as
 
 # Enough series for a batched likelihood to pay, and few enough for a progress bar to move.
@@ -43,6 +46,27 @@ NO_ROWS = KnownRows(
     library=None,
     n_fitted=0,
 )
+
+
+class PanelSettings(NamedTuple):
+    """The checked parameters of a `PanelRegressor`."""
+
+    estimator: Any  # an unfitted clone of the model of one series
+    estimator_settings: Any  # its own checked parameters
+    pooled: bool
+    n_jobs: int | None = None
+    verbose: int = 0
+
+    @property
+    def encoding(self) -> Encoding:
+        """The regressors that the estimator wants to have made from categories and dates."""
+        encoding: Encoding = self.estimator._encoding(self.estimator_settings)
+        return encoding
+
+    def read(self, table: Table) -> "TrainingRows":
+        """The roles of the columns and the series, as the estimator wants them."""
+        roles, rows = training_rows(table, self.estimator.observed, self.encoding, self.pooled)
+        return TrainingRows(roles, rows)
 
 
 class TrainingRows(NamedTuple):
@@ -99,22 +123,16 @@ class BatchedModels(PanelModels):
     @classmethod
     def fit(cls, settings: ARSettings, rows: PanelRows, n_jobs: int | None, verbose: int) -> Self:
         """Fit the series, a block at a time."""
-        failures = data_faults(rows)
-        sound = np.setdiff1d(np.arange(len(rows.ids)), list(failures))
-        blocks = [sound[each] for each in blocks_of_like_length(rows.lengths[sound], BLOCK_VALUES)]
-        tasks = [(settings, rows.y, rows.bounds[each], rows.bounds[each + 1]) for each in blocks]
-        parts = run_tasks(_fit_ranges, tasks, n_jobs, "Blocks of series" if verbose else None)
-        whole = BlockEstimates(len(rows.ids))
-        notes = {}
-        for block, part in zip(blocks, parts, strict=True):
-            whole.store(block, part.models, part.criterion)
-            failures.update({int(block[j]): reason for j, reason in part.failures.items()})
-            notes.update({int(block[j]): each for j, each in part.notes.items()})
+
+        def block_of(which: Array) -> Array:
+            return side_by_side(rows.y, rows.bounds[which], rows.bounds[which + 1])
+
+        result = fit_in_blocks(settings, rows.lengths, block_of, n_jobs, verbose)
         return cls(
-            failures=dict(sorted(failures.items())),
-            notes=notes,
-            models=whole.models,
-            criterion=whole.criterion,
+            failures=dict(sorted(result.failures.items())),
+            notes=result.notes,
+            models=result.models,
+            criterion=result.criterion,
             method=settings.method,
             fit_intercept=settings.fit_intercept,
         )
@@ -148,12 +166,14 @@ class SeparateModels(PanelModels):
     records: list[Any]
 
     @classmethod
-    def fit(cls, estimator: Any, training: TrainingRows, n_jobs: int | None, verbose: int) -> Self:
-        """Fit ``estimator`` to each series, as it would be fitted alone."""
+    def fit(cls, settings: PanelSettings, training: TrainingRows) -> Self:
+        """Fit the estimator to each series, as it would be fitted alone."""
+        n_jobs = settings.n_jobs
+        verbose = settings.verbose
         roles, rows = training
         failures = data_faults(rows)
         sound = [i for i in range(len(rows.ids)) if i not in failures]
-        is_own_fit = overrides(estimator, ["fit"])
+        is_own_fit = overrides(settings.estimator, ["fit"])
         problems = []
         for i in sound:
             # Without a time zone, skar's own fits need no more of a clock than its step.
@@ -163,9 +183,9 @@ class SeparateModels(PanelModels):
             problems.append((roles, rows.known(i, bool(roles.observed), clock, None)))
         n_tasks = max(4 * (effective_n_jobs(n_jobs) - 1), 20 if verbose else 1)
         size = min(max(math.ceil(len(sound) / n_tasks), 1), _SERIES_PER_TASK)
-        tasks = [(estimator, problems[i : i + size]) for i in range(0, len(sound), size)]
+        tasks = [(settings, problems[i : i + size]) for i in range(0, len(sound), size)]
         work = _fit_by_own_method if is_own_fit else _fit_records
-        done = run_tasks(work, tasks, n_jobs, "Blocks of series" if verbose else None)
+        done = run_tasks(work, tasks, len(tasks), n_jobs, "Blocks of series" if verbose else None)
 
         records: list[Any] = [None] * len(rows.ids)
         notes = {}
@@ -187,16 +207,14 @@ class SeparateModels(PanelModels):
         return None if isinstance(self.records[i], FittedRegressor) else self.records[i]
 
 
-def fit_models(
-    estimator: Any, training: TrainingRows, n_jobs: int | None, verbose: int
-) -> PanelModels:
+def fit_models(settings: PanelSettings, training: TrainingRows) -> PanelModels:
     """A model for each series."""
-    settings = estimator._plain_autoregression()
-    if settings is None or training.roles.n_regressors:
-        return SeparateModels.fit(estimator, training, n_jobs, verbose)
-    if settings.method == "mle" or settings.lags is not None or settings.alpha:
-        return SeparateModels.fit(estimator, training, n_jobs, verbose)
-    return BatchedModels.fit(settings, training.rows, n_jobs, verbose)
+    own = settings.estimator_settings
+    if not settings.estimator._is_plain_autoregression(own) or training.roles.n_regressors:
+        return SeparateModels.fit(settings, training)
+    if own.method == "mle" or own.lags is not None or own.alpha:
+        return SeparateModels.fit(settings, training)
+    return BatchedModels.fit(own, training.rows, settings.n_jobs, settings.verbose)
 
 
 def one_at_a_time(origins: Origins, answer: Callable[[Origins], Distribution]) -> Distribution:
@@ -258,33 +276,33 @@ def series_frame(roles: ColumnRoles, y: Array, regressors: Array, labels: TimeIn
     return frame.insert_column(0, times)
 
 
-def _fit_ranges(settings: ARSettings, y: Array, begins: Array, stops: Array) -> BlockEstimates:
-    return fit_columns(settings, side_by_side(y, begins, stops), warns=True)
-
-
-def _fit_records(estimator: Any, problems: list[tuple[ColumnRoles, KnownRows]]) -> list[Any]:
+def _fit_records(
+    settings: PanelSettings, problems: list[tuple[ColumnRoles, KnownRows]]
+) -> list[Any]:
     """A record for each series, or the reason why it has none."""
     try:
-        fitted = estimator._fit_each(problems)
+        fitted = settings.estimator._fit_each(settings.estimator_settings, problems)
     except Exception as error:  # a wrapped regressor may raise anything
         reason = _reason(error)
         if len(problems) == 1:
             return [reason]
-        return [_fit_records(estimator, [problem])[0] for problem in problems]
+        return [_fit_records(settings, [problem])[0] for problem in problems]
     return [
         _reason(each) if isinstance(each, Exception) else replace(each, roles=None, known=None)
         for each in fitted
     ]
 
 
-def _fit_by_own_method(estimator: Any, problems: list[tuple[ColumnRoles, KnownRows]]) -> list[Any]:
+def _fit_by_own_method(
+    settings: PanelSettings, problems: list[tuple[ColumnRoles, KnownRows]]
+) -> list[Any]:
     """A fitted estimator for each series, or the reason why it has none."""
     results = []
     for roles, known in problems:
         labels = None if known.clock is None else known.clock.labels_before(len(known.y))
         X = series_frame(roles, known.y, known.regressors, labels)
         try:
-            results.append(clone(estimator).fit(X, known.y.copy()))
+            results.append(clone(settings.estimator).fit(X, known.y.copy()))
         except Exception as error:
             results.append(_reason(error))
     return results

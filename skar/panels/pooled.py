@@ -22,7 +22,14 @@ from skar.filtering.origins import Origins, Series
 from skar.inputs.known_rows import KnownRows
 from skar.inputs.roles.columns import ColumnRoles
 from skar.panels.long_frames.rows import PanelRows
-from skar.panels.models import NO_ROWS, PanelModels, SeparateModels, TrainingRows, data_faults
+from skar.panels.models import (
+    NO_ROWS,
+    PanelModels,
+    PanelSettings,
+    SeparateModels,
+    TrainingRows,
+    data_faults,
+)
 from skar.panels.scaling import FLAT, Scaling, Sizes, training_sizes
 from skar.storage.state import stored_as
 
@@ -192,29 +199,32 @@ class SharedModel(NamedTuple):
 
     @classmethod
     def fit(
-        cls, estimator: Any, training: TrainingRows, sizes: Sizes, period: int
+        cls, settings: PanelSettings, training: TrainingRows, sizes: Sizes, period: int
     ) -> "SharedModel":
         """For a panel in memory."""
         roles, rows = training
         scaling = Scaling.of(period, sizes.histograms(), roles.n_regressors)
         scales = scaling.training_scales(sizes)
         scaling = scaling.with_units_of(rows, scales, roles.are_quantities)
-        return cls._fit(estimator, roles, scaling, scaling.scaled_rows(rows, scales))
+        return cls._fit(settings, roles, scaling, scaling.scaled_rows(rows, scales))
 
     @classmethod
-    def fit_partitions(cls, estimator: Any, roles: ColumnRoles, on: OnPartitions) -> "SharedModel":
+    def fit_partitions(
+        cls, settings: PanelSettings, roles: ColumnRoles, on: OnPartitions
+    ) -> "SharedModel":
         """For a panel whose partitions lie elsewhere."""
-        period = on(partial(scaling_period, estimator))[0]
+        period = on(partial(scaling_period, settings.estimator))[0]
         histograms = np.sum(on(partial(_histograms, period)), axis=0)
         scaling = Scaling.of(period, histograms, roles.n_regressors)
         return cls._fit(
-            estimator, roles, scaling, lambda work: on(partial(_on_scaled, scaling, work))
+            settings, roles, scaling, lambda work: on(partial(_on_scaled, scaling, work))
         )
 
     @classmethod
     def _fit(
-        cls, estimator: Any, roles: ColumnRoles, scaling: Scaling, parts: PoolPart | Gather
+        cls, settings: PanelSettings, roles: ColumnRoles, scaling: Scaling, parts: PoolPart | Gather
     ) -> "SharedModel":
+        estimator = settings.estimator
         pool = Pool(parts, roles.n_regressors, scaling.period)
         if pool.counts.longest < 2:
             raise ValueError(
@@ -227,22 +237,19 @@ class SharedModel(NamedTuple):
                 f"{type(estimator).__name__} is not called. Use pooled=False to have it called for "
                 "each series, or do its work on the frame beforehand.",
             )
-        fitted = estimator._fit_pooled(pool, roles, NO_ROWS)
+        fitted = estimator._fit_pooled(settings.estimator_settings, pool, roles, NO_ROWS)
         return cls(replace(fitted, roles=None, known=None), scaling)
 
 
 def fit_pooled_models(
-    estimator: Any,
-    training: TrainingRows,
-    shared: SharedModel | None,
-    n_jobs: int | None,
-    verbose: int,
+    settings: PanelSettings, training: TrainingRows, shared: SharedModel | None
 ) -> PanelModels:
     """The models of a panel; or of one partition, given the model that all partitions share."""
+    estimator = settings.estimator
     rows = training.rows
     period = scaling_period(estimator, rows) if shared is None else shared.scaling.period
     sizes = training_sizes(period, rows)
-    model, scaling = shared or SharedModel.fit(estimator, training, sizes, period)
+    model, scaling = shared or SharedModel.fit(settings, training, sizes, period)
     _warn_of_mixed_steps(rows)
     scales = scaling.training_scales(sizes)
     failures = data_faults(rows)
@@ -251,7 +258,7 @@ def fit_pooled_models(
         left_out = np.flatnonzero(np.isnan(scales) & (sizes.change > 0))
         notes.update(dict.fromkeys(left_out.tolist(), (_FLAT_NOTE,)))
         return PooledModels(failures, notes, scaling, scales, model).with_spreads(training)
-    own = SeparateModels.fit(estimator, training, n_jobs, verbose)
+    own = SeparateModels.fit(settings, training)
     if len(own.failures) == len(own.records) > 20:  # a setting suits no series, so report that
         return own
     pooled = PooledModels(failures, notes, scaling, scales, model).with_spreads(training)

@@ -198,7 +198,9 @@ class VARRegressor(SeriesRegressor[FittedVAR]):
             max_order=optional_count("max_order", self.max_order, high=MAX_ORDER),
         )
 
-    def _read_training(self, X: Any, y: Any) -> tuple[ColumnRoles, KnownRows]:
+    def _read_training(
+        self, settings: VARSettings, X: Any, y: Any
+    ) -> tuple[ColumnRoles, KnownRows]:
         return read_vector_training(X, y, self.observed)
 
     def _appended(self, X: Any, y: Any) -> KnownRows:
@@ -206,9 +208,9 @@ class VARRegressor(SeriesRegressor[FittedVAR]):
             return super()._appended(as_one_row(X), as_one_row(y))
         return super()._appended(X, y)
 
-    def _fit_rows(self, roles: ColumnRoles, known: KnownRows) -> FittedVAR:
+    def _fit_rows(self, settings: VARSettings, roles: ColumnRoles, known: KnownRows) -> FittedVAR:
         assert isinstance(roles, VectorRoles)
-        estimates = fit_var(self._settings(), known.y, known.regressors, roles.labels)
+        estimates = fit_var(settings, known.y, known.regressors, roles.labels)
         return FittedVAR(estimates, roles, known)
 
     def _largest_default_order(self, n_rows: int, n_series: int) -> int:

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from skar.arrays import Array, full_nan, has_nan, last_complete_window, run_lengths
-from skar.base.fitted import FittedRegressor, RowPredictions
+from skar.base.fitted import FittedRegressor
 from skar.base.summary import Row, Summary, describe_ljung_box, summary_row
 from skar.diagnostics.hypothesis_tests import ljung_box
 from skar.filtering.distributions import Distribution
-from skar.filtering.origins import Origins, Series
+from skar.filtering.origins import Origins
 from skar.inputs.roles.vector import VectorRoles
 from skar.process.var import growth_rate
 from skar.storage.state import stored_as
@@ -50,12 +50,8 @@ class FittedVAR(FittedRegressor):
         return last_complete_window(y, max(self.n_lags, 1))
 
     @property
-    def residuals(self) -> Array:
-        y, regressors = self.known.series()
-        series = Series.single(y, regressors)
-        residuals = y - RowPredictions(self.forecast, series, np.arange(len(y))).mean
-        residuals[: has_nan(y).argmin() + self.n_lags] = np.nan
-        return np.asarray(residuals)
+    def n_start_rows(self) -> int:
+        return self.n_lags
 
     def least_squares(self) -> LeastSquares:
         """The fit of the same order to the training rows, without shrinkage."""

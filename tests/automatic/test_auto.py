@@ -33,6 +33,10 @@ def test_estimator_checks(estimator, check):
     check(estimator)
 
 
+def fit_each(estimator, problems):
+    return estimator._fit_each(estimator._settings(), problems)
+
+
 def test_no_tag_merely_skips_checks():
     tags = get_tags(AutoForecaster())
     assert not any([tags.no_validation, tags.non_deterministic, tags.regressor_tags.poor_score])
@@ -75,7 +79,7 @@ def test_the_forecast_is_the_weighted_mean_of_its_estimators():
 def test_a_batch_gives_each_series_what_it_gets_alone():
     series = [AIRLINE, HOLED, SEASONAL, [1.0, 2], NOISE[:30, 1], [4.0] * 9, AIRLINE[:50]]
     problems = [read_training(each, None, "auto") for each in series]
-    for values, fitted in zip(series, AutoForecaster()._fit_each(problems), strict=True):
+    for values, fitted in zip(series, fit_each(AutoForecaster(), problems), strict=True):
         if len(values) == 2:
             assert "too short" in str(fitted)
             continue
@@ -225,8 +229,8 @@ def test_hours_get_a_daily_and_a_weekly_season():
 
 def test_intervals_cover_walks_whose_drift_is_estimated():
     paths = 0.3 * np.arange(30) + ARProcess([1.0]).simulate(30, n_paths=300, random_state=0).T
-    fits = AutoForecaster(1, box_cox=None)._fit_each(
-        [read_training(path[:15], None, "auto") for path in paths]
+    fits = fit_each(
+        AutoForecaster(1, box_cox=None), [read_training(path[:15], None, "auto") for path in paths]
     )
     ends = [AutoForecaster()._adopt(each).forecast(15) for each in fits]
     covered = [

@@ -39,12 +39,12 @@ class MovingAverage(SeriesRegressor):
         self.order = order
         self.observed = observed
 
-    def _fit_rows(self, roles, known):
+    def _fit_rows(self, settings, roles, known):
         return FittedMovingAverage((self.order, np.var(np.diff(known.y))), roles, known)
 
 
 class PoolableMovingAverage(MovingAverage):
-    def _fit_pooled(self, pool, roles, known):
+    def _fit_pooled(self, settings, pool, roles, known):
         y, _ = pool.joined(gap=1, needed_by="a moving average")
         return FittedMovingAverage((self.order, np.nanvar(np.diff(y))), roles, known)
 

@@ -1,4 +1,5 @@
 import pickle
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -20,7 +21,8 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import skar
 from skar import ARRegressor, TimeSeriesOrderSelector
-from tests.series import AR2, METHODS, A
+from tests.frames import long_frame
+from tests.series import AR2, METHODS, A, noise
 
 ROWS_ARE_TIME_STEPS = dict.fromkeys(
     ["check_methods_sample_order_invariance", "check_methods_subset_invariance"],
@@ -103,3 +105,27 @@ def test_the_search_tools_agree_with_a_loop():
     )
     assert_allclose(test, expected)
     assert (train[2] > train[1]).all()
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        skar.ARRegressor(2, max_history=20),
+        skar.ARMARegressor(),
+        skar.ARFIMARegressor(),
+        skar.AutoForecaster(),
+        skar.LagRegressor(),
+        skar.NaiveForecaster(),
+        skar.VARRegressor(),
+        skar.PanelRegressor(skar.ARRegressor()),
+        skar.PanelRegressor(skar.LagRegressor()),
+        skar.PanelRegressor(skar.AutoForecaster(), pooled=True),
+    ],
+    ids=repr,
+)
+def test_a_fit_checks_its_settings_once(estimator):
+    is_panel = isinstance(estimator, skar.PanelRegressor)
+    cls = type(estimator.estimator if is_panel else estimator)
+    with patch.object(cls, "_settings", autospec=True, side_effect=cls._settings) as check:
+        clone(estimator).fit(long_frame(3, 40) if is_panel else noise(80))
+    assert check.call_count == 1

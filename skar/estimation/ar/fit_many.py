@@ -4,7 +4,7 @@ Each series gets the differences, the order and the estimates that its own fit w
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -51,16 +51,15 @@ class BlockEstimates:
         self.notes: dict[int, tuple[str, ...]] = {}
 
     @classmethod
-    def joined(cls, parts: list["BlockEstimates"]) -> "BlockEstimates":
-        """The blocks side by side."""
-        whole = cls(sum(len(part.models.order) for part in parts))
-        start = 0
-        for part in parts:
-            columns = np.arange(start, start + len(part.models.order))
-            whole.store(columns, part.models, part.criterion)
-            whole.failures.update({start + i: reason for i, reason in part.failures.items()})
-            whole.notes.update({start + i: notes for i, notes in part.notes.items()})
-            start += len(columns)
+    def gathered(
+        cls, columns: Sequence[Array], parts: Sequence["BlockEstimates"]
+    ) -> "BlockEstimates":
+        """The estimates of all series, from parts and the ``columns`` at which each belongs."""
+        whole = cls(sum(map(len, columns)))
+        for own, part in zip(columns, parts, strict=True):
+            whole.store(own, part.models, part.criterion)
+            whole.failures.update({int(own[i]): reason for i, reason in part.failures.items()})
+            whole.notes.update({int(own[i]): notes for i, notes in part.notes.items()})
         return whole
 
     def store(self, columns: Array, models: ARModels, criterion: Array | None) -> None:

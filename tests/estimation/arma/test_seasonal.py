@@ -277,7 +277,9 @@ def test_the_variance_in_units_is_that_of_the_transformed_normal():
 @pytest.mark.parametrize("estimator", [airline(period="auto"), skar.ARFIMARegressor(0, 1, d=0.2)])
 def test_a_series_that_fails_leaves_the_rest_of_its_batch_alone(estimator):
     data = [DATED, DATED[:2], DATED[:60], Y[:2]]
-    found = estimator._fit_each([read_training(y, None, "auto") for y in data])
+    found = estimator._fit_each(
+        estimator._settings(), [read_training(y, None, "auto") for y in data]
+    )
     assert [isinstance(each, ValueError) for each in found] == [False, True, False, True]
     for y, fitted in zip(data[::2], found[::2], strict=True):
         assert_allclose(fitted.estimates.model.ma_coef, clone(estimator).fit(y).ma_coef_, atol=1e-5)
