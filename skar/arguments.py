@@ -21,7 +21,7 @@ Seed = int | np.random.Generator | np.random.RandomState | None
 
 
 def whole_number(name: str, value: Any, *, low: int = 0, high: int | None = None) -> int:
-    """``value`` as an int within ``low..high``."""
+    """Check that ``value`` is an integer from ``low`` to ``high``, and return it as an int."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer):
         error = ValueError if isinstance(value, float | np.floating) else TypeError
         raise error(f"{name} must be an integer, {low} or more; got {value!r}.")
@@ -33,7 +33,7 @@ def whole_number(name: str, value: Any, *, low: int = 0, high: int | None = None
 
 
 def real_number(name: str, value: Any, *, low: float = -math.inf) -> float:
-    """``value`` as a finite float of at least ``low``."""
+    """Check that ``value`` is a finite number of at least ``low``, and return it as a float."""
     if isinstance(value, bool) or not isinstance(value, int | float | np.integer | np.floating):
         raise TypeError(f"{name} must be a number; got {value!r}.")
     if not math.isfinite(value) or value < low:
@@ -113,9 +113,10 @@ def generator(random_state: Any) -> np.random.Generator:
 
 
 def frozen_seed(random_state: Any, *, is_random: bool) -> Seed:
-    """A seed for a simulation that may be run later, or more than once, with the same result.
+    """A seed for a simulation that may run later, or twice, with the same result.
 
-    A generator is copied, and moved on. None stays, unless the result ``is_random`` without a seed.
+    A generator is copied, and the caller's own is advanced. None stays None, unless ``is_random``
+    says that an unseeded result should differ from call to call.
     """
     if random_state is None and not is_random:
         return None

@@ -22,7 +22,7 @@ def dot(a: Array, b: Array) -> Any:
 
 
 def run_lengths(present: Array) -> Array:
-    """For each row, how many rows in a row are present, up to and including it."""
+    """For each row, the length of the run of True that ends there; 0 where it is False."""
     position = np.arange(1, len(present) + 1)
     lengths: Array = position - np.maximum.accumulate(np.where(present, 0, position))
     return lengths
@@ -62,7 +62,7 @@ def interpolate_holes(values: Array) -> Array:
 
 
 def ranges(starts: Array, lengths: Array) -> Array:
-    """The rows of many ranges, one range after another."""
+    """The concatenation of ``arange(start, start + length)`` for each start and length."""
     offsets = np.cumsum(lengths) - lengths
     return np.asarray(np.repeat(starts - offsets, lengths) + np.arange(lengths.sum()))
 
@@ -80,17 +80,23 @@ def blocks_of_like_length(
         start += width
 
 
-def side_by_side(values: Array, begins: Array, stops: Array) -> Array:
-    """Ranges of ``values`` as the columns of a block. They end together, and NaN pads them."""
-    n = max(int((stops - begins).max()), 1)
-    block = full_nan(len(begins), n)
-    for row, begin, stop in zip(block, begins.tolist(), stops.tolist(), strict=True):
+def side_by_side(values: Array, first_rows: Array, stops: Array) -> Array:
+    """Ranges of ``values`` as the columns of a (time, series) block.
+
+    The ranges are aligned at their ends, and the shorter ones have NaN before them.
+    """
+    n = max(int((stops - first_rows).max()), 1)
+    block = full_nan(len(first_rows), n)
+    for row, begin, stop in zip(block, first_rows.tolist(), stops.tolist(), strict=True):
         row[n - stop + begin :] = values[begin:stop]
     return np.ascontiguousarray(block.T)
 
 
 def last_complete_window(y: Array, depth: int) -> int:
-    """The first row of ``y`` that bears on the forecasts after it."""
+    """The first row of the last ``depth`` consecutive rows without a hole; else 0.
+
+    No earlier row bears on the forecasts of a model that looks ``depth`` rows back.
+    """
     n = 4 * depth
     while True:
         start = max(len(y) - n, 0)

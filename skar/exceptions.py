@@ -40,8 +40,8 @@ class InputWarning(UserWarning):
 class _Call:
     """The input warnings that one public call has met, by topic."""
 
-    is_silent: bool
-    messages: dict[str, str] = field(default_factory=dict)
+    is_silent: bool  # whether the warnings are only collected, and not given
+    messages: dict[str, str] = field(default_factory=dict)  # the first message on each topic
 
 
 _current_call: ContextVar[_Call | None] = ContextVar("current_call", default=None)
@@ -93,7 +93,7 @@ def pass_on_warnings(messages: dict[str, str]) -> None:
 
 
 def warn_of_convergence(notes: Iterable[str]) -> None:
-    """Pass on what the estimation layer noticed, each thing once."""
+    """Give each distinct note of a fit as a ConvergenceWarning."""
     for note in dict.fromkeys(notes):
         warn(note, ConvergenceWarning)
 
@@ -134,5 +134,5 @@ def warn(message: str, category: type[Warning]) -> None:
 
 
 def counted(n: int, noun: str) -> str:
-    """Such as "1 step" or "1,200 rows", for a message."""
+    """A number with its noun, such as "1 step" or "1,200 rows", for a message."""
     return f"1 {noun}" if n == 1 else f"{n:,} {noun}s"

@@ -7,7 +7,7 @@ import numpy as np
 
 from skar.arrays import Array, observed_span
 from skar.base.estimator import SeriesRegressor
-from skar.base.fitted import FittedRegressor
+from skar.base.fitted import FittedModel
 from skar.base.parameters import checked_period
 from skar.filtering.distributions import Distribution
 from skar.filtering.model import ARIMAModel
@@ -22,10 +22,10 @@ from skar.storage.state import stored_as
 
 @stored_as("fitted_naive")
 @dataclass(frozen=True)
-class FittedNaive(FittedRegressor):
+class FittedNaive(FittedModel):
     """A random walk, from one row to the next or from one cycle to the next."""
 
-    estimates: ARIMAModel
+    estimates: ARIMAModel  # one plain or seasonal difference, and no coefficients
 
     @property
     def needs_regressors(self) -> bool:
@@ -123,14 +123,20 @@ class NaiveForecaster(SeriesRegressor[FittedNaive]):
 
 
 def _period_of_dates(clock: Clock | None) -> int:
-    """It is 1 where many rows were closed up, since each of those shifts the season."""
+    """The period that the dates suggest.
+
+    It is 1 if over a tenth of the rows are absent, since each absent row shifts the season.
+    """
     if clock is None or not (clock.is_even or infer_grid(clock.labels).share_absent <= 0.1):
         return 1
     return clock.seasonal_period or 1
 
 
 def seasonal_changes(y: Array, period: int) -> Array:
-    """The errors of the seasonal naive forecast; or those of the last value, if it has none."""
+    """The errors of the seasonal naive forecast, without NaN.
+
+    If y has no two values a period apart, they are the changes from row to row.
+    """
     for lag in (period, 1):
         changes = y[lag:] - y[:-lag]
         changes = changes[~np.isnan(changes)]

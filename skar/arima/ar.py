@@ -1,4 +1,4 @@
-"""The autoregressive regressor."""
+"""The autoregressive estimator."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -259,7 +259,7 @@ class ARRegressor(LinearSeriesRegressor):
 
     @property
     def process_(self) -> ARProcess:
-        """The fitted process: that of y less the regressors, after differencing."""
+        """The fitted process of y less the regressors' effect, after differencing."""
         model = self._require_fit().estimates.model
         return ARProcess(model.coef, intercept=self.intercept_, sigma2=model.sigma2)
 

@@ -1,4 +1,4 @@
-"""The long-memory regressor."""
+"""The long-memory estimator."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -147,7 +147,7 @@ class ARFIMARegressor(MovingAverageRegressor):
 
     @property
     def process_(self) -> ARFIMAProcess:
-        """The fitted process: that of y less the regressors, after whole differences."""
+        """The fitted process of y less the regressors' effect, after whole differences."""
         model = self._require_fit().estimates.model
         return ARFIMAProcess(
             model.coef, model.d, model.ma_coef, mean=model.centre, sigma2=model.sigma2

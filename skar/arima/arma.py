@@ -1,4 +1,4 @@
-"""The ARMA regressor."""
+"""The ARMA estimator."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -20,7 +20,7 @@ from skar.process.arma import ARMAProcess
 
 
 class MovingAverageRegressor(LinearSeriesRegressor):
-    """What the ARMA and ARFIMA regressors share."""
+    """What the ARMA and ARFIMA estimators share."""
 
     @property
     def ma_coef_se_(self) -> Array:
@@ -274,7 +274,7 @@ class ARMARegressor(MovingAverageRegressor):
 
     @property
     def process_(self) -> ARMAProcess:
-        """The fitted process: that of y less the regressors, after differencing.
+        """The fitted process of y less the regressors' effect, after differencing.
 
         Its polynomials are the products of the plain and the seasonal factors.
         """

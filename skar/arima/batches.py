@@ -73,7 +73,7 @@ def fit_on_dask(settings: ARSettings, array: Any, verbose: int) -> tuple[BlockEs
 
 
 def size_faults(values: Array) -> dict[int, str]:
-    """The columns that hold infinity or the like, with what is wrong."""
+    """What is wrong with each column that holds infinity or values too large to square."""
     # One pass over the block clears most columns. Only the others are examined one by one.
     with np.errstate(all="ignore"):
         squares = np.einsum("ij,ij->j", values, values)
@@ -99,6 +99,7 @@ def blank_columns(values: Array, faults: dict[int, str]) -> Array:
 
 
 def _fit_block(settings: ARSettings, values: Array) -> BlockEstimates:
+    """Fit each column of a (time, series) block. A faulty column is recorded as a failure."""
     faults = size_faults(values)
     result = fit_columns(settings, blank_columns(values, faults), warns=True)
     result.failures.update(faults)
@@ -106,6 +107,7 @@ def _fit_block(settings: ARSettings, values: Array) -> BlockEstimates:
 
 
 def _fit_chunk(settings: ARSettings, chunk: Any) -> tuple[BlockEstimates, Array]:
+    """The models of a Dask chunk's columns, and the last rows that their forecasts need."""
     values = as_floats(chunk, "X")
     result = fit_table(settings, values, n_jobs=1, verbose=0)
     n_lags = result.models.n_lags

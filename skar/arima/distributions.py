@@ -15,7 +15,11 @@ from skar.storage.state import stored_as
 
 @stored_as("box_cox")
 class BoxCox(Distribution):
-    """The distribution of y where that of its transform is ``inner``. ``mean`` is the median."""
+    """The distribution of y, given the distribution ``inner`` of its Box-Cox transform.
+
+    ``mean`` is the median. ``is_checked`` says that the range of the transform has been checked, so
+    that its warning is given once.
+    """
 
     def __init__(self, inner: Distribution, power: float | None, is_checked: bool = False) -> None:
         super().__init__(inverse_box_cox(inner.mean, power))
@@ -75,7 +79,10 @@ class BoxCox(Distribution):
 
 @stored_as("bootstrapped")
 class Bootstrapped(BoxCox):
-    """The same point forecasts, with the spread of ``paths`` on the transform's scale."""
+    """The point forecasts of ``inner``, with quantiles from bootstrap ``paths``.
+
+    Both are on the scale of the Box-Cox transform.
+    """
 
     def __init__(
         self, inner: Distribution, power: float | None, paths: Paths, is_checked: bool = False

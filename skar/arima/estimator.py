@@ -1,4 +1,4 @@
-"""What the AR, ARMA and ARFIMA regressors share: everything but how they estimate."""
+"""What the AR, ARMA and ARFIMA estimators share: everything but how they estimate."""
 
 from abc import abstractmethod
 from typing import Any
@@ -24,16 +24,16 @@ from skar.process.linear import LinearProcess
 
 
 class LinearSeriesRegressor(SeriesRegressor[FittedARIMA]):
-    """A regression whose errors follow a linear time-series model."""
+    """A regression whose disturbances follow a linear time-series model."""
 
     @abstractmethod
     def _estimate(self, settings: Any, y: Array, regressors: Array) -> Estimates:
-        """The estimates for these arrays."""
+        """Estimate the model from y of shape (n,) and regressors of shape (n, k)."""
 
     @property
     @abstractmethod
     def process_(self) -> LinearProcess:
-        """The fitted process: that of y less the regressors, after differencing."""
+        """The fitted process of y less the regressors' effect, after differencing."""
 
     @warns_once
     def forecast(
@@ -140,7 +140,7 @@ class LinearSeriesRegressor(SeriesRegressor[FittedARIMA]):
         return self._require_fit().estimates.box_cox
 
     def _encoding(self, settings: Any) -> Encoding:
-        """The first level needs an effect of its own only if nothing else gives y its level."""
+        """A category's first level gets an indicator only without a constant or a difference."""
         has_level = settings.fit_intercept or settings.diff or settings.seasonal_diff
         return Encoding("contrasts" if has_level else "indicators")
 

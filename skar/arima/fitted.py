@@ -8,7 +8,7 @@ import numpy as np
 from skar.arguments import whole_number
 from skar.arima.distributions import Bootstrapped, BoxCox
 from skar.arrays import Array
-from skar.base.fitted import FittedRegressor, Operation, forecast_each
+from skar.base.fitted import FittedModel, Operation, forecast_each
 from skar.estimation.box_cox import box_cox
 from skar.estimation.inference.bootstrap import (
     MAX_BOOTSTRAP_STEPS,
@@ -18,7 +18,7 @@ from skar.estimation.inference.bootstrap import (
 from skar.estimation.inference.log_likelihood import LogLikelihood, log_likelihood
 from skar.estimation.inference.standard_errors import StandardErrors, standard_errors
 from skar.estimation.records import Estimates, Settings, needs_period, with_period
-from skar.estimation.regression import Regression, regression_effect, regression_errors
+from skar.estimation.regression import Regression, regression_disturbances, regression_effect
 from skar.estimation.streaming import RunningSummary
 from skar.estimation.working_series import WorkingSeries
 from skar.filtering.distributions import Distribution, Normal, Paths
@@ -29,27 +29,29 @@ from skar.inputs.known_rows import KnownRows
 from skar.process.polynomials import differenced
 from skar.storage.state import stored_as
 
-# How each size of a model grows with the scale of its series.
+# When a series is multiplied by c, each of these fields of its model is multiplied by c**power.
 _SIZE_POWERS = {"sigma2": 2, "centre": 1, "constant": 1, "marginal_mean": 1, "marginal_variance": 2}
 
 
 @stored_as("fitted_model")
 @dataclass(frozen=True)
-class FittedARIMA(FittedRegressor):
-    """A regression with AR, ARMA or ARFIMA errors."""
+class FittedARIMA(FittedModel):
+    """A regression with AR, ARMA or ARFIMA disturbances."""
 
     estimates: Estimates
-    running: RunningSummary | None = None  # of all rows so far, for `partial_fit`
+    running: RunningSummary | None = None  # a summary of all rows so far, for `partial_fit`
 
     @property
-    def errors(self) -> Array:
-        """The kept rows of the series, as `errors_of` gives them."""
-        return self.errors_of(*self.known.series())
+    def disturbances(self) -> Array:
+        """The disturbances of the known rows."""
+        return self.disturbances_of(*self.known.series())
 
-    def errors_of(self, y: Array, regressors: Array) -> Array:
-        """What the time-series model describes: y after Box-Cox, less the regressors' effect."""
+    def disturbances_of(self, y: Array, regressors: Array) -> Array:
+        """What the ARIMA model describes: y after Box-Cox, less the regressors' effect."""
         estimates = self.estimates
-        return regression_errors(box_cox(y, estimates.box_cox), regressors, estimates.exog_coef)
+        return regression_disturbances(
+            box_cox(y, estimates.box_cox), regressors, estimates.exog_coef
+        )
 
     @property
     def needs_regressors(self) -> bool:
@@ -72,7 +74,7 @@ class FittedARIMA(FittedRegressor):
         estimates = self.estimates
         if origins.n_series > 1 and estimates.model.seasonal_diff:
             return forecast_each(origins, self.forecast)
-        normal = self._forecast_errors(origins)
+        normal = self._forecast_disturbances(origins)
         if len(estimates.exog_coef):
             normal = normal.shifted(origins.future_regressors() @ estimates.exog_coef)
         if origins.bootstrap:
@@ -80,23 +82,23 @@ class FittedARIMA(FittedRegressor):
             return Bootstrapped(normal, estimates.box_cox, paths)
         return normal if estimates.box_cox is None else BoxCox(normal, estimates.box_cox)
 
-    def _forecast_errors(self, origins: Origins) -> Normal:
-        """The forecasts of what the time-series model describes."""
+    def _forecast_disturbances(self, origins: Origins) -> Normal:
+        """The forecasts of the disturbances."""
         estimates = self.estimates
         series = origins.series
         if origins.n_series > 1:
-            errors = series._replace(y=self.errors_of(series.y, series.regressors))
+            disturbances = series._replace(y=self.disturbances_of(series.y, series.regressors))
             models = ARModels.of(estimates.model).select(np.zeros(origins.n_series, np.int64))
-            return forecast_many(models, origins._replace(series=errors))
+            return forecast_many(models, origins._replace(series=disturbances))
         start = 0
         if len(estimates.exog_coef) or estimates.box_cox is not None:
             past = slice(origins.rows[0])
             start = self.first_relevant_row(series.y[past], series.regressors[past])
-        values = self.errors_of(series.y[start:], series.regressors[start:])
+        values = self.disturbances_of(series.y[start:], series.regressors[start:])
         return forecast_series(estimates.model, values, origins.rows - start, origins.leads)
 
     def _bootstrap(self, origins: Origins) -> Array:
-        """The (leads, 1, paths) futures from a single origin, on the scale of the transform."""
+        """The (leads, 1, paths) bootstrap futures from one origin, before undoing Box-Cox."""
         estimates = self.estimates
         model = estimates.model
         known = self.known
@@ -114,30 +116,32 @@ class FittedARIMA(FittedRegressor):
                 rows=np.vstack([past_regressors, future]),
                 mean=np.nanmean(changes, axis=0) * estimates.fit_intercept,
             )
-        errors = self.errors
+        disturbances = self.disturbances
         n_training = known.n_fitted or known.n_rows
-        n_training += len(errors) - len(known.y)  # the rows that the breaks of a lag table add
-        n_training -= int(np.isnan(errors[: max(n_training - known.n_dropped, 0)]).sum())
-        before = self.errors_of(past_y, past_regressors)
+        n_training += len(disturbances) - len(
+            known.y
+        )  # the rows that the breaks of a lag table add
+        n_training -= int(np.isnan(disturbances[: max(n_training - known.n_dropped, 0)]).sum())
+        before = self.disturbances_of(past_y, past_regressors)
         rng = origins.generator()
-        paths = bootstrap_paths(estimates, errors, n_training, before, steps, regressors, rng)
+        paths = bootstrap_paths(estimates, disturbances, n_training, before, steps, regressors, rng)
         paths += regression_effect(future, estimates.exog_coef)[:, None]
         return paths[origins.leads, None]
 
     def first_relevant_row(self, y: Array, regressors: Array) -> int:
         n = 256
         while n < len(y):
-            errors = self.errors_of(y[-n:], regressors[-n:])
-            if start := first_relevant_row(self.estimates.model, errors, n):
+            disturbances = self.disturbances_of(y[-n:], regressors[-n:])
+            if start := first_relevant_row(self.estimates.model, disturbances, n):
                 return len(y) - n + start
             n *= 8
-        return first_relevant_row(self.estimates.model, self.errors_of(y, regressors), len(y))
+        return first_relevant_row(self.estimates.model, self.disturbances_of(y, regressors), len(y))
 
-    def rescaled(self, scale: float, regressor_scales: Array, spread: float) -> Self:
+    def rescaled(self, scale: float, regressor_scales: Array, error_factor: float) -> Self:
         model = self.estimates.model
         sizes = {name: getattr(model, name) * scale**power for name, power in _SIZE_POWERS.items()}
-        sizes["sigma2"] *= spread**2
-        sizes["marginal_variance"] *= spread**2
+        sizes["sigma2"] *= error_factor**2
+        sizes["marginal_variance"] *= error_factor**2
         exog_coef = self.estimates.exog_coef * scale / regressor_scales
         estimates = replace(self.estimates, model=replace(model, **sizes), exog_coef=exog_coef)
         # Standard errors and the likelihood would need the other series of the pool too.
@@ -154,7 +158,7 @@ class FittedARIMA(FittedRegressor):
             model = self.estimates.model
             return forecast_series(model, origins.series.y, origins.rows, origins.leads)
 
-        return forecast, series._replace(y=self.errors_of(series.y, series.regressors))
+        return forecast, series._replace(y=self.disturbances_of(series.y, series.regressors))
 
     def log_likelihood(self) -> LogLikelihood:
         """The likelihood of the training data."""
@@ -173,7 +177,10 @@ class FittedARIMA(FittedRegressor):
         return found
 
     def training_data(self, wanted: str) -> tuple[Regression, WorkingSeries]:
-        """The data that the estimates came from. ``wanted`` names what needs them."""
+        """The regression and the working series of the fit.
+
+        It raises if the model no longer holds them. ``wanted`` begins the error's message.
+        """
         known = self.known
         estimates = self.estimates
         if known.n_dropped or not known.n_fitted:
@@ -215,7 +222,7 @@ class FittedARIMA(FittedRegressor):
 
 
 def with_period_of(known: KnownRows, settings: Settings) -> Settings:
-    """The settings with period="auto" settled by the dates of ``known``, where it matters."""
+    """The settings with period="auto" replaced by the period of the dates, if one is needed."""
     if not needs_period(settings):
         return settings
     clock = known.clock

@@ -7,7 +7,7 @@ from skar.arima.arma import ARMARegressor
 
 
 def linear_estimator(fitted: Any) -> ARRegressor | ARMARegressor:
-    """An estimator that holds a `FittedARIMA`, with the parameters that describe it."""
+    """An estimator that holds a `FittedARIMA`, with parameters that describe that model."""
     estimates = fitted.estimates
     model = estimates.model
     shared: dict[str, Any] = {

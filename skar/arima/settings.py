@@ -33,7 +33,7 @@ def ar_settings(
     box_cox: Any = None,
     max_history: Any = None,
 ) -> ARSettings:
-    """The settings of an AR model."""
+    """Check the parameters of an AR model, and replace method="auto" by the method."""
     order = checked_order("order", order, MAX_ORDER)
     alpha = real_number("alpha", alpha, low=0)
     method = one_of("method", method, ("auto", *METHODS))
@@ -62,7 +62,7 @@ def ar_settings(
 
 
 def arma_settings(estimator: Any, method: str, d: float | None) -> ARMASettings:
-    """The settings of an ARMA or ARFIMA estimator."""
+    """Check the parameters that the ARMA and ARFIMA estimators share."""
     order = checked_order("order", estimator.order, MAX_ARMA_ORDER)
     ma_order = checked_order("ma_order", estimator.ma_order, MAX_ARMA_ORDER)
     if isinstance(order, str) and isinstance(ma_order, str) and order != ma_order:
@@ -83,7 +83,7 @@ def arma_settings(estimator: Any, method: str, d: float | None) -> ARMASettings:
 
 
 def seasonal_arma_settings(estimator: Any, method: str) -> ARMASettings:
-    """The settings of an ARMA estimator, with its season and its transform."""
+    """Check the parameters of an `ARMARegressor`, with its season and its transform."""
     settings = arma_settings(estimator, method, 0.0)._replace(
         period=checked_period(estimator.period),
         seasonal_order=checked_order(

@@ -81,7 +81,7 @@ def _fit_in_chunks(
 
 
 def obstacle(settings: ARSettings, known: KnownRows) -> str | None:
-    """What keeps a model from being worked out from a running summary, if anything."""
+    """The setting or the input that rules out a fit from a running summary, if any does."""
     obstacles = {
         f"method={settings.method!r}": settings.method not in ("yule-walker", "burg", "ols"),
         "diff='auto'": isinstance(settings.diff, str),
@@ -107,7 +107,7 @@ def with_limited_history(fitted: FittedARIMA, settings: ARSettings) -> FittedARI
 
 
 def with_summary(fitted: FittedARIMA, settings: ARSettings, *, for_stream: bool) -> FittedARIMA:
-    """The model with a summary of its rows, if they are all at hand and it can use one."""
+    """The model with a running summary of its rows, if it has them all and can use one."""
     known = fitted.known
     order = _summary_order(fitted, settings, for_stream)
     if order is None or known.n_dropped or obstacle(settings, known):
@@ -131,7 +131,7 @@ def _summary_order(fitted: FittedARIMA, settings: ARSettings, for_stream: bool) 
 
 
 def refitted(fitted: FittedARIMA, settings: ARSettings, known: KnownRows) -> FittedARIMA:
-    """The model of all of ``known``, which continue the rows of ``fitted``."""
+    """The model refitted to ``known``, which are its own rows and some later ones."""
     reason = obstacle(settings, known)
     fitted = replace(fitted, known=replace(known, n_fitted=known.n_rows), statistics={})
     order = settings.largest_order

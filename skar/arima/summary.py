@@ -1,4 +1,4 @@
-"""What `summary()` says of a regression on the series' own past."""
+"""What `summary()` says of an AR, ARMA or ARFIMA model."""
 
 import numpy as np
 
@@ -20,7 +20,7 @@ _FEWEST_RESIDUAL_PAIRS = 25
 
 
 def summarise(fitted: FittedARIMA) -> Summary:
-    """The summary of a fitted regressor."""
+    """The summary of a fitted AR, ARMA or ARFIMA model."""
     estimates = fitted.estimates
     likelihood = fitted.log_likelihood()
     aic = likelihood.criterion("aic")
@@ -39,7 +39,7 @@ def summarise(fitted: FittedARIMA) -> Summary:
         *_root_notes("seasonal MA", seasonal.ma_roots),
         *_residual_tests(fitted),
         *estimates.notes,
-        *_why_errors_are_missing(fitted),
+        *_why_se_is_missing(fitted),
     ]
     if not plain.is_stationary or _is_plainly_non_stationary(fitted):
         remedy = trend_remedy(model.diff) if model.diff else "diff=1 or diff='auto'"
@@ -96,13 +96,13 @@ def _parameters(fitted: FittedARIMA) -> tuple[Row, ...]:
     ]
     if estimates.is_arfima:
         rows.append(summary_row("d", model.d, se.d))
-    for name, step, coef, errors in (
+    for name, step, coef, coef_se in (
         ("ma", 1, model.ma_coef, se.ma_coef),
         ("seasonal ar", model.period, model.seasonal_coef, se.seasonal_coef),
         ("seasonal ma", model.period, model.seasonal_ma_coef, se.seasonal_ma_coef),
     ):
         rows += [
-            summary_row(f"{name}[{step * (i + 1)}]", coef[i], errors[i]) for i in range(len(coef))
+            summary_row(f"{name}[{step * (i + 1)}]", coef[i], coef_se[i]) for i in range(len(coef))
         ]
     if estimates.fit_intercept:
         mean = mean_of(model.coef, model.centre, model.constant)
@@ -112,10 +112,10 @@ def _parameters(fitted: FittedARIMA) -> tuple[Row, ...]:
     return tuple(rows)
 
 
-def _why_errors_are_missing(fitted: FittedARIMA) -> list[str]:
+def _why_se_is_missing(fitted: FittedARIMA) -> list[str]:
     estimates = fitted.estimates
-    errors = fitted.standard_errors()
-    idle = [fitted.roles.regressor_names[i] for i in errors.exog_unestimated]
+    se = fitted.standard_errors()
+    idle = [fitted.roles.regressor_names[i] for i in se.exog_unestimated]
     reasons = []
     if idle:
         after = " once it is differenced" if estimates.model.diff_lags else ""
@@ -124,10 +124,10 @@ def _why_errors_are_missing(fitted: FittedARIMA) -> list[str]:
             f"regressor does not vary over the rows fitted{after}. Drop it, or fit rows in which "
             "it varies."
         )
-    if errors.notes:
-        return [*reasons, *errors.notes]
+    if se.notes:
+        return [*reasons, *se.notes]
     missing = [row[0] for row in _parameters(fitted) if np.isnan(row[2]) and row[0] not in idle]
-    if estimates.is_arfima and estimates.fit_intercept and np.isnan(errors.mean):
+    if estimates.is_arfima and estimates.fit_intercept and np.isnan(se.mean):
         name = "drift" if estimates.model.diff else "mean"
         missing.remove(name)
         reasons.append(
@@ -154,7 +154,7 @@ def _root_notes(kind: str, roots: Array) -> list[str]:
 
 
 def _residual_tests(fitted: FittedARIMA) -> list[str]:
-    """Ljung-Box tests that reach the model's season, or else the one that the dates suggest."""
+    """Ljung-Box tests whose lags reach the model's season, or else the season of the dates."""
     residuals = fitted.residuals
     period = fitted.estimates.model.period
     clock = fitted.known.clock
@@ -182,7 +182,7 @@ def _residual_test(fitted: FittedARIMA, residuals: Array, lags: int) -> str:
         residuals = with_known_lags(residuals, model.polynomial)
     elif (has_holes or model.has_seasonal_factor) and model.sigma2:
         # The exact filter's errors are uncorrelated, but larger after a hole and in early cycles.
-        variances = predict_rows(model, fitted.errors, with_variance=True).variance
+        variances = predict_rows(model, fitted.disturbances, with_variance=True).variance
         residuals = residuals / np.sqrt(variances)
     if has_holes:
         # A coefficient is fitted to every residual, but constrains only those that have a pair.
@@ -202,7 +202,7 @@ def _is_plainly_non_stationary(fitted: FittedARIMA) -> bool:
     model = fitted.estimates.model
     if fitted.known.n_dropped and len(fitted.known.y) < _FEWEST_KEPT_ROWS:
         return False
-    values = differenced(fitted.errors, model.diff, model.seasonal_lag)
+    values = differenced(fitted.disturbances, model.diff, model.seasonal_lag)
     if model.d or not choose_diff(values):
         return False
     try:

@@ -13,7 +13,7 @@ from skar.arima.batches import blank_columns, fit_on_dask, fit_table, size_fault
 from skar.arima.fitted import FittedARIMA
 from skar.arima.settings import ar_settings
 from skar.arrays import Array
-from skar.base.fitted import FittedRegressor, origin_at_end, predict_new_rows
+from skar.base.fitted import FittedModel, origin_at_end, predict_new_rows
 from skar.base.forecast import Forecast, find_series, make_forecast
 from skar.base.tasks import check_parallel
 from skar.estimation.ar.fit_many import BlockEstimates
@@ -40,11 +40,11 @@ from skar.storage.estimator import StoredEstimator
 
 
 @dataclass(frozen=True)
-class FittedColumns(FittedRegressor):
+class FittedColumns(FittedModel):
     """An AR model for each column of y. Its forecasts have a last axis of columns."""
 
-    estimates: ARModels
-    exact: bool = False
+    estimates: ARModels  # a model for each column
+    exact: bool = False  # whether later observations revise an imputed value, as under method="mle"
 
     def forecast(self, origins: Origins) -> Distribution:
         y = origins.series.y
@@ -52,10 +52,12 @@ class FittedColumns(FittedRegressor):
         start = self.first_relevant_row(y[past], origins.series.regressors[past])
         y = y[start : origins.rows[-1]]
         n_rows, n_columns = y.shape
-        begins = n_rows * np.arange(n_columns)
-        rows = (begins[:, None] + origins.rows - start).ravel()
+        first_rows = n_rows * np.arange(n_columns)
+        rows = (first_rows[:, None] + origins.rows - start).ravel()
         columns = Origins(
-            series=Series(y.T.ravel(), np.empty((y.size, 0)), begins, begins * 0, begins * 0),
+            series=Series(
+                y.T.ravel(), np.empty((y.size, 0)), first_rows, first_rows * 0, first_rows * 0
+            ),
             rows=rows,
             bounds=len(origins.rows) * np.arange(n_columns + 1),
             leads=origins.leads,

@@ -1,7 +1,7 @@
 """From a series as it came to the one that the members share, and the seasons of that.
 
-Closures become holes, the regressors' effect is taken out, and what is left is screened for wild
-values and shifts. A fit finds each of these. A forecast applies them to the past of its origins.
+Closures become holes, the regressors' effect is taken out, and what is left is screened for
+outliers and shifts. A fit finds each of these. A forecast applies them to the past of its origins.
 """
 
 from typing import NamedTuple
@@ -19,13 +19,13 @@ from skar.estimation.seasons import Season, find_seasons
 class Cleaned(NamedTuple):
     """The shared series, and what was found on the way to it."""
 
-    y: Array
-    periods: tuple[int, ...]  # that were tested for a season
-    seasons: tuple[Season, ...]
+    y: Array  # (rows,) without closures, the regressors' effect, outliers and shifts
+    periods: tuple[int, ...]  # the periods that were tested for a season
+    seasons: tuple[Season, ...]  # the seasons that were found, the shortest first
     closures: Closures | None
     effect: Effect | None
     screen: Screen | None
-    is_positive: bool  # no sound value is negative, and the caller lets that count
+    is_positive: bool  # whether the series is modelled as one that cannot be negative
 
 
 def clean(
@@ -37,7 +37,7 @@ def clean(
     may_be_positive: bool = True,
     robust: bool = True,
 ) -> Cleaned:
-    """A ``period`` of None is looked for in the data."""
+    """Clean y for the members, and find its seasons. A ``period`` of None is searched for."""
     periods = candidate_periods(
         y,
         regressors,

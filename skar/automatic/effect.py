@@ -31,16 +31,17 @@ _EVIDENCE_FOR_PROPORTION = 2.0
 @stored_as("ensemble_effect")
 @dataclass(frozen=True)
 class Effect:
-    """The regressors act by how far they lie from ``usual``, so the rest keeps y's level."""
+    """The regressors' effect, measured from their ``usual`` values so that y keeps its level."""
 
-    coef: Array  # of the regressors, and then of the waves of each flag in `varying`
-    covariance: Array
-    usual: Array  # (period, coefficients): their mean at each phase; one row without a season
-    errors: ARIMAModel  # the model of the errors under which ``coef`` was estimated
+    coef: Array  # (k,) for the regressors, and then for the harmonics of each flag in `varying`
+    covariance: Array  # (k, k) of the estimates in `coef`
+    usual: Array  # (period, k) the mean of each column at each phase, from time step 0
+    errors: ARIMAModel  # the model of the disturbances under which `coef` was estimated
     notes: tuple[str, ...] = ()
     is_proportional: bool = False  # it adds to the logarithm of y
-    varying: tuple[int, ...] = ()  # the flags whose effect varies over the cycle
-    cycle: int = 1
+    # The positions among the regressors of the flags whose effect varies over the cycle.
+    varying: tuple[int, ...] = ()
+    cycle: int = 1  # the period of those harmonics
 
     def departures(self, regressors: Array, steps: Array) -> Array:
         """What ``coef`` multiplies at these time steps, less its usual value."""
@@ -100,7 +101,7 @@ def fit_effect(y: Array, regressors: Array, periods: Sequence[int], may_multiply
 
 
 def _log_variance(y: Array, period: int, may_multiply: bool) -> float:
-    """That of the noise about the level and the season, on the scale that suits the series."""
+    """The log variance of the noise about level and season, on the better of two scales."""
 
     def of(values: Array) -> float:
         found = decompose(values, period) if period > 1 else None
@@ -146,7 +147,7 @@ def _fit_form(
     rows = latest_rows(table[:, 0], _MOST_ROWS_FITTED)
     table = table[rows]
     rough = Regression(table[:, 0], table[:, 1:], "auto", fit_intercept=True)
-    rest = rough.errors(rough.ols_exog_coef)
+    rest = rough.disturbances(rough.ols_exog_coef)
     usual = np.nanmean(table, axis=0)[None]
     # The pattern of a week of hours holds that of a day. A year of days has too few cycles.
     nested = [each for each in periods if each % cycle == 0]

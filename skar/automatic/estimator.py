@@ -29,9 +29,9 @@ from skar.inputs.training import read_training
 
 
 class _Settings(NamedTuple):
-    period: int | str
-    box_cox: float | str | None
-    robust: bool
+    period: int | str  # or "auto"
+    box_cox: float | str | None  # a power, "auto" or None
+    robust: bool  # whether outliers are set aside
 
 
 class AutoForecaster(SeriesRegressor[FittedEnsemble]):
@@ -58,7 +58,7 @@ class AutoForecaster(SeriesRegressor[FittedEnsemble]):
         itself, and lag 1 is its value one row earlier. The other columns are regressors, that is,
         ordinary features. "auto" finds the series by comparing the columns with y.
     robust : bool, default=True
-        Whether a wild value is set aside, in `fit` and after `update`. Three in a row on one side
+        Whether an outlier is set aside, in `fit` and after `update`. Three in a row on one side
         are a new level. False takes every value as it is.
 
     Attributes
@@ -130,7 +130,7 @@ class AutoForecaster(SeriesRegressor[FittedEnsemble]):
 
     @property
     def outliers_(self) -> Array:
-        """The positions of the values that are set aside. They follow each `update`."""
+        """The positions of the outliers that are set aside. They follow each `update`."""
         return self._require_fit().outliers
 
     def _settings(self) -> _Settings:
@@ -176,7 +176,7 @@ class AutoForecaster(SeriesRegressor[FittedEnsemble]):
 
 
 def _task(settings: _Settings, known: KnownRows) -> tuple[EnsembleTask, LocalClock | None]:
-    """The series to fit, and the local clock whose steps its rows are, if any."""
+    """The series to fit, and the local clock if the series has been moved onto its steps."""
     y, regressors = known.series()
     if isinstance(settings.period, str):
         period = None if known.clock is None else known.clock.seasonal_period
@@ -200,7 +200,7 @@ def _task(settings: _Settings, known: KnownRows) -> tuple[EnsembleTask, LocalClo
 
 
 def _member_record(member: Member, y: Array, whole: FittedEnsemble) -> FittedARIMA:
-    """A member as a model of ``y`` alone."""
+    """A member as a `FittedARIMA` of ``y``, the series that the member describes."""
     roles, known = read_training(y, None, "auto")
     if len(y) == len(whole.known.y):
         own = whole.known

@@ -47,22 +47,22 @@ _PRIOR_OF_LOGS = 2.0
 
 
 class EnsembleTask(NamedTuple):
-    """One series."""
+    """One series to fit an ensemble to, with its settings."""
 
-    y: Array
-    regressors: Array
+    y: Array  # (rows,)
+    regressors: Array  # (rows, k)
     period: int | None  # None: look for one
-    box_cox: float | str | None
-    may_have_longer_season: bool = False
-    robust: bool = True
+    box_cox: float | str | None  # a power, "auto" or None
+    may_have_longer_season: bool = False  # whether to test the next longer calendar cycle too
+    robust: bool = True  # whether outliers are set aside
 
 
 @stored_as("ensemble_extent")
 class Extent(NamedTuple):
     """How far the training series has moved, and in how many rows."""
 
-    width: float
-    n_rows: int
+    width: float  # the greatest value less the least
+    n_rows: int  # the number of observations
 
 
 @stored_as("ensemble")
@@ -71,8 +71,8 @@ class Ensemble:
     """Members that model y after ``box_cox``, ``closures``, the ``effect`` and the ``screen``."""
 
     members: tuple[Member, ...]
-    weights: Array
-    period: int  # that was tested for a season; 1 if none was
+    weights: Array  # (members,) they sum to 1
+    period: int  # the period that was tested for a season; 1 if none was
     seasons: tuple[Season, ...] = ()
     effect: Effect | None = None
     box_cox: float | None = None  # only a power that the user gave applies to all members
@@ -88,10 +88,10 @@ class _MemberGroup(NamedTuple):
     """Members that are fitted to one series."""
 
     forms: list[Form]
-    values: Array
-    sample: Sample
-    seasons: tuple[Season, ...]  # that `values` are without
-    power: float | None
+    values: Array  # (rows,) the series that they describe
+    sample: Sample  # its latest rows
+    seasons: tuple[Season, ...]  # the seasons that have been removed from `values`
+    power: float | None  # the Box-Cox power that has been applied to `values`
     # The mean logarithm of the slope of y in `values`, which makes the likelihoods comparable.
     log_slope: float
     prior: float = 1.0  # the weight of each member before the evidence
@@ -263,7 +263,7 @@ def _with_shrunken_drift(member: Member) -> Member:
 
 
 def _last_value(sample: Sample, seasons: tuple[Season, ...]) -> Member:
-    """The member of a constant series, and of last resort. It still follows an update."""
+    """A random walk, for a constant series or where no other member can be fitted."""
     variance = 0.0 if sample.variance <= sample.noise_floor else sample.variance
     model = ARIMAModel(
         coef=np.empty(0),

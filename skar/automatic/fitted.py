@@ -18,7 +18,7 @@ from skar.automatic.local_clock import LocalClock, at_local_rows
 from skar.automatic.member_forecasts import LocalOrigins, Past, forecast_members, residual_rows
 from skar.automatic.phase import start_by_labels, start_by_shape, start_by_values, with_known_past
 from skar.automatic.student import SkewedStudent, Student, ZeroInflated
-from skar.base.fitted import FittedRegressor
+from skar.base.fitted import FittedModel
 from skar.estimation.box_cox import box_cox
 from skar.exceptions import warn_of_input
 from skar.filtering.combined import Joined
@@ -41,28 +41,30 @@ class AddedMember:
     """A model that was fitted elsewhere, and predicts y in its own units."""
 
     name: str
-    fitted: FittedRegressor
+    fitted: FittedModel
     weight: float
 
 
 @stored_as("fitted_ensemble")
 @dataclass(frozen=True)
-class FittedEnsemble(FittedRegressor):
+class FittedEnsemble(FittedModel):
     """The state of an `AutoForecaster`."""
 
     estimates: Ensemble
     added: tuple[AddedMember, ...] = ()
     local_clock: LocalClock | None = None  # if the seasons follow one
-    recalls_known: bool = False  # a history that repeats known rows gets those before it too
+    recalls_known: bool = (
+        False  # whether a history that overlaps the known rows gets the earlier ones
+    )
 
     @property
     def names(self) -> list[str]:
-        """Of all members, the added ones last."""
+        """The names of all members, the added ones last."""
         return [each.name for each in self.estimates.members] + [each.name for each in self.added]
 
     @property
     def weights(self) -> Array:
-        """Of all members. They sum to 1."""
+        """The weights of all members, the added ones last. They sum to 1."""
         added = [each.weight for each in self.added]
         return np.concatenate([self.estimates.weights * (1 - sum(added)), added])
 
@@ -78,7 +80,7 @@ class FittedEnsemble(FittedRegressor):
     def notes(self) -> tuple[str, ...]:
         return () if self.estimates.effect is None else self.estimates.effect.notes
 
-    def with_member(self, name: str, fitted: FittedRegressor, weight: float) -> Self:
+    def with_member(self, name: str, fitted: FittedModel, weight: float) -> Self:
         """The average with one more member at ``weight``. The others shrink in proportion."""
         if not 0 < weight < 1:
             raise ValueError(f"A member's weight must lie between 0 and 1; got {weight}.")
@@ -90,7 +92,7 @@ class FittedEnsemble(FittedRegressor):
         box_cox(known.y[len(self.known.y) :], self.estimates.box_cox)
         return replace(self, known=known)
 
-    def weight_of_pooled(self, pooled: FittedRegressor) -> float:
+    def weight_of_pooled(self, pooled: FittedModel) -> float:
         """The pooled model loses weight if it predicts the last rows worse than this one does.
 
         It gains none if it does better, as one step ahead says too little of the later ones.
@@ -99,7 +101,7 @@ class FittedEnsemble(FittedRegressor):
         odds = _PRIOR_WEIGHT / (1 - _PRIOR_WEIGHT) * np.exp(-max(loss, 0) / TEMPERATURE)
         return float(odds / (1 + odds))
 
-    def with_pooled(self, pooled: FittedRegressor, weight: float | None) -> Self:
+    def with_pooled(self, pooled: FittedModel, weight: float | None) -> Self:
         if weight is None:
             weight = _PRIOR_WEIGHT
         return self if weight < MIN_WEIGHT else self.with_member("pooled AR", pooled, weight)
@@ -178,7 +180,7 @@ class FittedEnsemble(FittedRegressor):
         return while_open if (chance == 1).all() else ZeroInflated(while_open, chance)
 
     def _screened(self, origins: Origins, local: LocalOrigins, past: Past) -> Origins:
-        """The origins for an added member: without wild values, and all at the last level."""
+        """The origins for an added member, in a series without outliers and level shifts."""
         screen = self.estimates.screen
         found = past.screened
         if screen is None or found is None or len(found.outliers) + len(found.shifts) == 0:
@@ -190,7 +192,7 @@ class FittedEnsemble(FittedRegressor):
             sound[np.isnan(past.opened.y) & (local.y == 0)] = 0.0
         y = origins.series.y[: origins.rows[-1]]
         if self.local_clock is not None:
-            steps = self.local_clock.steps(int(origins.series.starts[0]), len(y))
+            steps = self.local_clock.steps(int(origins.series.first_steps[0]), len(y))
             sound = np.append(sound, np.nan)[np.minimum(steps - local.start, len(sound))]
         series = origins.series._replace(y=sound, regressors=origins.series.regressors[: len(y)])
         return origins._replace(series=series)
@@ -224,7 +226,7 @@ class FittedEnsemble(FittedRegressor):
 
     @property
     def outliers(self) -> Array:
-        """The positions of the wild values among the known rows."""
+        """The positions of the outliers among the known rows."""
         screened = self.known_past().screened
         return np.empty(0, np.int64) if screened is None else self.known_rows_of(screened.outliers)
 
@@ -263,12 +265,12 @@ def _weights_at(ensemble: Ensemble, is_positive: Array) -> Array:
 
 
 def degrees_of_freedom(ensemble: Ensemble) -> float:
-    """Those of the estimated noise variance."""
+    """The degrees of freedom of the ensemble's estimated noise variance."""
     each = [_EFFECTIVE_SHARE * residual_rows(member) for member in ensemble.members]
     return max(float(ensemble.weights @ each), 2.0)
 
 
-def _loss_in_fit(pooled: FittedRegressor, own: FittedRegressor) -> float:
+def _loss_in_fit(pooled: FittedModel, own: FittedModel) -> float:
     """How much higher -2 log L of a series' last one-step errors is under the pooled model."""
     known = own.known
     series = Series.single(known.y, known.regressors)
@@ -277,6 +279,6 @@ def _loss_in_fit(pooled: FittedRegressor, own: FittedRegressor) -> float:
     origins = Origins.within(series, rows, np.arange(1))
     errors = np.array([each.forecast(origins).mean[0] for each in (pooled, own)]) - known.y[rows]
     errors = errors[:, np.isfinite(errors).all(axis=0)]
-    # Absolute errors, so that one wild value does not make the two look alike.
+    # Absolute errors, so that one outlier does not make the two look alike.
     of_pooled, of_own = np.abs(errors).sum(axis=1) + 1e-300
     return float(2 * errors.shape[1] * (np.log(of_pooled) - np.log(of_own)))

@@ -18,7 +18,7 @@ class LocalClock:
     """Evenly spaced instants in a time zone. Time step 0 is also local step 0."""
 
     first: TimeIndex  # the label of time step 0
-    seconds: float  # from one to the next
+    seconds: float  # the length of a time step
 
     @classmethod
     def of(cls, clock: Clock | None, n_rows: int) -> Self | None:
@@ -45,7 +45,10 @@ class LocalClock:
 
 
 def at_local_rows(values: Array, rows: Array, n: int) -> Array:
-    """``values`` at their ``rows`` among n. A skipped row is NaN, and a repeated one its first."""
+    """Put ``values`` at their ``rows`` of an array of n rows.
+
+    A row that the clock skips is NaN. A row that it repeats gets the first of its values.
+    """
     rows, firsts = np.unique(rows[: len(values)], return_index=True)
     is_inside = (rows >= 0) & (rows < n)
     result = full_nan(n, *values.shape[1:])

@@ -25,30 +25,30 @@ from skar.process.polynomials import largest_pole
 # A history up to this long is never cut short.
 _REMEMBERED_ROWS = 1000
 _FORGOTTEN = 1e-10
-# With more lags than this, following the error of each hole's stand-in would take seconds.
+# With more lags than this, following the error of each imputed value would take seconds.
 _MOST_LAGS_FILTERED = 80
-# The chance that a wild value just before the origin is the first of a new level.
+# The chance that an outlier just before the origin is the first of a new level.
 _CHANCE_OF_SHIFT = 0.25
 
 
 class LocalOrigins(NamedTuple):
     """Origins in one series, whose rows are steps of the clock that the seasons follow."""
 
-    y: Array  # up to the last origin
-    regressors: Array
-    start: int  # the step of the first row
-    rows: Array
-    leads: Array
-    steps: Array  # (leads, origins): those that are forecast
-    future: Array  # their regressors
+    y: Array  # (rows,) up to the last origin
+    regressors: Array  # (rows, k)
+    start: int  # the local step of the first row
+    rows: Array  # (origins,) the row of `y` of each origin
+    leads: Array  # as in `Origins`
+    steps: Array  # (leads, origins) the local steps that are forecast
+    future: Array  # (leads, origins, k) their regressors
 
     @classmethod
     def of(cls, origins: Origins, clock: LocalClock | None) -> "LocalOrigins":
-        """Without a ``clock``, the steps are the time steps."""
+        """Move ``origins`` onto the local clock. Without one, the steps are the time steps."""
         rows = origins.rows
         y = origins.series.y[: rows[-1]]
         regressors = origins.series.regressors[: rows[-1]]
-        start = int(origins.series.starts[0])
+        start = int(origins.series.first_steps[0])
         steps = start + origins.leads[:, None] + rows
         if clock is not None:
             local = clock.steps(start, int(rows[-1]) + origins.n_steps)
@@ -70,7 +70,7 @@ class Past(NamedTuple):
 
     @classmethod
     def of(cls, ensemble: Ensemble, y: Array, regressors: Array, start: int) -> "Past":
-        """The first row has the step ``start``."""
+        """Clean the rows as the ensemble does. The first has the time step ``start``."""
         shared = box_cox(y, ensemble.box_cox)
         is_negative = y < 0
         opened = None

@@ -47,9 +47,9 @@ class Member:
     name: str
     model: ARIMAModel
     has_constant: bool
-    n_rows: int  # of the differenced series
-    n_params: float
-    constant_variance: float  # of the estimated mean or drift, over the noise variance
+    n_rows: int  # the length of the differenced series
+    n_params: float  # how many were estimated; fractional for an average of orders
+    constant_variance: float  # the variance of the estimated mean or drift, over the noise variance
     recency: float  # the variance of the innovations with the later ones weighted, over the plain
     seasons: tuple[Season, ...] = ()
     box_cox: float | None = None
@@ -263,7 +263,7 @@ def _member(
 
 
 def _recency(innovations: Array) -> float:
-    """Their mean square under weights that grow as the square of time, over the plain one."""
+    """The mean square of the innovations under weights t**2, over their plain mean square."""
     squares = innovations**2
     weights = np.arange(1.0, len(innovations) + 1) ** 2
     total = squares.sum()

@@ -65,7 +65,7 @@ def _start_among(whole: Array, part: Array) -> int | None:
 def with_known_past(known: KnownRows, origins: Origins) -> Origins:
     """Origins in a series that repeats some of the known rows, with the rows before those."""
     series = origins.series
-    start = int(series.starts[0])
+    start = int(series.first_steps[0])
     y, regressors = known.series()
     n_shared = min(len(y) - start, int(origins.rows[0]))
     if start <= 0 or n_shared < _FEWEST_SHARED:
@@ -132,7 +132,7 @@ def _distances_by_phase(season: Season, values: Array) -> Array | None:
 
 
 def clock_of_seasons(known: KnownRows, period: int) -> LocalClock | None:
-    """The local clock, unless the series has kept to the sun across a change of it."""
+    """The local clock, unless the season has kept to solar time across a change of it."""
     if period == 1 or known.breaks is not None:
         return None
     clock = LocalClock.of(known.clock, len(known.y))
@@ -151,7 +151,7 @@ def clock_of_seasons(known: KnownRows, period: int) -> LocalClock | None:
 
 
 def warn_if_holidays_hide_a_season(known: KnownRows, period: int) -> None:
-    """Seasons count rows, so each business day that is left out shifts the later weekdays."""
+    """Warn if absent business days shift the later weekdays against a weekly season."""
     clock = known.clock
     if clock is None or clock.is_even or clock.grid is None or not clock.grid.is_business:
         return

@@ -17,9 +17,9 @@ _MEANS_OVER_SE = np.geomspace(0.1, 1000, 50)
 
 @stored_as("student")
 class Student(Distribution):
-    """The mean and the covariances of ``inner``, in Student's distribution.
+    """Student's distribution with the mean and the covariances of ``inner``.
 
-    That allows for the error of the estimated noise variance, which all steps share.
+    It allows for the error of the estimated noise variance, which all steps share.
     """
 
     def __init__(self, inner: Distribution, df: float) -> None:

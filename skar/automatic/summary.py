@@ -41,10 +41,10 @@ def summarise_ensemble(fitted: FittedEnsemble) -> Summary:
     rows.append(("average", average.mean.item(), se.item(), lower, upper))
     table = "The table gives each model's weight and its forecast of the next step"
     if (effect := ensemble.effect) is not None:
-        errors = np.sqrt(np.maximum(np.diagonal(effect.covariance), 0))
+        coef_se = np.sqrt(np.maximum(np.diagonal(effect.covariance), 0))
         names = fitted.roles.regressor_names  # the waves of a flag come after these
-        for name, coef, error in zip(names, effect.coef, errors, strict=False):
-            rows.append(row(name, coef, error if error else np.nan))
+        for name, coef, own_se in zip(names, effect.coef, coef_se, strict=False):
+            rows.append(row(name, coef, own_se if own_se else np.nan))
         table += " if the regressors stay as they are, and then each regressor's coefficient"
     past = fitted.known_past()
     notes = [
@@ -165,9 +165,11 @@ def _outlier_notes(fitted: FittedEnsemble, past: Past) -> list[str]:
     notes = []
     if len(screened.outliers):
         rows = _listed(fitted.known_rows_of(screened.outliers))
-        notes.append(f"Wild values are set aside, at {rows}. robust=False takes them as they are.")
+        notes.append(f"Outliers are set aside, at {rows}. robust=False takes them as they are.")
     if screened.jumps[-1]:
-        notes.append("The last value is wild. It may begin a new level, so the interval is wide.")
+        notes.append(
+            "The last value is an outlier. It may begin a new level, so the interval is wide."
+        )
     if len(screened.shifts):
         rows = _listed(fitted.known_rows_of(screened.shift_rows))
         notes.append(f"A new level begins at {rows}. The models see the series without the jump.")

@@ -1,4 +1,4 @@
-"""What every regressor of one series shares: how it reads X and y, predicts and scores."""
+"""What every estimator of one series shares: how it reads X and y, predicts and scores."""
 
 from abc import ABCMeta, abstractmethod
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ from skar.arguments import (
     whole_number,
 )
 from skar.arrays import Array, has_nan
-from skar.base.fitted import FittedRegressor, origin_at_end, predict_new_rows
+from skar.base.fitted import FittedModel, origin_at_end, predict_new_rows
 from skar.base.forecast import Forecast, make_forecast
 from skar.estimation.criteria import default_max_order
 from skar.estimation.pool import Pool
@@ -33,11 +33,11 @@ from skar.inputs.roles.columns import DEFAULT_ENCODING, ColumnRoles, Encoding
 from skar.inputs.training import as_rows, read_history, read_observations, read_training
 from skar.storage.estimator import StoredEstimator
 
-Fitted = TypeVar("Fitted", bound=FittedRegressor)
+Fitted = TypeVar("Fitted", bound=FittedModel)
 
 
 class SeriesRegressor(RegressorMixin, StoredEstimator, Generic[Fitted], metaclass=ABCMeta):
-    """A regressor whose rows are time steps, and which predicts each from those before it.
+    """An estimator whose rows are time steps, and which predicts each from those before it.
 
     A family has to define `_fit_rows`. The other hooks have defaults.
     """
@@ -56,17 +56,17 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, Generic[Fitted], metaclas
 
     @abstractmethod
     def _fit_rows(self, settings: Any, roles: ColumnRoles, known: KnownRows) -> Fitted:
-        """The model of these rows. It changes nothing, so it serves for the folds of a search."""
+        """Fit the model to the ``known`` rows, without changing the estimator."""
 
     def _settings(self) -> Any:
-        """The checked parameters, which the other hooks are given. It raises if one is bad."""
+        """Check the parameters, and return them as the ``settings`` of the other hooks."""
 
     def _encoding(self, settings: Any) -> Encoding:
         """The regressors that the model wants to have made from categories and from dates."""
         return DEFAULT_ENCODING
 
     def _read_training(self, settings: Any, X: Any, y: Any) -> tuple[ColumnRoles, KnownRows]:
-        """What the columns are, and the rows."""
+        """Read X and y into the role of each column, and the known rows."""
         return read_training(X, y, self.observed, self._encoding(settings))
 
     def _attributes(self, fitted: Fitted) -> dict[str, Any]:
@@ -75,8 +75,8 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, Generic[Fitted], metaclas
 
     def _fit_pooled(
         self, settings: Any, pool: Pool, roles: ColumnRoles, known: KnownRows
-    ) -> FittedRegressor:
-        """One model for all the series of ``pool``. ``known`` holds no rows."""
+    ) -> FittedModel:
+        """Fit one model to all the series of ``pool``. ``known`` holds no rows."""
         raise ValueError(
             f"pooled=True takes an ARRegressor, a LagRegressor or an AutoForecaster; got "
             f"{type(self).__name__}. Use one of those, or pooled=False."
@@ -87,13 +87,13 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, Generic[Fitted], metaclas
         return False
 
     def _default_orders(self, folds: Sequence[WorkingSeries]) -> Array:
-        """The orders that a selector tries unasked, given the training series of its folds."""
+        """The orders that a selector tries by default, given each fold's training series."""
         return lag_orders(folds)
 
     def _fit_each(
         self, settings: Any, problems: Sequence[tuple[ColumnRoles, KnownRows]]
     ) -> list[Fitted | ValueError]:
-        """`_fit_rows` for each of many series or folds, or the error that it raises."""
+        """Fit each of many series or folds. One that fails gives its error in place of a model."""
         results: list[Fitted | ValueError] = []
         for roles, known in problems:
             try:
@@ -253,8 +253,8 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, Generic[Fitted], metaclas
         random_state = frozen_seed(random_state, is_random=bootstrap)
         past = self._history(history)
         known = fitted.known if past is None else past
-        owner = type(self).__name__
-        future = read_future(fitted.roles, known, X, steps, fitted.needs_regressors, owner)
+        estimator_name = type(self).__name__
+        future = read_future(fitted.roles, known, X, steps, fitted.needs_regressors, estimator_name)
         fitted.warn_of_horizon(steps)
         origins = origin_at_end(fitted, past, future)
         origins = origins._replace(random_state=random_state, bootstrap=bootstrap)
@@ -279,6 +279,7 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, Generic[Fitted], metaclas
         return holder._adopt(fitted)
 
     def _appended(self, X: Any, y: Any) -> KnownRows:
+        """The known rows, followed by the rows of X and y."""
         fitted = self._fitted
         rows, values = read_observations(fitted.roles, *as_rows(X, y), type(self).__name__)
         return fitted.known.appended(rows, values, *place_update(fitted.known, rows))
@@ -289,6 +290,7 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, Generic[Fitted], metaclas
         return self._fitted
 
     def _history(self, history: Any) -> KnownRows | None:
+        """Read the argument ``history=`` into rows that replace the known ones."""
         if history is None:
             return None
         fitted = self._fitted
@@ -298,6 +300,6 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, Generic[Fitted], metaclas
 
 
 def lag_orders(folds: Sequence[WorkingSeries]) -> Array:
-    """From 1 to the most lags that least squares would try on every one of the series."""
+    """The orders from 1 to the largest that least squares would try on every fold."""
     highest = min(default_max_order(series, ARSettings("aic", "ols")) for series in folds)
     return np.arange(1, max(highest, 1) + 1)

@@ -34,15 +34,17 @@ Operation = Callable[[Origins], Distribution]
 
 
 @dataclass(frozen=True)
-class FittedRegressor(ABC):
-    """The estimates, how to read X, and the known rows. A family has to add `forecast` alone."""
+class FittedModel(ABC):
+    """A fitted model of any family. A subclass has to define `forecast` alone."""
 
-    estimates: Any
-    roles: ColumnRoles
-    known: KnownRows
-    max_history: int | None = None
-    statistics: dict[str, Any] = field(default_factory=dict)  # filled on first use
-    # A pooled model knows no rows. This gives y and the regressors of all that it was fitted to.
+    estimates: Any  # the family's own record of its parameters
+    roles: ColumnRoles  # what each column of X is
+    known: KnownRows  # the rows given to `fit` and `update`
+    max_history: int | None = None  # how many of the last known rows to keep; None keeps all
+    # By name: results that are computed on first use.
+    statistics: dict[str, Any] = field(default_factory=dict)
+    # A pooled model knows no rows, so this gives y and the regressors of all its series, end to
+    # end.
     pooled_rows: Callable[[], tuple[Array, Array]] | None = field(
         default=None, kw_only=True, metadata=NOT_STORED
     )
@@ -72,7 +74,7 @@ class FittedRegressor(ABC):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What the user should be warned of."""
+        """The problems of the fit that the user should be warned of."""
         return ()
 
     @property
@@ -103,11 +105,14 @@ class FittedRegressor(ABC):
         return self.forecast, series
 
     def first_relevant_row(self, y: Array, regressors: Array) -> int:
-        """The earliest of these rows that bears on the rows after them. It only spares a copy."""
+        """The earliest of these rows that bears on later predictions.
+
+        0 is always right. A later row only spares the copying of a long past.
+        """
         return 0
 
     def start_of(self, history: KnownRows, X: Predictors | None = None) -> int:
-        """The time step of the first row of a ``history=``, if the model depends on it.
+        """The time step of the first row of ``history``, for a model with seasonal phases.
 
         X holds the rows after the history, if there are any.
         """
@@ -117,15 +122,19 @@ class FittedRegressor(ABC):
         """The model with other known rows."""
         return replace(self, known=known)
 
-    def rescaled(self, scale: float, regressor_scales: Array, spread: float) -> Self:
-        """A pooled model as that of a series of this scale, with errors ``spread`` times wider."""
+    def rescaled(self, scale: float, regressor_scales: Array, error_factor: float) -> Self:
+        """Turn a pooled model into the model of one series, in that series' units.
+
+        The pool divided the series by ``scale``, and each regressor by its entry in
+        ``regressor_scales``. The series' errors are ``error_factor`` times as large as the pool's.
+        """
         raise ValueError("This pooled model cannot stand alone. Use the PanelRegressor itself.")
 
-    def weight_of_pooled(self, pooled: "FittedRegressor") -> float:
+    def weight_of_pooled(self, pooled: "FittedModel") -> float:
         """The weight that ``pooled`` deserves beside this model, in a family that keeps both."""
         return 0.0
 
-    def with_pooled(self, pooled: "FittedRegressor", weight: float | None) -> Self:
+    def with_pooled(self, pooled: "FittedModel", weight: float | None) -> Self:
         """The model averaged with ``pooled``. A panel that was stored without weights has None."""
         return self
 
@@ -149,9 +158,9 @@ class FittedRegressor(ABC):
 
 
 class RowPredictions:
-    """Predictions for some rows of ``series``, made each of ``horizons`` steps before the row.
+    """Predictions for some ``rows`` of a series, each made ``horizons`` steps before its row.
 
-    ``mean`` has those of the first horizon.
+    ``means`` has the shape (horizons, rows), and ``mean`` is its first row.
     """
 
     def __init__(
@@ -160,10 +169,10 @@ class RowPredictions:
         leads = np.array(horizons) - 1
         longest = int(leads[-1])
         if longest:
-            owners = np.searchsorted(series.begins, rows, "right") - 1
-            if (rows - longest < series.begins[owners]).any():
+            series_indices = np.searchsorted(series.first_rows, rows, "right") - 1
+            if (rows - longest < series.first_rows[series_indices]).any():
                 series = series.padded(longest)
-                rows = rows + longest * (owners + 1)
+                rows = rows + longest * (series_indices + 1)
         wanted = rows - leads[:, None]
         self._picks: Any = slice(None)  # of each lead and row in the answer
         if len(leads) > 1 or (rows[1:] < rows[:-1]).any():
@@ -177,16 +186,16 @@ class RowPredictions:
         self.mean = self.means[0]
 
     def stds(self) -> Array:
-        """The standard deviations of their errors, for each horizon."""
+        """The (horizons, rows) standard deviations of the predictions' errors."""
         stds = self._by_row(np.sqrt(self._distribution.variance()))
         return np.where(np.isnan(self.means), np.nan, stds)
 
     def std(self) -> Array:
-        """Those of the first horizon."""
+        """The standard deviations of the errors at the first horizon."""
         return np.asarray(self.stds()[0])
 
     def faults(self) -> dict[int, str]:
-        """Why some of the rows have no prediction or no standard deviation, by position."""
+        """Why a row has no prediction or no standard deviation, by its position in ``rows``."""
         faults = self._distribution.faults
         if not faults:
             return {}
@@ -200,9 +209,12 @@ class RowPredictions:
 
 
 def place_rows(
-    fitted: FittedRegressor, X: Predictors, history: KnownRows | None, horizon: int = 1
+    fitted: FittedModel, X: Predictors, history: KnownRows | None, horizon: int = 1
 ) -> tuple[Series, Array]:
-    """The series that new rows make with their past, and the position of each of them in it."""
+    """Join the new rows X to their past.
+
+    It returns the joined series, and the row of that series at which each new row lies.
+    """
     require_dates(fitted.roles.calendar, X.labels)
     known = fitted.known if history is None else history
     if history is None:
@@ -226,14 +238,15 @@ def place_rows(
 
 
 def predict_new_rows(
-    fitted: FittedRegressor, X: Predictors, history: KnownRows | None = None
+    fitted: FittedModel, X: Predictors, history: KnownRows | None = None
 ) -> RowPredictions:
-    """What `predict` returns: the operation, for one step from the origin of every row."""
+    """The result of `predict`: a forecast of one step from the origin at each row of X."""
     horizon = fitted.roles.horizon
     series, rows = place_rows(fitted, X, history, horizon)
     if 0 in X.lagged and fitted.needs_regressors:
         # The last rows ask for a forecast if they have regressors but no value of the series.
-        unobserved = X.regressors[observed_span(_first_series(X.lagged[0])).stop :]
+        first_series = X.lagged[0].reshape(len(X.regressors), -1)[:, 0]
+        unobserved = X.regressors[observed_span(first_series).stop :]
         fitted.warn_of_horizon(int((~np.isnan(unobserved).any(axis=1)).sum()))
     predictions = RowPredictions(fitted.forecast, series, rows, [horizon])
     if fitted.roles.categories:
@@ -241,12 +254,8 @@ def predict_new_rows(
     return predictions
 
 
-def _first_series(values: Array) -> Array:
-    return values if values.ndim == 1 else values[:, 0]
-
-
-def origin_at_end(fitted: FittedRegressor, history: KnownRows | None, future: Future) -> Origins:
-    """What `forecast` asks: the steps of ``future``, after the known rows or after ``history``."""
+def origin_at_end(fitted: FittedModel, history: KnownRows | None, future: Future) -> Origins:
+    """The origin of `forecast`: after the known rows, or after ``history`` if it is given."""
     known = fitted.known if history is None else history
     y, past = known.series()
     start = known.n_dropped
@@ -263,8 +272,11 @@ def origin_at_end(fitted: FittedRegressor, history: KnownRows | None, future: Fu
     return Origins.after(series, np.array([len(y)]), future.offsets, regressors)
 
 
-def _completed(fitted: FittedRegressor, known: KnownRows, regressors: Array, offset: int) -> Array:
-    """Consecutive rows from ``offset`` after the known ones, with their calendar and statics."""
+def _completed(fitted: FittedModel, known: KnownRows, regressors: Array, offset: int) -> Array:
+    """``regressors`` with the calendar and the static columns filled in where they are NaN.
+
+    Their rows are consecutive, and the first has the offset ``offset`` from the end of ``known``.
+    """
     roles = fitted.roles
     if not (roles.calendar or roles.static):
         return regressors
@@ -276,18 +288,18 @@ def _completed(fitted: FittedRegressor, known: KnownRows, regressors: Array, off
 
 
 def forecast_each(origins: Origins, answer: Operation) -> Joined:
-    """The answers for several series, from a function that takes one series at a time."""
+    """Forecast several series with ``answer``, which takes the origins of one at a time."""
     parts = ((positions, partial(answer, own)) for own, positions in origins.each_series())
     return Joined((len(origins.leads), len(origins.rows)), parts)
 
 
-# For each group: which series belong to it, and what answers their origins. That also gets the
-# positions of those series.
+# For each group: a mask of its series, and a function that forecasts them. The function gets the
+# group's origins, and the indices of its series among all the series.
 Groups = Sequence[tuple[Array, Callable[[Origins, Array], Distribution]]]
 
 
 def forecast_groups(origins: Origins, groups: Groups) -> Joined:
-    """The answers for groups of series. A series that belongs to no group gets NaN."""
+    """Forecast each group of series in its own way. A series of no group gets NaN."""
     parts: list[tuple[Positions, Callable[[], Distribution]]] = []
     for is_member, answer in groups:
         which = np.flatnonzero(is_member)

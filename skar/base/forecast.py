@@ -49,18 +49,20 @@ class LabelsBySeries(Protocol):
 @stored_as("forecast_context")
 @dataclass(frozen=True)
 class ForecastContext:
-    """What a forecast needs to show itself."""
+    """What a `Forecast` keeps beside its public fields, for plots, frames and quantiles."""
 
-    history: Array
-    history_index: Any
-    library: str | None
-    # Of the `FAN_LEVELS`, in a forecast that is not normal and was stored without its distribution.
+    history: Array  # the last known values, of shape (rows,) or (rows, series)
+    history_index: Any  # their labels, in the user's library; None for a panel
+    library: str | None  # "pandas", "polars" or the like, if the training data were a frame
+    # By level: the (2, steps) bounds at the `FAN_LEVELS`, in a forecast that is not normal and was
+    # stored without its distribution.
     inner_bounds: dict[float, Array] = field(default_factory=dict)
-    panel: LabelsBySeries | None = None  # where each series has labels of its own
-    distribution: Distribution | None = None
-    # With these, the histories of a panel lie end to end. Older ones have a column for each series.
+    panel: LabelsBySeries | None = None  # the labels of a panel, whose series each have their own
+    distribution: Distribution | None = None  # None in formats 1 and 2
+    # In a panel, series i has history[bounds[i]:bounds[i + 1]]. Older forecasts lack this, and have
+    # a column of history for each series.
     history_bounds: Array | None = None
-    name: str | None = None  # of the only series
+    name: str | None = None  # the name of the series, if there is only one
 
     def history_of(self, i: int | None) -> Array:
         """The last values of series i, or of the only one."""
@@ -309,7 +311,7 @@ class Forecast(Stored):
         return find_series(columns, series)
 
     def _display(self, i: int | None) -> ForecastDisplay:
-        """The fan of series i, or of the only one."""
+        """The fan chart of series i, or of the only series."""
         pick = ... if i is None else (..., i)
         context = self._context
         intervals = {self.level: (self.lower[pick], self.upper[pick])}
@@ -345,7 +347,7 @@ class Forecast(Stored):
         vars(self).update(se=se, lower=lower, upper=upper)
 
     def _spread(self, probabilities: Array) -> Spread:
-        """If a simulation fails, the mean stands, and the rest is NaN."""
+        """The standard errors and the quantiles. They are NaN if their simulation fails."""
         distribution = self._distribution("spread")
         try:
             se, quantiles = distribution.spread(probabilities)
@@ -368,7 +370,7 @@ class Forecast(Stored):
         return values if self._context.panel else values.squeeze(axis)
 
     def _warn_of_faults(self) -> None:
-        """Warn of the series of a panel that have a point forecast, but fail at more."""
+        """Warn of the series of a panel that have a point forecast, but no intervals."""
         distribution = self._distribution("faults")
         if self.columns is None or not distribution.is_simulated:
             return
@@ -381,7 +383,7 @@ class Forecast(Stored):
             )
 
     def _stored_quantile(self, probability: float) -> Array:
-        """What a forecast from an earlier release can tell: its bounds, or a normal quantile."""
+        """A quantile of a forecast without a distribution: a stored bound, or a normal one."""
         stored = self._context.inner_bounds | {self.level: np.array([self.lower, self.upper])}
         for level, bounds in stored.items():
             if math.isclose(abs(2 * probability - 1), level):
@@ -458,7 +460,7 @@ def make_forecast(
 def forecast_of(
     mean: Array, index: Any, level: float, context: ForecastContext, columns: list[Any] | None
 ) -> Forecast:
-    """The forecast of the context's distribution, with its interval unless that is simulated."""
+    """Build a `Forecast`. Its interval is computed now, unless that takes a simulation."""
     pending: Any = None
     forecast = Forecast(mean, pending, pending, pending, index, level, context, columns)
     if context.distribution is not None and not context.distribution.is_simulated:

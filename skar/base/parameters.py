@@ -13,7 +13,7 @@ _MAX_POWER = 5
 
 
 def checked_period(value: Any) -> int | str:
-    """A number of rows from 1, or "auto"."""
+    """Check that ``period`` is an integer from 1, or "auto"."""
     if isinstance(value, str):
         return one_of("period, if it is not an integer,", value, ("auto",))
     period = whole_number("period", value, low=1)
@@ -26,7 +26,7 @@ def checked_period(value: Any) -> int | str:
 
 
 def checked_box_cox(value: Any) -> float | str | None:
-    """A power, "auto" or None."""
+    """Check that ``box_cox`` is a power, "auto" or None."""
     if value is None:
         return None
     if isinstance(value, str):
@@ -42,12 +42,12 @@ def checked_box_cox(value: Any) -> float | str | None:
 
 
 def optional_count(name: str, value: Any, *, high: int | None = None) -> int | None:
-    """None, or an integer from 0."""
+    """Check that a parameter is None, or an integer from 0."""
     return None if value is None else whole_number(name, value, high=high)
 
 
 def checked_order(name: str, value: Any, limit: int) -> int | str:
-    """An integer from 0, or the name of a criterion."""
+    """Check that an order is an integer from 0, or the name of a criterion."""
     if isinstance(value, str):
         return one_of(f"{name}, if it is not an integer,", value, CRITERIA)
     if isinstance(value, Iterable) and name.startswith("seasonal"):
@@ -64,14 +64,14 @@ def checked_order(name: str, value: Any, limit: int) -> int | str:
 
 
 def checked_diff(value: Any) -> int | str:
-    """0, 1, 2 or "auto"."""
+    """Check that ``diff`` is 0, 1, 2 or "auto"."""
     if isinstance(value, str):
         return one_of("diff, if it is not 0, 1 or 2,", value, ("auto",))
     return whole_number("diff", value, high=2)
 
 
 def checked_lags(lags: Any, order: Any) -> tuple[int, ...]:
-    """``lags``, sorted. It warns if ``order`` is set too, since they override it."""
+    """Check and sort ``lags``. Warn if ``order`` is set too, since they override it."""
     example = "lags, such as [1, 7] (for all lags up to p, use order=p)"
     checked = distinct_counts("lags", lags, example)
     if order not in (1, max(checked, default=0)):
@@ -84,7 +84,7 @@ def checked_lags(lags: Any, order: Any) -> tuple[int, ...]:
 
 
 def distinct_counts(name: str, value: Any, example: str) -> tuple[int, ...]:
-    """A list of different integers from 1, sorted. ``example`` goes into the error message."""
+    """Check and sort a list of different integers from 1. ``example`` goes in the error."""
     if isinstance(value, str) or not isinstance(value, Iterable):
         raise TypeError(f"{name} must be a list of {example}; got {value!r}.")
     counts = sorted(whole_number(f"each of {name}", each, low=1, high=MAX_ORDER) for each in value)

@@ -35,28 +35,31 @@ def overrides(estimator: Any, methods: Sequence[str]) -> bool:
 
 
 class ThroughPredict(NamedTuple):
-    """A fitted estimator, and rows of its X. Several steps are predictions of rows of NaN."""
+    """Forecasts by calls of an estimator's public `predict`.
 
-    estimator: Any
-    X: Any
-    lags: dict[int, int]  # of the columns of X that are the series, by position
-    numbers: Array  # for each row, its series as `Series.numbers` names it
-    steps: Array  # and its time step
+    To forecast several steps, the values after the origin are hidden as NaN.
+    """
+
+    estimator: Any  # fitted
+    X: Any  # the rows to predict, as its `predict` takes them
+    lags: dict[int, int]  # the lag of each column of X that shows the series, by position
+    series_indices: Array  # (rows,) the series of each row, as in `Series.indices`
+    steps: Array  # (rows,) the time step of each row
     follows_training: bool  # whether the rows come after the estimator's own, or bring their past
 
     def forecast(self, origins: Origins) -> Distribution:
-        """One call serves every origin for a single step, and else one origin of each series."""
+        """Single steps take one call. Longer forecasts take a call for each origin of a series."""
         series = origins.series
-        numbers = np.repeat(series.numbers, origins.counts)
-        steps = origins.rows + np.repeat(series.starts - series.begins, origins.counts)
+        series_indices = np.repeat(series.indices, origins.counts)
+        steps = origins.rows + np.repeat(series.first_steps - series.first_rows, origins.counts)
         turns = np.zeros(len(steps), np.int64)
         if origins.n_steps > 1:
             turns = ranges(0 * origins.counts, origins.counts)
-        keys = zip(self.numbers.tolist(), self.steps.tolist(), strict=True)
+        keys = zip(self.series_indices.tolist(), self.steps.tolist(), strict=True)
         row_of = {key: row for row, key in enumerate(keys)}
         targets = np.array(
             [
-                [row_of.get(key, -1) for key in zip(numbers, steps + lead, strict=True)]
+                [row_of.get(key, -1) for key in zip(series_indices, steps + lead, strict=True)]
                 for lead in origins.leads
             ]
         )
@@ -65,21 +68,25 @@ class ThroughPredict(NamedTuple):
             result = full_nan(*targets.shape, *series.y.shape[1:])
             for turn in range(turns.max() + 1):
                 which = np.flatnonzero(turns == turn)
-                X = self.X if origins.n_steps == 1 else self._hidden(numbers[which], steps[which])
+                X = (
+                    self.X
+                    if origins.n_steps == 1
+                    else self._hidden(series_indices[which], steps[which])
+                )
                 result[:, which] = self._predict(X, return_std)[targets[:, which]]
             result[targets < 0] = np.nan
             return result
 
         return Normal(predicted(return_std=False), lambda: predicted(return_std=True) ** 2)
 
-    def _hidden(self, numbers: Array, origins: Array) -> Any:
+    def _hidden(self, series_indices: Array, origins: Array) -> Any:
         """X without the values that are unknown at the origin of each of these series."""
-        first_hidden = np.full(self.numbers.max() + 1, np.inf)
-        first_hidden[numbers] = origins
+        first_hidden = np.full(self.series_indices.max() + 1, np.inf)
+        first_hidden[series_indices] = origins
         X = as_columns(self.X)
         columns = numeric_columns(X)
         for position, lag in self.lags.items():
-            is_hidden = self.steps - lag >= first_hidden[self.numbers]
+            is_hidden = self.steps - lag >= first_hidden[self.series_indices]
             X = with_column(X, position, np.where(is_hidden, np.nan, columns[position]))
         return X if np.ndim(self.X) > 1 else _first_column(X)
 
@@ -93,20 +100,20 @@ class ThroughPredict(NamedTuple):
 
 
 class ThroughForecast(NamedTuple):
-    """A fitted estimator of one series, and rows of X and y from the time step ``start``."""
+    """Forecasts of one series by calls of an estimator's public `update` and `forecast`."""
 
-    estimator: Any
-    X: Any
-    y: Any
-    start: int
-    follows_training: bool
+    estimator: Any  # fitted
+    X: Any  # consecutive rows, as its `update` takes them
+    y: Any  # the series at those rows
+    start: int  # the time step of the first row
+    follows_training: bool  # whether the rows come after the estimator's own, or bring their past
 
     def forecast(self, origins: Origins) -> Distribution:
-        """A copy of the estimator is updated from origin to origin."""
+        """Update a copy of the estimator from origin to origin, and forecast at each."""
         estimator = self.estimator
         calls = []
         n_seen = 0
-        for row in (origins.rows + origins.series.starts[0] - self.start).tolist():
+        for row in (origins.rows + origins.series.first_steps[0] - self.start).tolist():
             options: dict[str, Any] = {}
             if not self.follows_training:
                 options["history"] = self._rows(slice(row))
@@ -129,7 +136,10 @@ class ThroughForecast(NamedTuple):
 
 @stored_as("called_forecasts")
 class _CalledForecasts(Distribution):
-    """A forecast from each origin. While their ``calls`` are at hand, those give other levels."""
+    """A `Forecast` from each origin, side by side.
+
+    The ``calls`` that made them are repeated for intervals at other levels. They are not stored.
+    """
 
     def __init__(
         self, forecasts: list[Forecast], leads: Array, calls: Sequence[Callable[..., Forecast]] = ()

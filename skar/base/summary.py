@@ -66,13 +66,13 @@ def _html_row(cells: tuple[str, ...], tag: str) -> str:
 
 
 def summary_row(name: str, estimate: Any, se: Any) -> Row:
-    """A line of the table, with its normal interval."""
+    """A row of the table: an estimate with its standard error and its normal 95% interval."""
     lower, upper = normal_bounds(estimate, se, 0.95)
     return name, float(estimate), float(se), float(lower), float(upper)
 
 
 def describe_ljung_box(test: Any, lags: int) -> str:
-    """The result of the test, in words."""
+    """The result of a Ljung-Box test, in words."""
     finding = "autocorrelation remains" if test.pvalue < 0.05 else "consistent with white noise"
     return (
         f"Ljung-Box at {lags} lags: {test.statistic:.2f} on {test.df} df, p={test.pvalue:.3f}: "

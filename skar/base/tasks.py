@@ -12,7 +12,7 @@ Outcome = TypeVar("Outcome")
 
 
 def check_parallel(n_jobs: Any, verbose: Any) -> None:
-    """Refuse values that joblib or tqdm would misread."""
+    """Refuse values of ``n_jobs`` and ``verbose`` that joblib or tqdm would misread."""
     if n_jobs is not None and whole_number("n_jobs", n_jobs, low=-1024) == 0:
         raise ValueError("n_jobs cannot be 0. Use None for one worker, or -1 for all cores.")
     if not isinstance(verbose, bool):

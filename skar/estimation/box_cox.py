@@ -28,7 +28,7 @@ def box_cox(y: Array, power: float | None) -> Array:
 
 
 def inverse_box_cox(values: Array, power: float | None) -> Array:
-    """Back in y's units. What lies beyond the transform's range becomes 0, or infinity."""
+    """The values in y's units. What lies beyond the transform's range becomes 0, or infinity."""
     if power is None:
         return values
     limit = 0.0 if power > 0 else np.inf
@@ -42,7 +42,7 @@ def variance_in_units(mean: Array, variance: Array, power: float | None) -> Arra
         return variance
     median = inverse_box_cox(mean, power)
     with np.errstate(over="ignore", invalid="ignore"):
-        if power < 0:  # y has no finite variance, so the delta method stands in
+        if power < 0:  # y has no finite variance, so the delta method is used
             return np.asarray(variance * median ** (2 - 2 * power))
         if power == 0:  # y is log-normal
             return np.asarray(median**2 * np.exp(variance) * np.expm1(variance))
@@ -58,7 +58,7 @@ def variance_in_units(mean: Array, variance: Array, power: float | None) -> Arra
 
 
 def guerrero(y: Array, period: int = 1) -> float | None:
-    """The power within 0..1 that makes the spread of the cycles most nearly equal.
+    """The power within 0..1 that makes the deviations of the cycles most nearly equal.
 
     It minimises the coefficient of variation of sd / mean**(1 - power) over the cycles, or over
     pairs of rows where there is no season (Guerrero, 1993). It is None unless y is positive and

@@ -24,7 +24,7 @@ _NEVER = 2**62
 class OpenRows(NamedTuple):
     """A series without its closures."""
 
-    y: Array
+    y: Array  # (rows,) NaN where the series is closed
     n_closed: Array  # for each origin from 0 to len(y), how long a run of zeros has closed it
     revisions: Array  # the origins at which some earlier zeros turn out to be a closure
 
@@ -39,7 +39,7 @@ class Closures:
     flags: tuple[tuple[int, float], ...] = ()  # a regressor, and its value on closed rows
 
     def open_rows(self, y: Array, regressors: Array, start: int) -> OpenRows:
-        """``y``, whose first row has the time step ``start``, with holes for its closures."""
+        """Put holes where y is closed. Its first row has the time step ``start``."""
         n_closed = np.zeros(len(y) + 1, np.int64)
         if not (y == 0).any():
             return OpenRows(y, n_closed, revisions=np.empty(0, np.int64))
@@ -90,7 +90,7 @@ class Closures:
 
 
 def find_closures(y: Array, regressors: Array, periods: Sequence[int]) -> Closures:
-    """Those of a series that begins at time step 0, and may have seasons of these periods."""
+    """The closures of a series that begins at time step 0, and may have these periods."""
     if not (y == 0).any():
         return Closures(_shortest_run(y))
     # A long closure must not make every phase and flag within it look closed.
@@ -160,5 +160,5 @@ def _closing_flags(y: Array, rest: Array, regressors: Array) -> list[tuple[int, 
 
 
 def _share_of_zeros(values: Array) -> float:
-    """Under Jeffreys' prior, so it is never 0."""
+    """The posterior mean share of zeros under Jeffreys' prior, so it is never 0."""
     return float((np.count_nonzero(values == 0) + 0.5) / (np.count_nonzero(values >= 0) + 1))

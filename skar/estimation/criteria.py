@@ -69,7 +69,7 @@ def default_max_order(series: WorkingSeries, settings: ARSettings) -> int:
 
 
 def default_arma_order(series: WorkingSeries) -> int:
-    """The largest AR or MA order that an ARMA search tries unasked: 5, and at most n/10."""
+    """The largest AR or MA order that an ARMA search tries by default: 5, and at most n/10."""
     return min(5, series.n_bridged // 10)
 
 
@@ -84,7 +84,7 @@ def largest_order_to_fit(series: WorkingSeries, settings: ARSettings) -> int:
 
 
 def largest_orders_to_fit(batch: RaggedBatch, settings: ARSettings) -> Array:
-    """The same for each series of a batch; -1 for one that is too short."""
+    """The largest order to consider for each series of a batch; -1 for one that is too short."""
     if settings.largest_order is not None:
         orders = np.full(len(batch), settings.largest_order)
     else:

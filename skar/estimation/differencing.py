@@ -33,7 +33,7 @@ def bartlett_variance(acov: Array) -> Array:
 
 
 def choose_diff(levels: Array) -> int:
-    """0, 1 or 2."""
+    """How many differences the series needs by KPSS tests: 0, 1 or 2."""
     rejects, _ = _kpss_and_lag_one(WorkingSeries(levels))
     if not rejects:
         return 0
@@ -42,7 +42,7 @@ def choose_diff(levels: Array) -> int:
 
 
 def choose_diffs(rows: Array, levels: RaggedBatch) -> Array:
-    """The same for each of the (series, time) ``rows``; -1 where rounding may have a say."""
+    """`choose_diff` for each of the (series, time) ``rows``; -1 where rounding could decide."""
     diffs = np.where(levels.varies(levels), _ragged_kpss_and_lag_one(levels)[0], -1)
     which = np.flatnonzero(diffs == 1)
     if len(which):
@@ -54,7 +54,7 @@ def choose_diffs(rows: Array, levels: RaggedBatch) -> Array:
 
 
 def choose_seasonal_diff(levels: Array, period: int) -> int:
-    """1 if the season is strong, and otherwise 0."""
+    """How many seasonal differences the series needs: 1 if its season is strong, else 0."""
     return int(seasonal_strength(levels, period) > _STRONG_SEASON)
 
 
@@ -83,7 +83,7 @@ def _kpss_and_lag_one(series: WorkingSeries) -> tuple[bool, float]:
 
 
 def _ragged_kpss_and_lag_one(batch: RaggedBatch) -> tuple[Array, Array]:
-    """The same for each series of a batch."""
+    """For each series of a batch, whether KPSS rejects, and its lag-one autocorrelation."""
     n = batch.n_observed
     n_lags = (3 * np.sqrt(n) / 13).astype(int)
     acov = cross_products(batch.values, batch.values, max(n_lags.max(), 1)) / n
@@ -97,7 +97,10 @@ def _ragged_kpss_and_lag_one(batch: RaggedBatch) -> tuple[Array, Array]:
 def kpss_rejects(
     energy: Array, long_run_variance: Array, variance: Array, rho: Array, n: int | Array
 ) -> Array:
-    """At the 5% level, for series of n values whose lag-one autocorrelation is ``rho``."""
+    """Whether KPSS rejects stationarity at the 5% level.
+
+    The series have n values, and the lag-one autocorrelation ``rho``.
+    """
     critical = KPSS_TABLE[0.05]
     rejects = energy > critical * long_run_variance
     # So few lags understate the long-run variance of a persistent stationary series. Where a unit

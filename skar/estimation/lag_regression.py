@@ -70,17 +70,17 @@ class LagGram(NamedTuple):
     For a batch, the series are on the first axis.
     """
 
-    matrix: Array
-    early_rows: Array  # the same columns for rows 0..p-1, with zeros before the start
+    matrix: Array  # (..., columns, columns)
+    early_rows: Array  # (..., p, columns) rows 0..p-1, with zeros before the start
     squares: Array  # the sum of squares of the whole series
     first_lag: int  # the column of lag 1 in an R factor
 
     def r_factor(self) -> Array | None:
-        """That of one series, or None if it would be inaccurate."""
+        """The R factor of one series, or None if it would be inaccurate."""
         return checked_cholesky(self._series_last(), self.squares, self.first_lag)
 
     def r_factors(self) -> tuple[Array, Array]:
-        """Those of a batch, and whether each is accurate."""
+        """The R factors of a batch, and whether each is accurate."""
         lower = _cholesky_of_each(self._series_last())
         inverse = _inverse_of_each(lower)
         return lower.swapaxes(1, 2), _is_well_conditioned(inverse, self.squares, self.first_lag)
@@ -194,7 +194,7 @@ def _is_well_conditioned(inverse_factor: Array, squares: Array, first_lag: int) 
 
 
 def _cholesky_of_each(grams: Array) -> Array:
-    """The lower factors. That of a matrix that is not positive definite is NaN."""
+    """The lower Cholesky factors; NaN for a matrix that is not positive definite."""
     try:
         return np.linalg.cholesky(grams)
     except np.linalg.LinAlgError:

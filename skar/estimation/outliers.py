@@ -1,8 +1,9 @@
-"""Wild values and shifts of the level, found by one pass forwards through the series.
+"""Outliers and level shifts, found by one pass forwards through the series.
 
-A value is wild if its change from the last sound one is far from the usual change at that point of
-the season. It becomes a hole. Three in a row on one side are a new level, and the shift is taken
-out, so that the models see one unbroken series. The pass is the same in a fit and after an update.
+A value is an outlier if its change from the last ordinary value is far from the usual change at
+that phase of the season. It becomes a hole. Three outliers in a row on one side are a new level,
+and the shift is taken out, so that the models see one unbroken series. The pass is the same in a
+fit and after an update.
 """
 
 from collections.abc import Sequence
@@ -15,10 +16,10 @@ from skar.arrays import Array
 from skar.estimation.seasons import MAX_ROWS, above_zero, has_logarithm, latest_rows
 from skar.storage.state import stored_as
 
-# So many wild values in a row are a new level.
+# So many outliers in a row are a new level.
 PERSISTENCE = 3
 _FEWEST_TO_JUDGE_BY = 10
-# A wild change is this many standard deviations, as the median absolute change estimates them.
+# An outlier's change is this many standard deviations, as estimated from the median change.
 _DEVIATIONS = 5.0
 _MEDIAN_DEVIATION = 0.6745
 # It also lies this far beyond all but the largest few changes, both of the whole series and of its
@@ -42,17 +43,17 @@ class Screened(NamedTuple):
     outliers: Array  # their rows
     shift_rows: Array  # the first row of each new level
     shifts: Array
-    revisions: Array  # the origins at which earlier wild values turn out to persist
+    revisions: Array  # the origins at which earlier outliers turn out to persist
     level: float  # how far the last level lies from that of `values`
-    jumps: Array  # for each origin from 0 to len(y), how far off its last value is, if wild
+    jumps: Array  # for each origin from 0 to len(y), how far off its last value is, if an outlier
 
 
-class _WildRun(NamedTuple):
-    """Wild values in a row."""
+class _OutlierRun(NamedTuple):
+    """Consecutive outliers, by their positions among the observed values."""
 
     first: int
     stop: int
-    is_hindsight: bool = False  # only the way back from them was wild, and not the way there
+    is_hindsight: bool = False  # only the way back from them was extreme, and not the way there
 
 
 @stored_as("outlier_screen")
@@ -87,7 +88,7 @@ class Screen:
         if len(rows) and 0 < np.count_nonzero(y[: rows[0]] <= 0) < PERSISTENCE:
             is_outlier[: rows[0]] = y[: rows[0]] <= 0  # these have no logarithm to be judged by
             revisions.append(ends[0])
-        for first, stop, is_hindsight in self._wild_runs(path, rows):
+        for first, stop, is_hindsight in self._outlier_runs(path, rows):
             errors = path[first:stop] - path[first - 1]
             is_far = abs(errors[0]) > self.far and not is_hindsight
             for i, error in enumerate(errors[: PERSISTENCE - 1] if is_far else [], first):
@@ -100,7 +101,7 @@ class Screen:
                     revisions.append(ends[stop])
                 continue
             revisions.append(ends[stop - 1])
-            if first < PERSISTENCE:  # the few values before them were the wild ones
+            if first < PERSISTENCE:  # the few values before them were the outliers
                 is_outlier[rows[:first]] = True
                 continue
             recent = slice(max(first - _RECENT_LEVELS, 0), first)
@@ -134,8 +135,8 @@ class Screen:
         pairs = zip(self.shifts, self.shift_steps, strict=True)
         return float(sum(shift for shift, step in pairs if step > start))
 
-    def _wild_runs(self, path: Array, rows: Array) -> list[_WildRun]:
-        """Those of ``path``, which has no holes."""
+    def _outlier_runs(self, path: Array, rows: Array) -> list[_OutlierRun]:
+        """The runs of outliers in ``path``, whose values lie at ``rows`` of the series."""
         changes = np.zeros(len(path))
         changes[1:] = np.diff(path) / np.sqrt(_unusual_gaps(rows, len(self.changes)))
         found = []
@@ -145,14 +146,14 @@ class Screen:
                 continue
             near = min(abs(path[first] - path[first - 1]) / 2, 1.5 * self.limit)
             if first > max(settled, 1) and abs(path[first] - path[first - 2]) < near:
-                found.append(_WildRun(first - 1, first, is_hindsight=True))
+                found.append(_OutlierRun(first - 1, first, is_hindsight=True))
                 settled = first + 1
                 continue
             stop = first + 1
             last = min(first + PERSISTENCE, len(path))
             while stop < last and abs(path[stop] - path[first - 1]) >= near:
                 stop += 1
-            found.append(_WildRun(first, stop))
+            found.append(_OutlierRun(first, stop))
             # The value that ends a shorter run is the way back from it.
             settled = stop if stop - first == PERSISTENCE else stop + 1
         return found
@@ -199,7 +200,7 @@ def fit_screen(y: Array, periods: Sequence[int], may_multiply: bool) -> Screen |
         _DEVIATIONS * median / _MEDIAN_DEVIATION, _BEYOND_TAIL * errors[-1 - _n_largest(errors)]
     )
     rounding = 1e-12 * (1000 if in_logs else np.nanmax(np.abs(recent)))
-    if median <= rounding:  # with no noise to judge by, a wild value is off by half of the level
+    if median <= rounding:  # with no noise to judge by, an outlier is off by half of the level
         limit = max(limit, 0.5 if in_logs else np.nanmedian(np.abs(recent)) / 2)
     if limit <= rounding:
         return None
@@ -226,7 +227,7 @@ def _unusual_gaps(rows: Array, period: int) -> Array:
 
 
 def _n_largest(errors: Array) -> int:
-    """How many of the errors may be wild. Each wild value makes two."""
+    """How many of the largest changes may be due to outliers. Each outlier makes two."""
     return max(int(_TAIL_SHARE * len(errors)), min(len(errors) // 5, 4))
 
 
@@ -249,7 +250,7 @@ def _usual_changes(y: Array, period: int) -> tuple[Array, Array]:
     def ranked(rank: Array) -> Array:
         return np.asarray(table[np.clip(rank, 0, len(table) - 1), np.arange(period)])
 
-    # Of two middle values the more ordinary one counts, so even two cycles outvote a wild value.
+    # Of two middle values the more ordinary one counts, so even two cycles outvote an outlier.
     medians = np.clip(np.median(changes), ranked((counts - 1) // 2), ranked(counts // 2))
     without_high = (ranked(counts // 2 - 1) + ranked((counts - 1) // 2)) / 2
     without_low = (ranked(counts // 2) + ranked((counts + 1) // 2)) / 2

@@ -31,11 +31,11 @@ LONGEST_COUNTED = 200
 
 
 class PoolPart(NamedTuple):
-    """Some of the series, end to end."""
+    """Some of the pool's series, end to end."""
 
-    y: Array
-    regressors: Array
-    lengths: Array
+    y: Array  # (rows,)
+    regressors: Array  # (rows, n_regressors)
+    lengths: Array  # (series,) the rows of each
 
     @classmethod
     def of_columns(cls, values: Array) -> "PoolPart":
@@ -55,13 +55,13 @@ class PoolPart(NamedTuple):
 
 
 class PoolCounts(NamedTuple):
-    """How long the series are. Those of parts add up."""
+    """How long the series of a pool are. The counts of its parts can be added."""
 
-    lengths: Array  # how many series have each number of values, up to LONGEST_COUNTED + 1
-    depths: Array  # how many rows end a run of values of each length, likewise
+    lengths: Array  # entry n: how many series have n values. The last entry also counts longer ones
+    depths: Array  # entry n: how many rows end a run of n values, likewise
     longest: int  # the most values that a series has
-    widest: int  # the most rows
-    levels: Moments
+    widest: int  # the most rows that a series has, holes included
+    levels: Moments  # the moments of all values
 
     def __add__(self, other: Any) -> "PoolCounts":
         return PoolCounts(
@@ -78,7 +78,10 @@ Gather = Callable[[Callable[[PoolPart], Any]], list[Any]]
 
 
 class Pool:
-    """``parts`` is one part with all the series, or a function that reaches each where it lies."""
+    """The series to fit one model to.
+
+    ``parts`` is one part with all the series, or a function that reaches each part where it lies.
+    """
 
     def __init__(self, parts: PoolPart | Gather, n_regressors: int = 0, period: int = 1) -> None:
         self.parts = parts
@@ -91,7 +94,7 @@ class Pool:
         return isinstance(self.parts, PoolPart)
 
     def gather(self, work: Callable[[PoolPart], Any]) -> list[Any]:
-        """``work`` for each part."""
+        """The result of ``work`` on each part."""
         return [work(self.parts)] if isinstance(self.parts, PoolPart) else self.parts(work)
 
     def joined(self, gap: int, needed_by: str) -> tuple[Array, Array]:
@@ -105,7 +108,7 @@ class Pool:
 
     @cached_property
     def counts(self) -> PoolCounts:
-        """Those of all parts."""
+        """The counts of all parts together."""
         total: PoolCounts = reduce(PoolCounts.__add__, self.gather(_counts_of))
         return total
 
@@ -153,11 +156,12 @@ def fit_pooled(settings: ARSettings, pool: Pool, highest_order: int | None = Non
 def _fit_where_they_lie(
     settings: ARSettings, pool: Pool, order: int, seasonal_lag: int, gap: int
 ) -> Estimates:
+    """Fit the pooled model from a running summary of each part."""
     diff = int(settings.diff)
     n, mean, squares = pool.counts.levels
     is_differenced = bool(diff or seasonal_lag)
-    origin = 0.0 if is_differenced else mean
-    parts = pool.gather(partial(_summarise, order, diff, seasonal_lag, gap, origin))
+    reference = 0.0 if is_differenced else mean
+    parts = pool.gather(partial(_summarise, order, diff, seasonal_lag, gap, reference))
     series = SummarisedWindows(reduce(RunningSummary.joined, parts), settings.fit_intercept)
     estimates = fit_summary(settings._replace(diff=0, seasonal_diff=0), series)
     if not is_differenced:
@@ -167,7 +171,7 @@ def _fit_where_they_lie(
 
 
 def _with_differences(estimates: Estimates, diff: int, seasonal_lag: int) -> Estimates:
-    """The model of a series, from that of its differences."""
+    """The model of a series, given the model of its differences."""
     model = replace(
         estimates.model, diff=diff, period=seasonal_lag or 1, seasonal_diff=int(seasonal_lag > 0)
     )
@@ -175,9 +179,11 @@ def _with_differences(estimates: Estimates, diff: int, seasonal_lag: int) -> Est
 
 
 def _summarise(
-    order: int, diff: int, seasonal_lag: int, gap: int, origin: float, part: PoolPart
+    order: int, diff: int, seasonal_lag: int, gap: int, reference: float, part: PoolPart
 ) -> RunningSummary:
-    return RunningSummary.of(differenced(part.joined(gap)[0], diff, seasonal_lag), order, 0, origin)
+    return RunningSummary.of(
+        differenced(part.joined(gap)[0], diff, seasonal_lag), order, 0, reference
+    )
 
 
 def _counts_of(part: PoolPart) -> PoolCounts:
@@ -196,6 +202,7 @@ def _counts_of(part: PoolPart) -> PoolCounts:
 
 
 def _votes_on_diff(part: PoolPart) -> Array:
+    """How many of the part's series need 0, 1 and 2 differences."""
     votes = np.zeros(3, np.int64)
     stops = np.cumsum(part.lengths)
     for which in blocks_of_like_length(part.lengths, BLOCK_VALUES):

@@ -11,7 +11,7 @@ from skar.storage.state import stored_as
 
 
 class ARSettings(NamedTuple):
-    """An AR model."""
+    """The checked parameters of an AR model. They mean what they do in `ARRegressor`."""
 
     order: int | str  # or the name of a criterion
     method: str
@@ -32,12 +32,12 @@ class ARSettings(NamedTuple):
 
     @property
     def largest_order(self) -> int | None:
-        """The fixed order or a criterion's ``max_order``; None if the data are to decide."""
+        """The fixed order, or a criterion's ``max_order``; None if the data are to decide."""
         return self.max_order if isinstance(self.order, str) else self.order
 
 
 class ARMASettings(NamedTuple):
-    """An ARMA or ARFIMA model."""
+    """The checked parameters of `ARMARegressor` or `ARFIMARegressor`, under their names."""
 
     order: int | str
     ma_order: int | str
@@ -110,23 +110,24 @@ def with_period(settings: Settings, from_dates: int | None = None) -> Settings:
 @stored_as("estimates")
 @dataclass(frozen=True)
 class Estimates:
-    """The estimates, and those of the settings that later calls depend on."""
+    """The fitted model, and the settings that later calls depend on."""
 
-    model: ARIMAModel
-    exog_coef: Array
+    model: ARIMAModel  # the model of the disturbances
+    exog_coef: Array  # (n_regressors,)
     method: str
     fit_intercept: bool
-    criterion: Array | None = None  # a value per candidate, where a criterion chose the order
-    lags: tuple[int, ...] | None = None
-    alpha: float = 0.0
+    # A value for each candidate, by order from 0, if a criterion chose.
+    criterion: Array | None = None
+    lags: tuple[int, ...] | None = None  # the only lags with a coefficient, if ``lags=`` was set
+    alpha: float = 0.0  # the ridge penalty
     d_is_estimated: bool = False
     notes: tuple[str, ...] = ()  # what the user should be warned of
-    box_cox: float | None = None  # the power of the transform of y that all else describes
+    box_cox: float | None = None  # the power of the transform of y that all the rest describes
     is_fractional: bool = False  # older models lack it, so ask `is_arfima`
 
     @property
     def is_arfima(self) -> bool:
-        """Whether the model has a d, even one of 0. All older ones have the method "whittle"."""
+        """Whether the model has a d, even one of 0. Older ARFIMA models say "whittle"."""
         return self.is_fractional or self.method == "whittle"
 
     @property

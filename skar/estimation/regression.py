@@ -1,4 +1,4 @@
-"""The regression whose errors are the series that a time-series model describes."""
+"""The regression whose disturbances are the series that a time-series model describes."""
 
 import numpy as np
 
@@ -23,7 +23,7 @@ def regression_effect(regressors: Array, exog_coef: Array) -> Array:
     return np.asarray((regressors * exog_coef).sum(axis=1))
 
 
-def regression_errors(y: Array, regressors: Array, exog_coef: Array) -> Array:
+def regression_disturbances(y: Array, regressors: Array, exog_coef: Array) -> Array:
     """y less the regressors' effect: NaN where y or a regressor is missing."""
     if len(exog_coef) == 0:
         return y
@@ -31,7 +31,7 @@ def regression_errors(y: Array, regressors: Array, exog_coef: Array) -> Array:
 
 
 class Regression:
-    """y on the regressors. They are worked with as an orthonormal ``basis`` of what they span.
+    """The regression of y on the regressors, through an orthonormal ``basis`` of their span.
 
     A constant regressor gets a coefficient of zero, and collinear ones share theirs.
     """
@@ -66,7 +66,7 @@ class Regression:
         self.shift = np.zeros(n_regressors)
         self.to_coef = np.zeros((n_regressors, 0))
         self.ols_exog_coef = np.zeros(n_regressors)
-        self.magnitude = 0.0  # the size of y, whose rounding the errors inherit
+        self.magnitude = 0.0  # the size of y, whose rounding the disturbances inherit
         self.notes: tuple[str, ...] = ()
         if n_regressors:
             self._orthonormalise()
@@ -81,14 +81,14 @@ class Regression:
         """The regressors that are constant, or that the differences remove."""
         return tuple(np.flatnonzero(~self.to_coef.any(axis=1)).tolist())
 
-    def errors(self, exog_coef: Array) -> Array:
-        """The series that is left under ``exog_coef``."""
-        return regression_errors(self.y, self.regressors, exog_coef)
+    def disturbances(self, exog_coef: Array) -> Array:
+        """y less the regressors' effect under ``exog_coef``."""
+        return regression_disturbances(self.y, self.regressors, exog_coef)
 
     def working_series(self, exog_coef: Array) -> WorkingSeries:
-        """The same, ready for estimation."""
+        """The disturbances under ``exog_coef``, differenced and ready for estimation."""
         return WorkingSeries(
-            self.errors(exog_coef),
+            self.disturbances(exog_coef),
             self.diff,
             self.fit_intercept,
             magnitude=self.magnitude,
@@ -100,11 +100,11 @@ class Regression:
         return differenced_data(*self._levels(exog_coef, centre))
 
     def columns(self, exog_coef: Array, centre: float) -> Array:
-        """The same columns, differenced, with NaN at the holes."""
+        """The (columns, rows) of `differenced_data`, but with NaN at the holes."""
         return differenced_columns(*self._levels(exog_coef, centre))
 
     def gram(self, exog_coef: Array, centre: float, coef: Array, conditional: bool) -> Array:
-        """Inner products of those columns after whitening by an AR model."""
+        """The inner products of `columns` after whitening by the AR model ``coef``."""
         if not conditional:
             exact = self._exact_gram(exog_coef, centre, coef)
             if exact is not None:
@@ -146,7 +146,7 @@ class Regression:
         return gram if np.isfinite(logdet) else None
 
     def _levels(self, exog_coef: Array, centre: float) -> tuple[Array, Array, float | None]:
-        levels = self.errors(exog_coef)[:, None]
+        levels = self.disturbances(exog_coef)[:, None]
         if self.rank:
             levels = np.column_stack([levels, self.basis])
         differences = difference_polynomial(self.diff, self.seasonal_lag)
@@ -188,12 +188,12 @@ class Regression:
 def _choose_differences(
     y: Array, regressors: Array, diff: int | str, seasonal_diff: int | str, period: int
 ) -> tuple[int, int]:
-    """``diff`` and ``seasonal_diff``, with "auto" settled on the errors of least squares."""
+    """``diff`` and ``seasonal_diff``, with "auto" settled on the least-squares residuals."""
     in_levels = Regression(y, regressors, diff=0, fit_intercept=True)
-    errors = in_levels.errors(in_levels.ols_exog_coef)
+    disturbances = in_levels.disturbances(in_levels.ols_exog_coef)
     if isinstance(seasonal_diff, str):
-        seasonal_diff = choose_seasonal_diff(errors, period)
+        seasonal_diff = choose_seasonal_diff(disturbances, period)
     if isinstance(diff, str):
-        adjusted = differenced(errors, 0, seasonal_diff * period)
+        adjusted = differenced(disturbances, 0, seasonal_diff * period)
         diff = min(choose_diff(adjusted), 2 - seasonal_diff)
     return diff, seasonal_diff

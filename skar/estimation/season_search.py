@@ -46,7 +46,7 @@ def without_closures(
 
 
 def shortest_period(seasons: tuple[Season, ...], closures: Closures | None) -> int:
-    """That of the seasons and of the closures that come in a cycle; 1 if there is none."""
+    """The shortest period of the seasons and of the cyclic closures; 1 if there is none."""
     periods = [season.period for season in seasons]
     if closures is not None:
         periods += [len(closed) for closed in closures.phases]
@@ -56,7 +56,10 @@ def shortest_period(seasons: tuple[Season, ...], closures: Closures | None) -> i
 def _periods_in(
     y: Array, regressors: Array, may_be_positive: bool, robust: bool
 ) -> tuple[int, ...]:
-    """One wild value can hide a season, but so can the removal of a season's own peaks."""
+    """Search y for periods, first without its outliers and then with them.
+
+    One outlier can hide a season, but so can the removal of a season's own peaks.
+    """
     if may_be_positive:
         opened = find_closures(y, regressors[:, :0], ()).open_rows(y, regressors, 0).y
         y = opened if np.count_nonzero(~np.isnan(opened + regressors.sum(axis=1))) > 2 else y
@@ -65,7 +68,7 @@ def _periods_in(
         # A flag for the closed days would take their cycle with it.
         if (y == 0).any() and (periods := find_periods(y)):
             return periods
-        y = rough.errors(rough.ols_exog_coef)
+        y = rough.disturbances(rough.ols_exog_coef)
     screen = fit_screen(y, (), may_be_positive) if robust else None
     if screen is not None:
         screened = screen.apply(y, 0).values

@@ -51,9 +51,9 @@ _EVIDENCE_FOR_NEIGHBOUR = 15.0
 @stored_as("season")
 @dataclass(frozen=True)
 class Season:
-    """A pattern that repeats. Row 0 of the training series has the first of its ``indices``."""
+    """A pattern that repeats."""
 
-    indices: Array  # factors, or terms to add
+    indices: Array  # (period,) factors, or terms to add. The first belongs to time step 0
     is_multiplicative: bool
     n_params: float  # what is left of the degrees of freedom of the indices after shrinking
 
@@ -77,10 +77,10 @@ class Season:
 class Decomposition(NamedTuple):
     """An additive season, and the evidence for it."""
 
-    pattern: Array
-    n_params: float
-    pvalue: float
-    log_variance: float  # of the remainder's innovations
+    pattern: Array  # (period,) from the phase of the first row
+    n_params: float  # its degrees of freedom after shrinking
+    pvalue: float  # of the test that there is no season
+    log_variance: float  # the log variance of the remainder's innovations
 
 
 def latest_rows(y: Array, n: int) -> slice:
@@ -96,7 +96,7 @@ def positive_part(y: Array) -> Array:
 
 
 def above_zero(y: Array) -> Array:
-    """The series with half of its least positive value so far for each that has no logarithm."""
+    """y with each value of 0 or less replaced by half the least positive value so far."""
     lacks_logarithm = y <= 0
     if not lacks_logarithm.any():
         return y
@@ -119,7 +119,7 @@ def calendar_periods(y: Array, period: int, may_have_longer: bool) -> tuple[int,
 
 
 def find_seasons(y: Array, periods: Sequence[int], *, may_multiply: bool) -> tuple[Season, ...]:
-    """Those that the series shows, each in what the earlier ones leave."""
+    """The seasons that the series shows. Each is tested after the earlier ones are removed."""
     seasons = []
     for period in periods:
         if season := find_season(y, period, may_multiply):
@@ -377,7 +377,10 @@ def _is_rounding(rest: Array, y: Array) -> bool:
 
 
 def _best_period(y: Array, beside: int = 1) -> int:
-    """``beside`` is a period whose pattern has been taken out. A second needs strong evidence."""
+    """The period with the strongest evidence, or 1.
+
+    ``beside`` is a period whose pattern has been taken out. A second period needs strong evidence.
+    """
     peaks = _peak_lags(y)
     candidates = {*_USUAL_PERIODS, *peaks, *map(_nearest_calendar_period, peaks)}
     if beside in _LONGER_CYCLE:

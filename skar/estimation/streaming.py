@@ -43,11 +43,14 @@ class NeedsMemoryError(ValueError):
 
 
 class StreamedSeries(WorkingSeries):
-    """It has sufficient statistics only. Asking for the values raises NeedsMemoryError."""
+    """A series in chunks, known only by its sufficient statistics.
+
+    Asking for its values raises NeedsMemoryError.
+    """
 
     def __init__(self, chunks: Chunked, tail: Array, diff: int, fit_intercept: bool) -> None:
-        # The tail stands in for the levels, so a differenced series takes its marginal moments
-        # from the tail.
+        # Only the tail of the levels is at hand, so a differenced series takes its marginal
+        # moments from that.
         super().__init__(tail, diff, fit_intercept)
         self.chunks = chunks
         self.n = self.n_observed = len(chunks) - diff
@@ -113,29 +116,29 @@ def _chunk_products(chunk: Array, n_shared: int, order: int, diff: int, centre: 
     return np.append(products, centred[len(shared) :].sum())
 
 
-@stored_as("running_summary")
+@stored_as("running_summary", reference="origin")
 @dataclass(frozen=True)
 class RunningSummary:
-    """Of the series after ``diff`` and less ``origin``. It serves orders up to ``order``."""
+    """All that an AR fit needs of a growing series, in a size that does not grow."""
 
-    diff: int
-    origin: float
-    windows: Array  # the columns are [constant, lag 0, lag 1, ...]
-    depths: Array  # for each of those rows, the last lag that is known
-    counts: Array  # how many rows of the series there have been of each depth
-    tail: Array  # the last order + diff levels
-    levels: Moments
-    largest: float = 0.0
-    n_rows: int = 0
+    diff: int  # how many differences are taken first
+    reference: float  # a level that is subtracted from the differences, to keep their digits
+    windows: Array  # (summary rows, order + 2) with the columns [constant, lag 0, lag 1, ...]
+    depths: Array  # (summary rows,) the last lag that is known in each
+    counts: Array  # (order + 1,) how many rows of the series have had each depth
+    tail: Array  # (order + diff,) the last undifferenced values
+    levels: Moments  # the moments of the undifferenced series
+    largest: float = 0.0  # its largest absolute value
+    n_rows: int = 0  # how many rows have been summarised
 
     @classmethod
-    def of(cls, levels: Array, order: int, diff: int, origin: float | None = None) -> Self:
-        """The summary of a first stretch. The origin is its mean, unless one is given."""
-        if origin is None:
-            origin = float(WorkingSeries(levels, diff).mean)
+    def of(cls, levels: Array, order: int, diff: int, reference: float | None = None) -> Self:
+        """The summary of a first stretch. The reference is its mean, unless one is given."""
+        if reference is None:
+            reference = float(WorkingSeries(levels, diff).mean)
         empty = cls(
             diff=diff,
-            origin=origin,
+            reference=reference,
             windows=np.empty((0, order + 2)),
             depths=np.empty(0, int),
             counts=np.zeros(order + 1, int),
@@ -158,7 +161,7 @@ class RunningSummary:
         """The summary after more rows."""
         order = self.order
         joined = np.concatenate([self.tail, levels])
-        values = np.diff(joined, self.diff) - self.origin
+        values = np.diff(joined, self.diff) - self.reference
         # A missing row has the depth -1, and no window.
         depths = np.minimum(run_lengths(~np.isnan(values))[order:] - 1, order)
         new_counts = np.bincount(depths[depths >= 0], minlength=order + 1)
@@ -189,7 +192,7 @@ class RunningSummary:
         )
 
     def joined(self, other: Self) -> Self:
-        """The summary of two separate series, which have the same order, diff and origin."""
+        """The summary of two separate series, which have the same order, diff and reference."""
         parts = [(self.windows, self.depths), (other.windows, other.depths)]
         windows, depths = _compress_windows(parts)
         return replace(
@@ -271,11 +274,11 @@ class SummarisedWindows(WorkingSeries):
         self._depths = summary.depths[deepest_first]
         self._windows = summary.windows[deepest_first]
         constant = self._windows[:, 0]
-        mean_less_origin = constant @ self._windows[:, 1] / max(self.n, 1)
-        self.mean = summary.origin + mean_less_origin
+        mean_less_reference = constant @ self._windows[:, 1] / max(self.n, 1)
+        self.mean = summary.reference + mean_less_reference
         self.centre = self.mean if fit_intercept else 0.0
-        centre_less_origin = mean_less_origin if fit_intercept else -summary.origin
-        self._windows[:, 1:] -= constant[:, None] * centre_less_origin
+        centre_less_reference = mean_less_reference if fit_intercept else -summary.reference
+        self._windows[:, 1:] -= constant[:, None] * centre_less_reference
         self._squares = self._windows[:, 1] @ self._windows[:, 1]
         size = summary.largest if self.diff else abs(self.mean)
         self.rounding = 4 * EPS * size

@@ -1,10 +1,10 @@
-"""One-step AR predictions in which the model's own forecast stands in for each missing value.
+"""One-step AR predictions, in which each missing value is imputed by the model's own forecast.
 
-They take the series less its trend (`ARIMAModel.trend`), from its first observation.
+The functions take the series less its trend (`ARIMAModel.trend`), from its first observation.
 
-The error of a stand-in is its own innovation, plus the AR weights times the errors of the stand-ins
-before it. A later row inherits those errors through the same weights. So the variances need only
-the covariances among nearby holes, and take a step per hole and not per row.
+The error of an imputed value is its own innovation, plus the AR weights times the errors of the
+imputed values before it. A later row inherits those errors through the same weights. So the
+variances need only the covariances among nearby holes, and take a step per hole and not per row.
 """
 
 from collections.abc import Iterator
@@ -28,7 +28,7 @@ _FEW_HOLES = 100
 
 
 def ar_predictions(model: ARIMAModel, values: Array, first: int) -> Array:
-    """Predictions of an AR model, valid from row ``first``."""
+    """The one-step prediction of each row of ``values``. They are valid from row ``first``."""
     n = len(values)
     n_lags = model.n_lags
     polynomial = model.polynomial
@@ -44,7 +44,7 @@ def ar_predictions(model: ARIMAModel, values: Array, first: int) -> Array:
             if missing[t]:
                 filled[t] = mean[t]
 
-    # No prediction uses the last row, so it needs no stand-in.
+    # No prediction uses the last row, so it need not be imputed.
     for start, stop in (runs(missing[n_lags:-1]) + n_lags).tolist():
         if stop - start <= SHORT_HOLE:
             for t in range(start, stop):
@@ -74,7 +74,7 @@ def _start_up_weights(model: ARIMAModel) -> Iterator[Array]:
 
 
 def plug_in_variances(model: ARIMAModel, values: Array, first: int) -> Array:
-    """The variances of their errors, in units of the noise variance. Valid from row ``first``."""
+    """The error variances of `ar_predictions`, over the noise variance, from row ``first``."""
     n = len(values)
     n_lags = model.n_lags
     is_missing = np.isnan(values)
@@ -116,19 +116,19 @@ def inherited_errors(polynomial: Array, holes: Array, rows: Array) -> Array:
     lag_weights = np.concatenate([[0.0], polynomial[1:], [0.0]])  # lags beyond the ends get 0
     among_holes = lag_weights.take(holes[:, None] - holes, mode="clip")
     at_rows = lag_weights.take(rows[:, None] - holes, mode="clip")
-    # The stand-ins' errors, under the AR polynomial, are their innovations.
+    # The imputed values' errors, under the AR polynomial, are their innovations.
     weights: Array = dtrtrs(among_holes, -at_rows.T, lower=True, trans=1, unitdiag=True)[0]
     return weights.T
 
 
 def _inherited_variances(weights: Array, holes: Array, n: int) -> Array:
-    """The variance that each of n rows inherits from the stand-ins at ``holes``."""
+    """The variance that each of n rows inherits from the values imputed at ``holes``."""
     n_lags = len(weights)
     n_near = np.arange(len(holes)) - np.searchsorted(holes, holes - n_lags)
     # `bands[i, k]` is the covariance of the errors at hole i and at the k-th hole before it.
     bands = np.zeros((len(holes), n_near.max(initial=0) + 1))
     bands[:, 0] = 1
-    recent = np.ones((1, 1))  # the same among the latest holes, the newest first
+    recent = np.ones((1, 1))  # the covariances among the latest holes, the newest first
     for i in np.flatnonzero(n_near).tolist():
         k = n_near[i]
         near = recent[:k, :k] if n_near[i - 1] else np.ones((1, 1))

@@ -19,24 +19,24 @@ from skar.filtering.error_terms import Positions
 from skar.storage.state import stored_as
 
 
-@stored_as("rescaled")
+@stored_as("rescaled", error_factors="spreads")
 class Rescaled(Distribution):
-    """``inner`` times a scale for each origin. Its errors are widened by ``spreads`` as well."""
+    """``inner`` times a scale for each origin, with its errors also times ``error_factors``."""
 
     def __init__(
-        self, inner: Distribution, scales: Array, spreads: Array | Callable[[], Array]
+        self, inner: Distribution, scales: Array, error_factors: Array | Callable[[], Array]
     ) -> None:
         super().__init__(inner.mean * scales)
         self.inner = inner
         self.scales = scales
-        self._spreads = spreads
+        self._error_factors = error_factors
         self.faults = inner.faults
         self.is_simulated = inner.is_simulated
 
     def error_scales(self) -> Array:
-        """What the errors are multiplied by."""
-        self._spreads = resolved(self._spreads)
-        return np.asarray(self.scales * self._spreads)
+        """For each origin, the factor from the errors of ``inner`` to this distribution's."""
+        self._error_factors = resolved(self._error_factors)
+        return np.asarray(self.scales * self._error_factors)
 
     def variance(self) -> Array:
         return np.asarray(self.inner.variance() * self.error_scales() ** 2)
@@ -52,10 +52,14 @@ class Rescaled(Distribution):
     def cumsum(self) -> Distribution:
         if np.isfinite(self.inner.floor).any():  # which cuts each step off, and not the total
             return _TotalsBySeries(self)
-        return Rescaled(self.inner.cumsum(), self.scales, self._spreads)
+        return Rescaled(self.inner.cumsum(), self.scales, self._error_factors)
 
     def stored_fields(self) -> dict[str, Any]:
-        return {"inner": self.inner, "scales": self.scales, "spreads": resolved(self._spreads)}
+        return {
+            "inner": self.inner,
+            "scales": self.scales,
+            "error_factors": resolved(self._error_factors),
+        }
 
     @np.errstate(over="ignore", invalid="ignore")
     def _from_inner(self, values: Array) -> Array:
@@ -65,7 +69,10 @@ class Rescaled(Distribution):
 
 @stored_as("pooled_totals")
 class _TotalsBySeries(Paths):
-    """The totals of rescaled `SharedErrors`. Only those are stored, and not each series' paths."""
+    """The running totals of rescaled `SharedErrors`.
+
+    Only the shared errors are stored, and each series' paths are made from them when needed.
+    """
 
     def __init__(self, steps: Rescaled) -> None:
         super().__init__(np.cumsum(steps.mean, axis=0), self._totals)
@@ -175,7 +182,10 @@ class Joined(Distribution):
 
 @stored_as("by_column")
 class ByColumn(Distribution):
-    """Separate series as a last axis. ``inner`` has all the origins of one column after another."""
+    """Separate series along a last axis.
+
+    The origins of ``inner`` are all those of the first column, then all of the second, and so on.
+    """
 
     def __init__(self, inner: Distribution, n_columns: int) -> None:
         self.inner = inner

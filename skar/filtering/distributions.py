@@ -27,21 +27,23 @@ Value = TypeVar("Value")
 
 
 def resolved(value: Value | Callable[[], Value]) -> Value:
-    """A value that may have been given as a function."""
+    """``value``, or its result if it is a function."""
     return value() if callable(value) else value
 
 
 class Spread(NamedTuple):
-    """The standard errors of forecasts, and their quantiles along a first axis."""
+    """How widely forecasts are spread: their standard errors, and some quantiles."""
 
-    se: Array
-    quantiles: Array
+    se: Array  # (leads, origins)
+    quantiles: Array  # (probabilities, leads, origins)
 
 
 class Distribution(ABC):
-    """``mean`` is the point forecast. ``faults`` says why some origins cannot be answered.
+    """The forecasts from some origins.
 
-    A fault is recorded, and not raised, so that one series of a panel does not stop the others.
+    ``mean`` is the (leads, origins) point forecast. ``faults`` says why an origin, named by its
+    position, cannot be answered. A fault is recorded, and not raised, so that one series of a panel
+    does not stop the others.
     """
 
     # Whether the spread takes a simulation, which is put off until it is asked for.
@@ -67,14 +69,14 @@ class Distribution(ABC):
 
     @abstractmethod
     def stored_fields(self) -> dict[str, Any]:
-        """The arguments that make the same distribution again, as data."""
+        """The arguments of the constructor that rebuild this distribution, as data."""
 
     def cumsum(self) -> "Distribution":
         """The distribution of the running totals over the leads."""
         return Paths(np.cumsum(self.mean, axis=0), lambda: [self._simulated_totals()])
 
     def terms(self) -> Sequence[Term] | None:
-        """Normal errors whose steps go together as this distribution's do, if they are known."""
+        """Normal error terms with this distribution's correlations between steps, if known."""
         return None
 
     def forget_paths(self) -> None:
@@ -90,9 +92,10 @@ class Distribution(ABC):
                 self.faults.setdefault(origin, message.format(step=step))
 
     def _simulated_totals(self) -> Array:
-        """Each step's draws are replaced by its exact quantiles, in the same order.
+        """The (leads, origins, paths) running totals of simulated futures.
 
-        So only the dependence between the steps is left to chance.
+        Each step's draws are replaced by its exact quantiles, in the same order. So only the
+        dependence between the steps is left to chance.
         """
         n_paths = min(max(PATH_NUMBERS // self.mean.size, FEWEST_PATHS), PATHS_FOR_TOTALS)
         paths = self.sample(n_paths, np.random.default_rng(0))
@@ -157,11 +160,11 @@ class Normal(Distribution):
         return _NormalTotals(self)
 
     def shifted(self, change: Array) -> "Normal":
-        """The same errors about another mean."""
+        """The distribution with ``change`` added to its mean."""
         return Normal(self.mean + change, self.variance, self.terms)
 
     def scaled(self, factor: Array | float) -> "Normal":
-        """The mean and the errors times ``factor``."""
+        """The distribution with its mean and its errors multiplied by ``factor``."""
         return Normal(
             mean=self.mean * factor,
             variance=lambda: self.variance() * factor**2,
@@ -169,7 +172,7 @@ class Normal(Distribution):
         )
 
     def widened(self, loadings: Callable[[], Array]) -> "Normal":
-        """The same mean with a further, independent error, as in `Loadings`."""
+        """The distribution with a further, independent error, given as for `Loadings`."""
         return Normal(
             mean=self.mean,
             variance=lambda: self.variance() + (loadings() ** 2).sum(axis=-1),
@@ -196,6 +199,8 @@ class Normal(Distribution):
 
 @stored_as("normal_totals")
 class _NormalTotals(Normal):
+    """The running totals of a normal forecast, whose variances have a closed form."""
+
     overflow = None
 
     def __init__(self, steps: Normal) -> None:
@@ -221,7 +226,8 @@ class _NormalTotals(Normal):
 class Paths(Distribution):
     """Simulated futures, with the shape (leads, origins, paths).
 
-    ``parts`` has them for some origins at a time, in their order. ``variance`` may know better.
+    ``parts`` gives them for some origins at a time, in order. If ``variance`` is given, it is used
+    in place of the variance of the paths.
     """
 
     is_simulated = True
@@ -296,7 +302,7 @@ class SharedErrors(Distribution):
         self.floor = floor
 
     def errors(self) -> Array:
-        """They are simulated on first use."""
+        """The (leads, paths) errors, which are simulated on first use."""
         self._errors = resolved(self._errors)
         return self._errors
 
@@ -330,9 +336,9 @@ class SharedErrors(Distribution):
 
 @np.errstate(over="ignore", invalid="ignore")
 def mixture(members: Sequence[Distribution], weights: Array) -> Normal:
-    """The weighted mean. Its covariance is that of the members plus their disagreement.
+    """The weighted mean of forecasts. Its covariance is theirs, plus their disagreement.
 
-    ``weights`` has a value for each member, or a row with one for each origin.
+    ``weights`` has the shape (members,) or (members, origins).
     """
     means = np.array([each.mean for each in members])
     weights = np.broadcast_to(weights.reshape(len(members), 1, -1), means.shape)
@@ -357,7 +363,10 @@ def mixture(members: Sequence[Distribution], weights: Array) -> Normal:
 
 
 def quantiles_of(paths: Array, probabilities: Array) -> Array:
-    """Those of paths along the last axis, along a first one. Between infinities lies infinity."""
+    """Quantiles over the last axis of ``paths``, which come first in the result.
+
+    A quantile between two infinite paths is infinite, and not NaN.
+    """
     with np.errstate(invalid="ignore"):
         quantiles: Array = np.quantile(paths, probabilities, axis=-1)
     if np.isinf(paths).any():
@@ -374,7 +383,7 @@ def resampled(paths: Array, n_paths: int, rng: np.random.Generator) -> Array:
 
 
 def standard_deviation(paths: Array) -> Array:
-    """That of paths along the last axis. It is infinite where one of them is."""
+    """The standard deviation over the last axis. It is infinite if any path is."""
     with np.errstate(invalid="ignore"):
         return np.where(np.isinf(paths).any(axis=-1), np.inf, paths.std(axis=-1))
 

@@ -14,7 +14,7 @@ from scipy.signal import fftconvolve
 from skar.arrays import Array, dot
 from skar.storage.state import stored_as
 
-# Which origins a part stands for.
+# Some of the origins, by their positions among all of them.
 Positions = Array | slice
 
 # Up to this many steps, a matrix product convolves faster than the Fourier transform.
@@ -25,21 +25,21 @@ _DIRECT_STEPS = 64
 class Innovations(NamedTuple):
     """error[lead] = factor[lead] * sum over j of response[j] e[lead - j], with Var e = 1."""
 
-    origins: Positions
-    response: Array  # for every step up to the last lead
-    leads: Array
-    factor: Array | float = 1.0
+    origins: Positions  # the origins that have this term
+    response: Array  # (steps, origins) the impulse response, for every step up to the last lead
+    leads: Array  # as in `Origins`
+    factor: Array | float = 1.0  # a number, or (leads, origins)
 
     def scaled(self, factor: Array | float) -> "Innovations":
         """The term times a factor for each lead and origin."""
         return self._replace(factor=self.factor * factor)
 
     def variance(self) -> Array:
-        """That of the term at each lead."""
+        """The (leads, origins) variance of the term."""
         return np.asarray(np.cumsum(self.response**2, axis=0)[self.leads] * self.factor**2)
 
     def total_variance(self) -> Array:
-        """That of its running total."""
+        """The (leads, origins) variance of the term's running total."""
         n_steps, n_origins = self.response.shape
         factor = np.broadcast_to(self.factor, (len(self.leads), n_origins))
         if n_steps == len(self.leads) and np.allclose(factor, factor[0], rtol=1e-12, atol=0):
@@ -68,19 +68,19 @@ class Innovations(NamedTuple):
 class Loadings(NamedTuple):
     """error[lead] = loadings[lead] . z, for a few independent standard normal variables z."""
 
-    origins: Positions
-    loadings: Array  # with a last axis of those variables
+    origins: Positions  # the origins that have this term
+    loadings: Array  # (leads, origins, variables)
 
     def scaled(self, factor: Array | float) -> "Loadings":
         """The term times a factor for each lead and origin."""
         return self._replace(loadings=self.loadings * np.asarray(factor)[..., None])
 
     def variance(self) -> Array:
-        """That of the term at each lead."""
+        """The (leads, origins) variance of the term."""
         return np.asarray((self.loadings**2).sum(axis=-1))
 
     def total_variance(self) -> Array:
-        """That of its running total."""
+        """The (leads, origins) variance of the term's running total."""
         return np.asarray((np.cumsum(self.loadings, axis=0) ** 2).sum(axis=-1))
 
     def draw(self, n_paths: int, rng: np.random.Generator) -> Array:

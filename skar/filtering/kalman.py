@@ -45,14 +45,14 @@ _START_UP_POLE = 0.9995
 class FilterOutput(NamedTuple):
     """Predictions, and the variances of their errors in units of the noise variance."""
 
-    mean: Array
-    variance: Array
+    mean: Array  # (rows,) for one step, or (leads, origins)
+    variance: Array  # of the same shape
 
 
 def kalman_filter(model: ARIMAModel, values: Array, first: int = 0) -> FilterOutput:
     """One-step predictions for a series less its trend. They are valid from row ``first``.
 
-    Unless ``model.revises_holes``, an observation does not revise what stood in for earlier holes.
+    Unless ``model.revises_holes``, an observation does not revise earlier imputed values.
     """
     kalman = _KalmanFilter(model, values)
     kalman.run(first)
@@ -349,7 +349,7 @@ class _KalmanFilter:
 
     @property
     def _unknown_variance(self) -> float:
-        """For a row of which the model can say nothing, the series' own variance stands in."""
+        """The variance of a row of which the model can say nothing: the series' own."""
         return self.model.marginal_variance / self.model.sigma2 if self.model.sigma2 else 1.0
 
     def _jump(self, steps: int) -> None:

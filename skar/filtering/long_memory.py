@@ -1,6 +1,6 @@
 """The exact conditional means and variances of an ARFIMA model, given the observed values.
 
-They take the series less its trend, whose first ``diff`` values are known and so are zero.
+The functions take the series less its trend, whose first ``diff`` values are known and so are zero.
 Variances are in units of the noise variance.
 """
 

@@ -36,10 +36,10 @@ _NUMBERS = ("sigma2", "centre", "constant", "marginal_mean", "marginal_variance"
 @stored_as("ar_models")
 @dataclass
 class ARModels:
-    """The fields of `ARIMAModel`, with a last axis of series. Order -1 marks one with no model."""
+    """An AR model for each of many series. The fields mean what they do in `ARIMAModel`."""
 
-    coef: Array  # padded with zeros
-    order: Array
+    coef: Array  # (largest order, series) from lag 1, padded with zeros
+    order: Array  # (series,) as are all that follow; -1 for a series without a model
     diff: Array
     sigma2: Array
     centre: Array
@@ -55,7 +55,7 @@ class ARModels:
 
     @classmethod
     def of(cls, model: ARIMAModel) -> Self:
-        """The models of a single series."""
+        """One model, as the models of one series."""
         return cls(
             coef=model.coef[:, None],
             order=np.array([len(model.coef)]),
@@ -98,7 +98,10 @@ class ARModels:
         )
 
     def recursion(self) -> tuple[Array, Array]:
-        """Lag weights and constant of each undifferenced series, less its ``marginal_mean``."""
+        """The (lags, series) weights and the constants that predict each series.
+
+        They apply to the undifferenced series, less its ``marginal_mean``.
+        """
         polynomial = np.zeros((len(self.coef) + self.diff.max() + 1, len(self.diff)))
         for diff in np.unique(self.diff):
             own = ar_polynomial(self.coef[:, self.diff == diff], diff)
@@ -119,7 +122,7 @@ def forecast_many(models: ARModels, origins: Origins, exact: bool = False) -> No
 
     @cache
     def alone(i: int) -> Normal:
-        begin = origins.series.begins[i]
+        begin = origins.series.first_rows[i]
         rows = origins.rows[origins.bounds[i] : origins.bounds[i + 1]] - begin
         return forecast_series(
             models.single(i, exact), origins.series.y[begin:], rows, origins.leads
@@ -135,11 +138,11 @@ def forecast_many(models: ARModels, origins: Origins, exact: bool = False) -> No
         return fill_in(_variances_from_known_pasts(models, origins), lambda i: alone(i).variance())
 
     def terms() -> list[Term]:
-        owners = np.repeat(np.arange(origins.n_series), origins.counts)
+        series_indices = np.repeat(np.arange(origins.n_series), origins.counts)
         responses = impulse_responses(models.recursion()[0], origins.n_steps) * models.sigma2**0.5
-        found: list[Term] = [Innovations(EVERY_ORIGIN, responses[:, owners], origins.leads)]
+        found: list[Term] = [Innovations(EVERY_ORIGIN, responses[:, series_indices], origins.leads)]
         is_left = np.isnan(_variances_from_known_pasts(models, origins)[-1])
-        for i in np.unique(owners[is_left & has_model[owners]]).tolist():
+        for i in np.unique(series_indices[is_left & has_model[series_indices]]).tolist():
             positions = np.arange(origins.bounds[i], origins.bounds[i + 1])
             _, *of_the_past = alone(i).terms() or ()
             found += [term._replace(origins=positions[term.origins]) for term in of_the_past]
@@ -161,6 +164,7 @@ def _from_known_pasts(models: ARModels, origins: Origins) -> Array:
 
 
 def _variances_from_known_pasts(models: ARModels, origins: Origins) -> Array:
+    """The (leads, origins) variances; NaN where `_from_known_pasts` gives NaN."""
     weights, _ = models.recursion()
     variance = full_nan(len(origins.leads), len(origins.rows))
     for block, series in _blocks_of_origins(models, origins):
@@ -180,11 +184,11 @@ def _blocks_of_origins(models: ARModels, origins: Origins) -> Iterator[tuple[Arr
         return
     n_products = origins.counts * origins.n_steps * max(len(models.coef), 1)
     is_taken = (models.order >= 0) & (n_products <= _PRODUCTS_PER_SERIES)
-    owners = np.repeat(np.arange(origins.n_series), origins.counts)
-    taken = np.flatnonzero(is_taken[owners])
+    series_indices = np.repeat(np.arange(origins.n_series), origins.counts)
+    taken = np.flatnonzero(is_taken[series_indices])
     for first in range(0, len(taken), _BLOCK_ORIGINS):
         block = taken[first : first + _BLOCK_ORIGINS]
-        yield block, owners[block]
+        yield block, series_indices[block]
 
 
 def _centred_pasts(
@@ -193,7 +197,7 @@ def _centred_pasts(
     """The (depth, origins) last values. They are 0 beyond a model's lags, and NaN if unknown."""
     lags = np.arange(depth, 0, -1)[:, None]
     rows = origins.rows[block] - lags
-    is_inside = rows >= origins.series.begins[series]
+    is_inside = rows >= origins.series.first_rows[series]
     pasts = full_nan(*rows.shape)
     pasts[is_inside] = origins.series.y[rows[is_inside]]
     n_lags = models.order[series] + models.diff[series]
@@ -210,7 +214,7 @@ def _one_step_of_many(models: ARModels, origins: Origins, exact: bool) -> Array:
     starts = origins.rows[firsts] - models.n_lags
     stops = origins.stops
     lacks_lags = np.isnan(pasts).any(axis=0)
-    starts[lacks_lags] = origins.series.begins[lacks_lags]
+    starts[lacks_lags] = origins.series.first_rows[lacks_lags]
     for i in np.flatnonzero(lacks_lags & (starts < stops)).tolist():
         if np.isnan(y[starts[i]]):
             starts[i] += observed_span(y[starts[i] : stops[i]]).start
@@ -236,9 +240,10 @@ def _one_step_of_many(models: ARModels, origins: Origins, exact: bool) -> Array:
 
 
 def _predict_block(models: ARModels, values: Array, is_new: bool, exact: bool) -> Array:
-    """One-step predictions for (time, series) values, in which each stands in for a hole.
+    """One-step predictions for (time, series) values. Each hole is imputed by its own.
 
-    New series begin with their first observation. Of others, the first p rows are only lags.
+    With ``is_new`` the series begin at their first observation. Otherwise the first p rows serve
+    only as lags.
     """
     weights, constant = models.recursion()
     n_lags = len(weights)
@@ -264,7 +269,10 @@ def _predict_block(models: ARModels, values: Array, is_new: bool, exact: bool) -
 
 
 def _start_up(models: ARModels, path: Array) -> Array:
-    """Predictions for the first rows, by the models of lower orders. They fill its holes too."""
+    """Predict the rows that lack some lags, by models of lower orders.
+
+    The holes among those rows are imputed in ``path`` itself.
+    """
     weights, constant = models.recursion()
     pacf = ar_to_pacf_by_column(models.coef, bound=1 - 1e-6)
     lower = np.zeros_like(models.coef)
@@ -309,7 +317,7 @@ def impulse_responses(weights: Array, steps: int) -> Array:
 
 
 def resume_rows(history: Array, n_lags: Array) -> Array:
-    """For each column, the row after its last ``n_lags`` values in a row; -1 if it has none."""
+    """For each column, the row after its last ``n_lags`` consecutive values; -1 if none."""
     n = len(history)
     found = np.where(n_lags > 0, -1, n)
     pending = np.flatnonzero(n_lags > 0)

@@ -21,24 +21,26 @@ from skar.storage.state import stored_as
 class ARIMAModel:
     """ar(B) (1 - B)**d (w - centre) = constant + ma(B) e,  with  w = (1 - B)**diff u.
 
-    With a season, ar(B), ma(B) and the differences each have a second factor, in B**period.
-    The intercept is kept as ``centre`` and ``constant`` so that a large offset costs no digits.
+    u is the series less the regressors' effect, and B shifts it one step back. With a season,
+    ar(B), ma(B) and the differences each have a second factor, in B**period. The intercept is kept
+    as ``centre`` and ``constant`` so that a large offset costs no digits.
     """
 
-    coef: Array
-    sigma2: float
-    centre: float
+    coef: Array  # (p,) from lag 1: ar(B) = 1 - coef[0] B - ... - coef[p-1] B**p
+    sigma2: float  # the variance of e
+    centre: float  # about the mean of w
     marginal_mean: float  # the prediction for a row with nothing before it
     marginal_variance: float  # the error variance of such a prediction
-    constant: float = 0.0
+    constant: float = 0.0  # what is left of the intercept after `centre`
     diff: int = 0
+    # (q,) from lag 1: ma(B) = 1 + ma_coef[0] B + ....
     ma_coef: Array = field(default_factory=lambda: np.empty(0))
-    d: float = 0.0
-    exact: bool = False  # whether later observations revise what stands in for a missing one
-    period: int = 1
+    d: float = 0.0  # the fractional order of differencing
+    exact: bool = False  # whether later observations revise an imputed value
+    period: int = 1  # the rows in a season; 1 without one
     seasonal_diff: int = 0
-    seasonal_coef: Array = field(default_factory=lambda: np.empty(0))
-    seasonal_ma_coef: Array = field(default_factory=lambda: np.empty(0))
+    seasonal_coef: Array = field(default_factory=lambda: np.empty(0))  # (P,) from lag `period`
+    seasonal_ma_coef: Array = field(default_factory=lambda: np.empty(0))  # (Q,) likewise
 
     @property
     def seasonal_lag(self) -> int:
@@ -72,7 +74,10 @@ class ARIMAModel:
 
     @property
     def revises_holes(self) -> bool:
-        """Whether the exact filter crosses holes. A stand-in would err for a whole cycle."""
+        """Whether later observations revise an imputed value.
+
+        They always do under a seasonal difference, or its error would last a whole cycle.
+        """
         return self.exact or self.seasonal_diff > 0
 
     @property

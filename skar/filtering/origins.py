@@ -17,34 +17,37 @@ from skar.arrays import Array, full_nan, ranges
 class Series(NamedTuple):
     """Consecutive time steps of one series, or of several end to end. NaN is a missing value."""
 
-    y: Array
-    regressors: Array
-    # The rest have a value for each series.
-    begins: Array  # its first row in `y`
-    starts: Array  # the time step of that row, where the first training row is step 0
-    numbers: Array  # its position in the fitted panel, or -1 if the panel does not have it
+    y: Array  # (rows,), or (rows, k) for a model that predicts k series at once
+    regressors: Array  # (rows, n_regressors)
+    first_rows: Array  # (series,) the row of `y` at which each series begins
+    first_steps: Array  # (series,) the time step of that row. The first training row is step 0
+    indices: Array  # (series,) each series' index in the fitted panel, or -1 if it is new
 
     @classmethod
     def single(cls, y: Array, regressors: Array, start: int = 0) -> "Series":
         """One series, whose first row lies ``start`` steps after the first training row."""
         zero = np.zeros(1, np.int64)
-        return cls(y, regressors, begins=zero, starts=zero + start, numbers=zero)
+        return cls(y, regressors, first_rows=zero, first_steps=zero + start, indices=zero)
 
     def take(self, which: Array) -> "Series":
-        """Some of the series. The rows of the others stay in the arrays."""
+        """The series at the positions ``which``. The rows of the others stay in the arrays."""
         return Series(
-            self.y, self.regressors, self.begins[which], self.starts[which], self.numbers[which]
+            self.y,
+            self.regressors,
+            self.first_rows[which],
+            self.first_steps[which],
+            self.indices[which],
         )
 
     def padded(self, n: int) -> "Series":
         """The series with n missing rows before each."""
-        at = np.repeat(self.begins, n)
+        at = np.repeat(self.first_rows, n)
         return Series(
             y=np.insert(self.y, at, np.nan, axis=0),
             regressors=np.insert(self.regressors, at, np.nan, axis=0),
-            begins=self.begins + n * np.arange(len(self.begins)),
-            starts=self.starts - n,
-            numbers=self.numbers,
+            first_rows=self.first_rows + n * np.arange(len(self.first_rows)),
+            first_steps=self.first_steps - n,
+            indices=self.indices,
         )
 
 
@@ -52,18 +55,20 @@ class Origins(NamedTuple):
     """The origins of forecasts, and the steps that are wanted from each."""
 
     series: Series
-    rows: Array  # of the origins, rising within each series
-    bounds: Array  # series i has the origins from bounds[i] to bounds[i + 1], and at least one
-    leads: Array  # the wanted steps, rising; lead 0 is one step ahead
-    future: Array  # rows of regressors
-    future_rows: Array  # for each origin, the row of `future` that belongs to lead 0
+    rows: Array  # (origins,) the row of `series.y` of each origin, rising within each series
+    # (series + 1,) series i has the origins bounds[i]:bounds[i + 1], and at least one.
+    bounds: Array
+    # (leads,) the wanted steps, rising. Lead 0 is the origin's own row, one step ahead.
+    leads: Array
+    future: Array  # (any number of rows, n_regressors) the regressors of the wanted steps
+    future_rows: Array  # (origins,) the row of `future` that belongs to lead 0 of each origin
     random_state: Seed = None  # for a model that simulates; see `frozen_seed`
-    bootstrap: bool = False
+    bootstrap: bool = False  # whether the intervals are to come from a bootstrap
 
     @classmethod
     def within(cls, series: Series, rows: Array, leads: Array) -> "Origins":
         """Origins at the rising ``rows``, whose steps all lie within their series."""
-        firsts = np.searchsorted(rows, series.begins)
+        firsts = np.searchsorted(rows, series.first_rows)
         bounds = np.append(firsts, len(rows))
         has_origins = bounds[1:] > firsts
         if not has_origins.all():
@@ -113,11 +118,11 @@ class Origins(NamedTuple):
         return np.asarray(np.isnan(self.future_regressors()).any(axis=2))
 
     def with_spare_rows(self, n: int) -> "Origins":
-        """The same with n more rows of missing regressors, for steps beyond the last row."""
+        """The origins with n rows of NaN added to ``future``, for steps beyond the last row."""
         return self._replace(future=np.vstack([self.future, full_nan(n, self.future.shape[1])]))
 
     def part(self, positions: slice) -> "Origins":
-        """A run of the origins."""
+        """The consecutive origins at ``positions``, with only the series that they lie in."""
         bounds = np.clip(self.bounds, positions.start, positions.stop) - positions.start
         return self._replace(
             series=self.series.take(np.flatnonzero(bounds[1:] > bounds[:-1])),
@@ -146,27 +151,27 @@ class Origins(NamedTuple):
 
     def each_origin(self, which: Array) -> Iterator["Origins"]:
         """Each of the origins ``which`` alone."""
-        owners = np.searchsorted(self.bounds, which, "right") - 1
-        for i, position in zip(owners.tolist(), which.tolist(), strict=True):
+        series_indices = np.searchsorted(self.bounds, which, "right") - 1
+        for i, position in zip(series_indices.tolist(), which.tolist(), strict=True):
             yield self._alone(i, slice(position, position + 1))
 
     def rescaled(self, scales: Array, regressor_scales: Array) -> "Origins":
-        """The same origins in copies of the series, which are divided by a scale for each."""
+        """The origins in copies of their series, each divided by its own scale."""
         series = self.series
-        lengths = self.stops - series.begins
-        rows = ranges(series.begins, lengths)
-        begins = np.cumsum(lengths) - lengths
+        lengths = self.stops - series.first_rows
+        rows = ranges(series.first_rows, lengths)
+        first_rows = np.cumsum(lengths) - lengths
         divided = series._replace(
             y=series.y[rows] / np.repeat(scales, lengths),
             regressors=series.regressors[rows] / np.repeat(regressor_scales, lengths, axis=0),
-            begins=begins,
+            first_rows=first_rows,
         )
         firsts = self.future_rows[self.bounds[:-1]]
         spans = self.future_rows[self.bounds[1:] - 1] + self.n_steps - firsts
         future = self.future[ranges(firsts, spans)] / np.repeat(regressor_scales, spans, axis=0)
         return self._replace(
             series=divided,
-            rows=self.rows + np.repeat(begins - series.begins, self.counts),
+            rows=self.rows + np.repeat(first_rows - series.first_rows, self.counts),
             future=future,
             future_rows=self.future_rows
             + np.repeat(np.cumsum(spans) - spans - firsts, self.counts),
@@ -176,13 +181,13 @@ class Origins(NamedTuple):
         """Some origins of series i, which then begins at row 0 and ends at the last of them."""
         series = self.series
         rows = self.rows[positions]
-        known = slice(series.begins[i], rows[-1])
+        known = slice(series.first_rows[i], rows[-1])
         alone = Series(
             y=series.y[known],
             regressors=series.regressors[known],
-            begins=np.zeros(1, np.int64),
-            starts=series.starts[i : i + 1],
-            numbers=series.numbers[i : i + 1],
+            first_rows=np.zeros(1, np.int64),
+            first_steps=series.first_steps[i : i + 1],
+            indices=series.indices[i : i + 1],
         )
         return self._replace(
             series=alone,

@@ -32,8 +32,8 @@ _FILTERED_WHOLE = 200
 class Prediction(NamedTuple):
     """Predicted values and, where asked for, the variances of their errors."""
 
-    mean: Array
-    variance: Array
+    mean: Array  # (rows,)
+    variance: Array  # (rows,), or empty if it was not asked for
 
 
 def predict_rows(
@@ -93,7 +93,7 @@ def first_relevant_row(model: ARIMAModel, values: Array, first: int) -> int:
 
 
 def _memory(model: ARIMAModel, longest: int) -> int:
-    """How many values in a row leave no trace of what came before them, beyond rounding."""
+    """How many consecutive values make all earlier ones irrelevant, up to rounding."""
     # A wrong start dies away as the weights of 1 / ma(B) do.
     polynomial = ma_polynomial(model.full_ma_coef)
     n = 64 + 4 * model.n_ma_lags
@@ -165,7 +165,7 @@ def _one_step(model: ARIMAModel, values: Array, first: int) -> Normal:
 
 
 def _after_start(model: ARIMAModel, values: Array, first: int) -> Normal:
-    """The same for a series that begins with a usable row, and for noise of variance 1."""
+    """One-step predictions for a series that begins at a usable row, with unit noise variance."""
     trend = model.trend(values, len(values))
     if model.d:
         filtered = arfima_predictions(model, values - trend, first)
@@ -189,7 +189,10 @@ def _last_known(values: Array, default: float) -> Array:
 
 @np.errstate(over="ignore", invalid="ignore")
 def _from_many_origins(model: ARIMAModel, values: Array, origins: Array, leads: Array) -> Normal:
-    """Origins in the start-up have no ordinary state, so they are taken one at a time."""
+    """Forecasts of several steps from many origins.
+
+    Origins in the start-up have no ordinary state, so they are taken one at a time.
+    """
     begin = _first_usable(model, values)
     n_early = int(np.searchsorted(origins, begin + max(model.n_lags, 1)))
     parts = [forecast_series(model, values, origins[[i]], leads) for i in range(n_early)]
@@ -202,7 +205,10 @@ def _from_many_origins(model: ARIMAModel, values: Array, origins: Array, leads: 
 
 
 def _from_states(model: ARIMAModel, values: Array, origins: Array, leads: Array) -> Normal:
-    """The error is that of the innovations after the origin, plus that of the state at it."""
+    """Forecasts from the filter's state at each origin.
+
+    Their error is that of the innovations after the origin, plus that of the state.
+    """
     n = len(values)
     n_steps = int(leads[-1]) + 1
     trend = np.broadcast_to(model.trend(values, n + n_steps), n + n_steps)
@@ -231,7 +237,10 @@ def _from_states(model: ARIMAModel, values: Array, origins: Array, leads: Array)
 def _ar_states(
     model: ARIMAModel, values: Array, origins: Array, leads: Array
 ) -> tuple[Array, Callable[[], Array]]:
-    """The state of an autoregression is its last values, or what stands in for them."""
+    """The forecasts of an AR model, and a function for the variance that its state adds.
+
+    The state is the last values, some of which may be imputed.
+    """
     size = max(model.n_lags, 1)
     polynomial = padded(model.polynomial, size + 1)
     is_missing = np.isnan(values)

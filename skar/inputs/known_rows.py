@@ -22,16 +22,16 @@ from skar.storage.state import NOT_STORED, stored_as
 class Breaks:
     """The rows of a table of lags that do not follow from the row before, as after dropna().
 
-    Each row after a break brings its own past. Spreading the rows out makes room for that past, and
-    for one missing value before it, so that no lag reaches across the break.
+    Each row after a break brings its own past, in its lags. `separated` moves the rows apart to
+    make room for that past, and for one missing value before it, so that no lag reaches across.
     """
 
-    rows: Array
-    pasts: Array  # (breaks, largest lag), the oldest value first
+    rows: Array  # (breaks,) the first row after each break, from the first kept row
+    pasts: Array  # (breaks, largest lag) the values before each such row, the oldest first
 
     @classmethod
     def find(cls, lagged: dict[int, Array], y: Array) -> Self | None:
-        """The breaks in a training table, led by its first row. None if it has no others."""
+        """The breaks in a training table, with row 0 as the first. None if it has no others."""
         if 1 not in lagged:
             return None
         is_break = find_breaks(lagged | {0: y}, tolerance_for(y))
@@ -56,12 +56,12 @@ class Breaks:
         return int(self.pasts.shape[1])
 
     def positions(self, n: int) -> Array:
-        """Where each of the first n rows lies, once they are spread out."""
+        """The time step of each of the first n rows, once they have been moved apart."""
         n_breaks = np.searchsorted(self.rows, np.arange(n), side="right")
         return np.asarray(np.arange(n) + n_breaks * (self.depth + 1))
 
-    def spread(self, y: Array, regressors: Array) -> tuple[Array, Array]:
-        """The first rows spread out, with the past of each break filled in."""
+    def separated(self, y: Array, regressors: Array) -> tuple[Array, Array]:
+        """y and the regressors with room made at each break, and its past filled in."""
         if len(y) == 0:
             return y, regressors
         positions = self.positions(len(y))
@@ -130,32 +130,38 @@ class SpareRoom:
         return [buffer[: self.n_used] for buffer in self.buffers]
 
 
-# Of rows that are dropped, this many stay, to recognise the training data by.
+# When old rows are dropped, this many of the first stay, to recognise the training data by.
 OPENING_ROWS = 8
 
 
 @stored_as("known_rows")
 @dataclass(frozen=True)
 class KnownRows:
-    """The training rows and any later ones, less the ``n_dropped`` oldest. It owns its arrays."""
+    """The rows given to `fit` and `update`, less the oldest if ``max_history`` drops them.
 
-    y: Array  # 2-D where there are many series
-    regressors: Array
-    series_in_x: Array | None  # X's column of the series; `y` itself if they are the same
-    clock: Clock | None
-    library: str | None
-    n_fitted: int
-    n_dropped: int = 0
-    opening: tuple[Array | None, Array] | None = None  # the first `series_in_x` and `regressors`
-    breaks: Breaks | None = None
+    It owns its arrays.
+    """
+
+    y: Array  # (kept rows,), or (kept rows, series)
+    regressors: Array  # (kept rows, n_regressors)
+    # X's column of the series, in y's units; `y` itself if they are equal.
+    series_in_x: Array | None
+    clock: Clock | None  # None if the rows have no labels
+    library: str | None  # "pandas", "polars" or the like, if the data were a frame or a Series
+    n_fitted: int  # how many rows, from the very first, the estimates come from
+    n_dropped: int = 0  # how many of the first rows are no longer kept
+    # The first `OPENING_ROWS` of `series_in_x` and `regressors`, once rows have been dropped.
+    opening: tuple[Array | None, Array] | None = None
+    breaks: Breaks | None = None  # where a table of lags has lost rows
     label_shift: int = 0  # how many steps the labels of y lie after those of X
     is_dated_by_y: bool = False  # whether X came without the dates, as from a pipeline
-    name: str | None = None  # of the series, for plots
+    name: str | None = None  # the name of the series, for plots
+    # The buffers that the arrays lie in.
     room: SpareRoom | None = field(default=None, metadata=NOT_STORED)
 
     @property
     def n_rows(self) -> int:
-        """How many rows there have been."""
+        """How many rows there have been, the dropped ones included."""
         return self.n_dropped + len(self.y)
 
     @property
@@ -172,10 +178,10 @@ class KnownRows:
         regressors = self.regressors[:stop]
         if self.breaks is None:
             return y, regressors
-        return self.breaks.spread(y, regressors)
+        return self.breaks.separated(y, regressors)
 
     def at_rows(self, values: Array) -> Array:
-        """From a value for each step of `series`, one for each row."""
+        """Pick the known rows from ``values``, which has an entry for each step of `series`."""
         return values if self.breaks is None else values[self.breaks.positions(len(self.y))]
 
     def warn_of_lost_season(self, period: int) -> None:
@@ -189,7 +195,7 @@ class KnownRows:
             )
 
     def _keeps_season(self, breaks: Breaks, period: int) -> bool:
-        """Whether the labels show that spreading the rows out moves each by whole seasons."""
+        """Whether the labels show that making room moves each row by whole seasons."""
         if self.clock is None or self.clock.grid is None:
             return False
         labels = self.clock.labels_before(len(self.y))
@@ -202,7 +208,10 @@ class KnownRows:
         return bool(np.ptp(displacements % period) == 0)
 
     def appended(self, X: Predictors, y: Array, offsets: Array, labels: TimeIndex | None) -> Self:
-        """The known rows with more at ``offsets`` from their end. ``labels`` must fit the clock."""
+        """The known rows and new ones, which lie at ``offsets`` from their end.
+
+        ``labels`` are those of the new rows, and must fit the clock.
+        """
         clock = self.clock
         if clock is not None:
             clock = clock.extended(len(self.y), offsets, labels)
@@ -236,7 +245,7 @@ class KnownRows:
         )
 
     def last(self, n: int) -> Self:
-        """Only the last n rows."""
+        """The last n known rows. The others count as dropped."""
         start = len(self.y) - n
         if start <= 0:
             return self

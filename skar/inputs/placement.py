@@ -17,23 +17,28 @@ from skar.inputs.time.index import TimeIndex
 class Aligned(NamedTuple):
     """A series from the first new row to the last, and its past. NaN is an unknown value."""
 
-    past_y: Array
-    past_regressors: Array
-    y: Array
-    regressors: Array
-    rows: Array | slice  # which rows of `y` are the new ones
+    past_y: Array  # (past rows,) the series up to the first new row
+    past_regressors: Array  # (past rows, n_regressors)
+    y: Array  # (steps,) the series from the first new row to the last, with any gaps
+    regressors: Array  # (steps, n_regressors)
+    rows: Array | slice  # the position in `y` of each new row
 
 
 class Future(NamedTuple):
     """The rows that `forecast` is asked for."""
 
-    regressors: Array
-    offsets: Array  # from the end of the known rows
-    labels: TimeIndex | None = None  # their own, where they have some that the clock accepts
+    regressors: Array  # (steps, n_regressors)
+    offsets: Array  # (steps,) from the end of the known rows; 0 is the row right after them
+    # The rows' own labels, if they have some that the clock accepts.
+    labels: TimeIndex | None = None
 
 
 def place(known: KnownRows, X: Predictors) -> Located:
-    """By their labels; else at the start, if they begin with the training X; else right after."""
+    """Where the new rows X lie among the known ones.
+
+    Their labels decide. Without labels, rows that begin with the training X are the training rows,
+    and any others follow the known rows directly.
+    """
     located = locate(known, X)
     if located is None:
         rows = np.arange(len(X.regressors))
@@ -68,7 +73,7 @@ def _warn_of_lost_dates(known: KnownRows, X: Predictors) -> None:
 
 
 def warn_of_dropped_past(known: KnownRows, located: Located, n_past: int, n_needed: int) -> None:
-    """Warn if new rows get ``n_past`` earlier rows, and no more only because they were dropped."""
+    """Warn if new rows lack some of their past only because ``max_history`` dropped it."""
     if known.n_dropped and located.offsets[0] > -known.n_rows and n_past < n_needed:
         warn_of_input(
             "dropped",
@@ -79,7 +84,7 @@ def warn_of_dropped_past(known: KnownRows, located: Located, n_past: int, n_need
 
 
 def place_after(history: KnownRows, X: Predictors) -> Located:
-    """The same for rows with ``history=``, which they follow unless labels say otherwise."""
+    """Where the new rows X lie after ``history``: directly, unless labels say otherwise."""
     located = locate(history, X)
     following = Located(np.arange(len(X.regressors)))
     if located is None or history.clock is None or X.labels is None:
@@ -131,7 +136,10 @@ def place_update(known: KnownRows, X: Predictors) -> tuple[Array, TimeIndex | No
 
 
 def idle_regressors(roles: ColumnRoles, n: int) -> Array:
-    """Stand-ins for regressors without any effect. Those that can be filled in are left missing."""
+    """Zeros for n rows of regressors that have no effect.
+
+    The calendar and the static columns stay NaN, to be filled in later.
+    """
     regressors = full_nan(n, roles.n_regressors)
     if roles.regressors:
         regressors[:, np.isin(roles.sources, roles.varying)] = 0
@@ -139,11 +147,16 @@ def idle_regressors(roles: ColumnRoles, n: int) -> Array:
 
 
 def read_future(
-    roles: ColumnRoles, known: KnownRows, X: Any, steps: int, needs_regressors: bool, owner: str
+    roles: ColumnRoles,
+    known: KnownRows,
+    X: Any,
+    steps: int,
+    needs_regressors: bool,
+    estimator_name: str,
 ) -> Future:
     """The next ``steps`` rows, with the regressors in X."""
     if X is not None:
-        future = _given_future(roles, known, X, steps, owner)
+        future = _given_future(roles, known, X, steps, estimator_name)
     elif needs_regressors and roles.varying:
         raise ValueError(
             f"This model has the regressors {[roles.label(i) for i in roles.varying]}. Pass their "
@@ -157,7 +170,7 @@ def read_future(
 
 
 def check_next_dates(calendar: tuple[str, ...], clock: Clock | None) -> None:
-    """Say so if the clock cannot tell the dates that the calendar of a forecast is made from."""
+    """Raise or warn if the clock cannot tell the dates of a forecast with ``calendar=``."""
     require_dates(calendar, None if clock is None else clock.labels, "history")
     assert clock is not None
     remedy = "Pass the dates of the steps, as the index or a column of X."
@@ -173,7 +186,9 @@ def check_next_dates(calendar: tuple[str, ...], clock: Clock | None) -> None:
         )
 
 
-def _given_future(roles: ColumnRoles, known: KnownRows, X: Any, steps: int, owner: str) -> Future:
+def _given_future(
+    roles: ColumnRoles, known: KnownRows, X: Any, steps: int, estimator_name: str
+) -> Future:
     following = np.arange(steps)
     if not (roles.regressors or roles.calendar):
         raise ValueError(
@@ -183,7 +198,7 @@ def _given_future(roles: ColumnRoles, known: KnownRows, X: Any, steps: int, owne
     array = roles.read_columns(X)
     if len(array.values) != steps:
         raise ValueError(f"X must have a row per step, {steps}; it has {len(array.values)}.")
-    regressors = roles.future_regressors(array, owner)
+    regressors = roles.future_regressors(array, estimator_name)
     labels = array.labels
     located = locate(known, Predictors({}, regressors, labels), warn=False, allow_holidays=True)
     if located is None or labels is None or known.clock is None:
@@ -207,7 +222,7 @@ def _given_future(roles: ColumnRoles, known: KnownRows, X: Any, steps: int, owne
 
 
 def warn_of_missing_regressors(roles: ColumnRoles, regressors: Array, what: str) -> None:
-    """Warn that these rows of regressors have got NaN, if that is for a missing value."""
+    """Warn that rows got NaN for a missing regressor. ``what`` is "rows" or "steps"."""
     is_missing = np.isnan(regressors)
     columns = np.unique(roles.sources[is_missing.any(axis=0)])
     n_rows = is_missing.any(axis=1).sum()
@@ -216,21 +231,21 @@ def warn_of_missing_regressors(roles: ColumnRoles, regressors: Array, what: str)
             "regressors",
             f"X has missing values in {names}, which this model cannot take, so {n_rows} "
             f"of the {what} get NaN. Fill them in; a category can have a level such as 'unknown'. "
-            "Or use a LagRegressor whose regressor takes missing values.",
+            "Or use a LagRegressor whose estimator takes missing values.",
         )
 
 
 def warn_of_missing_levels(roles: ColumnRoles, regressors: Array) -> None:
-    """The same for predictions, and for categories alone.
+    """Warn that rows of `predict` got NaN for a missing category.
 
-    Missing numbers are usual there, as at the start of a shifted column.
+    Missing numbers get no warning there, as they are usual at the start of a shifted column.
     """
     is_category = np.isin(roles.sources, list(roles.categories))
     warn_of_missing_regressors(roles, np.where(is_category, regressors, 0), "rows")
 
 
 def time_step_of(known: KnownRows, offset: int) -> int:
-    """The step, counted from the first training row, at ``offset`` from the end of the rows."""
+    """The time step of the row at ``offset`` from the end of the known rows."""
     row = known.n_rows + offset
     if known.breaks is None:
         return row
@@ -239,7 +254,7 @@ def time_step_of(known: KnownRows, offset: int) -> int:
 
 
 def time_step_by_label(known: KnownRows, label: TimeIndex | None) -> int | None:
-    """The same for the row with this one label, if the known rows' clock can tell."""
+    """The time step of the row with this one label, or None if the clock cannot tell."""
     if known.clock is None or label is None:
         return None
     try:
@@ -349,6 +364,7 @@ def align(
 def _with_own_lags(
     aligned: Aligned, lagged: dict[int, Array], rows: Array, tolerance: float, trust_known: bool
 ) -> Aligned:
+    """Fill in the series and its past from the lag columns of the new rows."""
     depth = max(lagged)
     own = full_nan(depth + len(aligned.y))
     for lag, column in reversed(lagged.items()):
@@ -373,7 +389,7 @@ def _with_own_lags(
 
 
 def _take(values: Array, rows: Array) -> Array:
-    """Those rows of ``values``, with NaN for any that it does not have."""
+    """The given rows of ``values``, with NaN for any row that lies outside it."""
     result = full_nan(len(rows), *values.shape[1:])
     exists = (rows >= 0) & (rows < len(values))
     result[exists] = values[rows[exists]]

@@ -29,7 +29,7 @@ def warn_if_resampled(y: Array) -> None:
             "order",
             "The rows look shuffled and resampled, as by BaggingRegressor: many values occur "
             "twice, and neighbours have nothing in common. They are taken as consecutive time "
-            "steps all the same. Fit the rows in their order, or bag a regressor that follows "
+            "steps all the same. Fit the rows in their order, or bag an estimator that follows "
             "LagFeatures in a pipeline.",
         )
 

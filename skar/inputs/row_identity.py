@@ -22,7 +22,10 @@ _FEWEST_STEPS = 30
 
 
 def begins_with_training(known: KnownRows, X: Predictors) -> int:
-    """How many of the rows, from the first, are all the rows ever known or fitted; else 0."""
+    """How many of X's first rows repeat the known rows, or the fitted ones; else 0.
+
+    They count only if they repeat all of those rows.
+    """
     if known.series_in_x is None and X.regressors.shape[1] == 0:
         return 0
     for n in dict.fromkeys((known.n_rows, known.n_fitted)):
@@ -45,7 +48,10 @@ def begins_with_training(known: KnownRows, X: Predictors) -> int:
 def are_known_rows(
     known: KnownRows, X: Predictors, new_rows: Array, rows: Array, warn: bool
 ) -> bool:
-    """Whether ``new_rows`` of X are the kept ``rows``, whose numbers they bear as labels."""
+    """Whether the values show that ``new_rows`` of X are the known ``rows``.
+
+    The integer labels of X say that they are, but may be left over from another frame.
+    """
     assert X.labels is not None
     new = _as_columns(X.latest, X.regressors, new_rows)
     old = _as_columns(known.series_in_x, known.regressors, rows)
@@ -113,7 +119,7 @@ def sign_of_a_gap(known: KnownRows, X: Predictors) -> str | None:
 
 
 def _lie_among(values: Array, series: Array) -> bool:
-    """Whether a few values stand in a series that seldom repeats one."""
+    """Whether three consecutive values occur in a series that seldom repeats a value."""
     if len(values) < 3 or np.isnan(values).any() or len(np.unique(series)) < 0.9 * len(series):
         return False
     windows = np.lib.stride_tricks.sliding_window_view(series, len(values))
@@ -121,7 +127,10 @@ def _lie_among(values: Array, series: Array) -> bool:
 
 
 def _next_value(column: Array) -> float:
-    """That of a column that counts the rows or has gone round three times; else NaN."""
+    """The next value of a column that counts the rows or repeats a cycle; else NaN.
+
+    The cycle must have come at least three times.
+    """
     if not np.ptp(column) > 0:
         return np.nan
     for values, base in ((column, 0.0), (np.diff(column), column[-1])):
@@ -145,7 +154,10 @@ def _as_columns(series: Array | None, regressors: Array, rows: Array | slice) ->
 
 
 def _agrees(new: Array, old: Array, scale: Array) -> Array:
-    """Equal but for rounding, by which a transformer's `transform` and `fit_transform` differ."""
+    """Whether each value is equal up to rounding, relative to the range of ``scale``.
+
+    A transformer's `transform` and `fit_transform` may differ by that much.
+    """
     low = np.fmin.reduce(scale, axis=0)
     high = np.fmax.reduce(scale, axis=0)
     tolerance = 1e-6 * (high - low) + 1e-14 * np.abs(high)
@@ -188,7 +200,7 @@ def _is_whole_cycles(values: Array) -> bool:
 
 
 def _recurs(block: Array, stored: Array) -> bool:
-    """Whether the rows of ``block`` stand in more than one place in ``stored``."""
+    """Whether the rows of ``block`` occur at more than one place in ``stored``."""
     starts = np.arange(len(stored) - len(block) + 1)
     for t, row in enumerate(block[:200]):
         starts = starts[_agrees(stored[starts + t], row, stored).all(axis=1)]
@@ -212,7 +224,10 @@ def _is_permuted(new: Array, old: Array) -> bool:
 
 
 def _beats_chance(agrees: Array, old: Array, stored: Array) -> bool:
-    """Whether some first rows agree too well for chance, as where later values were changed."""
+    """Whether the first rows agree with the known ones too well for chance.
+
+    The later rows may differ, as where a user has changed them.
+    """
     agrees = agrees & ~np.isnan(old)
     if not agrees.any():
         return False

@@ -30,7 +30,7 @@ from skar.inputs.time.labels import PANEL_ADVICE
 def read_training(
     X: Any, y: Any, observed: Any, encoding: Encoding = DEFAULT_ENCODING
 ) -> tuple[ColumnRoles, KnownRows]:
-    """What the columns of X are, and the rows."""
+    """Read the X and y of `fit` into the role of each column, and the known rows."""
     if X is None:
         X = y
     array = read_array(X, categories=())
@@ -96,7 +96,7 @@ def _series_name(array: LabelledArray) -> str | None:
 
 
 def read_vector_training(X: Any, y: Any, observed: Any) -> tuple[VectorRoles, KnownRows]:
-    """The same for several series, which are the columns of y, or else of X."""
+    """Read the X and y of a VAR, whose series are the columns of y, or else of X."""
     if X is None:
         X = y
     array = read_array(X, categories=())
@@ -122,7 +122,7 @@ def read_vector_training(X: Any, y: Any, observed: Any) -> tuple[VectorRoles, Kn
 
 
 def _own_copy(column: Array | None, series: Array) -> Array | None:
-    """X's column of the series, to keep. It is ``series`` itself if the two are equal."""
+    """A copy of X's column of the series, or ``series`` itself if the two are equal."""
     if column is None:
         return None
     if np.array_equal(column, series, equal_nan=True):
@@ -155,7 +155,7 @@ def read_target(
 
 
 def as_rows(X: Any, y: Any) -> tuple[Any, Any]:
-    """A single observation as one row. Anything else stays as it is."""
+    """Turn a single observation into an X and a y of one row. Other input is unchanged."""
     if isinstance(y, Real):
         y = [y]
         X = as_one_row(X)
@@ -165,7 +165,7 @@ def as_rows(X: Any, y: Any) -> tuple[Any, Any]:
 
 
 def as_one_row(X: Any) -> Any:
-    """Several values side by side, such as a row of a frame. Anything else stays as it is."""
+    """Turn flat values, such as a row of a frame, into one row. Other input is unchanged."""
     if is_from(X, "pandas", "Series") and len(X) > 1:
         return X.to_frame().T.infer_objects()
     if X is not None and np.ndim(X) == 1 and len(X) > 1:
@@ -174,9 +174,9 @@ def as_one_row(X: Any) -> Any:
 
 
 def read_observations(
-    roles: ColumnRoles, X: Any, y: Any, owner: str, name: str = "X"
+    roles: ColumnRoles, X: Any, y: Any, estimator_name: str, name: str = "X"
 ) -> tuple[Predictors, Array]:
-    """New rows with the value of the series at each: from y, or else from X's own column."""
+    """Read new rows, and the series at each: from y, or else from X's own column."""
     if X is None:
         target = read_array(y, "y", date_format=roles.date_format)
         values = roles.values_of(target)
@@ -185,7 +185,7 @@ def read_observations(
         lagged = {0: values} if 0 in roles.lags.values() else {}
         regressors = calendar_values(roles.calendar, target.labels, len(values))
         return Predictors(lagged, regressors, target.labels, is_labelled_as_y=True), values
-    predictors = roles.read(X, owner, name)
+    predictors = roles.read(X, estimator_name, name)
     if y is None:
         if 0 not in predictors.lagged:
             raise ValueError(f"{name} does not hold the series itself, so y is needed too.")
@@ -199,9 +199,9 @@ def read_observations(
 
 
 def read_history(
-    roles: ColumnRoles, known: KnownRows, history: Any, needs_regressors: bool, owner: str
+    roles: ColumnRoles, known: KnownRows, history: Any, needs_regressors: bool, estimator_name: str
 ) -> KnownRows:
-    """``history`` is values of y; rows like those of X; or a pair (X, y)."""
+    """Read ``history``, which is values of y, rows like those of X, or a pair (X, y)."""
     if is_pair(history):
         X, y = history
     else:
@@ -221,7 +221,7 @@ def read_history(
             )
         X = history
         y = None
-    predictors, values = read_observations(roles, X, y, owner, name="history")
+    predictors, values = read_observations(roles, X, y, estimator_name, name="history")
     return history_rows(known, predictors, values)
 
 
@@ -231,7 +231,7 @@ def is_pair(history: Any) -> bool:
 
 
 def history_rows(known: KnownRows, X: Predictors, y: Array) -> KnownRows:
-    """Rows that stand in for the ``known`` ones, on the same grid where they fit it."""
+    """A history as rows that replace the ``known`` ones, on their grid if it fits that."""
     clock = Clock.of(X.labels) if known.clock is None else known.clock.regridded(X.labels)
     return KnownRows(
         y=y,
@@ -291,7 +291,7 @@ def _joint_labels(
 
 
 def _shift(of_x: Array, of_y: Array) -> int:
-    """k, if the labels of y are those of X from k rows later; else 0."""
+    """The k for which each label of y is the label of X k rows later; 0 if there is none."""
     for sign, earlier, later in ((1, of_x, of_y), (-1, of_y, of_x)):
         k = int(np.searchsorted(earlier, later[0]))
         if 0 < k < len(earlier) and np.array_equal(earlier[k:], later[:-k]):

@@ -1,4 +1,4 @@
-"""Any scikit-learn regressor, made autoregressive."""
+"""Any scikit-learn estimator, made autoregressive."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -39,14 +39,14 @@ class _Settings(NamedTuple):
 class LagRegressor(MetaEstimatorMixin, SeriesRegressor[FittedLags]):
     """A forecaster made of any scikit-learn regressor, with earlier values as its features.
 
-    X and y mean the same as in `ARRegressor`. Where a value is unknown, the model's own prediction
-    stands in for it, which is how it forecasts several steps. Rows that lack a lag are left out of
+    X and y mean the same as in `ARRegressor`. An unknown value is imputed by the model's own
+    prediction, which is how it forecasts several steps. Rows that lack a lag are left out of
     the fit, and so are those that lack a regressor, unless ``estimator`` takes missing values.
 
     Parameters
     ----------
     estimator : regressor, optional
-        The regressor to clone and fit. Its features are the lags, then the rolling means, then the
+        The estimator to clone and fit. Its features are the lags, then the rolling means, then the
         regressors and the calendar. If X is a frame, it gets one too. It gets a category as such if
         it can take one, and else as an indicator for each level but the first. The default is
         ``LinearRegression()``, which with regressors is the ARX model.
@@ -76,7 +76,7 @@ class LagRegressor(MetaEstimatorMixin, SeriesRegressor[FittedLags]):
         The fitted clone of ``estimator``.
     resid_ : ndarray of shape (n_rows,)
         The one-step error of each known row. It is NaN at holes, and for the first rows, which
-        lack their lags. A flexible regressor errs far less on these rows than on new ones.
+        lack their lags. A flexible estimator errs far less on these rows than on new ones.
     diff_ : int
         The number of differences that were taken.
     observed_ : dict
@@ -206,7 +206,7 @@ class LagRegressor(MetaEstimatorMixin, SeriesRegressor[FittedLags]):
         if isinstance(self.estimator, SeriesRegressor):
             raise TypeError(
                 f"{type(self.estimator).__name__} makes its own lags, so use it directly. "
-                "LagRegressor is for regressors that treat each row by itself."
+                "LagRegressor is for estimators that treat each row by itself."
             )
         return _Settings(
             estimator=LinearRegression() if self.estimator is None else self.estimator,

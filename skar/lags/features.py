@@ -1,6 +1,6 @@
-"""The features that the regressor of a `LagRegressor` gets, from a table of [terms, regressors].
+"""The features that the estimator of a `LagRegressor` gets, from a table of [terms, regressors].
 
-No tag says reliably what a regressor takes, least of all for a pipeline. So it is offered the forms
+No tag says reliably what an estimator takes, least of all a pipeline. So it is offered the forms
 from the richest to the plainest, and keeps the first that it can be fitted to: a frame with its
 categories, a frame with indicators in their place, and an array.
 """
@@ -30,14 +30,14 @@ _TRIAL_ROWS = 100
 @stored_as("term_units")
 @dataclass(frozen=True)
 class TermUnits:
-    """What takes each term from y's units to those in which X brought the series."""
+    """The map from y's units to the units in which X brought the series."""
 
-    scales: Array
-    shifts: Array
+    scales: Array  # (terms,) each term is multiplied by its scale
+    shifts: Array  # (terms,) and then its shift is added
 
     @classmethod
     def of(cls, terms: LagTerms, roles: ColumnRoles) -> Self | None:
-        """None if the two are the same."""
+        """The map for these terms, or None if X shows the series in y's own units."""
         if all(each.is_plain for each in roles.observed.values()):
             return None
         lags = [*terms.lags, *(terms.window_lag for _ in terms.windows)]
@@ -47,7 +47,7 @@ class TermUnits:
         return cls(scales, 0 * shifts if terms.diff else shifts)  # a shift cancels in a difference
 
     def apply(self, table: Array) -> Array:
-        """A table that begins with the terms, with those in X's units."""
+        """The table with its first columns, the terms, in X's units."""
         n_terms = len(self.scales)
         return np.hstack([table[:, :n_terms] * self.scales + self.shifts, table[:, n_terms:]])
 
@@ -55,16 +55,22 @@ class TermUnits:
 @stored_as("features")
 @dataclass(frozen=True)
 class Features:
-    """How each column of the table is handed over. The dicts go by those columns."""
+    """How the estimator gets each column of the table.
 
-    names: tuple[str, ...]
-    library: str | None = None  # of the frame, or None for an array
+    The keys of the dicts are positions in the table of [terms, regressors].
+    """
+
+    names: tuple[str, ...]  # of the table's columns
+    library: str | None = None  # the library of the frame to make, or None for an array
+    # The columns that hold the codes of a category.
     categories: dict[int, Category] = field(default_factory=dict)
     # The calendar features that are given as indicators, with a level for each value.
     calendar: dict[int, Category] = field(default_factory=dict)
+    # "int64" or "bool", for columns that are not floats.
     dtypes: dict[int, str] = field(default_factory=dict)
     units: TermUnits | None = None
-    # Indicators stand only for the levels in the table. These are their codes, by those of X.
+    # Indicators stand only for the levels that occur in the table. These arrays take a level's code
+    # in X to its code among those levels.
     recodings: dict[int, Array] = field(default_factory=dict)
 
     @classmethod
@@ -76,7 +82,7 @@ class Features:
         table: Array,
         units: TermUnits | None,
     ) -> Self:
-        """The richest form."""
+        """The richest form: a frame with its categories and dtypes, if X was a frame."""
         names = column_names(terms, roles, roles.labels_given(None))
         categories = {}
         dtypes = {}
@@ -98,7 +104,7 @@ class Features:
         return found
 
     def make(self, table: Array) -> Any:
-        """The regressor's X. A category that is handed over has no level for `UNSEEN`."""
+        """The X that the estimator gets. An `UNSEEN` level of a category becomes missing."""
         if self.units is not None:
             table = self.units.apply(table)
         if not (self.categories or self.calendar):
@@ -129,11 +135,11 @@ class Features:
 
     @property
     def handed_over(self) -> list[int]:
-        """The columns that the regressor gets as categories."""
+        """The columns that the estimator gets as categories."""
         return [j for j, each in self.categories.items() if each.coding == "codes"]
 
     def forms(self, estimator: Any, table: Array, target: Array, n_calendar: int) -> Iterator[Self]:
-        """The forms to offer, in order. A regressor must never take a level for a number."""
+        """The forms to offer, in order. The estimator must never take a level for a number."""
         calendar = {}
         if n_calendar and _is_linear(estimator):  # to which a slope on the hour is of no use
             for j in range(len(self.names) - n_calendar, len(self.names)):
@@ -171,7 +177,7 @@ class Features:
     def _takes_categories(
         self, estimator: Any, table: Array, target: Array, calendar: dict[int, Category]
     ) -> bool:
-        """Whether it can be fitted to a few rows whose levels cannot be taken for numbers."""
+        """Whether the estimator can be fitted to a few rows whose levels are made text."""
         rows = np.linspace(0, len(table) - 1, min(len(table), _TRIAL_ROWS)).astype(int)
         sample = table[rows]
         disguised = {}
@@ -183,42 +189,46 @@ class Features:
         try:
             with warnings.catch_warnings(action="ignore"):
                 clone(estimator).fit(replace(self, categories=disguised).make(sample), target[rows])
-        except Exception:  # of whatever kind the regressor raises
+        except Exception:  # of whatever kind the estimator raises
             return False
         return True
 
 
 def column_names(terms: LagTerms, roles: ColumnRoles, labels: Mapping[int, str]) -> list[str]:
-    """Those of the table, if the columns of X have these labels."""
+    """The names of the table's columns, if the columns of X have these labels."""
     return terms.names(roles.series_name(labels)) + roles.names_for(labels)
 
 
-def fit_regressor(
+def fit_estimator(
     estimator: Any, richest: Features, table: Array, target: Array, n_calendar: int
 ) -> tuple[Any, Features, Array | slice]:
-    """A fitted clone, the form that it took, and the rows. It may refuse missing regressors."""
+    """Fit a clone in the first form that it accepts.
+
+    It returns the clone, that form, and the rows that were used. Those are the complete rows alone
+    if the estimator refuses missing regressors.
+    """
     is_complete = np.asarray(~np.isnan(table).any(axis=1))
     row_sets: list[Array | slice] = [slice(None)]
     if not is_complete.all() and is_complete.sum() >= 2:
         row_sets.append(is_complete)
-    errors: list[Exception] = []
+    failures: list[Exception] = []
     for features in richest.forms(estimator, table, target, n_calendar):
         for rows in row_sets:
             try:
                 fitted = clone(estimator).fit(features.make(table[rows]), target[rows])
-            except Exception as error:  # of whatever kind the regressor raises
+            except Exception as error:  # of whatever kind the estimator raises
                 failure = error
             else:
-                if errors and features.handed_over:
+                if failures and features.handed_over:
                     _warn_of_numbers(features)
                 return fitted, features, rows
-        errors.append(failure)
+        failures.append(failure)
     if is_complete.sum() < 2:
         raise ValueError(
-            "Nearly every row lacks a regressor, and the regressor cannot be fitted to such rows. "
+            "Nearly every row lacks a regressor, and the estimator cannot be fitted to such rows. "
             "Drop the column that is mostly missing, or fill it in."
-        ) from errors[0]
-    raise errors[0]
+        ) from failures[0]
+    raise failures[0]
 
 
 def _warn_of_numbers(features: Features) -> None:
@@ -226,7 +236,7 @@ def _warn_of_numbers(features: Features) -> None:
     if names:
         warn_of_input(
             "levels",
-            f"The regressor cannot do with indicators in place of the categories {names}, nor with "
+            f"The estimator cannot do with indicators in place of the categories {names}, nor with "
             "other levels, so it may be taking their levels for numbers. Have it encode them, as "
             "with a OneHotEncoder(), or make them numbers in X.",
         )
@@ -244,7 +254,7 @@ def _fits_dtype(values: Array, dtype: str) -> bool:
 
 
 def _frame_library(roles: ColumnRoles, estimator: Any) -> str | None:
-    """The user's own library, or pandas where the regressor may not take that one's frame.
+    """The user's own library, or pandas where the estimator may not take its frames.
 
     Few take an Arrow table. Polars' categories are safe only with scikit-learn's own estimators:
     LightGBM 4.7 aborts the process on them.
@@ -264,7 +274,7 @@ def _is_all_scikit_learn(estimator: Any) -> bool:
 
 
 def _final_step(estimator: Any) -> Any:
-    """The regressor inside pipelines and transformed targets."""
+    """The estimator inside pipelines and transformed targets."""
     while True:
         if isinstance(estimator, Pipeline):
             estimator = estimator[-1]

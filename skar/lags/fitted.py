@@ -1,4 +1,4 @@
-"""Any scikit-learn regressor, fitted to the lags of a series."""
+"""Any scikit-learn estimator, fitted to the lags of a series."""
 
 import math
 import warnings
@@ -13,13 +13,13 @@ from numpy.lib.stride_tricks import sliding_window_view
 from sklearn.base import clone
 
 from skar.arrays import Array, full_nan, last_complete_window, run_lengths
-from skar.base.fitted import FittedRegressor
+from skar.base.fitted import FittedModel
 from skar.exceptions import warn
 from skar.filtering.distributions import PATH_NUMBERS, Distribution, Paths, SharedErrors
 from skar.filtering.origins import Origins
 from skar.inputs.roles.categories import UNSEEN
 from skar.inputs.roles.columns import ColumnRoles
-from skar.lags.features import Features, TermUnits, fit_regressor
+from skar.lags.features import Features, TermUnits, fit_estimator
 from skar.lags.recursion import LagRecursion, LagTerms, Noise
 from skar.storage.state import stored_as
 
@@ -37,19 +37,18 @@ _ROWS_AT_ONCE = 4096
 @stored_as("lag_estimates")
 @dataclass(frozen=True)
 class LagEstimates:
-    """A fitted regressor, and what stands in for values that no row shows."""
+    """A fitted estimator, and the values that are imputed where no row shows one."""
 
-    estimator: Any
+    estimator: Any  # the fitted clone
     terms: LagTerms
-    mean: float
-    regressor_means: Array  # or, for categories and whole numbers, a usual value
+    mean: float  # the mean of the series
+    regressor_means: Array  # (k,) or, for categories and whole numbers, a usual value
     notes: tuple[str, ...] = ()
-    # A pooled estimator was fitted to the series and the regressors divided by these.
-    scale: float = 1.0
-    regressor_scales: Array | None = None
+    scale: float = 1.0  # a pooled estimator was fitted to the series divided by this
+    regressor_scales: Array | None = None  # (k,) and the regressors by these
     # The least and the greatest target, and the lowest value of a path. Older models lack them.
     limits: tuple[float, float, float] = (-np.inf, np.inf, -np.inf)
-    # Older models lack this too. Their regressor gets the table as it is, and no missing value.
+    # Older models lack this too. Their estimator gets the table as it is, and no missing value.
     features: Features | None = None
 
     @classmethod
@@ -72,7 +71,7 @@ class LagEstimates:
                 "windows, or supply more data."
             )
         features = Features.of(estimator, terms, roles, table, units)
-        fitted, features, rows = fit_regressor(
+        fitted, features, rows = fit_estimator(
             estimator, features, table, target, len(roles.calendar)
         )
         target = target[rows]
@@ -99,20 +98,20 @@ class LagEstimates:
         return LagRecursion(self.terms, self._regress, self.mean)
 
     def inputs(self, table: Array) -> Any:
-        """What the regressor gets for rows of [terms, regressors]."""
+        """What the estimator gets for rows of [terms, regressors]."""
         if self.regressor_scales is not None:
             table = table / np.append(np.full(self.terms.width, self.scale), self.regressor_scales)
         return table if self.features is None else self.features.make(table)
 
     def usable(self, regressors: Array) -> Array:
-        """The regressors, with a usual value in place of each that the regressor cannot take."""
+        """The regressors, with a usual value in place of each that the estimator cannot take."""
         is_unknown = np.isnan(regressors)
         for j in self.features.handed_over if self.features else ():
             is_unknown[:, j - self.terms.width] |= regressors[:, j - self.terms.width] == UNSEEN
         if not is_unknown.any():
             return regressors
-        stand_ins = np.where(self.takes_missing, np.nan, self.regressor_means)
-        return np.where(is_unknown, stand_ins, regressors)
+        imputed = np.where(self.takes_missing, np.nan, self.regressor_means)
+        return np.where(is_unknown, imputed, regressors)
 
     @cached_property
     def takes_missing(self) -> Array:
@@ -128,7 +127,7 @@ class LagEstimates:
         return found
 
     def lacks(self, regressors: Array) -> Array:
-        """For each row along the last axis, whether the regressor cannot do without a value."""
+        """For each row along the last axis, whether it lacks a regressor that is required."""
         is_missing = np.isnan(regressors)
         if is_missing.any():
             is_missing &= ~self.takes_missing
@@ -179,7 +178,7 @@ def _usual_values(table: Array, n_terms: int, features: Features) -> Array:
 
 
 def _floor_of(y: Array) -> float:
-    """A series that has never been negative stays so, and one that has never been 0 stays above."""
+    """The lowest value of a path: a tenth of the least of y, or -inf if y has been negative."""
     lowest = float(np.nanmin(y))
     return lowest / 10 if lowest >= 0 else -np.inf
 
@@ -196,7 +195,7 @@ def held_out_errors(estimates: LagEstimates, table: Array, target: Array) -> Arr
     for n_blocks in _BLOCK_COUNTS:
         errors = full_nan(len(target))
         for block in np.array_split(np.arange(len(target)), min(n_blocks, len(target))):
-            # A part of the rows may be too few for the regressor, or may lack a rare category.
+            # A part of the rows may be too few for the estimator, or may lack a rare category.
             with suppress(Exception):
                 others = inputs(np.delete(table, block, 0))
                 model = clone(estimator).fit(others, np.delete(target, block))
@@ -206,7 +205,7 @@ def held_out_errors(estimates: LagEstimates, table: Array, target: Array) -> Arr
             break
     else:
         warn(
-            "The regressor cannot be fitted to fewer rows, so the intervals come from its errors "
+            "The estimator cannot be fitted to fewer rows, so the intervals come from its errors "
             "on the rows that it was fitted to, and may be too narrow. Supply more data.",
             UserWarning,
         )
@@ -234,16 +233,16 @@ def _predict_what_can_be(
 class _EndToEnd(NamedTuple):
     """Series one after another. Padding keeps the lags of each from the one before it."""
 
-    values: Array
-    regressors: Array
-    rows: Array  # of the origins
-    has_past: Array  # whether any value is known at each origin
+    values: Array  # (rows,)
+    regressors: Array  # (rows, k)
+    rows: Array  # (origins,) the row of `values` of each origin
+    has_past: Array  # (origins,) whether any value is known at each origin
 
 
 @stored_as("fitted_lags")
 @dataclass(frozen=True)
-class FittedLags(FittedRegressor):
-    """The state of a `LagRegressor`. Each step takes one call of its regressor for all origins."""
+class FittedLags(FittedModel):
+    """The state of a `LagRegressor`. Each step takes one call of its estimator for all origins."""
 
     estimates: LagEstimates
 
@@ -272,7 +271,7 @@ class FittedLags(FittedRegressor):
     def first_relevant_row(self, y: Array, regressors: Array) -> int:
         return last_complete_window(y, self.n_lags)
 
-    def rescaled(self, scale: float, regressor_scales: Array, spread: float) -> Self:
+    def rescaled(self, scale: float, regressor_scales: Array, error_factor: float) -> Self:
         lowest, highest, floor = self.estimates.limits
         estimates = replace(
             self.estimates,
@@ -282,18 +281,18 @@ class FittedLags(FittedRegressor):
             regressor_scales=regressor_scales,
             limits=(lowest * scale, highest * scale, floor * scale),
         )
-        statistics = {"errors": self.held_out_errors() * scale * spread}
+        statistics = {"errors": self.held_out_errors() * scale * error_factor}
         return replace(self, estimates=estimates, statistics=statistics, pooled_rows=None)
 
     def held_out_errors(self) -> Array:
-        """They take three more fits, so they are worked out on first use."""
+        """One-step errors on held-out rows. They take three more fits, on first use."""
         if "errors" not in self.statistics:
             self.statistics["errors"] = held_out_errors(self.estimates, *self.training_rows())
         found: Array = self.statistics["errors"]
         return found
 
     def training_rows(self) -> tuple[Array, Array]:
-        """The table and the target that the regressor was fitted to."""
+        """The table and the target that the estimator was fitted to."""
         if self.pooled_rows is None:
             y, regressors = self.known.series(self.known.n_fitted)
         else:
@@ -333,7 +332,7 @@ class FittedLags(FittedRegressor):
         )
 
     def _variance(self, joined: _EndToEnd, origins: Origins) -> Array:
-        """That of the next error, plus that of the prediction where its lags are not all known."""
+        """The variance of the next error, plus that of a prediction from imputed lags."""
         errors = self.held_out_errors()
         variance = np.full((len(origins.leads), len(joined.rows)), errors.var())
         has_all_lags = run_lengths(~np.isnan(joined.values))[joined.rows - 1] >= self.n_lags
@@ -351,7 +350,10 @@ class FittedLags(FittedRegressor):
         return variance
 
     def _own_paths(self, origins: Origins) -> Iterator[Array]:
-        """Every origin gets the same draws, so its paths do not depend on the other origins."""
+        """The (leads, origins, paths) futures, for some origins at a time.
+
+        Every origin gets the same draws, so its paths do not depend on the other origins.
+        """
         n_origins = len(origins.rows)
         size = max(PATH_NUMBERS // (_N_SIMULATED * (self.n_lags + origins.n_steps)), 1)
         for first in range(0, n_origins, size):
@@ -390,6 +392,6 @@ class FittedLags(FittedRegressor):
             paths = self.estimates.recursion.fill(
                 joined.values, joined.regressors, 1 + n_paths, noise
             )
-        except Exception as error:  # of whatever kind the regressor raises
-            raise ValueError(f"The regressor failed on the simulated paths: {error}") from error
+        except Exception as error:  # of whatever kind the estimator raises
+            raise ValueError(f"The estimator failed on the simulated paths: {error}") from error
         return np.asarray(paths.T[origins.leads[:, None] + joined.rows])

@@ -1,6 +1,6 @@
-"""Run any regression on lags over a series. Where a value is unknown, its prediction stands in.
+"""Run any regression on lags over a series. An unknown value is imputed by its prediction.
 
-A call of the regressor is costly and a row is cheap, so every step that can be taken at the same
+A call of the estimator is costly and a row is cheap, so every step that can be taken at the same
 time goes into one call: those of all holes, all origins and all simulated paths.
 """
 
@@ -23,11 +23,11 @@ _RUNAWAY_SIGMAS = 5
 @stored_as("lag_terms")
 @dataclass(frozen=True)
 class LagTerms:
-    """Values at the ``lags``, then means over the ``windows``, of the series after ``diff``."""
+    """The features that are made from the series: lagged values, and then rolling means."""
 
-    lags: tuple[int, ...]
-    windows: tuple[int, ...] = ()
-    diff: int = 0
+    lags: tuple[int, ...]  # rising; lag 1 is the row before
+    windows: tuple[int, ...] = ()  # the number of values in each rolling mean
+    diff: int = 0  # how many times the series is differenced first
     window_lag: int = 1  # the lag of each window's latest value
 
     @property
@@ -49,7 +49,7 @@ class LagTerms:
         return features
 
     def _of_levels(self, pasts: Array) -> Array:
-        """The terms of the series itself. Those of its differences are sums of these."""
+        """The terms of the undifferenced series. The terms of a difference are sums of these."""
         depth = pasts.shape[-1]
         lagged = pasts[..., depth - np.array(self.lags, dtype=int)]
         stop = depth - self.window_lag + 1
@@ -57,33 +57,33 @@ class LagTerms:
         return np.concatenate([lagged, *means], axis=-1) if means else lagged
 
     def baseline(self, pasts: Array) -> Array:
-        """What the next value is if its difference is zero."""
+        """The next value after each past, if its difference is zero."""
         weights = -ar_polynomial(np.empty(0), self.diff)[:0:-1]
         return np.asarray(pasts[..., self.depth - self.diff :] @ weights)
 
     def names(self, series: str) -> list[str]:
-        """Such as "sales_lag1" and "sales_mean7"."""
+        """The name of each term, such as "sales_lag1" and "sales_mean7"."""
         lags = [f"{series}_lag{lag}" for lag in self.lags]
         return lags + [f"{series}_mean{size}" for size in self.windows]
 
 
 @dataclass(frozen=True)
 class Noise:
-    """What turns predictions into simulated values. The first path gets no error.
+    """The random errors that turn predictions into simulated values. The first path gets none.
 
-    A regressor knows nothing of what lies beyond its training targets, and one with a logarithmic
+    An estimator knows nothing of what lies beyond its training targets, and one with a logarithmic
     link may run away there. So once a path has left their range, and the first path, by more than a
     random walk of the errors could, all predictions of that step are kept within the range.
     """
 
     draw: Callable[[tuple[int, ...]], Array]  # errors for an array of this shape
-    sigma: float
-    lowest_target: float
-    highest_target: float
-    floor: float  # of the series itself
+    sigma: float  # the standard deviation of the errors
+    lowest_target: float  # the least value of the differenced series in training
+    highest_target: float  # the greatest
+    floor: float  # the lowest value that the undifferenced series may take
 
     def apply(self, target: Array, baseline: Array, n_steps: int) -> Array:
-        """The (paths, rows) values, from the regressor's predictions ``n_steps`` into the paths."""
+        """The (paths, rows) values, from the estimator's predictions ``n_steps`` into the paths."""
         low = np.minimum(target[0], self.lowest_target)
         high = np.maximum(target[0], self.highest_target)
         margin = _RUNAWAY_SIGMAS * self.sigma * np.sqrt(n_steps)
@@ -96,16 +96,17 @@ class Noise:
 
 @dataclass(frozen=True)
 class LagRecursion:
-    """``regress`` takes rows of [terms, regressors] and predicts the differenced series."""
+    """A rule that gives the next value from the last ones."""
 
     terms: LagTerms
+    # Predicts the differenced series from rows of [terms, regressors].
     regress: Callable[[Array], Array]
-    mean: float  # what stands in for the past of a row that has none
+    mean: float  # the imputed past of a row that has no observation before it
 
     def predict(self, pasts: Array, regressors: Array) -> tuple[Array, Array]:
         """The next value after each of the (paths, rows, depth) ``pasts``, as two parts to add.
 
-        They are the regressor's prediction, and what undoing the differences adds to it.
+        They are the estimator's prediction, and what undoing the differences adds to it.
         """
         features = self.terms.features(pasts)
         regressors = np.broadcast_to(regressors, (*features.shape[:-1], regressors.shape[-1]))
@@ -114,7 +115,10 @@ class LagRecursion:
         return target, self.terms.baseline(pasts)
 
     def padded(self, values: Array) -> tuple[Array, int]:
-        """``values`` after copies of their first observation, and the row of that observation."""
+        """Put ``depth`` copies of the first observation before ``values``.
+
+        It also returns the row of ``values`` that holds that observation.
+        """
         is_known = ~np.isnan(values)
         first = int(is_known.argmax()) if is_known.any() else len(values)
         start = values[first] if first < len(values) else self.mean

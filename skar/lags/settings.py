@@ -10,7 +10,7 @@ from skar.lags.recursion import LagTerms
 
 
 def lag_terms(order: Any, lags: Any, windows: Any) -> LagTerms:
-    """The lags and the windows of `LagFeatures` or `LagRegressor`."""
+    """Check ``order``, ``lags`` and ``windows``, and return the terms that they ask for."""
     sizes = () if windows is None else distinct_counts("windows", windows, "sizes, such as [7, 28]")
     if lags is None:
         lags = range(1, whole_number("order", order, low=0 if sizes else 1, high=MAX_ORDER) + 1)
@@ -23,7 +23,7 @@ def lag_terms(order: Any, lags: Any, windows: Any) -> LagTerms:
 
 
 def checked_calendar(value: Any) -> tuple[str, ...]:
-    """The names of calendar features, each once."""
+    """Check that ``calendar`` lists known features, each once."""
     if value is None:
         return ()
     if isinstance(value, str) or not isinstance(value, Iterable):

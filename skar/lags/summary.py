@@ -12,7 +12,7 @@ from skar.lags.fitted import FittedLags
 
 
 def summarise_lags(fitted: FittedLags, names: list[str]) -> Summary:
-    """The summary of a fitted model, whose regressor has features of these names."""
+    """The summary of a fitted model, whose estimator has features of these names."""
     estimates = fitted.estimates
     title = f"{type(estimates.estimator).__name__} on {len(names)} features"
     if estimates.terms.diff:
@@ -25,7 +25,7 @@ def summarise_lags(fitted: FittedLags, names: list[str]) -> Summary:
             form = "as a category"
             if category.coding != "codes":
                 form = f"as indicators, whose effects count from {category.levels[0]!r}"
-            notes.append(f"The regressor gets {estimates.features.names[j]!r} {form}.")
+            notes.append(f"The estimator gets {estimates.features.names[j]!r} {form}.")
     with suppress(ValueError):  # the residuals may be too few, or constant
         lags = max(10, len(estimates.terms.lags) + 5)
         test = ljung_box(residuals, lags, n_params=len(estimates.terms.lags))
@@ -35,39 +35,39 @@ def summarise_lags(fitted: FittedLags, names: list[str]) -> Summary:
 
 def _feature_rows(fitted: FittedLags, names: list[str]) -> tuple[tuple[Row, ...], str]:
     """A row for each feature, and what its estimate is."""
-    regressor = fitted.estimates.estimator
-    coef = np.ravel(getattr(regressor, "coef_", ()))
-    importances = np.ravel(getattr(regressor, "feature_importances_", ()))
+    estimator = fitted.estimates.estimator
+    coef = np.ravel(getattr(estimator, "coef_", ()))
+    importances = np.ravel(getattr(estimator, "feature_importances_", ()))
     se = full_nan(len(names) + 1)
     if len(coef) == len(names):
         names = [*names, "intercept"]
-        values = np.append(coef, getattr(regressor, "intercept_", 0))
-        meaning = "The estimates are the regressor's coefficients."
+        values = np.append(coef, getattr(estimator, "intercept_", 0))
+        meaning = "The estimates are the estimator's coefficients."
         if fitted.estimates.regressor_scales is not None:
             meaning += " They are those of the pool, whose series are scaled."
-        elif type(regressor) is LinearRegression and not regressor.positive:
-            se = _least_squares_errors(fitted)
+        elif type(estimator) is LinearRegression and not estimator.positive:
+            se = _least_squares_se(fitted)
     elif len(importances) == len(names):
         values = importances / max(importances.sum(), 1e-300)
-        meaning = "The estimates are each feature's share of the regressor's feature_importances_."
+        meaning = "The estimates are each feature's share of the estimator's feature_importances_."
     else:
         values = full_nan(len(names))
         meaning = (
-            "The regressor has no coefficients or importances to show for its features. "
+            "The estimator has no coefficients or importances to show for its features. "
             "scikit-learn's permutation_importance measures what each column of X adds."
         )
     return tuple(map(summary_row, names, values, se)), meaning
 
 
-def _least_squares_errors(fitted: FittedLags) -> Array:
+def _least_squares_se(fitted: FittedLags) -> Array:
     """The standard errors of the coefficients and the intercept; NaN if they are collinear."""
-    regressor = fitted.estimates.estimator
+    estimator = fitted.estimates.estimator
     table, target = fitted.training_rows()
     inputs = fitted.estimates.inputs(table)
-    residuals = target - regressor.predict(inputs)
+    residuals = target - estimator.predict(inputs)
     design = np.asarray(inputs, np.float64)
     se = full_nan(design.shape[1] + 1)
-    if regressor.fit_intercept:
+    if estimator.fit_intercept:
         design = np.column_stack([design, np.ones(len(design))])
     n, k = design.shape
     lengths = np.maximum(np.linalg.norm(design, axis=0), 1e-300)

@@ -1,4 +1,4 @@
-"""Lags of the series as columns, for any other regressor."""
+"""Lags of the series as columns, for any other estimator."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -187,7 +187,7 @@ class LagFeatures(TransformerMixin, StoredEstimator):
                 "forecast",
                 f"The last {n_future} rows have no value of the series, which asks for a forecast. "
                 "LagFeatures cannot make one, so their lags are left as NaN. To forecast with any "
-                "regressor, use LagRegressor(regressor, order).",
+                "estimator, use LagRegressor(estimator, order).",
             )
         return self._features(predictors, place(self._known, predictors))
 
@@ -244,6 +244,7 @@ class LagFeatures(TransformerMixin, StoredEstimator):
         return self._in_own_units(np.hstack([features, X.regressors]))
 
     def _in_own_units(self, table: Array) -> Array:
+        """The table with its lags in the units in which X brings the series."""
         return table if self._units is None else self._units.apply(table)
 
     def _lag_terms(self) -> LagTerms:
@@ -271,5 +272,5 @@ class LagFeatures(TransformerMixin, StoredEstimator):
 
 
 def _from_lag(terms: LagTerms, first: int) -> LagTerms:
-    """The same terms, counted from the latest value that X shows. Later ones lie in later rows."""
+    """The terms moved back to start at lag ``first``, the latest value that X shows."""
     return replace(terms, lags=tuple(lag + first - 1 for lag in terms.lags), window_lag=first)

@@ -21,7 +21,7 @@ def backtest(estimator: Any, X: Any, y: Any = None, *, cv: Any = 5, horizon: int
     Parameters
     ----------
     estimator : regressor
-        Any regressor or pipeline, which is cloned for each fold. With a `PanelRegressor`, ``cv``
+        Any estimator or pipeline, which is cloned for each fold. With a `PanelRegressor`, ``cv``
         splits the distinct times of the long frame.
     X : array-like of shape (n,) or (n, n_features)
         The series, or a table that holds it, as the estimator's own ``fit`` takes it.

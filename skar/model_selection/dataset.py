@@ -13,7 +13,7 @@ from sklearn.base import clone
 
 from skar.arrays import Array, has_nan
 from skar.base.estimator import SeriesRegressor, lag_orders
-from skar.base.fitted import FittedRegressor, Operation, RowPredictions
+from skar.base.fitted import FittedModel, Operation, RowPredictions
 from skar.base.subclasses import PREDICTING, ThroughPredict, overrides
 from skar.estimation.working_series import WorkingSeries
 from skar.exceptions import collected_warnings
@@ -86,7 +86,7 @@ class FoldData(ABC):
 
 @dataclass(frozen=True)
 class FoldArrays(FoldData):
-    """A fold as one of skar's own regressors gets it, after any earlier steps."""
+    """A fold as one of skar's own estimators gets it, after any earlier steps."""
 
     roles: ColumnRoles
     known: KnownRows  # the training rows
@@ -99,8 +99,8 @@ class FoldArrays(FoldData):
         last = last_step(estimator)
         return self.model(last._fit_rows(last._settings(), self.roles, self.known))
 
-    def model(self, fitted: FittedRegressor) -> FoldModel:
-        """The same for a model that has been fitted already."""
+    def model(self, fitted: FittedModel) -> FoldModel:
+        """The fold's model, from one that has been fitted already."""
         series, test = self._series
         return FoldModel(
             forecast=fitted.forecast,
@@ -119,7 +119,7 @@ class FoldArrays(FoldData):
         breaks = Breaks.find(self.X.lagged, y)
         if breaks is not None:
             test = breaks.positions(len(y))[test]
-            y, regressors = breaks.spread(y, regressors)
+            y, regressors = breaks.separated(y, regressors)
         if not self.roles.observed:  # X does not show the test values, so `predict` cannot see them
             y = y.copy()
             y[test] = np.nan
@@ -160,7 +160,7 @@ class _FoldFrames(FoldData):
         n_training = int(fold.train[-1]) + 1 - fold.start if fold.is_range else 0
 
         def forecast(origins: Origins) -> Distribution:
-            follows = 0 < n_training <= origins.rows[0] + origins.series.starts[0]
+            follows = 0 < n_training <= origins.rows[0] + origins.series.first_steps[0]
             rows = np.arange(n_training if follows else 0, len(y))
             shown = take_rows(X, rows)
             through = ThroughPredict(last, shown, own.roles.lags, 0 * rows, rows, follows)
@@ -181,16 +181,16 @@ class Dataset:
     """The data, as the estimator will get them and as plain arrays."""
 
     X: Any
-    y: Any  # None where X is the series, for one of skar's own regressors
+    y: Any  # None where X is the series, for one of skar's own estimators
     values: Array
-    # These are known beforehand only for one of skar's own regressors.
+    # These are known beforehand only for one of skar's own estimators.
     roles: ColumnRoles | None = None
     predictors: Predictors | None = None
     clock: Clock | None = None
 
     @classmethod
     def read(cls, estimator: Any, X: Any, y: Any) -> Self:
-        """Where there is no y, X is the series and serves as both."""
+        """Read X and y for ``estimator``. Without y, X is the series and serves as both."""
         if X is None:
             X = y
             y = None
@@ -218,7 +218,7 @@ class Dataset:
             values = series
         elif len(X) != len(values):
             raise ValueError(f"X has {len(X)} rows and y has {len(values)}. They must be as many.")
-        # A search over one of skar's own regressors takes a series as it is.
+        # A search over one of skar's own estimators takes a series as it is.
         if not isinstance(getattr(estimator, "estimator", None), SeriesRegressor):
             X = as_columns(X)
         return cls(X, y if target.date_column is None else values, values)
@@ -229,7 +229,7 @@ class Dataset:
 
     @cached_property
     def labels(self) -> TimeIndex:
-        """Those of all the rows."""
+        """The labels of all the rows."""
         return labels_of(self.X, self.y)
 
     def later_rows(self, fold: Fold) -> Array:
@@ -326,7 +326,7 @@ class Dataset:
         return replace(clock, labels=labels[:1]) if labels else clock
 
     def fit_folds(self, estimator: Any, folds: list[Fold]) -> Iterator[FoldModel]:
-        """The model of each fold. skar's own regressors fit many folds in one batch."""
+        """The model of each fold. skar's own estimators fit many folds in one batch."""
         for start in range(0, len(folds), _FOLDS_AT_ONCE):
             batch = [self.fold_data(estimator, each) for each in folds[start:][:_FOLDS_AT_ONCE]]
             arrays = [each for each in batch if isinstance(each, FoldArrays)]
@@ -408,7 +408,7 @@ def labels_of(X: Any, y: Any) -> TimeIndex:
 
 
 def effective_horizons(estimator: Any, horizons: Sequence[int]) -> list[int]:
-    """None is shorter than the latest lag of the series that X is said to show."""
+    """The horizons, raised to the smallest lag at which X is said to show the series."""
     steps = [*earlier_steps(estimator), final_estimator(estimator)]
     stated = [getattr(step, "observed", None) for step in steps]
     lags = [min(each.values()) for each in stated if isinstance(each, Mapping) and each]

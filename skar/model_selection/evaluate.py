@@ -52,8 +52,8 @@ def evaluate(
     Parameters
     ----------
     estimator : estimator, or a dict of them by name
-        Any of skar's regressors or a `PanelRegressor`, or a pipeline or a search around one. Any
-        other regressor is fed its own predictions, and has no intervals.
+        Any of skar's estimators or a `PanelRegressor`, or a pipeline or a search around one. Any
+        other estimator is fed its own predictions, and has no intervals.
     X : array-like of shape (n,) or (n, n_features)
         The series, a table that holds it, or a long frame, as the estimator's own ``fit`` takes it.
         Regressors are taken as known in advance.
@@ -139,7 +139,7 @@ def _by_name(estimator: Any) -> dict[Any, Any]:
     is_estimator = [hasattr(each, "fit") and not isinstance(each, type) for each in models.values()]
     if not models or not all(is_estimator):
         raise TypeError(
-            "estimator must be a regressor such as ARRegressor(), or a dict of them by name; got "
+            "estimator must be a model such as ARRegressor(), or a dict of them by name; got "
             f"{estimator!r:.200}. The arguments are evaluate(estimator, X, y, steps=...)."
         )
     if len({isinstance(final_estimator(each), PanelRegressor) for each in models.values()}) > 1:

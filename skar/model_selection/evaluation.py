@@ -34,14 +34,14 @@ class FoldForecasts(NamedTuple):
     """What one model forecast in one fold."""
 
     blocks: list[Block]
-    times: TimeIndex
-    time_shifts: Array  # the label of row t of series i is times[t + time_shifts[i]]
-    ids: list[Any] | None
-    regressor_names: tuple[str, ...]
+    times: TimeIndex  # the labels that the forecasts refer to
+    time_shifts: Array  # (series,) the label of row t of series i is times[t + time_shifts[i]]
+    ids: list[Any] | None  # the id of each series; None if there is only one
+    regressor_names: tuple[str, ...]  # those that were taken as known in advance
 
     def labels(self, block: Block, steps: Array | int) -> Array:
-        """The values of the times so many steps after each origin, whose own is step 0."""
-        positions = block.rows + self.time_shifts[block.owners] + steps - 1
+        """The time so many ``steps`` after each origin. Step 0 is the last known row."""
+        positions = block.rows + self.time_shifts[block.series_indices] + steps - 1
         return np.asarray(self.times.values.take(positions, mode="clip"))
 
 
@@ -170,13 +170,13 @@ class Evaluation(Stored):
             The object that holds the figure and the plotted numbers.
         """
         n_origins = whole_number("n_origins", n_origins, low=1)
-        number = 0
+        series_index = 0
         if series is not None:
             if series not in self._ids:
                 raise ValueError(f"series must be one of the ids, {self._ids[:5]}; got {series!r}.")
-            number = self._ids.index(series)
+            series_index = self._ids.index(series)
         drawn = {
-            name: self._last_forecasts(folds, number, n_origins)
+            name: self._last_forecasts(folds, series_index, n_origins)
             for name, folds in self._folds.items()
         }
         first = next(iter(drawn.values()))
@@ -188,7 +188,7 @@ class Evaluation(Stored):
         if len(drawn) == 1 and not np.isnan(first["lower"]).all():
             interval = (first["lower"].reshape(times.shape), first["upper"].reshape(times.shape))
         actual = first["y"].reshape(times.shape)
-        name = self._ids[number] if self._has_many_series else None
+        name = self._ids[series_index] if self._has_many_series else None
         return BacktestDisplay(times, actual, means, interval=interval, name=name).plot(ax)
 
     def __repr__(self) -> str:
@@ -229,10 +229,10 @@ class Evaluation(Stored):
         each = (fold.ids or [0] for folds in self._folds.values() for fold in reversed(folds))
         return list(dict.fromkeys(chain.from_iterable(each)))
 
-    def _series_numbers(self, fold: FoldForecasts, block: Block) -> Array:
+    def _series_indices(self, fold: FoldForecasts, block: Block) -> Array:
         """The position in `_ids` of each origin's series."""
-        number_of = {key: i for i, key in enumerate(self._ids)}
-        return np.array([number_of[key] for key in fold.ids or [0]])[block.owners]
+        index_of = {key: i for i, key in enumerate(self._ids)}
+        return np.array([index_of[key] for key in fold.ids or [0]])[block.series_indices]
 
     def _grouped(self, folds: list[FoldForecasts], by: str | None) -> tuple[Array, Array]:
         """The keys of the groups, and the sums and counts of the losses in each."""
@@ -242,7 +242,7 @@ class Evaluation(Stored):
         if by == "origin":
             keys = [fold.labels(block, 0) for fold, block in _blocks(folds)]
         else:
-            keys = [self._series_numbers(fold, block) for fold, block in _blocks(folds)]
+            keys = [self._series_indices(fold, block) for fold, block in _blocks(folds)]
         distinct, groups = np.unique(np.concatenate(keys), return_inverse=True)
         by_origin = np.concatenate([block.by_origin for _, block in _blocks(folds)], axis=-1)
         sums = np.zeros((len(distinct), *by_origin.shape[:-1]))
@@ -256,7 +256,7 @@ class Evaluation(Stored):
         steps = np.arange(1, self.steps + 1)[:, None]
         lower, upper = (np.nan, np.nan) if block.bounds is None else block.bounds
         columns = {
-            "series": self._series_numbers(fold, block),
+            "series": self._series_indices(fold, block),
             "origin": fold.labels(block, 0),
             "step": steps,
             "time": fold.labels(block, steps),
@@ -270,18 +270,20 @@ class Evaluation(Stored):
             name: np.broadcast_to(each, block.y.shape).T[is_kept] for name, each in columns.items()
         }
 
-    def _last_forecasts(self, folds: list[FoldForecasts], number: int, n: int) -> dict[str, Array]:
+    def _last_forecasts(
+        self, folds: list[FoldForecasts], series_index: int, n: int
+    ) -> dict[str, Array]:
         """The rows of up to n last forecasts of one series, which do not overlap."""
         chosen: list[dict[str, Array]] = []
         for fold, block in reversed(list(_blocks(folds))):
-            for i in np.flatnonzero(self._series_numbers(fold, block) == number)[::-1]:
+            for i in np.flatnonzero(self._series_indices(fold, block) == series_index)[::-1]:
                 one = block.take([i])
                 if len(chosen) < n and (
                     not chosen or fold.labels(one, self.steps) <= chosen[-1]["origin"][0]
                 ):
                     chosen.append(self._rows_of(fold, one, keeps_all=True))
         if not chosen:
-            raise ValueError(f"Series {self._ids[number]!r} has no forecasts. Name another.")
+            raise ValueError(f"Series {self._ids[series_index]!r} has no forecasts. Name another.")
         return {name: np.concatenate([each[name] for each in chosen[::-1]]) for name in chosen[0]}
 
     def _model_column(self, counts: list[int]) -> Array:
@@ -298,12 +300,12 @@ class Evaluation(Stored):
             return self._layout.time_column(times.with_values(distinct), positions)
         return replace(times.with_values(values), library=self._library or "pandas").native()
 
-    def _id_columns(self, numbers: Array) -> dict[Any, Any]:
+    def _id_columns(self, indices: Array) -> dict[Any, Any]:
         if not self._has_many_series:
             return {}
         if self._layout is None:
-            return {"series": self._labels_column(self._ids)[numbers]}
-        columns = self._layout.id_columns(self._ids, numbers)
+            return {"series": self._labels_column(self._ids)[indices]}
+        columns = self._layout.id_columns(self._ids, indices)
         # An id column that is named like one of the result's own gets a trailing underscore.
         return {free_name(name, _OWN_COLUMNS): each for name, each in columns.items()}
 

@@ -79,15 +79,15 @@ def forecast_scorer(
 class ForecastScorer:
     """The scorer that `forecast_scorer` makes."""
 
-    metric: Any
+    metric: Any  # one of `LOSSES`, or a function of (y_true, y_pred)
     steps: int
     stride: int
     level: float
-    probabilities: tuple[float, ...]
+    probabilities: tuple[float, ...]  # the quantiles of the pinball loss
 
     @property
     def name(self) -> str:
-        """That of the metric."""
+        """The name of the metric."""
         return (
             self.metric
             if isinstance(self.metric, str)
@@ -103,8 +103,8 @@ class ForecastScorer:
         needs_quantiles = self.metric in NEED_QUANTILES
         if needs_quantiles and not held_out.has_quantiles:
             raise ValueError(
-                f"{self.metric} needs intervals, which only skar's own regressors have. Put the "
-                "regressor inside a LagRegressor."
+                f"{self.metric} needs intervals, which only skar's own estimators have. Put the "
+                "estimator inside a LagRegressor."
             )
         blocks = list(
             forecast_blocks(

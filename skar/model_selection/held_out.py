@@ -57,11 +57,13 @@ class HeldOutRows(NamedTuple):
 
     forecast: Operation
     series: Series
-    # The next have a value for each series. The first two are rows, which it need not have.
+    # (series,) the row of `series.y` at which each series' test period begins. It lies outside the
+    # series' own rows if the series begins later.
     first_tests: Array
-    last_tests: Array
-    stops: Array  # the row after its last
-    naive_errors: Callable[[], Array]  # their mean size and mean square in training, as two rows
+    last_tests: Array  # (series,) likewise, the row at which that period ends
+    stops: Array  # (series,) the row after each series' last
+    # Gives the (2, series) mean absolute and mean squared errors of the naive forecast in training.
+    naive_errors: Callable[[], Array]
     # The label of row t of series i is times[t + time_shifts[i]].
     times: Callable[[], tuple[TimeIndex, Array]]
     ids: list[Any] | None = None
@@ -70,39 +72,38 @@ class HeldOutRows(NamedTuple):
     warn_of_horizon: Callable[[int], None] = lambda steps: None
 
     def origins(self, steps: int, stride: int) -> Origins:
-        """Just before the first test row, and every ``stride`` rows while all steps are tested."""
+        """The origins at the first test row and every ``stride`` rows, while all steps fit."""
         n_rows = self.last_tests + 1 - self.first_tests
         if n_rows.max() < steps:
             raise too_few_test_rows_error(int(n_rows.max()), steps)
         counts = np.maximum((n_rows - steps) // stride + 1, 0)
         rows = np.repeat(self.first_tests, counts) + stride * ranges(0 * counts, counts)
         # A series of a panel may begin, or end, among the test rows.
-        begins, stops = np.repeat([self.series.begins, self.stops], counts, axis=1)
-        rows = rows[(rows > begins) & (rows < stops)]
+        first_rows, stops = np.repeat([self.series.first_rows, self.stops], counts, axis=1)
+        rows = rows[(rows > first_rows) & (rows < stops)]
         if len(rows) == 0:
             raise ValueError("No series has rows both before and after an origin. Use other folds.")
         return Origins.within(self.series, rows, np.arange(steps)).with_spare_rows(steps)
 
 
-@stored_as("forecast_block")
+@stored_as("forecast_block", series_indices="owners")
 class Block(NamedTuple):
     """The (steps, origins) forecasts from some origins, and what came true."""
 
-    rows: Array  # of each origin, in the series of its fold
-    owners: Array  # the position of each origin's series
-    y: Array
-    mean: Array
-    bounds: Array | None
-    # For each of `LOSSES`, the sum and the count: of each step, and of each origin.
-    by_step: Array
-    by_origin: Array
+    rows: Array  # (origins,) the row of each origin, in the series of its fold
+    series_indices: Array  # (origins,) the series of each origin
+    y: Array  # (steps, origins) the true values
+    mean: Array  # (steps, origins)
+    bounds: Array | None  # (2, steps, origins) the lower and the upper bounds
+    by_step: Array  # (2, losses, steps) the sum and the count of each of `LOSSES`
+    by_origin: Array  # (2, losses, origins) likewise
     n_lost: int  # how many values lack a forecast, although they have their regressors
 
     def take(self, which: Sequence[int]) -> "Block":
         """The forecasts from some of the origins. The sums stay those of them all."""
         return self._replace(
             rows=self.rows[which],
-            owners=self.owners[which],
+            series_indices=self.series_indices[which],
             y=self.y[:, which],
             mean=self.mean[:, which],
             bounds=None if self.bounds is None else self.bounds[..., which],
@@ -110,7 +111,7 @@ class Block(NamedTuple):
 
 
 def checked_steps(steps: Any, stride: Any) -> tuple[int, int]:
-    """The stride is ``steps`` by default."""
+    """Check ``steps`` and ``stride``. The stride is ``steps`` by default."""
     steps = whole_number("steps", steps, low=1, high=MAX_HORIZON)
     return steps, steps if stride is None else whole_number("stride", stride, low=1)
 
@@ -156,16 +157,18 @@ def forecast_blocks(
     series = held_out.series
     # A model of several series answers for them all from each origin. They are set side by side.
     n_columns = math.prod(series.y.shape[1:])
-    naive = held_out.naive_errors() if is_scaled else full_nan(2, len(series.begins) * n_columns)
+    naive = (
+        held_out.naive_errors() if is_scaled else full_nan(2, len(series.first_rows) * n_columns)
+    )
     naive = np.where(naive > 0, naive, np.nan)
     size = max(_BLOCK_FORECASTS // (steps * n_columns), 1)
     for first in range(0, len(all_origins.rows), size):
         origins = all_origins.part(slice(first, min(first + size, len(all_origins.rows))))
-        owners = np.searchsorted(series.begins, origins.rows, "right") - 1
+        series_indices = np.searchsorted(series.first_rows, origins.rows, "right") - 1
         targets = origins.leads[:, None] + origins.rows
-        is_beyond = (targets >= held_out.stops[owners]).repeat(n_columns, axis=1)
+        is_beyond = (targets >= held_out.stops[series_indices]).repeat(n_columns, axis=1)
         is_unknown = is_beyond | origins.lacks_regressors().repeat(n_columns, axis=1)
-        owners = np.add.outer(owners, np.arange(n_columns)).ravel()
+        series_indices = np.add.outer(series_indices, np.arange(n_columns)).ravel()
         y = series.y.take(targets, axis=0, mode="clip").reshape(steps, -1)
         y[is_beyond] = np.nan
 
@@ -175,8 +178,8 @@ def forecast_blocks(
             # An overflow must show in the scores, so only a missing forecast is left out.
             size_of_error = np.abs(y - mean)
             squares = size_of_error**2
-            losses = [size_of_error, squares, size_of_error / naive[0, owners]]
-            losses.append(squares / naive[1, owners])
+            losses = [size_of_error, squares, size_of_error / naive[0, series_indices]]
+            losses.append(squares / naive[1, series_indices])
             bounds = None
             if level is not None and held_out.has_quantiles:
                 wanted = np.append(interval_probabilities([level]), probabilities)
@@ -187,7 +190,7 @@ def forecast_blocks(
                 losses.append(_pinball(y, quantiles[2:], probabilities))
         n_lost = int(np.count_nonzero(np.isnan(mean) & ~np.isnan(y) & ~is_unknown))
         rows = origins.rows.repeat(n_columns)
-        yield Block(rows, owners, y, mean, bounds, *_sums(losses), n_lost)
+        yield Block(rows, series_indices, y, mean, bounds, *_sums(losses), n_lost)
 
 
 def _interval_losses(y: Array, bounds: Array, level: float) -> list[Array]:
@@ -206,7 +209,7 @@ def _pinball(y: Array, quantiles: Array, probabilities: Sequence[float]) -> Arra
 
 
 def _sums(losses: list[Array]) -> tuple[Array, Array]:
-    """The (sum and count, loss, step) totals, and the same by origin."""
+    """The sums and the counts of the losses, as `Block.by_step` and `Block.by_origin`."""
     n_steps, n_origins = losses[0].shape
     by_step = np.zeros((2, len(LOSSES), n_steps))
     by_origin = np.zeros((2, len(LOSSES), n_origins))
@@ -226,7 +229,7 @@ def scores_from(sums: Array) -> dict[str, Array]:
 
 
 def rows_of_fold(dataset: Dataset, fitted: Any, fold: Fold) -> HeldOutRows:
-    """For an estimator that has been fitted to the fold. The rows of a gap are known."""
+    """The test rows of a fold, for an estimator that was fitted to it. A gap's rows are known."""
     later = dataset.later_rows(fold)
     n_skipped = len(later) - len(fold.test)
     X = take_rows(dataset.X, later)
@@ -253,7 +256,7 @@ def rows_of_fold(dataset: Dataset, fitted: Any, fold: Fold) -> HeldOutRows:
 
 
 def rows_after_training(fitted: Any, X: Any, y: Any) -> HeldOutRows:
-    """For a scorer, which gets the fitted estimator and the test rows alone."""
+    """The test rows for a scorer, which gets only them and the fitted estimator."""
     steps, last = unwrapped(fitted)
     if y is None and steps and isinstance(last, OwnRegressor | PanelRegressor):
         _refuse_other_units(X, transformed(steps, X), last)
@@ -340,7 +343,7 @@ def _own_rows(fitted: Any, X: Any, y: Any, n_skipped: int) -> HeldOutRows:
 
 
 def _foreign_rows(fitted: Any, X: Any, y: Array, first_test: int) -> HeldOutRows:
-    """Any other regressor is fed its own predictions, and has no intervals."""
+    """The test rows for an estimator that is not skar's, which is fed its own predictions."""
     recursion = Recursion(fitted, X, y)
     # A row before the first stands for the past that the estimator itself holds.
     series = Series.single(np.append(np.nan, y), np.empty((len(y) + 1, 0)), start=-1)
@@ -381,10 +384,10 @@ def _panel_rows(fitted: Any, X: Any, y: Any, test: Array) -> HeldOutRows:
     known = panel.rows.take(table.ids)
     rows, positions = known.merged(table, values, panel.regressors_of(table))
     rows = with_implied(panel.roles, rows)
-    numbers = panel.rows.numbers_of(table.ids)
-    begins = rows.bounds[:-1]
+    indices = panel.rows.indices_of(table.ids)
+    first_rows = rows.bounds[:-1]
     # An offset counts from the end of a series' clock, so the series of one clock share them.
-    shifts = rows.starts - begins
+    shifts = rows.first_offsets - first_rows
     offsets = positions + shifts[table.series]
     clocks = rows.clock_of[table.series]
     _refuse_seen_times(panel.rows, rows, clocks, offsets, known)
@@ -405,7 +408,9 @@ def _panel_rows(fitted: Any, X: Any, y: Any, test: Array) -> HeldOutRows:
 
     return HeldOutRows(
         forecast=panel.forecast,
-        series=Series(rows.y, rows.regressors, begins, rows.starts - rows.origins, numbers),
+        series=Series(
+            rows.y, rows.regressors, first_rows, rows.first_offsets - rows.training_offsets, indices
+        ),
         first_tests=firsts[rows.clock_of] - shifts,
         last_tests=lasts[rows.clock_of] - shifts,
         stops=rows.bounds[1:],
@@ -422,7 +427,7 @@ def _refuse_seen_times(
 ) -> None:
     """No new row may lie at or before the last training time of its clock."""
     growth = np.zeros(len(rows.clocks), np.int64)
-    growth[rows.clock_of] = known.origins - rows.origins
+    growth[rows.clock_of] = known.training_offsets - rows.training_offsets
     _, last_trained = spans(training.clock_of, training.ends - 1, len(rows.clocks))
     if (offsets <= (last_trained - growth)[clocks]).any():
         raise ValueError(
@@ -432,7 +437,10 @@ def _refuse_seen_times(
 
 
 def _naive_errors(y: Array, clock: Clock | None) -> Array:
-    """Their mean size and mean square for each column of y. Absent rows shift no season."""
+    """The (2, columns) mean absolute and mean squared errors of the seasonal naive forecast.
+
+    Absent rows shift no season.
+    """
     period = 1
     if clock is not None and clock.is_even:
         period = clock.seasonal_period or 1

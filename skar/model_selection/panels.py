@@ -70,28 +70,33 @@ class PanelDataset(Dataset):
                 f"A panel is split by time, so the pairs in cv must number its {len(times)} "
                 "distinct times, and not its rows."
             )
-        rows = partial(rows_at, self.table.moments, n_times=len(times))
+        rows = partial(rows_at, self.table.time_indices, n_times=len(times))
         return [
             Fold(rows(train), rows(test)) for train, test in make_folds(cv, times[:, None], times)
         ]
 
     def later_rows(self, fold: Fold) -> Array:
-        moments = self.table.moments
-        is_later = (moments > moments[fold.train].max()) & (moments <= moments[fold.test].max())
+        time_indices = self.table.time_indices
+        is_later = (time_indices > time_indices[fold.train].max()) & (
+            time_indices <= time_indices[fold.test].max()
+        )
         is_later[fold.test] = True
         return np.flatnonzero(is_later)
 
     def n_test_steps(self, fold: Fold) -> int:
-        return int(np.ptp(calendar_of(self.table.times).offsets[self.table.moments[fold.test]])) + 1
+        return (
+            int(np.ptp(calendar_of(self.table.times).offsets[self.table.time_indices[fold.test]]))
+            + 1
+        )
 
     def is_in_time_order(self, fold: Fold) -> bool:
-        times = Fold(*(np.unique(self.table.moments[rows]) for rows in fold))
+        times = Fold(*(np.unique(self.table.time_indices[rows]) for rows in fold))
         return super().is_in_time_order(times)
 
     def _rows_before_origins(self, fold: Fold, horizon: int) -> Array:
         train, test = fold
-        moments = self.table.moments
-        if moments[train].max() >= moments[test].min():
+        time_indices = self.table.time_indices
+        if time_indices[train].max() >= time_indices[test].min():
             return train
         # Each clock counts its own steps. The earliest origin of all ends the training rows.
         clocks, offsets = self._steps
@@ -99,7 +104,7 @@ class PanelDataset(Dataset):
         is_late = offsets[train] > firsts[clocks[train]] - horizon
         if not is_late.any():
             return train
-        return np.asarray(train[moments[train] < moments[train[is_late]].min()])
+        return np.asarray(train[time_indices[train] < time_indices[train[is_late]].min()])
 
     @cached_property
     def _steps(self) -> tuple[Array, Array]:
@@ -108,7 +113,7 @@ class PanelDataset(Dataset):
         return rows.clock_of[series], offsets
 
     def default_orders(self, estimator: Any, folds: list[Fold]) -> Array:
-        """Those that nine series in ten have the rows for, in the shortest fold."""
+        """The orders that nine series in ten have the rows for, in the shortest fold."""
         train = min((fold.train for fold in folds), key=len)
         observed = train[~np.isnan(self.values[train])]
         counts = np.bincount(self.table.series[observed])
@@ -173,11 +178,11 @@ class _PanelFold(FoldData):
         model = self._model(panel, placed)._replace(estimator=fitted)
         if not overrides(last, ["predict"]):
             return model
-        series = placed.series._replace(numbers=np.arange(len(placed.ids)))
-        owners = np.searchsorted(series.begins, placed.positions, "right") - 1
-        time_steps = placed.positions + (series.starts - series.begins)[owners]
+        series = placed.series._replace(indices=np.arange(len(placed.ids)))
+        series_indices = np.searchsorted(series.first_rows, placed.positions, "right") - 1
+        time_steps = placed.positions + (series.first_steps - series.first_rows)[series_indices]
         lags = dict.fromkeys(series_positions(last), 0)
-        through = ThroughPredict(last, X, lags, owners, time_steps, follows_training=True)
+        through = ThroughPredict(last, X, lags, series_indices, time_steps, follows_training=True)
         return model._replace(forecast=through.forecast, series=series)
 
     def _model(self, panel: FittedPanel, placed: PlacedRows) -> FoldModel:

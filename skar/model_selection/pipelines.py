@@ -58,7 +58,7 @@ def unwrapped(estimator: Any, *, is_fitted: bool = True) -> tuple[list[Any], Any
 
 
 def final_estimator(estimator: Any) -> Any:
-    """The one at the end of pipelines and searches that have not been fitted."""
+    """The estimator at the end of pipelines and searches that have not been fitted."""
     return unwrapped(estimator, is_fitted=False)[1]
 
 
@@ -79,7 +79,7 @@ def is_plain(estimator: Any, methods: Sequence[str]) -> bool:
 
 
 def fit_transform(step: Any, X: Any, y: Any) -> Any:
-    """As a pipeline does it."""
+    """Fit a step and transform X, as a pipeline does."""
     if hasattr(step, "fit_transform"):
         return step.fit_transform(X, y)
     return step.fit(X, y).transform(X)
@@ -116,7 +116,7 @@ def forecast(estimator: Any, steps: int, **options: Any) -> Any:
     Parameters
     ----------
     estimator : fitted estimator
-        One of skar's regressors, or a pipeline or a refitted search that ends in one.
+        One of skar's estimators, or a pipeline or a refitted search that ends in one.
     steps : int
         The number of future time steps to forecast.
     **options : dict
@@ -154,7 +154,7 @@ def update(estimator: Any, X: Any, y: Any = None) -> Any:
     Parameters
     ----------
     estimator : fitted estimator
-        One of skar's regressors, or a pipeline or a refitted search that ends in one.
+        One of skar's estimators, or a pipeline or a refitted search that ends in one.
     X : array-like of shape (m,) or (m, n_features), a number, or None
         The rows that follow the known ones, with the columns that `fit` had. The series may be
         left out if y is given.
@@ -190,7 +190,7 @@ def update(estimator: Any, X: Any, y: Any = None) -> Any:
 
 
 def series_positions(model: Any) -> list[int]:
-    """Which columns of its X a fitted regressor or panel takes for the series."""
+    """Which columns of its X a fitted estimator takes for the series."""
     if not isinstance(model, PanelRegressor):
         return list(model._require_fit().roles.lags) if isinstance(model, OwnRegressor) else []
     panel = model._require_fit()
@@ -207,7 +207,7 @@ def _final_model(estimator: Any, method: str) -> tuple[list[Any], Any]:
             "refit=True."
         )
     if not hasattr(last, method):
-        remedy = "Put a regressor that is not skar's inside a LagRegressor, which makes the lags."
+        remedy = "Put an estimator that is not skar's in a LagRegressor, which makes the lags."
         if isinstance(last, MultiSeriesARRegressor):
             remedy = "Pass the later rows as history=, or use a PanelRegressor."
         raise TypeError(f"{type(last).__name__} has no {method} method. {remedy}")
@@ -225,9 +225,9 @@ def _as_first_step_had(step: Any, X: Any) -> Any:
 
 
 def _with_series_transformed(steps: list[Any], model: Any, X: Any, y: Any = None) -> Any:
-    """X after the steps. They need a column of the series, so y or a stand-in fills that place.
+    """X after the steps. They need a column of the series, so y or a dummy value fills it.
 
-    Nothing records which of their columns that was. So two stand-ins are tried, and they must
+    Nothing records which of their columns that was. So two dummy values are tried, and they must
     change nothing but the model's own columns of the series.
     """
     if not steps:

@@ -37,12 +37,12 @@ class Recursion:
     def forecast(self, origins: Origins) -> Distribution:
         """The operation of a fitted model. Only a single step can have a variance."""
         self._refuse_own_values()
-        rows = origins.rows + origins.series.starts[0]
+        rows = origins.rows + origins.series.first_steps[0]
 
         def variance() -> Array:
             if origins.n_steps > 1:
                 raise ValueError(
-                    f"With horizon={origins.n_steps}, only skar's own regressors can give "
+                    f"With horizon={origins.n_steps}, only skar's own estimators can give "
                     "return_std=True. Use a scorer that does without it."
                 )
             return np.ravel(self.fitted.predict(self.X, return_std=True)[1])[None, rows] ** 2
@@ -81,7 +81,7 @@ class Recursion:
         return self.origin_by_origin(origins, leads)
 
     def origin_by_origin(self, origins: Array, leads: Array) -> Array:
-        """Through `predict` on all the rows up to each step, which serves for any estimator."""
+        """The (leads, origins) forecasts of any estimator, by a `predict` for each step."""
         numbers = numeric_columns(self.X)
         means = np.empty((len(leads), len(origins)))
         for j, origin in enumerate(origins.tolist()):
@@ -99,7 +99,7 @@ class Recursion:
         return means
 
     def _by_lag_columns(self, origins: Array, leads: Array) -> Array | None:
-        """All origins together, for a table of lags whose rows stand by themselves."""
+        """The forecasts of all origins together, if X is a table of lags; else None."""
         lags = [column.lag for column in self.columns.values()]
         if not lags or 0 in lags or _has_memory(self.fitted):
             return None
@@ -115,7 +115,7 @@ class Recursion:
         return np.array(steps)[leads]
 
     def _after_lag_features(self, origins: Array, leads: Array) -> Array | None:
-        """All origins together, for a pipeline with one `LagFeatures`."""
+        """The forecasts of all origins together, in a pipeline with one `LagFeatures`."""
         transformers, last = unwrapped(self.fitted)
         steps = [*transformers, last]
         with_memory = [i for i, step in enumerate(steps) if _has_memory(step)]

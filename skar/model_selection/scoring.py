@@ -60,7 +60,7 @@ _COMMON_METRICS = {
 
 @dataclass
 class FoldScores:
-    """A value per order; NaN for one that failed."""
+    """The scores of some orders on one fold. Each array has a value per order, or NaN."""
 
     score: Array
     sigma2: Array
@@ -75,12 +75,12 @@ class FoldScores:
         return cls(full_nan(n), full_nan(n), fit_time=np.zeros(n), score_time=np.zeros(n))
 
 
-class HeldOut(NamedTuple):
-    """What one model made of the test rows of a fold."""
+class _Predictions(NamedTuple):
+    """What one model predicts for the test rows of a fold."""
 
     model: FoldModel
-    predictions: Array  # for each horizon
-    is_scored: Array
+    predictions: Array  # (horizons, test rows)
+    is_scored: Array  # (test rows,)
 
 
 @dataclass(frozen=True)
@@ -208,7 +208,7 @@ class OrderScorer:
 
     def _predict_each(
         self, fold: Fold, fits: dict[int, partial[FoldModel]], orders: Array, scores: FoldScores
-    ) -> Iterator[tuple[int, HeldOut]]:
+    ) -> Iterator[tuple[int, _Predictions]]:
         for i, fit in fits.items():
             start = time.perf_counter()
             try:
@@ -220,14 +220,14 @@ class OrderScorer:
             scores.fit_time[i] += time.perf_counter() - start
             yield (
                 i,
-                HeldOut(
+                _Predictions(
                     model,
                     predictions,
                     self.dataset.can_be_scored(fold, model, predictions.sum(axis=0)),
                 ),
             )
 
-    def _score_one(self, order: int, fold: Fold, result: HeldOut, k: int) -> float:
+    def _score_one(self, order: int, fold: Fold, result: _Predictions, k: int) -> float:
         """The score at horizon k, as GridSearchCV would get it, on the rows without a hole."""
         rows = fold.test[result.is_scored]
         if len(rows) == 0:
@@ -245,7 +245,7 @@ class OrderScorer:
         X = take_rows(self.dataset.X, rows)
         is_next_step = self.horizons == [1] and rows[0] == fold.train[-1] + 1
         refit = partial(self.dataset.fit, self.at(order), fold.train)
-        model = _HeldOutModel(
+        model = _EstimatorForScorer(
             X,
             result._replace(predictions=result.predictions[k]),
             self.horizons[k],
@@ -281,10 +281,10 @@ def _rows_with_lags(data: FoldArrays, n_before: int) -> slice | None:
 def _on_the_same_rows(
     dataset: PanelDataset,
     fold: Fold,
-    results: dict[int, HeldOut],
+    results: dict[int, _Predictions],
     orders: Array,
     scores: FoldScores,
-) -> Iterator[tuple[int, HeldOut]]:
+) -> Iterator[tuple[int, _Predictions]]:
     """All orders are scored on the same rows, so that none gains by failing on hard series.
 
     An order that leaves out over a tenth of the rows that another predicts is not scored.
@@ -308,7 +308,7 @@ def _on_the_same_rows(
         yield i, result._replace(is_scored=is_scored)
 
 
-class _HeldOutModel(RegressorMixin, BaseEstimator):
+class _EstimatorForScorer(RegressorMixin, BaseEstimator):
     """The fold's fitted estimator, but for its answer on the test rows.
 
     That answer is known, and draws on a past that a plain ``predict`` is not shown. The estimator
@@ -316,7 +316,12 @@ class _HeldOutModel(RegressorMixin, BaseEstimator):
     """
 
     def __init__(
-        self, X: Any, result: HeldOut, horizon: int, refit: Callable[[], Any], is_next_step: bool
+        self,
+        X: Any,
+        result: _Predictions,
+        horizon: int,
+        refit: Callable[[], Any],
+        is_next_step: bool,
     ) -> None:
         self.X = X
         self.result = result

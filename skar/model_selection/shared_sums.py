@@ -29,20 +29,20 @@ _SHORT_TEST = 50
 
 
 class OrderFits(NamedTuple):
-    """The models of some of the orders of one fold. Arrays have a last axis of those orders."""
+    """The AR models of several orders on one fold."""
 
-    which: Array  # their positions among the orders that were asked for
-    coef: Array
-    exog_coef: Array
-    centre: Array
+    which: Array  # (models,) their positions among the orders that were asked for
+    coef: Array  # (largest order, models) from lag 1, padded with zeros
+    exog_coef: Array  # (n_regressors, models)
+    centre: Array  # (models,) as are the next two. They mean what they do in `ARIMAModel`
     constant: Array
     sigma2: Array
     diff: int
-    model: Callable[[int], ARIMAModel]  # that of one column
+    model: Callable[[int], ARIMAModel]  # builds the `ARIMAModel` at a position along that last axis
     notes: tuple[str, ...] = ()
 
     def fitted(self, j: int, settings: ARSettings, fold: FoldArrays) -> FittedARIMA:
-        """Column j as a fitted regressor."""
+        """Model j as a `FittedARIMA` of the fold."""
         exog_coef = self.exog_coef[:, j]
         estimates = Estimates(self.model(j), exog_coef, settings.method, settings.fit_intercept)
         return FittedARIMA(estimates, fold.roles, fold.known)
@@ -116,7 +116,7 @@ def fit_orders_of_folds(
 def _fit_regressions(
     settings: ARSettings, y: Array, regressors: Array, parts: list[slice], orders: Array
 ) -> Sequence[OrderFits | None]:
-    """Each order and range has its own regression, and all come from one set of cross-products."""
+    """Fit a regression for each order and range of rows, from one set of cross-products."""
     starts = np.array([part.start for part in parts])
     stops = np.array([part.stop for part in parts])
     shortest = int((stops - starts).min())
@@ -139,13 +139,13 @@ def _fit_regressions(
 def _model_of_range(
     fits: RangeFits, orders: Array, diff: int, y: Array, regressors: Array, j: int
 ) -> ARIMAModel:
-    errors = y - regressors @ fits.exog_coef[:, j]
+    disturbances = y - regressors @ fits.exog_coef[:, j]
     return ARIMAModel(
         coef=fits.coef[: orders[j], j],
         sigma2=float(fits.sigma2[j]),
         centre=float(fits.centre[j]),
-        marginal_mean=float(errors.mean()),
-        marginal_variance=float(errors.var()),
+        marginal_mean=float(disturbances.mean()),
+        marginal_variance=float(disturbances.var()),
         constant=float(fits.constant[j]),
         diff=diff,
     )
@@ -230,9 +230,9 @@ def rolling_predictions(
         which = np.flatnonzero(batches == batch)
         fits = fit_ranges(settings, y, X.regressors, starts[which], stops[which], orders[which[:1]])
         rows = np.concatenate([folds[i].test for i in which])
-        owners = np.repeat(np.arange(len(which)), sizes[which])
+        range_indices = np.repeat(np.arange(len(which)), sizes[which])
         diff = int(settings.diff)
-        predictions = _predict_by_range(fits, owners, diff, y, X.regressors, rows, horizon)
+        predictions = _predict_by_range(fits, range_indices, diff, y, X.regressors, rows, horizon)
         edges = np.append(0, np.cumsum(sizes[which])).tolist()
         for j in np.flatnonzero(~np.isnan(fits.sigma2[:, 0])).tolist():
             results[which[j]] = predictions[edges[j] : edges[j + 1]]
@@ -270,21 +270,24 @@ def _ends_in_a_spike(y: Array, stops: Array, lengths: Array) -> Array:
 
 def _predict_by_range(
     fits: RangeFits,
-    owners: Array,
+    range_indices: Array,
     diff: int,
     y: Array,
     regressors: Array,
     rows: Array,
     horizon: int,
 ) -> Array:
-    """Each of ``rows`` by the model of the range that owns it."""
+    """Predict each of ``rows`` by the model of its range, which ``range_indices`` names."""
     centre = fits.centre[:, 0]
-    exog_coef = fits.exog_coef[:, owners, 0].T
+    exog_coef = fits.exog_coef[:, range_indices, 0].T
     weights, constant = weights_ahead(fits.coef[..., 0], diff, centre, fits.constant[:, 0], horizon)
     pasts = rows[:, None] - horizon - np.arange(len(weights))
-    errors = y[pasts] - np.einsum("rlk,rk->rl", regressors[pasts], exog_coef)
-    base = errors[:, 0] if diff else centre[owners]
-    predicted = np.einsum("rl,lr->r", errors - base[:, None], weights[:, owners]) + constant[owners]
+    disturbances = y[pasts] - np.einsum("rlk,rk->rl", regressors[pasts], exog_coef)
+    base = disturbances[:, 0] if diff else centre[range_indices]
+    predicted = (
+        np.einsum("rl,lr->r", disturbances - base[:, None], weights[:, range_indices])
+        + constant[range_indices]
+    )
     return np.asarray(predicted + base + np.einsum("rk,rk->r", regressors[rows], exog_coef))
 
 
@@ -297,7 +300,7 @@ def weights_ahead(
     """
     weights = step_weights = -ar_polynomial(coef, diff)[1:]
     constant = step_constant = intercept_of(coef, centre if diff else 0.0, constant)
-    # One step further ahead, the model's own prediction stands in for the newest value.
+    # One step further ahead, the newest value is imputed by the model's own prediction.
     for _ in range(horizon - 1 if len(weights) else 0):
         constant = constant + weights[0] * step_constant
         weights = np.vstack([weights[1:], np.zeros_like(weights[:1])]) + weights[0] * step_weights

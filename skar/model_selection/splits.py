@@ -120,10 +120,10 @@ def rows_at(codes: Array, times: Array, n_times: int) -> Array:
 
 
 class Fold(NamedTuple):
-    """Rising row numbers."""
+    """The training rows and the test rows of one split."""
 
-    train: Array
-    test: Array
+    train: Array  # rising positions in X
+    test: Array  # likewise
 
     @property
     def start(self) -> int:
@@ -132,12 +132,12 @@ class Fold(NamedTuple):
 
     @property
     def offset(self) -> int:
-        """How many rows after the first training row that is."""
+        """How many rows `start` lies after the first training row."""
         return self.start - int(self.train[0])
 
     @property
     def past_and_test(self) -> slice:
-        """All rows from there to the last test row."""
+        """All rows from `start` to the last test row."""
         return slice(self.start, int(self.test[-1]) + 1)
 
     @property

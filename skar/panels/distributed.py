@@ -49,12 +49,12 @@ History = tuple[Any, Any] | None
 @stored_as("distributed_panel")
 @dataclass(frozen=True)
 class DistributedPanel:
-    """``parts`` are delayed, or are the panels themselves once they have been stored."""
+    """The state of a `PanelRegressor` that was fitted on Dask."""
 
     layout: Layout
     roles: ColumnRoles
     is_pooled: bool
-    parts: list[Any]
+    parts: list[Any]  # a `FittedPanel` for each partition: delayed, or itself after unpickling
     verbose: int = 0
 
     @classmethod
@@ -140,7 +140,7 @@ class DistributedPanel:
         return next((each for each in found if each is not None), None)
 
     def gathered(self) -> Self:
-        """The same with every partition on the client."""
+        """The panel with every partition brought to the client."""
         return replace(self, parts=results(compute(self._each(_itself, ()))))
 
     def _split(self, data: History, *, numbered: bool = False) -> list[Any]:
@@ -240,7 +240,7 @@ def _update_partition(n_partitions: int, panel: FittedPanel, frame: Any) -> Fitt
 
 
 def _check(panel: FittedPanel) -> None:
-    """Nothing comes back but the errors and the warnings of the earlier tasks."""
+    """Return nothing, so that only the errors and warnings of the earlier tasks come back."""
 
 
 def _itself(panel: FittedPanel) -> FittedPanel:
@@ -248,4 +248,4 @@ def _itself(panel: FittedPanel) -> FittedPanel:
 
 
 def _if_it_has(key: Any, panel: FittedPanel) -> FittedPanel | None:
-    return panel if key in panel.rows.numbers else None
+    return panel if key in panel.rows.index_of else None

@@ -1,4 +1,4 @@
-"""Many series in a long frame, as one regressor."""
+"""Many series in a long frame, as one estimator."""
 
 from typing import Any, Self
 
@@ -32,7 +32,7 @@ from skar.storage.state import to_data
 
 
 class PanelRegressor(MetaEstimatorMixin, RegressorMixin, StoredEstimator):
-    """A regressor for many series in a long frame, with a model for each or one for all.
+    """An estimator for many series in a long frame, with a model for each or one for all.
 
     The frame has a row per series and time, in any order. One column holds the ids, and one holds
     the times, as dates or as numbers; either may be in a pandas index instead. Each other column is
@@ -41,7 +41,7 @@ class PanelRegressor(MetaEstimatorMixin, RegressorMixin, StoredEstimator):
 
     Parameters
     ----------
-    estimator : skar regressor, optional
+    estimator : skar estimator, optional
         The model of one series, which is cloned for each. The default is ``ARRegressor()``.
     id_column : "auto", a column name or a list of them, default="auto"
         The column that says which series a row belongs to. "auto" takes ``unique_id``, the other
@@ -307,7 +307,7 @@ class PanelRegressor(MetaEstimatorMixin, RegressorMixin, StoredEstimator):
         panel = self._require_fit()
         key = tuple(id) if isinstance(id, list) else id
         part = panel.part_with(key) if isinstance(panel, DistributedPanel) else panel
-        if part is None or key not in part.rows.numbers:
+        if part is None or key not in part.rows.index_of:
             wanted = "a tuple with the values" if panel.layout.has_tuple_ids else "a value"
             raise ValueError(
                 f"fit never saw the id {id!r}. Pass {wanted} of {panel.layout.id_name!r}."
@@ -325,8 +325,8 @@ class PanelRegressor(MetaEstimatorMixin, RegressorMixin, StoredEstimator):
         estimator = ARRegressor() if self.estimator is None else self.estimator
         if not isinstance(estimator, SeriesRegressor) or estimator._predicts_columns:
             raise TypeError(
-                f"estimator must be one of skar's regressors of one series; got "
-                f"{type(estimator).__name__}. Put any other regressor inside a LagRegressor. Put a "
+                f"estimator must be one of skar's estimators of one series; got "
+                f"{type(estimator).__name__}. Put any other estimator inside a LagRegressor. Put a "
                 "pipeline's steps, or a TimeSeriesOrderSelector, around the PanelRegressor."
             )
         own = estimator._settings()

@@ -13,7 +13,7 @@ from skar.arima.ar import ARRegressor
 from skar.arima.fitted import FittedARIMA
 from skar.arima.holders import linear_estimator
 from skar.arrays import Array, full_nan, ranges
-from skar.base.fitted import FittedRegressor, RowPredictions, forecast_groups
+from skar.base.fitted import FittedModel, RowPredictions, forecast_groups
 from skar.base.forecast import (
     Forecast,
     ForecastContext,
@@ -76,26 +76,26 @@ class ForecastRequest(NamedTuple):
     steps: int
     level: float
     bootstrap: bool
-    random_state: Seed
+    random_state: Seed  # see `frozen_seed`
     with_times: bool | None = None  # whether it has a column of times, if partitions must agree
 
 
 @dataclass(frozen=True)
 class SeriesEnds:
-    """The series that a forecast continues, and their (series, step, regressor) future values."""
+    """The series that a forecast continues, and their future regressors."""
 
     layout: Layout
-    rows: PanelRows
-    regressors: Array
-    is_lacking: Array  # for each series and step, whether X has too little for a forecast
+    rows: PanelRows  # the past of those series
+    regressors: Array  # (series, steps, n_regressors)
+    is_lacking: Array  # (series, steps) whether X has too little for a forecast
 
 
 class PlacedRows(NamedTuple):
     """New rows among the earlier rows of their series."""
 
-    ids: list[Any]
-    series: Series  # one for each id
-    positions: Array  # of each new row
+    ids: list[Any]  # the ids that the new rows have
+    series: Series  # a series for each of them
+    positions: Array  # (new rows,) the row of `series.y` of each new row
 
 
 @stored_as("fitted_panel")
@@ -128,7 +128,7 @@ class FittedPanel:
 
     @property
     def training(self) -> TrainingRows:
-        """What the models need of the panel."""
+        """The roles and the rows, which are all that the models need of the panel."""
         return TrainingRows(self.roles, self.rows)
 
     @property
@@ -154,7 +154,7 @@ class FittedPanel:
                 return self.models.forecast(own, self.training)
             return one_at_a_time(own, partial(self._ask_subclass, methods))
 
-        return forecast_groups(origins, [(self._has_model(origins.series.numbers), answer)])
+        return forecast_groups(origins, [(self._has_model(origins.series.indices), answer)])
 
     def place(
         self, table: Table, history: Table | None = None, *, is_strict: bool = True
@@ -162,22 +162,24 @@ class FittedPanel:
         """Lay new rows over the known ones, or over ``history`` in the series that it has."""
         table = without_infinity(table)
         rows = self._with_history(table.ids, history)
-        numbers = self.rows.numbers_of(table.ids)
+        indices = self.rows.indices_of(table.ids)
         has_past = rows.lengths > 0
         shown = series_in(self.roles, table)
         rows, positions = rows.merged(table, shown, self.regressors_of(table))
         if is_strict:
-            self._refuse_new(rows, numbers)
-        series = _as_series(with_implied(self.roles, rows), numbers)
+            self._refuse_new(rows, indices)
+        series = _as_series(with_implied(self.roles, rows), indices)
         _, lasts = spans(table.series, positions, len(table.ids))
-        is_earlier = (lasts - series.begins + series.starts < 0) & has_past & (numbers >= 0)
+        is_earlier = (
+            (lasts - series.first_rows + series.first_steps < 0) & has_past & (indices >= 0)
+        )
         if is_earlier.any() and history is None:
             warn_of_input(
                 "future",
                 f"By their times, the rows of series such as {table.ids[is_earlier.argmax()]!r} "
                 f"come before those that the model was trained on. {FUTURE_ADVICE} {_SORT_ADVICE}",
             )
-        is_other = (numbers < 0) & (lasts - series.begins + rows.starts < 0)
+        is_other = (indices < 0) & (lasts - series.first_rows + rows.first_offsets < 0)
         if is_strict and history is None and is_other.sum() > max(len(is_other) / 2, 1):
             warn_of_input(
                 "future",
@@ -193,8 +195,10 @@ class FittedPanel:
         predictions = RowPredictions(operation, placed.series, placed.positions)
         std = predictions.std() if with_std else np.empty(0)
         faults = predictions.faults()
-        owners = np.searchsorted(placed.series.begins, placed.positions[list(faults)], "right") - 1
-        ids = [placed.ids[i] for i in owners]
+        series_indices = (
+            np.searchsorted(placed.series.first_rows, placed.positions[list(faults)], "right") - 1
+        )
+        ids = [placed.ids[i] for i in series_indices]
         _warn_of_faults(dict(zip(ids, faults.values(), strict=True)))
         if self.roles.categories:
             lost = placed.positions[np.isnan(predictions.mean)]
@@ -204,20 +208,20 @@ class FittedPanel:
     def forecast_ends(
         self, request: ForecastRequest, future: Table | None, history: Table | None
     ) -> Forecast:
-        """Continue each series, or each that ``history`` has."""
+        """Forecast after the end of each series, or of each that ``history`` has."""
         return self.forecast_after(self.ends(request.steps, future, history), request)
 
     def ends(self, steps: int, future: Table | None, history: Table | None) -> SeriesEnds:
         """Check and place all that a forecast is given. No model is run yet."""
         rows = self.rows if history is None else self._with_history(history.ids, history)
-        numbers = self.rows.numbers_of(rows.ids)
-        self._refuse_new(rows, numbers)
-        if steps * len(numbers) > MAX_FORECASTS:
+        indices = self.rows.indices_of(rows.ids)
+        self._refuse_new(rows, indices)
+        if steps * len(indices) > MAX_FORECASTS:
             raise ValueError(
-                f"{steps:,} steps of {len(numbers):,} series are above the limit of "
+                f"{steps:,} steps of {len(indices):,} series are above the limit of "
                 f"{MAX_FORECASTS:,} forecasts. Ask for fewer steps, or use a Dask DataFrame."
             )
-        served = np.flatnonzero(self._has_model(numbers))
+        served = np.flatnonzero(self._has_model(indices))
         rows, given, is_given = self._future_regressors(rows, future, steps)
         rows = with_implied(self.roles, rows)
         regressors = implied_future(self.roles, rows, given)
@@ -235,18 +239,18 @@ class FittedPanel:
         return SeriesEnds(self.layout, rows, regressors, is_lacking)
 
     def forecast_after(self, ends: SeriesEnds, request: ForecastRequest) -> Forecast:
-        """The forecast of those series."""
+        """Run the models on the series that `ends` has prepared."""
         rows = ends.rows
         steps = request.steps
-        numbers = self.rows.numbers_of(rows.ids)
+        indices = self.rows.indices_of(rows.ids)
         stops = rows.bounds[1:]
-        future_rows = ends.regressors.reshape(len(numbers) * steps, self.roles.n_regressors)
-        origins = Origins.after(_as_series(rows, numbers), stops, np.arange(steps), future_rows)
+        future_rows = ends.regressors.reshape(len(indices) * steps, self.roles.n_regressors)
+        origins = Origins.after(_as_series(rows, indices), stops, np.arange(steps), future_rows)
         origins = origins._replace(random_state=request.random_state, bootstrap=request.bootstrap)
 
         distribution = self.forecast(origins)
         mean = np.where(ends.is_lacking.T, np.nan, distribution.mean)
-        is_refused = np.isnan(mean.T) & ~ends.is_lacking & self._has_model(numbers)[:, None]
+        is_refused = np.isnan(mean.T) & ~ends.is_lacking & self._has_model(indices)[:, None]
         warn_of_missing_regressors(self.roles, ends.regressors[is_refused], "steps")
         labels = PanelLabels.after(ends.layout, rows, steps, request.with_times)
         n_recent = np.minimum(rows.lengths, n_shown(steps))
@@ -268,27 +272,27 @@ class FittedPanel:
     def updated(self, table: Table) -> Self:
         """The panel with later rows. A pooled one takes new series too."""
         table = without_infinity(table)
-        new = [key for key in table.ids if key not in self.rows.numbers]
+        new = [key for key in table.ids if key not in self.rows.index_of]
         old = self.rows.take([*self.rows.ids, *new]) if new else self.rows
         y = observations_in(self.roles, table)
         regressors = self.regressors_of(table)
         rows, positions = old.merged(table, y, regressors)
-        self._refuse_new(rows, self.rows.numbers_of(rows.ids))
-        series = old.numbers_of(table.ids)[table.series]
-        first_new = rows.bounds[:-1] + rows.origins - rows.starts + old.lengths
+        self._refuse_new(rows, self.rows.indices_of(rows.ids))
+        series = old.indices_of(table.ids)[table.series]
+        first_new = rows.bounds[:-1] + rows.training_offsets - rows.first_offsets + old.lengths
         is_known = (positions < first_new[series]) & (old.lengths > 0)[series]
         if is_known.any():
             row = int(is_known.argmax())
             raise ValueError(
                 "update appends observations, but some of these rows are no later than the known "
                 f"ones of their series, such as ({table.ids[table.series[row]]!r}, "
-                f"{table.times.text(table.moments[row])}). Pass only the new rows."
+                f"{table.times.text(table.time_indices[row])}). Pass only the new rows."
             )
-        return replace(self, rows=replace(rows, origins=rows.starts))
+        return replace(self, rows=replace(rows, training_offsets=rows.first_offsets))
 
     def estimator_of(self, key: Any, estimator: Any) -> Any:
         """A fitted copy of ``estimator`` for one series, which shares no array with the panel."""
-        i = self.rows.numbers[key]
+        i = self.rows.index_of[key]
         if i in self.models.failures:
             raise ValueError(f"Series {key!r} has no model. {self.models.failures[i]}")
         own = self.rows.take([key])
@@ -308,8 +312,8 @@ class FittedPanel:
     def _ask_subclass(self, methods: Sequence[str], origins: Origins) -> Distribution:
         """The answer for one series, from the public methods of an estimator that holds it."""
         y, regressors = origins.series[:2]
-        i = int(origins.series.numbers[0])
-        start = int(origins.series.starts[0])
+        i = int(origins.series.indices[0])
+        start = int(origins.series.first_steps[0])
         if i < 0:  # a new series of a pool, whose scale may use no value after the first origin
             known = replace(
                 NO_ROWS, y=y[: origins.rows[0]], regressors=regressors[: origins.rows[0]]
@@ -334,7 +338,7 @@ class FittedPanel:
             return ThroughForecast(estimator, X, y, start, follows).forecast(origins)
         steps = np.arange(start, start + len(y))
         through = ThroughPredict(estimator, X, estimator.observed_, 0 * steps, steps, follows)
-        alone = origins.series._replace(numbers=np.zeros(1, np.int64))
+        alone = origins.series._replace(indices=np.zeros(1, np.int64))
         return through.forecast(origins._replace(series=alone))
 
     def warn_of_horizon(self, horizon: int) -> None:
@@ -354,7 +358,10 @@ class FittedPanel:
         return columns if self.is_pooled else with_own_levels(self.roles, self.rows, table, columns)
 
     def _holes_of(self, i: int) -> str:
-        """A stray time makes the step finer, and so makes holes that the user does not know of."""
+        """A sentence on the holes of series i, if a stray time may have made them.
+
+        A stray time makes the time step finer, and so leaves holes that the user does not know of.
+        """
         is_hole = np.isnan(self.training.known(i).y)
         if not 0.1 < is_hole.mean() < 1:
             return ""
@@ -364,9 +371,9 @@ class FittedPanel:
             "have no value. If that step is too fine, drop the stray times."
         )
 
-    def _has_model(self, numbers: Array) -> Array:
-        has_failed = np.isin(numbers, list(self.models.failures))
-        return np.asarray(~has_failed & ((numbers >= 0) | self.is_pooled))
+    def _has_model(self, indices: Array) -> Array:
+        has_failed = np.isin(indices, list(self.models.failures))
+        return np.asarray(~has_failed & ((indices >= 0) | self.is_pooled))
 
     def _with_history(self, ids: list[Any], history: Table | None) -> PanelRows:
         if history is None:
@@ -381,8 +388,8 @@ class FittedPanel:
         y = observations_in(self.roles, history, "history")
         return rows.merged(history, y, self.regressors_of(history, "history"))[0]
 
-    def _refuse_new(self, rows: PanelRows, numbers: Array) -> None:
-        is_refused = numbers < 0
+    def _refuse_new(self, rows: PanelRows, indices: Array) -> None:
+        is_refused = indices < 0
         remedy = "Fit again with them, or use pooled=True, which serves any series that has a past."
         if self.is_pooled and is_refused.any():
             is_refused &= np.isnan(np.fmax.reduceat(rows.y, rows.bounds[:-1]))
@@ -397,16 +404,17 @@ class FittedPanel:
     def _future_regressors(
         self, rows: PanelRows, future: Table | None, steps: int
     ) -> tuple[PanelRows, Array, Array]:
-        """The rows on clocks that know the future's times, and what X gives for each step.
+        """Place the future X.
 
-        That is its (series, step, regressor) values, and whether it has any row that is needed.
+        It returns the rows on clocks that reach X's times, the (series, steps, n_regressors) values
+        that X gives, and for each series and step whether X has the row or it is not needed.
         """
         regressors = full_nan(len(rows.ids), steps, self.roles.n_regressors)
         is_given = np.full((len(rows.ids), steps), not self.roles.varying)
         self.warn_of_horizon(steps)
         if future is not None:
             self._refuse_unknown_future(rows, future)
-            is_wanted = (rows.numbers_of(future.ids) >= 0)[future.series]
+            is_wanted = (rows.indices_of(future.ids) >= 0)[future.series]
             future = without_infinity(future.take(is_wanted)) if is_wanted.any() else None
         if future is not None:
             columns = self.regressors_of(future, optional=self.roles.static)
@@ -423,7 +431,7 @@ class FittedPanel:
 
     def _refuse_unknown_future(self, rows: PanelRows, future: Table) -> None:
         new = [
-            key for key in future.ids if key not in rows.numbers and key not in self.rows.numbers
+            key for key in future.ids if key not in rows.index_of and key not in self.rows.index_of
         ]
         if new:
             raise ValueError(
@@ -432,7 +440,7 @@ class FittedPanel:
             )
 
 
-def _estimator_holding(fitted: FittedRegressor, estimator: Any, is_pooled: bool) -> Any:
+def _estimator_holding(fitted: FittedModel, estimator: Any, is_pooled: bool) -> Any:
     """A clone of ``estimator`` that holds ``fitted``, the model of one series of a panel.
 
     A pool may give a series a linear model that the estimator's parameters do not describe.
@@ -443,8 +451,14 @@ def _estimator_holding(fitted: FittedRegressor, estimator: Any, is_pooled: bool)
     return estimator._holding(fitted)
 
 
-def _as_series(rows: PanelRows, numbers: Array) -> Series:
-    return Series(rows.y, rows.regressors, rows.bounds[:-1], rows.starts - rows.origins, numbers)
+def _as_series(rows: PanelRows, indices: Array) -> Series:
+    return Series(
+        rows.y,
+        rows.regressors,
+        rows.bounds[:-1],
+        rows.first_offsets - rows.training_offsets,
+        indices,
+    )
 
 
 def _labels_from(known: KnownRows, start: int, n: int) -> TimeIndex | None:

@@ -18,12 +18,12 @@ _NOT_A_TIME = np.iinfo(np.int64).min
 @stored_as("panel_labels")
 @dataclass(frozen=True)
 class PanelLabels:
-    """``times`` runs through each clock in turn. Without it, steps are numbered from 1."""
+    """The times of each series' last rows and next steps."""
 
     layout: Layout
-    times: TimeIndex | None
-    firsts: Array  # for each series, the position in ``times`` of its first step
-    n_before: Array  # how many labels of its own rows come before that
+    times: TimeIndex | None  # the times of each clock in turn. Without them, steps count from 1
+    firsts: Array  # (series,) the position in `times` of each series' first step
+    n_before: Array  # (series,) how many labels of its own rows come before that position
 
     @classmethod
     def after(
@@ -44,7 +44,7 @@ class PanelLabels:
         like = rows.clocks[0].labels
         # How far each clock has to reach back, and ahead.
         back, ahead, zeros = np.zeros((3, len(rows.clocks)), np.int64)
-        np.maximum.at(back, rows.clock_of, -rows.starts)
+        np.maximum.at(back, rows.clock_of, -rows.first_offsets)
         np.maximum.at(ahead, rows.clock_of, ends + steps)
         parts = []
         is_told = []
@@ -118,5 +118,8 @@ class PanelLabels:
 
 
 def has_times(are_told: list[bool], *, are_numbers: bool) -> bool:
-    """Whether a forecast has times. Dates have a value for "unknown", and numbers do not."""
+    """Whether a forecast gets times, given whether each clock can tell its next ones.
+
+    Dates can be NaT where a clock cannot tell. Numbers have no such value, so all clocks must.
+    """
     return all(are_told) if are_numbers else any(are_told)

@@ -28,8 +28,9 @@ class _Outline(NamedTuple):
     """What the client needs to know of one partition's forecast."""
 
     n_series: int
-    are_told: list[bool]  # whether the next times of its series are known, without repeats
-    has_numbers: bool  # as times
+    # The distinct answers of its clocks to whether they can tell the next times.
+    are_told: list[bool]
+    has_numbers: bool  # whether the times are numbers
 
 
 @dataclass(frozen=True, repr=False, eq=False)

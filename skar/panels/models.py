@@ -15,7 +15,7 @@ from sklearn.base import clone
 from skar.arima.batches import fit_in_blocks
 from skar.arima.fitted import FittedARIMA
 from skar.arrays import Array, side_by_side
-from skar.base.fitted import FittedRegressor, forecast_each
+from skar.base.fitted import FittedModel, forecast_each
 from skar.base.subclasses import overrides
 from skar.base.tasks import run_tasks
 from skar.estimation.ar.fit_many import BlockEstimates
@@ -84,23 +84,27 @@ class TrainingRows(NamedTuple):
 
 @dataclass(frozen=True)
 class PanelModels(ABC):
-    """The loop here serves any family. Subclasses take many series at once where they can."""
+    """The models of a panel.
 
-    failures: dict[int, str]
-    notes: dict[int, tuple[str, ...]]  # by series; -1 for all of them
+    `forecast` loops over the series, which serves any family. Subclasses take many at once.
+    """
+
+    failures: dict[int, str]  # why a series has no model, by series index
+    # The warnings of each fit, by series index; -1 for all series.
+    notes: dict[int, tuple[str, ...]]
 
     # Whether the models serve series that they were not fitted to.
     is_pooled: ClassVar = False
 
     @abstractmethod
-    def single(self, i: int, training: TrainingRows, known: KnownRows) -> FittedRegressor:
+    def single(self, i: int, training: TrainingRows, known: KnownRows) -> FittedModel:
         """The model of series i, which holds the rows ``known``."""
 
     def forecast(self, origins: Origins, training: TrainingRows) -> Distribution:
         """The operation of a fitted model, for series that all have one."""
 
         def answer(own: Origins) -> Distribution:
-            i = int(own.series.numbers[0])
+            i = int(own.series.indices[0])
             return self.single(i, training, training.known(i)).forecast(own)
 
         return one_at_a_time(origins, answer)
@@ -113,10 +117,10 @@ class PanelModels(ABC):
 @stored_as("batched_models")
 @dataclass(frozen=True)
 class BatchedModels(PanelModels):
-    """Closed-form AR models. Each series has a column of ``models`` and of ``criterion``."""
+    """Closed-form AR models of all series, side by side in arrays."""
 
     models: ARModels
-    criterion: Array
+    criterion: Array  # (orders from 0, series); it has no rows if the order was fixed
     method: str
     fit_intercept: bool
 
@@ -152,7 +156,7 @@ class BatchedModels(PanelModels):
     def forecast(self, origins: Origins, training: TrainingRows) -> Distribution:
         if origins.bootstrap:
             return super().forecast(origins, training)
-        return forecast_many(self.models.select(origins.series.numbers), origins)
+        return forecast_many(self.models.select(origins.series.indices), origins)
 
 
 @stored_as("separate_models")
@@ -163,7 +167,7 @@ class SeparateModels(PanelModels):
     A series that failed has None. A subclass with a `fit` of its own is kept as it is.
     """
 
-    records: list[Any]
+    records: list[Any]  # by series index
 
     @classmethod
     def fit(cls, settings: PanelSettings, training: TrainingRows) -> Self:
@@ -198,13 +202,13 @@ class SeparateModels(PanelModels):
                 notes[i] = result.notes
         return cls(dict(sorted(failures.items())), notes, records)
 
-    def single(self, i: int, training: TrainingRows, known: KnownRows) -> FittedRegressor:
+    def single(self, i: int, training: TrainingRows, known: KnownRows) -> FittedModel:
         estimator = self.stored_estimator(i)
-        record: FittedRegressor = self.records[i] if estimator is None else estimator._fitted
+        record: FittedModel = self.records[i] if estimator is None else estimator._fitted
         return replace(record, roles=training.roles, known=known)
 
     def stored_estimator(self, i: int) -> Any:
-        return None if isinstance(self.records[i], FittedRegressor) else self.records[i]
+        return None if isinstance(self.records[i], FittedModel) else self.records[i]
 
 
 def fit_models(settings: PanelSettings, training: TrainingRows) -> PanelModels:
@@ -218,7 +222,7 @@ def fit_models(settings: PanelSettings, training: TrainingRows) -> PanelModels:
 
 
 def one_at_a_time(origins: Origins, answer: Callable[[Origins], Distribution]) -> Distribution:
-    """The answer for each series. Whatever its model raises is a fault of that series alone."""
+    """Forecast each series with ``answer``. Any error is a fault of that series alone."""
 
     def guarded(own: Origins) -> Distribution:
         try:

@@ -27,22 +27,22 @@ _DECIMAL = r"-?\d+(?:\.\d+)?(?:E[+-]?\d+)?|NaN"
 
 @dataclass(frozen=True)  # Dask would search a tuple for tasks, item by item
 class TaskResult:
-    """What a task returned, or the error that it raised, and its input warnings."""
+    """The outcome of a task on one partition."""
 
-    value: Any
-    messages: dict[str, str]
-    error: ValueError | TypeError | None = None
+    value: Any  # what it returned, or None if it raised
+    messages: dict[str, str]  # its input warnings, by topic
+    error: ValueError | TypeError | None = None  # what it raised
 
 
 class Partitions(NamedTuple):
-    """Delayed pandas frames, with y as the column `TARGET`, and an empty frame like them."""
+    """The partitions of a frame."""
 
-    parts: list[Any]
-    meta: Any
+    parts: list[Any]  # delayed pandas frames, with y as the column `TARGET`
+    meta: Any  # an empty frame with the same columns
 
     @classmethod
     def of_dask(cls, X: Any, y: Any) -> Self:
-        """Those of a Dask frame. Its rows and those of y are paired by position."""
+        """The partitions of a Dask frame. Its rows are paired with those of y by position."""
         if y is None or y is X:
             return cls(X.to_delayed(), X._meta)
         if not is_from(y, "dask.dataframe", "Series"):
@@ -56,7 +56,7 @@ class Partitions(NamedTuple):
 
     @classmethod
     def of(cls, X: Any, y: Any, layout: Layout) -> Self:
-        """Those of a Dask frame, or a copy of a frame in memory as the only one."""
+        """The partitions of a Dask frame, or a copy of a frame in memory as the only one."""
         if is_from(X, "dask.dataframe", "DataFrame"):
             return cls.of_dask(X, y)
         if is_from(X, "dask.dataframe", "Series"):
@@ -69,7 +69,7 @@ class Partitions(NamedTuple):
         return cls([as_delayed(frame)], frame.iloc[:0])
 
     def persisted(self) -> Self:
-        """The same, computed once and kept for as long as they are used."""
+        """The partitions, computed once and kept for as long as they are used."""
         return self._replace(parts=persist(self.parts))
 
     def first_rows(self) -> Any:
@@ -102,7 +102,10 @@ class Partitions(NamedTuple):
 
 
 def by_series(keyed: Any, n_partitions: int) -> list[Any]:
-    """Delayed partitions. An id goes to the same one in every frame, whatever its dtype."""
+    """Shuffle the rows so that each series lies in one of the delayed partitions.
+
+    An id goes to the same partition in every frame, whatever its dtype.
+    """
     return list(keyed.shuffle(_KEY, npartitions=n_partitions, ignore_index=True).to_delayed())
 
 
@@ -153,14 +156,14 @@ def task(
 
 
 def as_delayed(value: Any) -> Any:
-    """A value of the client's as a part of tasks."""
+    """Wrap a value on the client, so that tasks can take it as a part."""
     import dask
 
     return dask.delayed(value, traverse=False, pure=False)
 
 
 def persist(tasks: list[Any]) -> list[Any]:
-    """The tasks, whose results are kept where they are computed."""
+    """Start the tasks, and keep their results where they are computed."""
     import dask
 
     return list(dask.persist(*tasks))
@@ -259,7 +262,7 @@ def _wanted(layout: Layout) -> list[Any]:
 
 
 def _as_pandas(columns: dict[Any, Any]) -> Any:
-    """A new frame of narwhals Series."""
+    """A new pandas frame, from narwhals Series by name."""
     import pandas as pd
 
     native = {}
@@ -272,7 +275,10 @@ def _as_pandas(columns: dict[Any, Any]) -> Any:
 
 
 def _keyed(layout: Layout, number: int | None, frame: Any) -> Any:
-    """Dask's shuffle wants names that are text, and has no use for the index."""
+    """A partition with a hash of each row's id, ready for Dask's shuffle.
+
+    The shuffle wants column names that are text, and has no use for the index.
+    """
     import pandas as pd
 
     columns = named_columns(frame)
@@ -300,7 +306,7 @@ def _has_decimal_point(column: Any) -> bool:
 
 
 def _without_decimal_text(column: Any) -> Any:
-    """Dask turns a column of Decimals into text as it makes a frame. This gives their numbers."""
+    """The numbers in a column of Decimals that Dask has turned into text; else the column."""
     if _is_text(column) and column.dropna().str.fullmatch(f"(?:{_DECIMAL})").all():
         return column.fillna("NaN").astype(object).astype(float)
     return column

@@ -9,7 +9,7 @@ import numpy as np
 
 from skar.arima.fitted import FittedARIMA
 from skar.arrays import Array, blocks_of_like_length, full_nan, ranges, side_by_side
-from skar.base.fitted import FittedRegressor, Groups, forecast_groups
+from skar.base.fitted import FittedModel, Groups, forecast_groups
 from skar.base.subclasses import overrides
 from skar.estimation.ar.fit_many import BLOCK_VALUES
 from skar.estimation.pool import Gather, Pool, PoolPart
@@ -38,8 +38,8 @@ _FLAT_NOTE = (
     "model, so it is left out, and its forecast is its last value. Fit it with pooled=False."
 )
 
-# The spread of a series is judged by up to this many of its last errors, and so many of the pool.
-_ERRORS_FOR_SPREAD = 60
+# A series' error factor comes from up to this many of its last errors, and so many of the pool's.
+_ERRORS_FOR_FACTOR = 60
 _PRIOR_ERRORS = 2
 
 # Applies a function to the rows of each partition of a panel, and returns the results.
@@ -47,14 +47,14 @@ OnPartitions = Callable[[Callable[[PanelRows], Any]], list[Any]]
 
 
 @stored_as("pool_spreads")
-class Spreads(NamedTuple):
-    """The factors by which the errors of each series are wider than the pooled model says."""
+class ErrorFactors(NamedTuple):
+    """How much larger the errors of each series are than the pooled model says."""
 
-    factors: Array  # NaN for a series that was not in the pool
+    factors: Array  # (series,) NaN for a series that was not in the pool
     pooled_square: float  # the mean squared error of all series
 
 
-@stored_as("pooled_models")
+@stored_as("pooled_models", error_factors="spreads")
 @dataclass(frozen=True)
 class PooledModels(PanelModels):
     """``model`` describes a series of scale 1, and lacks its rows.
@@ -67,51 +67,57 @@ class PooledModels(PanelModels):
     scales: Array  # NaN for a series that was not in the pool
     model: Any
     # How wide each series' own errors are beside those of the pool. Older models lack them.
-    spreads: Spreads | None = None
+    error_factors: ErrorFactors | None = None
 
     is_pooled: ClassVar = True
 
-    def scales_of(self, numbers: Array) -> Array:
-        """Those that the series had in the pool, or NaN."""
-        return _of_series(self.scales, numbers)
+    def scales_of(self, indices: Array) -> Array:
+        """The scale that each of these series had in the pool, or NaN if it was not in it."""
+        return _of_series(self.scales, indices)
 
-    def single(self, i: int, training: TrainingRows, known: KnownRows) -> FittedRegressor:
-        begins = np.zeros(1, np.int64)
+    def single(self, i: int, training: TrainingRows, known: KnownRows) -> FittedModel:
+        first_rows = np.zeros(1, np.int64)
         stops = np.array([len(known.y)])
         (scale,) = self.scales_of(np.array([i]))
         if np.isnan(scale):
-            (scale,) = self.scaling.scales(Sizes.of(known.y, begins, stops, self.scaling.period))
+            (scale,) = self.scaling.scales(
+                Sizes.of(known.y, first_rows, stops, self.scaling.period)
+            )
         if scale == FLAT:
-            walk = _random_walks(known.y, begins, stops).single(0, exact=False)
+            walk = _random_walks(known.y, first_rows, stops).single(0, exact=False)
             estimates = Estimates(walk, exog_coef=np.empty(0), method="ols", fit_intercept=False)
             return FittedARIMA(estimates, training.roles, replace(known, n_fitted=0))
         model = self._with_rows(training, known)
         regressor_scales = self.scaling.regressor_scales(np.array([scale]))
-        series = Series.single(known.y, known.regressors)._replace(numbers=np.array([i]))
+        series = Series.single(known.y, known.regressors)._replace(indices=np.array([i]))
         end = Origins.after(series, stops, np.arange(1), full_nan(1, known.regressors.shape[1]))
-        (spread,) = self._spreads(model, end.rescaled(np.array([scale]), regressor_scales))
-        return model.rescaled(float(scale), regressor_scales[0], float(spread))
+        (error_factor,) = self._error_factors(
+            model, end.rescaled(np.array([scale]), regressor_scales)
+        )
+        return model.rescaled(float(scale), regressor_scales[0], float(error_factor))
 
     def forecast(self, origins: Origins, training: TrainingRows) -> Distribution:
-        origins, scales = self.scaling.with_scales(origins, self.scales_of(origins.series.numbers))
+        origins, scales = self.scaling.with_scales(origins, self.scales_of(origins.series.indices))
         model = self._with_rows(training, NO_ROWS)
 
         def pooled(own: Origins, which: Array) -> Distribution:
             scaled = own.rescaled(scales[which], self.scaling.regressor_scales(scales[which]))
 
-            def spreads() -> Array:
-                return np.repeat(self._spreads(model, scaled), own.counts)
+            def error_factors() -> Array:
+                return np.repeat(self._error_factors(model, scaled), own.counts)
 
-            return Rescaled(model.forecast(scaled), np.repeat(scales[which], own.counts), spreads)
+            return Rescaled(
+                model.forecast(scaled), np.repeat(scales[which], own.counts), error_factors
+            )
 
         def flat(own: Origins, which: Array) -> Distribution:
             firsts = own.rows[own.bounds[:-1]]
-            return forecast_many(_random_walks(own.series.y, own.series.begins, firsts), own)
+            return forecast_many(_random_walks(own.series.y, own.series.first_rows, firsts), own)
 
         return forecast_groups(origins, [(scales != FLAT, pooled), (scales == FLAT, flat)])
 
-    def with_spreads(self, training: TrainingRows) -> Self:
-        """The models with the spread of each series in the pool."""
+    def with_error_factors(self, training: TrainingRows) -> Self:
+        """The models with the error factor of each series in the pool."""
         members = np.flatnonzero(~np.isnan(self.scales))
         part = self.scaling.scaled_rows(training.rows, self.scales)
         stops = np.cumsum(part.lengths)
@@ -121,33 +127,33 @@ class PooledModels(PanelModels):
         pooled_square = self.model.sigma2
         if np.isnan(pooled_square):  # its own errors may be far smaller than those held out
             pooled_square = squares.sum() / max(counts.sum(), 1)
-        factors[members] = _spread_factors(squares, counts, pooled_square)
-        return replace(self, spreads=Spreads(factors, float(pooled_square)))
+        factors[members] = _factors_from(squares, counts, pooled_square)
+        return replace(self, error_factors=ErrorFactors(factors, float(pooled_square)))
 
-    def _spreads(self, model: FittedRegressor, scaled: Origins) -> Array:
-        """That of each series, from its past at its first origin if it was not in the pool."""
-        if self.spreads is None:
+    def _error_factors(self, model: FittedModel, scaled: Origins) -> Array:
+        """The error factor of each series. One that is new gets it from its own past."""
+        if self.error_factors is None:
             return np.ones(scaled.n_series)
-        factors = _of_series(self.spreads.factors, scaled.series.numbers)
+        factors = _of_series(self.error_factors.factors, scaled.series.indices)
         new = np.flatnonzero(np.isnan(factors))
         if len(new):
             stops = scaled.rows[scaled.bounds[new]]
             squares, counts = _recent_errors(model, scaled.series.take(new), stops)
-            factors[new] = _spread_factors(squares, counts, self.spreads.pooled_square)
+            factors[new] = _factors_from(squares, counts, self.error_factors.pooled_square)
         return factors
 
-    def _with_rows(self, training: TrainingRows, known: KnownRows) -> FittedRegressor:
+    def _with_rows(self, training: TrainingRows, known: KnownRows) -> FittedModel:
         def pooled_rows() -> tuple[Array, Array]:
             return self.scaling.scaled_rows(training.rows, self.scales).joined(self.model.n_lags)
 
-        model: FittedRegressor = self.model
+        model: FittedModel = self.model
         return replace(model, roles=training.roles, known=known, pooled_rows=pooled_rows)
 
 
 @stored_as("pooled_average")
 @dataclass(frozen=True)
 class PooledAverage(PanelModels):
-    """Each series' own model, averaged with the pooled one. That alone serves any other series."""
+    """Each series' own model, averaged with the pooled one. A new series gets that alone."""
 
     own: SeparateModels
     pooled: PooledModels
@@ -155,12 +161,12 @@ class PooledAverage(PanelModels):
 
     is_pooled: ClassVar = True
 
-    def single(self, i: int, training: TrainingRows, known: KnownRows) -> FittedRegressor:
-        number = np.array([i])
-        if not self._has_own(number)[0]:
+    def single(self, i: int, training: TrainingRows, known: KnownRows) -> FittedModel:
+        series_index = np.array([i])
+        if not self._has_own(series_index)[0]:
             return self.pooled.single(i, training, known)
         own = self.own.single(i, training, known)
-        is_flat = np.isnan(self.pooled.scales_of(number)[0])
+        is_flat = np.isnan(self.pooled.scales_of(series_index)[0])
         if is_flat:
             return own
         weight = None if self.weights is None else float(self.weights[i])
@@ -169,8 +175,8 @@ class PooledAverage(PanelModels):
     def with_weights(self, training: TrainingRows) -> Self:
         """The models with the weight that each series' own model gives to the pooled one."""
         weights = np.zeros(len(self.own.records))
-        numbers = np.arange(len(weights))
-        in_both = self._has_own(numbers) & ~np.isnan(self.pooled.scales)
+        indices = np.arange(len(weights))
+        in_both = self._has_own(indices) & ~np.isnan(self.pooled.scales)
         for i in np.flatnonzero(in_both).tolist():
             known = training.known(i)
             own = self.own.single(i, training, known)
@@ -178,7 +184,7 @@ class PooledAverage(PanelModels):
         return replace(self, weights=weights)
 
     def forecast(self, origins: Origins, training: TrainingRows) -> Distribution:
-        has_own = self._has_own(origins.series.numbers)
+        has_own = self._has_own(origins.series.indices)
         each = super().forecast
         groups: Groups = [
             (has_own, lambda own, _: each(own, training)),
@@ -186,9 +192,9 @@ class PooledAverage(PanelModels):
         ]
         return forecast_groups(origins, groups)
 
-    def _has_own(self, numbers: Array) -> Array:
-        is_trained = (numbers >= 0) & (numbers < len(self.own.records))
-        return np.asarray(is_trained & ~np.isin(numbers, list(self.own.failures)))
+    def _has_own(self, indices: Array) -> Array:
+        is_trained = (indices >= 0) & (indices < len(self.own.records))
+        return np.asarray(is_trained & ~np.isin(indices, list(self.own.failures)))
 
 
 class SharedModel(NamedTuple):
@@ -201,7 +207,7 @@ class SharedModel(NamedTuple):
     def fit(
         cls, settings: PanelSettings, training: TrainingRows, sizes: Sizes, period: int
     ) -> "SharedModel":
-        """For a panel in memory."""
+        """Fit the pooled model of a panel in memory."""
         roles, rows = training
         scaling = Scaling.of(period, sizes.histograms(), roles.n_regressors)
         scales = scaling.training_scales(sizes)
@@ -212,7 +218,7 @@ class SharedModel(NamedTuple):
     def fit_partitions(
         cls, settings: PanelSettings, roles: ColumnRoles, on: OnPartitions
     ) -> "SharedModel":
-        """For a panel whose partitions lie elsewhere."""
+        """Fit the pooled model of a panel on Dask, whose partitions ``on`` reaches."""
         period = on(partial(scaling_period, settings.estimator))[0]
         histograms = np.sum(on(partial(_histograms, period)), axis=0)
         scaling = Scaling.of(period, histograms, roles.n_regressors)
@@ -257,11 +263,11 @@ def fit_pooled_models(
     if not estimator._keeps_own_models:
         left_out = np.flatnonzero(np.isnan(scales) & (sizes.change > 0))
         notes.update(dict.fromkeys(left_out.tolist(), (_FLAT_NOTE,)))
-        return PooledModels(failures, notes, scaling, scales, model).with_spreads(training)
+        return PooledModels(failures, notes, scaling, scales, model).with_error_factors(training)
     own = SeparateModels.fit(settings, training)
     if len(own.failures) == len(own.records) > 20:  # a setting suits no series, so report that
         return own
-    pooled = PooledModels(failures, notes, scaling, scales, model).with_spreads(training)
+    pooled = PooledModels(failures, notes, scaling, scales, model).with_error_factors(training)
     return PooledAverage(failures, own.notes | notes, own, pooled).with_weights(training)
 
 
@@ -275,15 +281,15 @@ def scaling_period(estimator: Any, rows: PanelRows) -> int:
     return (clock.seasonal_period or 1) if clock.is_even else 1
 
 
-def _of_series(values: Array, numbers: Array) -> Array:
+def _of_series(values: Array, indices: Array) -> Array:
     """The values of these series, with NaN for those that the panel did not have."""
-    is_known = (numbers >= 0) & (numbers < len(values))
-    return np.asarray(np.append(values, np.nan)[np.where(is_known, numbers, -1)])
+    is_known = (indices >= 0) & (indices < len(values))
+    return np.asarray(np.append(values, np.nan)[np.where(is_known, indices, -1)])
 
 
-def _recent_errors(model: FittedRegressor, series: Series, stops: Array) -> tuple[Array, Array]:
+def _recent_errors(model: FittedModel, series: Series, stops: Array) -> tuple[Array, Array]:
     """The sum of squares and the count of each series' last one-step errors before ``stops``."""
-    firsts = np.maximum(series.begins + max(model.n_lags, 1), stops - _ERRORS_FOR_SPREAD)
+    firsts = np.maximum(series.first_rows + max(model.n_lags, 1), stops - _ERRORS_FOR_FACTOR)
     lengths = np.maximum(stops - firsts, 0)
     rows = ranges(firsts, lengths)
     squares = np.empty(0)
@@ -291,12 +297,17 @@ def _recent_errors(model: FittedRegressor, series: Series, stops: Array) -> tupl
         predicted = model.forecast(Origins.within(series, rows, np.arange(1))).mean[0]
         squares = (series.y[rows] - predicted) ** 2
     is_known = np.isfinite(squares)
-    owners = np.repeat(np.arange(len(stops)), lengths)[is_known]
-    return np.bincount(owners, squares[is_known], len(stops)), np.bincount(owners, None, len(stops))
+    series_indices = np.repeat(np.arange(len(stops)), lengths)[is_known]
+    return np.bincount(series_indices, squares[is_known], len(stops)), np.bincount(
+        series_indices, None, len(stops)
+    )
 
 
-def _spread_factors(squares: Array, counts: Array, pooled_square: float) -> Array:
-    """The pool's own errors count as a few more of each series, which steadies a short one."""
+def _factors_from(squares: Array, counts: Array, pooled_square: float) -> Array:
+    """The error factor of each series, from its sum of squared errors and their count.
+
+    The pool's own errors count as a few more of each series, which steadies a short one.
+    """
     if not pooled_square > 0:
         return np.ones(len(squares))
     return np.asarray(np.sqrt((squares / pooled_square + _PRIOR_ERRORS) / (counts + _PRIOR_ERRORS)))
@@ -311,12 +322,12 @@ def _on_scaled(scaling: Scaling, work: Callable[[PoolPart], Any], rows: PanelRow
     return work(scaling.scaled_rows(rows, scales))
 
 
-def _random_walks(y: Array, begins: Array, stops: Array) -> ARModels:
+def _random_walks(y: Array, first_rows: Array, stops: Array) -> ARModels:
     """A random walk without drift for each range of y."""
-    n = len(begins)
+    n = len(first_rows)
     sigma2 = np.empty(n)
-    for which in blocks_of_like_length(stops - begins, BLOCK_VALUES):
-        squares = np.diff(side_by_side(y, begins[which], stops[which]), axis=0) ** 2
+    for which in blocks_of_like_length(stops - first_rows, BLOCK_VALUES):
+        squares = np.diff(side_by_side(y, first_rows[which], stops[which]), axis=0) ** 2
         sigma2[which] = np.nansum(squares, axis=0) / np.maximum((squares >= 0).sum(axis=0), 1)
     return ARModels(
         coef=np.zeros((0, n)),

@@ -33,20 +33,20 @@ _BINS = np.arange(-330, 330, _BIN_WIDTH)
 
 
 class Sizes(NamedTuple):
-    """A value per series."""
+    """How large each series and its changes are. Each field has the shape (series,)."""
 
-    change: Array  # the mean absolute one; NaN if no two values stand in a row
+    change: Array  # the mean absolute change; NaN if no two values are consecutive
     level: Array  # the mean absolute value
     n_values: Array
-    n_changes: Array  # over a season
+    n_changes: Array  # how many changes over a season there are
 
     @classmethod
-    def of(cls, y: Array, begins: Array, stops: Array, period: int) -> "Sizes":
-        """Changes are over ``period`` rows, or over one row where those tell too little."""
-        n = len(begins)
+    def of(cls, y: Array, first_rows: Array, stops: Array, period: int) -> "Sizes":
+        """The sizes of ranges of y. Changes are over ``period`` rows, or else over one row."""
+        n = len(first_rows)
         sizes = cls(full_nan(n), full_nan(n), np.zeros(n, np.int64), np.zeros(n, np.int64))
-        for which in blocks_of_like_length(stops - begins, BLOCK_VALUES):
-            block = side_by_side(y, begins[which], stops[which])
+        for which in blocks_of_like_length(stops - first_rows, BLOCK_VALUES):
+            block = side_by_side(y, first_rows[which], stops[which])
             level, sizes.n_values[which] = _mean_size(block)
             change, n_changes = _mean_size(block[period:] - block[:-period])
             # A season that repeats exactly leaves only rounding.
@@ -59,7 +59,7 @@ class Sizes(NamedTuple):
         return sizes
 
     def histograms(self) -> Array:
-        """Those of the changes, and of the levels in units of the changes."""
+        """The histograms of the changes, and of the levels in units of the changes."""
         moves = self.change > 0
         change = self.change[moves]
         ratio = self.level[moves] / change
@@ -72,7 +72,7 @@ def _mean_size(block: Array) -> tuple[Array, Array]:
 
 
 def training_sizes(period: int, rows: PanelRows) -> Sizes:
-    """Those of a panel's series. One that cannot be fitted counts as empty."""
+    """The sizes of a panel's series. One that cannot be fitted counts as empty."""
     stops = rows.bounds[1:].copy()
     faulty = list(data_faults(rows))
     stops[faulty] = rows.bounds[faulty]
@@ -84,26 +84,26 @@ def training_sizes(period: int, rows: PanelRows) -> Sizes:
 class Scaling:
     """How the series of one panel are scaled."""
 
-    period: int
-    usual_scale: float
-    usual_level: float  # in units of the scale, as is the next
-    highest_level: float
+    period: int  # the lag of the changes
+    usual_scale: float  # the median scale of the series
+    usual_level: float  # their median level, in units of their scales
+    highest_level: float  # in the same units, the level above which a series is flat
     in_units: Array  # for each regressor, whether it is divided by the scale too
-    # That of the logarithm of the level among the series. Older models lack it.
+    # The variance of the log level among the series. Older models lack it.
     level_variance: float | None = None
 
     @classmethod
     def of(cls, period: int, histograms: Array, n_regressors: int) -> Self:
-        """From the sum of `Sizes.histograms` over the parts of a panel."""
+        """The scaling of a panel, from the sum of `Sizes.histograms` over its parts."""
         changes, levels = histograms
-        spread = np.log(_quantile(levels, 0.75) / _quantile(levels, 0.25)) / _NORMAL_QUARTILES
+        deviation = np.log(_quantile(levels, 0.75) / _quantile(levels, 0.25)) / _NORMAL_QUARTILES
         return cls(
             period=period,
             usual_scale=_quantile(changes, 0.5),
             usual_level=_quantile(levels, 0.5),
             highest_level=_FAR_OUT * max(_quantile(levels, 0.75), 5),
             in_units=np.zeros(n_regressors, bool),
-            level_variance=float(spread**2),
+            level_variance=float(deviation**2),
         )
 
     def scales(self, sizes: Sizes) -> Array:
@@ -129,12 +129,15 @@ class Scaling:
         return np.asarray(scales**own * (sizes.level / self.usual_level) ** (1 - own))
 
     def training_scales(self, sizes: Sizes) -> Array:
-        """The same, with NaN for a series that stays out of the pool."""
+        """The scale of each series, with NaN for one that stays out of the pool."""
         scales = self.scales(sizes)
         return np.where((scales > 0) & (sizes.n_values > 0), scales, np.nan)
 
     def with_units_of(self, rows: PanelRows, scales: Array, are_quantities: Array) -> Self:
-        """A regressor is in its series' units if dividing it makes the series far more alike."""
+        """The scaling with ``in_units`` set for each regressor that grows with its series.
+
+        Such a regressor is far more alike across the series once it is divided by their scales.
+        """
         in_units = np.zeros(len(are_quantities), bool)
         for j in np.flatnonzero(are_quantities):
             column = rows.regressors[:, j]
@@ -169,20 +172,25 @@ class Scaling:
         if not np.isnan(scales).any():
             return origins, scales
         series = origins.series
-        owners = np.repeat(np.arange(origins.n_series), origins.counts)
-        lengths = origins.rows - series.begins[owners]
-        shortest = np.maximum(lengths[origins.bounds[:-1]], 1)[owners]
-        n_doublings = np.where(np.isnan(scales)[owners], np.frexp(lengths // shortest)[1], 0)
-        opens_group = (np.diff(owners, prepend=-1) > 0) | (np.diff(n_doublings, prepend=0) != 0)
+        series_indices = np.repeat(np.arange(origins.n_series), origins.counts)
+        lengths = origins.rows - series.first_rows[series_indices]
+        shortest = np.maximum(lengths[origins.bounds[:-1]], 1)[series_indices]
+        n_doublings = np.where(
+            np.isnan(scales)[series_indices], np.frexp(lengths // shortest)[1], 0
+        )
+        opens_group = (np.diff(series_indices, prepend=-1) > 0) | (
+            np.diff(n_doublings, prepend=0) != 0
+        )
         firsts = np.flatnonzero(opens_group)
         grouped = origins._replace(
-            series=series.take(owners[firsts]), bounds=np.append(firsts, len(owners))
+            series=series.take(series_indices[firsts]),
+            bounds=np.append(firsts, len(series_indices)),
         )
-        scales = scales[owners[firsts]]
+        scales = scales[series_indices[firsts]]
         new = np.flatnonzero(np.isnan(scales))
-        begins = grouped.series.begins[new]
+        first_rows = grouped.series.first_rows[new]
         scales[new] = self.scales(
-            Sizes.of(series.y, begins, origins.rows[firsts[new]], self.period)
+            Sizes.of(series.y, first_rows, origins.rows[firsts[new]], self.period)
         )
         return grouped, scales
 

@@ -21,24 +21,24 @@ _CHUNK_ROWS = 4096
 
 @dataclass(frozen=True)
 class Design:
-    """The differenced series and regressors, standardised. Each has a row for each of y."""
+    """The differenced series w and the regressors, standardised for the regression."""
 
-    y: Array
-    regressors: Array
-    diff: int
+    y: Array  # (rows, k) the series, undifferenced
+    regressors: Array  # (rows, regressors), undifferenced
+    diff: int  # how many differences make w from y
     fit_intercept: bool
-    values: Array  # (w - centre) / scale, which may hold predictions where w is missing
-    centre: Array
-    scale: Array
-    exogenous: Array  # the constant, and a basis of what the regressors span
-    to_exogenous: Array  # it takes [1, the regressors' differences] to those columns
-    is_target: Array  # for each row, whether all of w and of the regressors is known
+    values: Array  # (rows, k) (w - centre) / scale. Predictions may be imputed where w is missing
+    centre: Array  # (k,) the mean of w, or 0 without an intercept
+    scale: Array  # (k,) the root mean square of w - centre
+    exogenous: Array  # (rows, n_exogenous) the constant, and an orthogonal basis of the regressors
+    to_exogenous: Array  # the matrix that takes [1, the regressors' differences] to `exogenous`
+    is_target: Array  # (rows,) whether all of w and of the regressors is known
 
     @classmethod
     def of(
         cls, y: Array, regressors: Array, diff: int, fit_intercept: bool, names: list[str]
     ) -> Self:
-        """It refuses a series that does not vary."""
+        """Difference and standardise the series. One that does not vary is refused."""
         w, x = (np.diff(with_rows_before(each, diff), diff, axis=0) for each in (y, regressors))
         is_target = ~has_nan(w) & ~has_nan(x)
         if is_target.sum() < 2:
@@ -80,7 +80,7 @@ class Design:
 
     @property
     def n_series(self) -> int:
-        """k."""
+        """The number of series, k."""
         return len(self.scale)
 
     @property
@@ -89,7 +89,7 @@ class Design:
         return int(self.exogenous.shape[1])
 
     def rows(self, order: int) -> Array:
-        """The targets that have all their lags."""
+        """The rows that are known, and whose ``order`` lags are known too."""
         n_known = run_lengths(~has_nan(self.values))
         return np.flatnonzero(self.is_target & (n_known > order))
 
@@ -118,12 +118,12 @@ class Design:
         return np.asarray(gram[np.ix_(columns, columns)])
 
     def r_factor(self, rows: Array, order: int) -> Array:
-        """That of the columns, by the fastest route that is accurate."""
+        """The R factor of the columns over ``rows``: by Cholesky if that is accurate, else QR."""
         r_factor = checked_cholesky(self.gram(rows, order), np.array(len(rows)), 0)
         return self.r_factor_by_qr(rows, order) if r_factor is None else r_factor
 
     def r_factor_by_qr(self, rows: Array, order: int) -> Array:
-        """The same from the rows themselves, some at a time."""
+        """The R factor by QR of the rows themselves, a chunk at a time."""
         lags = np.append(np.arange(1, order + 1), 0)
         r_factor = np.empty((0, self.n_exogenous + self.n_series * len(lags)))
         for first in range(0, len(rows), _CHUNK_ROWS):

@@ -1,4 +1,4 @@
-"""Run a known vector autoregression over data. A missing value is replaced by its prediction.
+"""Run a known vector autoregression over data. A missing value is imputed by its prediction.
 
 With w for the series after ``diff`` differences, the model is
 
@@ -31,17 +31,17 @@ _NUMBERS_AT_ONCE = 1 << 20
 
 @stored_as("var_model")
 class VARModel(NamedTuple):
-    """The parameters, and what stands in for values that no row shows."""
+    """The parameters of a VAR of k series, and the means that are imputed before any row."""
 
-    coef: Array
-    intercept: Array
+    coef: Array  # (order, k, k) coef[lag - 1, i, j] is the effect of series j on series i
+    intercept: Array  # (k,)
     exog_coef: Array  # (k, regressors)
-    sigma: Array
-    diff: int
-    marginal_mean: Array
-    marginal_variance: Array
-    mean_change: Array  # the mean of w
-    mean_effect: Array  # that of the regressors on w
+    sigma: Array  # (k, k) the covariance of e
+    diff: int  # how many differences make w from the series
+    marginal_mean: Array  # (k,) the mean of the undifferenced series
+    marginal_variance: Array  # (k,) their variance
+    mean_change: Array  # (k,) the mean of w
+    mean_effect: Array  # (k,) the mean effect of the regressors on w
 
     @property
     def n_lags(self) -> int:
@@ -49,7 +49,7 @@ class VARModel(NamedTuple):
         return len(self.coef) + self.diff
 
     def forcing(self, regressors: Array) -> Array:
-        """For the rows after the first ``diff``. The series are the last axis."""
+        """The intercept plus the regressors' effect on w, for all but the first ``diff`` rows."""
         effect = np.diff(regressors @ self.exog_coef.T, self.diff, axis=0)
         return np.asarray(self.intercept + np.where(np.isnan(effect), self.mean_effect, effect))
 
@@ -63,17 +63,17 @@ class VARModel(NamedTuple):
 
 
 class FilledRows(NamedTuple):
-    """Rows in which predictions stand in for what is missing, after a made-up past."""
+    """Rows whose missing values are imputed, after a few made-up rows at the means."""
 
     model: VARModel
-    values: Array  # (rows, diff + 1, k): the series, and each of their differences
-    # Whether a row's observation corrects each of those. The first values of a series cannot show
-    # its differences.
+    values: Array  # (made-up and real rows, diff + 1, k) the series, and each of their differences
+    # (real rows, diff + 1, k) whether the row's observation corrects that entry. The first values
+    # of a series cannot show its differences.
     is_corrected: Array
 
     @classmethod
     def of(cls, model: VARModel, y: Array, regressors: Array) -> "FilledRows":
-        """Only the rows that lack something take a step of their own."""
+        """Impute the missing values of y, by a step of the model for each incomplete row."""
         diff = model.diff
         n_before = max(len(model.coef), 1)
         values = full_nan(n_before + len(y), diff + 1, y.shape[1])
@@ -97,7 +97,7 @@ class FilledRows(NamedTuple):
 
     @property
     def changes(self) -> Array:
-        """w, for each of the rows."""
+        """The (rows, k) differenced series w, without the made-up rows."""
         return self.values[len(self.values) - len(self.is_corrected) :, -1]
 
     def states(self, rows: Array) -> Array:
@@ -175,12 +175,12 @@ class VectorNormal(Normal):
         self._loadings = loadings
 
     def response(self) -> Array:
-        """It is worked out on first use."""
+        """The (steps, k, k) effect of the standardised innovations, computed on first use."""
         self._response = resolved(self._response)
         return self._response
 
     def loadings(self) -> Any:
-        """They are not kept, since many origins would take much memory."""
+        """The pairs of an origin and its loadings. To save memory, they are not kept."""
         return self._loadings() if callable(self._loadings) else self._loadings
 
     def sample(self, n_paths: int, rng: np.random.Generator) -> Array:
@@ -220,7 +220,7 @@ class VectorNormal(Normal):
 
 
 def forecast_vector(model: VARModel, origins: Origins, start: int) -> VectorNormal:
-    """The forecasts from origins in one set of series, whose rows matter from ``start`` on."""
+    """The forecasts of a VAR from ``origins``. The rows before ``start`` are not needed."""
     known = slice(start, origins.rows[-1])
     regressors = origins.series.regressors[known]
     filled = FilledRows.of(model, origins.series.y[known], regressors)

@@ -23,7 +23,7 @@ _FEWEST_SURE_ROWS = 20  # for each series
 
 
 class VARSettings(NamedTuple):
-    """A VAR model."""
+    """The checked parameters of a `VARRegressor`."""
 
     order: int | str  # or the name of a criterion
     alpha: float | str  # or "auto"
@@ -35,18 +35,19 @@ class VARSettings(NamedTuple):
 @stored_as("var_estimates")
 @dataclass(frozen=True)
 class VAREstimates:
-    """The estimates, and those of the settings that later calls depend on."""
+    """The fitted model, and the settings that later calls depend on."""
 
     model: VARModel
-    alpha: float
+    alpha: float  # the shrinkage that was used
     fit_intercept: bool
-    n_rows: int  # of the regression
+    n_rows: int  # how many rows the regression had
+    # (max_order + 1,) by order from 0, if a criterion chose the order.
     criterion: Array | None = None
-    notes: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()  # what the user should be warned of
 
 
 def fit_var(settings: VARSettings, y: Array, regressors: Array, names: list[str]) -> VAREstimates:
-    """``names`` stand for the series in errors."""
+    """Fit a VAR to y of shape (rows, k). ``names`` are the series' names, for messages."""
     largest = settings.max_order if isinstance(settings.order, str) else settings.order
     check_size(y.shape[1], largest or 0)
     design = Design.of(y, regressors, settings.diff, settings.fit_intercept, names)
@@ -70,7 +71,7 @@ def affordable_order(n_rows: int, n_series: int, n_exogenous: int) -> int:
 
 
 def fit_order(design: Design, order: int, alpha: float | str, names: list[str]) -> VAREstimates:
-    """The model of one order."""
+    """Fit the VAR of a fixed order."""
     filled = with_lags_filled(design, order, alpha, names)
     estimates = _regress(filled, order, alpha, names)
     if filled is design:
@@ -80,7 +81,10 @@ def fit_order(design: Design, order: int, alpha: float | str, names: list[str]) 
 
 
 def _noise_of_surest_rows(model: VARModel, design: Design, filled: Design) -> Array:
-    """A filled-in lag adds its own error to a row's, so the noise is judged where few are."""
+    """The noise covariance, from the rows with the fewest imputed lags.
+
+    An imputed lag adds its own error to that of the row.
+    """
     order = len(model.coef)
     rows = filled.rows(order)
     errors = one_step_errors(model, design)[rows]
@@ -93,7 +97,7 @@ def _noise_of_surest_rows(model: VARModel, design: Design, filled: Design) -> Ar
 
 
 def one_step_errors(model: VARModel, design: Design) -> Array:
-    """Those of each row. They are 0 where a prediction stands in for the value."""
+    """The (rows, k) one-step errors of w. They are 0 where the value is imputed."""
     changes = FilledRows.of(model, design.y, design.regressors).changes
     errors = changes - model.forcing(with_rows_before(design.regressors, model.diff))
     for lag, matrix in enumerate(model.coef, 1):
@@ -102,9 +106,9 @@ def one_step_errors(model: VARModel, design: Design) -> Array:
 
 
 def with_lags_filled(design: Design, order: int, alpha: float | str, names: list[str]) -> Design:
-    """Where holes spoil the lags of over half the rows, predictions stand in for them.
+    """The design with imputed lags, if holes spoil the lags of over half the rows.
 
-    Those come from the fit before, and at first they are the means.
+    The means are imputed first, and then, in a few rounds, the predictions of the last fit.
     """
     first = int(design.is_target.argmax())
     if 2 * len(design.rows(order)) >= design.is_target[first + order :].sum():
@@ -166,11 +170,11 @@ def _require_rows(rows: Array, needed: int, design: Design, order: int) -> None:
 
 
 class _Equations(NamedTuple):
-    """In the units of a `Design`."""
+    """The solved equations of all k series, in the standardised units of a `Design`."""
 
-    weights: Array
-    squares: Array  # the inner products of the errors
-    n_coef: Array  # of each equation, in effect
+    weights: Array  # (columns, k) the coefficients of each equation
+    squares: Array  # (k, k) the inner products of the residuals
+    n_coef: Array  # (k,) the effective number of coefficients in each equation
     notes: tuple[str, ...] = ()
 
 
@@ -229,7 +233,7 @@ def _shrunk(design: Design, rows: Array, order: int, alpha: float) -> _Equations
 
 
 def _model(design: Design, weights: Array, sigma: Array) -> VARModel:
-    """From the weights of [1, regressors, lags of w] in each equation."""
+    """The model whose equations have these weights on [1, regressors, lags of w]."""
     k = design.n_series
     n_given = 1 + design.regressors.shape[1]
     exog_coef = weights[1:n_given].T
@@ -249,7 +253,10 @@ def _model(design: Design, weights: Array, sigma: Array) -> VARModel:
 
 
 def _criterion_values(criterion: str, design: Design, largest: int, names: list[str]) -> Array:
-    """Those of the least-squares models of orders 0..largest, on the same rows, and per row."""
+    """The criterion, per row, of the least-squares models of orders 0..largest.
+
+    All orders are compared on the same rows.
+    """
     k = design.n_series
     r_factor, n = checked_r_factor(with_lags_filled(design, largest, 0, names), largest, names)
     # The rows of the last columns, from an order's end on, are what that order leaves unexplained.

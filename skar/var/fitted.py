@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from skar.arrays import Array, full_nan, has_nan, last_complete_window, run_lengths
-from skar.base.fitted import FittedRegressor
+from skar.base.fitted import FittedModel
 from skar.base.summary import Row, Summary, describe_ljung_box, summary_row
 from skar.diagnostics.hypothesis_tests import ljung_box
 from skar.filtering.distributions import Distribution
@@ -23,7 +23,7 @@ _LJUNG_BOX_LAGS = 10
 
 @stored_as("fitted_var")
 @dataclass(frozen=True)
-class FittedVAR(FittedRegressor):
+class FittedVAR(FittedModel):
     """The state of a `VARRegressor`. Its forecasts have a last axis of series."""
 
     estimates: VAREstimates
@@ -54,7 +54,7 @@ class FittedVAR(FittedRegressor):
         return self.n_lags
 
     def least_squares(self) -> LeastSquares:
-        """The fit of the same order to the training rows, without shrinkage."""
+        """Refit the training rows at the same order, without shrinkage."""
         return LeastSquares(self._design(), len(self.estimates.model.coef), self.roles.labels)
 
     def response_bands(
@@ -65,7 +65,7 @@ class FittedVAR(FittedRegressor):
         return np.asarray(np.quantile(responses, [(1 - level) / 2, (1 + level) / 2], axis=0))
 
     def summary(self) -> Summary:
-        """The equations one after another, and the checks of each."""
+        """The estimates of each equation in turn, and a test of each series' residuals."""
         estimates = self.estimates
         model = estimates.model
         title = f"VAR({len(model.coef)}) of {len(model.sigma)} series"
@@ -89,12 +89,12 @@ class FittedVAR(FittedRegressor):
         lags = [f"{name}[{lag}]" for lag in range(1, len(model.coef) + 1) for name in series]
         terms = ["intercept", *self.roles.regressor_names, *lags]
         weights = np.vstack([model.intercept, model.exog_coef.T, *model.coef.swapaxes(1, 2)])
-        errors = full_nan(*weights.shape)
+        se = full_nan(*weights.shape)
         if not self.estimates.alpha:
-            errors = self.least_squares().standard_errors()
-            errors[errors == 0] = np.nan  # of a regressor that does not vary
+            se = self.least_squares().standard_errors()
+            se[se == 0] = np.nan  # of a regressor that does not vary
         return tuple(
-            summary_row(f"{name}: {terms[j]}", weights[j, i], errors[j, i])
+            summary_row(f"{name}: {terms[j]}", weights[j, i], se[j, i])
             for i, name in enumerate(series)
             for j in range(0 if self.estimates.fit_intercept else 1, len(terms))
         )

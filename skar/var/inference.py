@@ -41,7 +41,11 @@ class GrangerResult(NamedTuple):
 
 
 class LeastSquares:
-    """The fit without shrinkage. Its weights have the covariance sigma (x) inverse inverse'."""
+    """The fit without shrinkage.
+
+    The covariance of its weights is the Kronecker product of ``sigma`` and ``inverse @ inverse.T``,
+    where ``inverse`` is the inverse of the R factor.
+    """
 
     def __init__(self, design: Design, order: int, names: list[str]) -> None:
         k = design.n_series
@@ -56,7 +60,7 @@ class LeastSquares:
         self.sigma = r_factor[-k:, -k:].T @ r_factor[-k:, -k:] / self.df
 
     def standard_errors(self) -> Array:
-        """Those of the weights of [1, regressors, lags] in each equation."""
+        """The (columns, k) standard errors of the weights of [1, regressors, lags]."""
         lengths = np.linalg.norm(self.design.to_original(self.order) @ self.inverse, axis=1)
         return np.outer(lengths, np.sqrt(np.diagonal(self.sigma)) * self.design.scale)
 

@@ -12,7 +12,7 @@ from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 
 from skar import PanelRegressor, TimeSeriesOrderSelector, backtest
 from skar.base.estimator import SeriesRegressor
-from skar.base.fitted import FittedRegressor, forecast_each
+from skar.base.fitted import FittedModel, forecast_each
 from skar.filtering.distributions import Normal
 from tests.frames import each_series, long_frame
 from tests.series import AR2
@@ -21,7 +21,7 @@ PANEL = long_frame(4, 50)
 
 
 @dataclass(frozen=True)
-class FittedMovingAverage(FittedRegressor):
+class FittedMovingAverage(FittedModel):
     def forecast(self, origins):
         if origins.n_series > 1:
             return forecast_each(origins, self.forecast)

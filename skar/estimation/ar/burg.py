@@ -38,7 +38,7 @@ _FEWEST_FOR_JOINS = 16_000
 
 
 def burg(series: WorkingSeries, order: int, alpha: float = 0.0) -> OrderFamily:
-    """Orders 0..``order`` of one series."""
+    """Burg's models of orders 0..``order`` for one series."""
     pacf = None if alpha else _pacf_from_products(series, order)
     if pacf is None:
         pacf, ratios = burg_lattice(series, order, alpha)
@@ -123,7 +123,7 @@ def running_burg(series: SummarisedWindows, order: int) -> OrderFamily:
 
 
 def ragged_burg(batch: RaggedBatch, max_orders: Array, compares: bool) -> OrderFamily:
-    """The orders of each series of a ragged batch, up to its entry of ``max_orders``."""
+    """Burg's models of each series of a ragged batch, up to its entry of ``max_orders``."""
     lattice = _RaggedLattice(batch, max_orders)
     needs_shared_rows = compares and batch.has_holes.any()
     shared_squares = []
@@ -228,7 +228,7 @@ class _CircleLattice:
         self.k += 1
 
     def _burg_sums(self, circle_cross: Any, forward: Array, backward: Array) -> tuple[Any, Any]:
-        """The sums of f[t] b[t-1] and of their mean square, less those of these errors."""
+        """Burg's numerator and denominator: the circle's sums, less the straddling errors."""
         straddling_squares = (dot(forward, forward) + dot(backward, backward)) / 2
         return circle_cross - dot(forward, backward), self.circle_squares - straddling_squares
 
@@ -237,9 +237,10 @@ class _CircleLattice:
 
 
 class _RaggedLattice(_CircleLattice):
-    """The same for a ragged batch. The runs of a series form its circle, with a join before each.
+    """The circle lattice for a ragged batch.
 
-    An error that straddles several joins is counted at the last of them.
+    The runs of a series form its circle, with a join before each. An error that straddles several
+    joins is counted at the last of them.
     """
 
     def __init__(self, batch: RaggedBatch, max_orders: Array) -> None:

@@ -41,7 +41,7 @@ MAX_ROUNDS = 500
 
 
 def fit_autoregression(settings: ARSettings, y: Array, regressors: Array) -> Estimates:
-    """Regression with AR errors."""
+    """Fit a regression with AR disturbances to y of shape (n,) and (n, k) regressors."""
     period = int(with_period(settings).period)
     y, power = fit_box_cox(y, settings.box_cox, period)
     regression = Regression(
@@ -104,7 +104,10 @@ def fit_working_series(
 
 
 def fit_summary(settings: ARSettings, series: SummarisedWindows) -> Estimates:
-    """What a fit to all the rows would give. Yule-Walker needs a series without holes."""
+    """Fit from a running summary what a fit to all the rows would give.
+
+    Yule-Walker needs a series without holes.
+    """
 
     def running_method(_: WorkingSeries, order: int, alpha: float) -> OrderFamily:
         if settings.method == "ols":
@@ -168,7 +171,7 @@ def _fit_regression(settings: ARSettings, regression: Regression) -> Estimates:
     criterion = None
     search_notes = []
     if isinstance(settings.order, str):
-        # The candidates share one set of errors: those that the largest of them leaves.
+        # The candidates share one set of disturbances: those that the largest of them leaves.
         largest = settings._replace(order=largest_order_to_fit(series, settings))
         series = regression.working_series(_iterated_gls(largest, regression).exog_coef)
         chosen = fit_working_series(settings, series, regression.rank)
@@ -181,7 +184,7 @@ def _fit_regression(settings: ARSettings, regression: Regression) -> Estimates:
 
 
 def _iterated_gls(settings: ARSettings, regression: Regression) -> Estimates:
-    """Fit the errors, then the regressors by generalised least squares, until they settle.
+    """Alternate between the AR model and generalised least squares, until both settle.
 
     For OLS and maximum likelihood each half improves the same objective, so this finds the joint
     estimate.

@@ -40,7 +40,10 @@ _GROUP_VALUES = 1 << 19
 
 
 class BlockEstimates:
-    """The models of a block of series, and what went wrong, by column."""
+    """The models of a block of series, and what went wrong.
+
+    ``criterion`` has the shape (orders from 0, series). ``failures`` and ``notes`` go by column.
+    """
 
     ALL_MISSING = "The series has no observed value: all are NaN."
 
@@ -98,7 +101,7 @@ def fit_columns(settings: ARSettings, values: Array, *, warns: bool = False) -> 
 
 
 def _check_is_plain(settings: ARSettings) -> None:
-    """`ARModels` has no place for a season or a transform, so its forecasts would lack them."""
+    """Refuse a season or a transform, which `ARModels` has no place for."""
     if settings.seasonal_diff or settings.box_cox is not None:
         raise ValueError(
             "A block of series cannot be fitted with seasonal_diff or box_cox. Fit an ARRegressor "
@@ -107,7 +110,10 @@ def _check_is_plain(settings: ARSettings) -> None:
 
 
 def _fit_ragged(settings: ARSettings, rows: Array, result: BlockEstimates, warns: bool) -> None:
-    """Fit the (series, time) ``rows``, but for those that would fail, warn or lose digits."""
+    """Fit the (series, time) ``rows`` together, except any that would fail or lose digits.
+
+    A series whose own fit would give a note is left out too.
+    """
     all_levels = RaggedBatch.of(rows)
     if isinstance(settings.diff, str):
         diffs = choose_diffs(rows, all_levels)

@@ -34,7 +34,7 @@ def exact_likelihood(series: WorkingSeries, order: int) -> Likelihood:
 
 
 def mle(series: WorkingSeries, order: int, alpha: float = 0.0) -> OrderFamily:
-    """Orders 0..``order``, which are searched for together when they are first needed."""
+    """The maximum likelihood models of orders 0..``order``, searched for on first use."""
     optimum_of: dict[int, Optimum] = {}
     n_rows_of: dict[int, int] = {}
 

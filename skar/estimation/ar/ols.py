@@ -34,16 +34,16 @@ _ORDER_BAND = 8
 
 
 class _LeastSquares(NamedTuple):
-    coef: Array
-    constant: float
-    sigma2: float
+    coef: Array  # (order,) from lag 1
+    constant: float  # of the centred series
+    sigma2: float  # the mean squared residual
 
     def as_solution(self) -> Solution:
         return Solution(self.coef[:, None], np.array([self.constant]), np.array([self.sigma2]))
 
 
 def ols(series: WorkingSeries, order: int, alpha: float = 0.0) -> OrderFamily:
-    """Orders 0..``order`` of one series."""
+    """The least-squares models of orders 0..``order`` for one series."""
     if alpha:
         return ols_by_qr(series, order, alpha)
     if not series.is_complete:
@@ -60,7 +60,7 @@ def ols(series: WorkingSeries, order: int, alpha: float = 0.0) -> OrderFamily:
 
 
 def ols_by_qr(series: WorkingSeries, order: int, alpha: float = 0.0) -> OrderFamily:
-    """The same without squaring the condition number."""
+    """The least-squares models by QR, which does not square the condition number."""
     lags = np.arange(1, order + 1)
     r_factor = add_rows(None, series, complete_rows(series, lags), lags)
     return _family_from_r_factor(series, order, r_factor, alpha)
@@ -113,7 +113,7 @@ def summarised_ols(batch: WorkingSeries, order: int) -> OrderFamily:
 
 
 def ragged_ols(batch: RaggedBatch, max_orders: Array, compares: bool) -> OrderFamily:
-    """The orders of each series of a ragged batch, up to its entry of ``max_orders``."""
+    """The least-squares models of each series of a batch, up to its entry of ``max_orders``."""
     largest_weights, variances = _regress_ragged(batch, max_orders)
 
     def solve(orders: Array) -> Solution:
@@ -143,7 +143,10 @@ def ragged_ols(batch: RaggedBatch, max_orders: Array, compares: bool) -> OrderFa
 
 
 def _solve_each_order(series: WorkingSeries, gram: LagGram, orders: Array) -> Solution:
-    """The normal equations of one series. Each order has the rows of the next, and more."""
+    """Solve the normal equations of one series for each of ``orders``.
+
+    It goes from the highest down, since each order has the rows of the next one, and more.
+    """
     weights = np.zeros((len(orders), gram.first_lag + orders.max()))
     squares = np.empty(len(orders))
     matrix = gram.matrix

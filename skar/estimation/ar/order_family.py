@@ -18,9 +18,9 @@ class Solution(NamedTuple):
     ill-conditioned or may be due a note.
     """
 
-    coef: Array  # (largest order, models), padded with zeros
-    constant: Array
-    sigma2: Array
+    coef: Array  # (largest order, models) from lag 1, padded with zeros
+    constant: Array  # (models,)
+    sigma2: Array  # (models,) the noise variance
     notes: tuple[str, ...] = ()  # what the user should be warned of
 
 
@@ -37,7 +37,7 @@ class OrderFamily(NamedTuple):
 
 
 def log_variance(series: WorkingSeries, variance: Array) -> Array:
-    """Logarithms on which all exact fits tie, so that rounding cannot choose among them."""
+    """The logarithm, floored so that all exact fits tie and rounding cannot choose one."""
     return np.asarray(np.log(np.maximum(variance, series.noise_floor)))
 
 

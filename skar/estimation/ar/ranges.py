@@ -1,6 +1,6 @@
 """The closed-form AR models of many ranges of one series at once, such as the folds of a search.
 
-The errors of a regression are a combination of the columns [series, regressors, 1]. So the lagged
+A regression's disturbances are a combination of the columns [series, regressors, 1]. So the lagged
 cross-products of those columns, with their first and last rows, are all that the AR step and the
 GLS step need. Neither then depends on the length of the series.
 """
@@ -39,23 +39,23 @@ _RANGE_BATCH_VALUES = 1 << 22
 
 
 class RangeFits(NamedTuple):
-    """Arrays whose last two axes are (ranges, orders). ``sigma2`` is NaN where a fit is unsafe."""
+    """The AR regression of each range and order. The fields mean what they do in `ARIMAModel`."""
 
-    coef: Array
-    exog_coef: Array
-    centre: Array
-    constant: Array
-    sigma2: Array
+    coef: Array  # (largest order, ranges, orders) padded with zeros
+    exog_coef: Array  # (n_regressors, ranges, orders)
+    centre: Array  # (ranges, orders)
+    constant: Array  # (ranges, orders)
+    sigma2: Array  # (ranges, orders) NaN where the fit is inaccurate, and must be made by itself
 
 
 class _CrossProducts(NamedTuple):
-    """For each range, of the columns w = [series, regressors, 1]."""
+    """The sufficient statistics of the columns w = [series, regressors, 1] in each range."""
 
     products: Array  # (ranges, lags, columns, columns): the sums of w[t] w[t - lag]'
-    head: Array  # (ranges, order, columns)
-    tail: Array
-    n: Array
-    largest_sum: Array  # the largest sum that the series' sum of squares was worked out from
+    head: Array  # (ranges, order, columns) the first rows
+    tail: Array  # (ranges, order, columns) the last rows
+    n: Array  # (ranges,) the number of rows
+    largest_sum: Array  # (ranges,) the largest sum that the sum of squares was taken from
 
     def take(self, ranges: Array | slice) -> "_CrossProducts":
         return _CrossProducts(*(field[ranges] for field in self))
@@ -97,7 +97,7 @@ def fit_ranges(
     diff = int(settings.diff)
     span = slice(starts.min(), stops.max())
     regression = Regression(y[span], regressors[span], diff, settings.fit_intercept)
-    levels = np.column_stack([regression.errors(regression.ols_exog_coef), regression.basis])
+    levels = np.column_stack([regression.disturbances(regression.ols_exog_coef), regression.basis])
     width = levels.shape[1] + 1
     columns = np.ones((len(levels) - diff, width))
     columns[:, :-1] = np.diff(levels, diff, axis=0)
@@ -122,7 +122,7 @@ def fit_ranges(
         weights.append(own_weights)
         solutions.append(solution)
 
-    # The errors are the series less the regression, so its coefficients are the negated weights.
+    # The disturbances are y less the regression, so its coefficients are the negated weights.
     n_linear = regression.rank + settings.fit_intercept
     linear = -np.concatenate(weights)[..., 1 : n_linear + 1]
     change = linear @ regression.to_original().T
@@ -199,7 +199,7 @@ def _lagged_outer_products(columns: Array, first: int, order: int) -> Array:
 def _gls_from_products(
     settings: ARSettings, statistics: _CrossProducts, orders: Array
 ) -> tuple[Array, Solution]:
-    """The weights of the columns in the errors, and the AR models of those errors.
+    """The weights of the columns in the disturbances, and the AR models of those.
 
     It alternates between the two, as the fit of one series does. Ranges drop out as they settle.
     """
@@ -224,11 +224,11 @@ def _gls_from_products(
             break
         own = statistics if len(active) == n_ranges else statistics.take(active)
         if settings.fit_intercept:
-            # The AR methods centre the errors on their plain mean, and not on the GLS one.
+            # The AR methods centre the disturbances on their plain mean, and not on the GLS one.
             column_sums = own.products[:, 0, :-1, -1]
-            error_sums = np.einsum("fkc,fc->fk", current[..., :-1], column_sums)
-            current[..., -1] = -error_sums / own.n[:, None]
-        solution = _fit_errors(settings, own, current, orders)
+            disturbance_sums = np.einsum("fkc,fc->fk", current[..., :-1], column_sums)
+            current[..., -1] = -disturbance_sums / own.n[:, None]
+        solution = _fit_disturbances(settings, own, current, orders)
         coef[:, active] = solution.coef
         constant[active] = solution.constant
         weights[active] = current
@@ -271,14 +271,14 @@ def _least_squares_weights(grams: Array, free: slice) -> Array:
     return weights
 
 
-def _fit_errors(
+def _fit_disturbances(
     settings: ARSettings, statistics: _CrossProducts, weights: Array, orders: Array
 ) -> Solution:
-    """The AR model of the errors that each of the (ranges, orders) ``weights`` gives."""
+    """The AR model of the disturbances that each of the (ranges, orders) ``weights`` gives."""
     n_ranges, n_lags = statistics.products.shape[:2]
     max_order = n_lags - 1
     shape = (n_ranges, len(orders))
-    # The sufficient statistics of the errors, each of shape (ranges, lags, orders).
+    # The sufficient statistics of the disturbances, each of shape (ranges, lags, orders).
     weight_pairs = (weights[..., :, None] * weights[..., None, :]).reshape(*shape, -1)
     products = statistics.products.reshape(n_ranges, n_lags, -1) @ weight_pairs.swapaxes(1, 2)
     head = statistics.head @ weights.swapaxes(1, 2)

@@ -32,7 +32,7 @@ _TOLERABLE_NOISE = 0.25
 
 
 def sample_acovf(series: WorkingSeries, nlags: int) -> Array:
-    """Autocovariances with divisor n. Holes take nothing from them: each lag uses its pairs."""
+    """Autocovariances with divisor n. With holes, each lag uses the pairs that it has."""
     if series.is_complete:
         return series.sufficient_statistics(nlags).products / series.n
     correlations = pairwise_acf(series.values, nlags, series.centre)
@@ -46,7 +46,10 @@ def sample_acovf(series: WorkingSeries, nlags: int) -> Array:
 
 
 def yule_walker(series: WorkingSeries, order: int, alpha: float = 0.0) -> OrderFamily:
-    """Orders 0..``order``. The sufficient statistics suffice for a series without holes."""
+    """The Yule-Walker models of orders 0..``order``.
+
+    For a series without holes, it needs only the sufficient statistics.
+    """
     acov = sample_acovf(series, order)
     penalty = alpha / series.n_observed
     acov[0] += penalty
@@ -69,7 +72,7 @@ def yule_walker(series: WorkingSeries, order: int, alpha: float = 0.0) -> OrderF
 
 
 def ragged_yule_walker(batch: RaggedBatch, max_orders: Array, compares: bool) -> OrderFamily:
-    """The orders of each series of a ragged batch, up to its entry of ``max_orders``."""
+    """The Yule-Walker models of each series of a batch, up to its entry of ``max_orders``."""
     order = int(max_orders.max())
     has_holes = batch.has_holes
     lags = np.arange(order + 1)[:, None]
@@ -195,10 +198,10 @@ def _ragged_pairwise_acf(batch: RaggedBatch, nlags: int) -> tuple[Array, Array]:
     first = np.arange(n_series) * present.shape[1] + nlags + batch.first
     last = first + batch.n - 1
     absent = np.flatnonzero(~present)
-    owner = absent // present.shape[1]
-    is_hole = (absent >= first[owner]) & (absent <= last[owner])
+    series_index = absent // present.shape[1]
+    is_hole = (absent >= first[series_index]) & (absent <= last[series_index])
     holes = absent[is_hole]
-    owner = owner[is_hole]
+    series_index = series_index[is_hole]
 
     squares_at_ends, squares_at_holes, n_unpaired = np.zeros((3, nlags + 1, n_series))
     n_near_start = np.zeros(n_series)
@@ -207,9 +210,11 @@ def _ragged_pairwise_acf(batch: RaggedBatch, nlags: int) -> tuple[Array, Array]:
         from_end = last - lag + 1
         squares_at_ends[lag] = centred.take(from_start) ** 2 + centred.take(from_end) ** 2
         partner_squares = centred.take(holes - lag) ** 2 + centred.take(holes + lag) ** 2
-        squares_at_holes[lag] = np.bincount(owner, partner_squares, n_series)
+        squares_at_holes[lag] = np.bincount(series_index, partner_squares, n_series)
         n_near_start += present.take(from_start)
-        n_unpaired[lag] = n_near_start + np.bincount(owner, present.take(holes + lag), n_series)
+        n_unpaired[lag] = n_near_start + np.bincount(
+            series_index, present.take(holes + lag), n_series
+        )
 
     missing_share = 1 - batch.n_observed / batch.n
     unpaired_squares = squares_at_holes + missing_share * np.cumsum(squares_at_ends, axis=0)

@@ -38,16 +38,16 @@ TOO_FEW_CYCLES = (
 
 
 class ARMATask(NamedTuple):
-    """One regression with ARMA or ARFIMA errors."""
+    """One regression with ARMA or ARFIMA disturbances, to be fitted."""
 
     settings: ARMASettings
-    y: Array
-    regressors: Array
+    y: Array  # (n,)
+    regressors: Array  # (n, k)
     thorough: bool = True  # False leaves out the further starts, for speed
 
 
 def fit_arma(settings: ARMASettings, y: Array, regressors: Array) -> Estimates:
-    """Regression with ARMA or ARFIMA errors."""
+    """Fit one regression with ARMA or ARFIMA disturbances."""
     (result,) = fit_arma_many([ARMATask(settings, y, regressors)])
     if isinstance(result, ValueError):
         raise result
@@ -150,9 +150,9 @@ def _fit_in_rounds(task: ARMATask) -> Rounds[Estimates]:
     correction = regression.to_original() @ best.linear
     exog_coef = ols_exog_coef + correction[:-1]
     centre = float(series.centre + correction[-1])
-    errors = regression.working_series(exog_coef) if regression.rank else series
+    disturbances = regression.working_series(exog_coef) if regression.rank else series
     estimates = Estimates(
-        model=_model_at(best, errors, centre),
+        model=_model_at(best, disturbances, centre),
         exog_coef=exog_coef,
         method=method,
         fit_intercept=regression.fit_intercept,
@@ -179,7 +179,7 @@ def _with_exact_profile(best: Optimum, exact: Likelihood, n: int) -> Optimum:
 
 
 def _with_all_seasonal_lags(estimates: Estimates, settings: ARMASettings) -> Estimates:
-    """Zeros, and a warning, for the seasonal coefficients that the series was too short for."""
+    """Pad with zeros, and note, the seasonal coefficients that the series is too short for."""
 
     def up_to(order: int | str, coef: Array) -> Array:
         if isinstance(order, str) or order == len(coef):
@@ -195,13 +195,13 @@ def _with_all_seasonal_lags(estimates: Estimates, settings: ARMASettings) -> Est
     return replace(estimates, model=model, notes=(*estimates.notes, TOO_FEW_CYCLES))
 
 
-def _model_at(best: Optimum, errors: WorkingSeries, centre: float) -> ARIMAModel:
+def _model_at(best: Optimum, disturbances: WorkingSeries, centre: float) -> ARIMAModel:
     if not np.isfinite(best.log_variance):
         raise ValueError(
             "The likelihood of this series cannot be evaluated in floating point. Rescale the "
             "series and its regressors, or fit a stretch with fewer holes."
         )
-    marginal_mean, marginal_variance = errors.marginal_moments()
+    marginal_mean, marginal_variance = disturbances.marginal_moments()
     parameters = best.parameters
     pacf = parameters.ar_pacf[:, 0]
     model = ARIMAModel(
@@ -210,16 +210,16 @@ def _model_at(best: Optimum, errors: WorkingSeries, centre: float) -> ARIMAModel
         centre=centre,
         marginal_mean=float(marginal_mean),
         marginal_variance=float(marginal_variance),
-        diff=errors.diff,
+        diff=disturbances.diff,
         ma_coef=-pacf_to_ar(parameters.ma_pacf[:, 0]),
         d=float(parameters.d[0]),
         exact=True,
         period=best.orders.period,
-        seasonal_diff=int(errors.seasonal_lag > 0),
+        seasonal_diff=int(disturbances.seasonal_lag > 0),
         seasonal_coef=pacf_to_ar(parameters.seasonal_ar_pacf[:, 0]),
         seasonal_ma_coef=-pacf_to_ar(parameters.seasonal_ma_pacf[:, 0]),
     )
-    if errors.diff_lags or not errors.fit_intercept:
+    if disturbances.diff_lags or not disturbances.fit_intercept:
         return model
 
     # A stationary model has marginal moments of its own, which replace those of the sample.

@@ -48,9 +48,9 @@ _EDGE_HANDICAP = 50.0
 class _StoppingRule(NamedTuple):
     """When a search that only ranks candidates stops."""
 
-    gain: float  # in -2 log L
+    gain: float  # the least gain in -2 log L that is worth another step
     max_steps: int
-    gap_share: float = 0.02
+    gap_share: float = 0.02  # as in `Problem`
 
 
 _SCREENING = _StoppingRule(gain=0.05, max_steps=12)
@@ -61,16 +61,16 @@ _CONTEST = _StoppingRule(gain=0.005, max_steps=30)
 class Candidates(NamedTuple):
     """Every combination of four ranges of orders."""
 
-    p: range
-    q: range
+    p: range  # the AR orders
+    q: range  # the MA orders
     seasonal_p: range
     seasonal_q: range
     period: int
-    d: float | None
+    d: float | None  # the fixed fractional order, or None to estimate it
 
     @property
     def ranges(self) -> tuple[range, range, range, range]:
-        """In the order of the axes of `table`."""
+        """The four ranges, in the order of the axes of `table`."""
         return self.p, self.q, self.seasonal_p, self.seasonal_q
 
     @property
@@ -286,7 +286,7 @@ class ARMASearch:
         )
 
     def _further_starts(self, orders: Orders) -> list[Array]:
-        """There are none for a model whose optimum so far is well determined."""
+        """More starting points, unless the optimum so far is well determined."""
         best = self.found[orders]
         if not self.thorough or orders.q + orders.seasonal_q == 0:
             return []
@@ -308,7 +308,7 @@ class ARMASearch:
         return [self._carried_over(each, orders) for each in smaller if each in self.found]
 
     def _starts_beside(self, leader: Orders, orders: Orders) -> list[Array]:
-        """A model one term from the leader starts at its optimum, and any other afresh."""
+        """The starts of a neighbour: the leader's optimum if one term differs, else fresh ones."""
         if abs(orders.size - leader.size) == 1:
             return [self._carried_over(leader, orders)]
         return self.starts.first(orders)

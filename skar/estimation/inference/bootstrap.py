@@ -37,17 +37,18 @@ _REPLICATE_LENGTH = 500
 class ExogUncertainty(NamedTuple):
     """How errors in the regressors' coefficients reach a forecast."""
 
-    covariance: Array
-    rows: Array  # the regressors of the history and of the future
-    mean: Array  # their mean, after differencing, in training
+    covariance: Array  # (k, k) of the regressors' coefficients
+    rows: Array  # (history and future rows, k) the regressors
+    mean: Array  # (k,) their mean in training, after differencing
 
 
 class _Replicates(NamedTuple):
     """Models of the centred, differenced series, along the last axis."""
 
-    coef: Array
-    constant: Array
-    scale: Array  # noise deviation, relative to that of the model which made the series
+    coef: Array  # (order, replicates)
+    constant: Array  # (replicates,)
+    # (replicates,) the noise's deviation, over that of the model which made the series.
+    scale: Array
 
 
 def bootstrap_paths(

@@ -33,14 +33,14 @@ _INDEPENDENT_BLOCK = 4096
 class Variances(NamedTuple):
     """The variance of each coefficient, and the covariance of the linear terms."""
 
-    coef: Array
-    linear: Array  # the regressors' basis, then the constant
+    coef: Array  # (coefficients,)
+    linear: Array  # (terms, terms) for the regressors' orthonormal basis, and then the constant
 
 
 def closed_form_variances(
     estimates: Estimates, regression: Regression, series: WorkingSeries
 ) -> Variances:
-    """From each method's own asymptotic theory, which allows for the holes."""
+    """The estimates' variances by their method's asymptotic theory, allowing for holes."""
     if not series.is_complete:
         return _variances_with_holes(estimates, regression, series)
     if estimates.method == "ols":
@@ -55,7 +55,7 @@ def closed_form_variances(
 def covariance_under(
     truth: ARIMAModel, estimates: Estimates, regression: Regression, series: WorkingSeries
 ) -> Array | None:
-    """The covariance of the linear terms if the errors follow ``truth``, not the fitted model.
+    """The covariance of the linear terms if the disturbances really follow ``truth``.
 
     It is None where the weights that these estimates give to the values are not at hand.
     """
@@ -150,7 +150,10 @@ def _variances_with_holes(
 def _sample_mean_and_gls(
     estimates: Estimates, regression: Regression, series: WorkingSeries, pacf: Array
 ) -> Array:
-    """Burg and Yule-Walker take the regressors from GLS, and then the plain mean of the errors."""
+    """The covariance of the linear terms under Burg or Yule-Walker.
+
+    Those methods take the regressors from GLS, and then the plain mean of the disturbances.
+    """
     model = estimates.model
     columns = regression.columns(estimates.exog_coef, series.centre)
     weights = _mean_weights(columns[0])
@@ -235,7 +238,11 @@ def yule_walker_covariance(series: WorkingSeries, pacf: Array) -> Array:
 def _correlation_covariance(
     pacf: Array, forward: Array, backward: Array, usable: Array, correlations: Array
 ) -> Array:
-    """Each estimate has a row: of its two filters' weights by lag, and of its usable rows."""
+    """The covariance of correlations that are each estimated from two filters.
+
+    ``forward`` and ``backward`` have each estimate's weights by lag as a row, and ``usable`` has a
+    row that marks the times which it can use.
+    """
     order, n = usable.shape
     length = min(n, _INDEPENDENT_BLOCK)
     size = fft.next_fast_len(2 * (length + order), real=True)

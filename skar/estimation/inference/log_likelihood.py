@@ -27,17 +27,17 @@ class LogLikelihood:
 
     value: float
     n_rows: int
-    n_params: int
+    n_params: int  # how many were estimated, the noise variance included
 
     def criterion(self, name: str) -> float:
-        """AIC, AICc or BIC."""
+        """The information criterion of this name: "aic", "aicc" or "bic"."""
         return float(penalty(name, self.n_params, self.n_rows)) - 2 * self.value
 
 
 def log_likelihood(
     estimates: Estimates, regression: Regression, series: WorkingSeries
 ) -> LogLikelihood:
-    """Exact at the estimates, but for OLS and CSS, whose likelihood is the conditional one."""
+    """The log-likelihood at the estimates: conditional for OLS and CSS, and else exact."""
     model = estimates.model
     n_params = estimates.n_coef + regression.rank + estimates.fit_intercept + 1
     parameters = parameters_of(model)
@@ -116,7 +116,10 @@ def _ma_pacf(ma_coef: Array) -> Array:
 
 
 def _nearest_finite_gram(likelihood: Likelihood, parameters: Parameters) -> tuple[Array, float]:
-    """A fit can end at the very limit of what can be evaluated, and rounding take it beyond."""
+    """The Gram matrix and log det V, with the AR roots moved outwards if they must be.
+
+    A fit can end at the very limit of what can be evaluated, and rounding can take it beyond.
+    """
     for shrink in (0, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2):
         pacf = np.tanh((1 - shrink) * np.arctanh(parameters.ar_pacf))
         seasonal = np.tanh((1 - shrink) * np.arctanh(parameters.seasonal_ar_pacf))

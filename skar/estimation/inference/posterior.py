@@ -27,11 +27,11 @@ _MIN_PROPOSAL_DF = 5  # degrees of freedom of the Student t proposal
 
 
 class Draws(NamedTuple):
-    """Arrays with a row per draw."""
+    """Draws from the posterior."""
 
-    coef: Array
-    linear: Array
-    sigma2: Array
+    coef: Array  # (draws, order)
+    linear: Array  # (draws, terms) the regressors' basis and the constant
+    sigma2: Array  # (draws,)
 
 
 def draw_posterior(

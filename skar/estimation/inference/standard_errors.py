@@ -1,6 +1,6 @@
 """The standard errors of a fitted model's estimates.
 
-Those of a maximum-likelihood fit come from the curvature of the likelihood. The other methods have
+For maximum likelihood they come from the curvature of the likelihood. The other methods have
 formulas, in `closed_forms`. They are withheld where a bias would make them mislead.
 """
 
@@ -54,13 +54,16 @@ _TOO_FEW_ROWS = (
 @stored_as("standard_errors")
 @dataclass(frozen=True)
 class StandardErrors:
-    """Standard errors; NaN where the likelihood is flat, or where ``notes`` give a reason."""
+    """The standard errors of the fields of `ARIMAModel`, in the same shapes.
+
+    They are NaN where the likelihood is flat, or where ``notes`` give a reason.
+    """
 
     coef: Array
     ma_coef: Array
-    d: float
-    mean: float
-    exog_covariance: Array
+    d: float  # 0 if d was fixed
+    mean: float  # of the mean, or of the drift after differencing
+    exog_covariance: Array  # (k, k) the covariance of the regressors' coefficients
     notes: tuple[str, ...] = ()
     # A rough covariance still serves the bootstrap better than none, but is not shown.
     exog_is_rough: bool = False
@@ -72,31 +75,31 @@ class StandardErrors:
     @property
     def exog_coef(self) -> Array:
         """The standard errors of the regressors' coefficients."""
-        errors = np.sqrt(np.diagonal(self.exog_covariance))
-        errors[list(self.exog_unestimated)] = np.nan
-        return full_nan(len(errors)) if self.exog_is_rough else errors
+        se = np.sqrt(np.diagonal(self.exog_covariance))
+        se[list(self.exog_unestimated)] = np.nan
+        return full_nan(len(se)) if self.exog_is_rough else se
 
 
 def standard_errors(
     estimates: Estimates, regression: Regression, series: WorkingSeries
 ) -> StandardErrors:
-    """From the likelihood's curvature, or from each closed form's own asymptotic theory."""
-    errors = _nominal_errors(estimates, regression, series)
+    """The standard errors, by the likelihood's curvature or the method's asymptotic theory."""
+    se = _nominal_se(estimates, regression, series)
     order = len(estimates.model.coef)
     if estimates.alpha and order:
-        return _allow_for_penalty(errors, estimates, regression, series)
+        return _allow_for_penalty(se, estimates, regression, series)
     if series.is_complete and estimates.method == "yule-walker":
-        return replace(errors, notes=_notes_on_flattening(errors, estimates, series))
+        return replace(se, notes=_notes_on_flattening(se, estimates, series))
     if series.is_complete or estimates.model.exact:
-        return errors
+        return se
     if _is_spoilt_by_holes(estimates, series):
-        return _withheld(errors, _SPOILT_BY_HOLES)
-    if order and np.isnan(errors.coef).all():
-        return replace(errors, notes=(_TOO_FEW_ROWS,))
-    return errors
+        return _withheld(se, _SPOILT_BY_HOLES)
+    if order and np.isnan(se.coef).all():
+        return replace(se, notes=(_TOO_FEW_ROWS,))
+    return se
 
 
-def _nominal_errors(
+def _nominal_se(
     estimates: Estimates, regression: Regression, series: WorkingSeries
 ) -> StandardErrors:
     """The standard errors on the assumption that the estimates have no bias."""
@@ -105,15 +108,15 @@ def _nominal_errors(
         variances, linear = _curvature_variances(estimates, regression, series)
     else:
         variances, linear = closed_form_variances(estimates, regression, series)
-    errors = np.sqrt(np.where(variances >= 0, variances, np.nan))
+    se = np.sqrt(np.where(variances >= 0, variances, np.nan))
     mean, exog_covariance = _in_original_terms(linear, estimates, regression)
-    coef, ma_coef, seasonal_coef, seasonal_ma_coef, _ = np.split(errors, _factor_ends(model))
+    coef, ma_coef, seasonal_coef, seasonal_ma_coef, _ = np.split(se, _factor_ends(model))
     return StandardErrors(
         coef=coef,
         ma_coef=ma_coef,
         seasonal_coef=seasonal_coef,
         seasonal_ma_coef=seasonal_ma_coef,
-        d=float(errors[-1]) if estimates.d_is_estimated else 0.0,
+        d=float(se[-1]) if estimates.d_is_estimated else 0.0,
         mean=mean,
         exog_covariance=exog_covariance,
         exog_unestimated=regression.unestimated,
@@ -129,7 +132,7 @@ def _factor_ends(model: ARIMAModel) -> list[int]:
 def _curvature_variances(
     estimates: Estimates, regression: Regression, series: WorkingSeries
 ) -> Variances:
-    """From the inverse Hessian of -log L, for the AR, MA, seasonal AR, seasonal MA and d terms."""
+    """The variances of the AR, MA, seasonal AR, seasonal MA and d terms, by the Hessian."""
     model = estimates.model
     ends = _factor_ends(model)
     k = ends[-1] + estimates.d_is_estimated
@@ -206,23 +209,23 @@ def _in_original_terms(
     to_original = regression.to_original()[:, : len(linear)]
     covariance = to_original @ linear @ to_original.T
     mean_variance = covariance[-1, -1]
-    mean_error = np.nan
+    mean_se = np.nan
     if estimates.fit_intercept and not estimates.is_arfima and mean_variance >= 0:
-        mean_error = float(np.sqrt(mean_variance))
-    return mean_error, covariance[:-1, :-1]
+        mean_se = float(np.sqrt(mean_variance))
+    return mean_se, covariance[:-1, :-1]
 
 
 def _notes_on_flattening(
-    errors: StandardErrors, estimates: Estimates, series: WorkingSeries
+    se: StandardErrors, estimates: Estimates, series: WorkingSeries
 ) -> tuple[str, ...]:
-    """Burg has little of Yule-Walker's bias, so their difference measures it."""
+    """A note if Yule-Walker is biased, as its distance from Burg's estimate shows."""
     coef = estimates.model.coef
     order = len(coef)
     try:
         burg_coef = burg(series, order).solve(np.array([order])).coef[:, 0]
     except NeedsMemoryError:  # a spectrum so sharp that Burg needs the values themselves
         return (_FLATTENED,)
-    is_biased = np.abs(coef - burg_coef) > _TOLERABLE_BIAS * errors.coef
+    is_biased = np.abs(coef - burg_coef) > _TOLERABLE_BIAS * se.coef
     return (_FLATTENED,) if is_biased.any() else ()
 
 
@@ -233,16 +236,19 @@ def _is_spoilt_by_holes(estimates: Estimates, series: WorkingSeries) -> bool:
     return bool(yule_walker(series, order).solve(np.array([order])).notes)
 
 
-def _withheld(errors: StandardErrors, reason: str) -> StandardErrors:
+def _withheld(se: StandardErrors, reason: str) -> StandardErrors:
     # A lag that is left out of the model keeps its zero.
-    coef = np.where(errors.coef == 0, 0.0, np.nan)
-    return replace(errors, coef=coef, mean=np.nan, notes=(reason,), exog_is_rough=True)
+    coef = np.where(se.coef == 0, 0.0, np.nan)
+    return replace(se, coef=coef, mean=np.nan, notes=(reason,), exog_is_rough=True)
 
 
 def _allow_for_penalty(
-    errors: StandardErrors, estimates: Estimates, regression: Regression, series: WorkingSeries
+    se: StandardErrors, estimates: Estimates, regression: Regression, series: WorkingSeries
 ) -> StandardErrors:
-    """The same fit without the penalty shows the bias, and how the errors are really correlated."""
+    """The standard errors under a ridge penalty.
+
+    A refit without the penalty shows the bias, and how the disturbances are really correlated.
+    """
     settings = ARSettings(
         order=len(estimates.model.coef),
         method=estimates.method,
@@ -251,17 +257,17 @@ def _allow_for_penalty(
         lags=estimates.lags,
     )
     if _is_spoilt_by_holes(estimates, series):
-        return _withheld(errors, _SPOILT_BY_HOLES)
+        return _withheld(se, _SPOILT_BY_HOLES)
     try:
         unpenalised = fit_working_series(settings, series).model
     except ValueError:  # only the penalty made a fit possible
-        return _withheld(errors, _SHRUNK)
+        return _withheld(se, _SHRUNK)
     bias = estimates.model.coef - unpenalised.coef
-    if (np.abs(bias) <= _TOLERABLE_BIAS * errors.coef).all():
-        return errors
-    errors = _withheld(errors, _SHRUNK)
+    if (np.abs(bias) <= _TOLERABLE_BIAS * se.coef).all():
+        return se
+    se = _withheld(se, _SHRUNK)
     linear = covariance_under(unpenalised, estimates, regression, series)
     if linear is None:
-        return errors
+        return se
     mean, exog_covariance = _in_original_terms(linear, estimates, regression)
-    return replace(errors, mean=mean, exog_covariance=exog_covariance, exog_is_rough=False)
+    return replace(se, mean=mean, exog_covariance=exog_covariance, exog_is_rough=False)

@@ -42,7 +42,7 @@ class BandedStack:
             self._place_unknowns(series)
 
     def grams(self, series: Array, parameters: Parameters) -> tuple[Array, Array]:
-        """Gram matrix and log det V of each model, on the series with the number in ``series``."""
+        """The Gram matrix and log det V of each model, on the series whose index is in ``series``."""
         ar, ma, failed = usable_polynomials(parameters)
         evaluate = self._complete
         numbers_each = max(ar.shape[1], ma.shape[1], self.width) * self.columns.shape[2]
@@ -246,7 +246,7 @@ def _covariances(ar: Array, ma: Array) -> tuple[Array, Array]:
     acov = solve_each(system, mixed)[:, :, 0]
     covariances[:, 0, : p + 1] = acov
 
-    # White noise stands in for a model that has failed, so that the others can go on.
+    # White noise replaces a model that has failed, so that the others can go on.
     failed = ~((acov[:, 0] > 0.5) & (acov[:, 0] < MAX_VARIANCE))
     covariances[failed] = np.arange(covariances.shape[2]) == 0
     return covariances[:, :, : max(p, q + 1)], failed

@@ -19,7 +19,7 @@ _STRICT_STEPS = 25
 # A descent that trails another of the same function needs no finer tolerance than this.
 _RUNNER_UP_TOLERANCE = 1e-6
 
-# Takes the numbers of some descents and a point for each. It gives values and gradients, which at a
+# Takes the indices of some descents and a point for each. It gives values and gradients, which at a
 # failed point are infinity and zero.
 Objective = Callable[[Array, Array], tuple[Array, Array]]
 
@@ -27,20 +27,22 @@ Objective = Callable[[Array, Array], tuple[Array, Array]]
 class Descents(NamedTuple):
     """Independent minimisations, with a row each."""
 
-    starts: Array
-    hessians: Array  # first guesses, positive definite
-    tolerances: Array  # each stops when it expects to gain less
-    max_steps: Array
-    functions: Array  # those with the same number minimise the same function
-    gap_shares: Array  # one that trails another stops once its gains are this share of the gap
+    starts: Array  # (descents, coordinates)
+    hessians: Array  # (descents, coordinates, coordinates) first guesses, positive definite
+    tolerances: Array  # (descents,) each stops when it expects to gain less
+    max_steps: Array  # (descents,)
+    functions: Array  # (descents,) the index of the function that each minimises
+    # (descents,) one that trails another of its function stops once its gains are this share of the
+    # gap.
+    gap_shares: Array
 
 
 class Minima(NamedTuple):
     """Where each descent ended."""
 
-    points: Array
-    values: Array
-    converged: Array
+    points: Array  # (descents, coordinates)
+    values: Array  # (descents,)
+    converged: Array  # (descents,)
 
 
 def minimise(objective: Objective, descents: Descents) -> Minima:

@@ -60,7 +60,7 @@ _LONGEST_PAST = 1 << 17
 
 
 class ExactLikelihood(Likelihood):
-    """It takes the cheapest route that is exact for each model. All give the banded one's value."""
+    """The exact ARIMA likelihood, by the cheapest route for each model. All routes agree."""
 
     def __init__(self, data: DifferencedData) -> None:
         self.data = data
@@ -100,7 +100,7 @@ class ExactLikelihood(Likelihood):
         return grams[0], float(logdets[0])
 
     def _product_grams(self, parameters: Parameters) -> tuple[Array, Array]:
-        """By the routes that multiply the plain and the seasonal factors out."""
+        """The Gram matrices and log det V, with the plain and seasonal factors multiplied out."""
         if self.is_long and len(self.data.holes) == 0:
             return _gather_grams(map(self._filtered_gram, _one_by_one(parameters)))
         has_high_order = parameters.ar_pacf[_HIGH_AR_ORDER:].any()
@@ -133,7 +133,7 @@ class ExactLikelihood(Likelihood):
 
 
 class ConditionalLikelihood(Likelihood):
-    """The ARMA likelihood given the first ``skip`` values, and no shocks before those after."""
+    """The ARMA likelihood given the first ``skip`` values, whose shocks are taken as zero."""
 
     def __init__(self, columns: Array, skip: int) -> None:
         self.columns = columns
@@ -388,7 +388,7 @@ def _weights_of_the_past(ar: Array, ma: Array, period: int) -> Array | None:
 
 
 def _covariances_with_the_past(weights: Array, model: Parameters, n: int) -> tuple[Array, Array]:
-    """K' and C."""
+    """The matrices K' and C of `seasonal_gram`."""
     r, length = weights.shape
     period = model.period
     n_past = length // period

@@ -6,7 +6,7 @@ it only in how the first rows are treated, since the two filters commute once th
 Each hole costs it a column.
 
 `FilteredLikelihood` is exact. It costs as much as some tens of columns, whatever the holes.
-`WhittleLikelihood` stands in for it on a long series whose holes are a small share.
+`WhittleLikelihood` replaces it on a long series whose holes are a small share.
 """
 
 import numpy as np
@@ -34,7 +34,7 @@ from skar.process.state_space import FULL_DIGITS, arfima_state_space
 # and this many numbers in columns to set it up.
 _COLUMNS_OF_FILTER = 40
 _SETUP_OF_FILTER = 8_000
-# Beyond this many numbers in those columns, Whittle's approximation stands in. Its cost grows with
+# Beyond this many numbers in those columns, Whittle's approximation is used. Its cost grows with
 # the pairs of holes, of which this many cost as much as a row of the filter.
 MAX_HOLE_COLUMNS = 1_000_000
 _PAIRS_PER_ROW = 100
@@ -61,7 +61,7 @@ def fractional_likelihood(data: DifferencedData) -> Likelihood:
 
 
 class FilteredLikelihood(Likelihood):
-    """The Kalman filter runs over the levels, and passes over those that are missing."""
+    """The exact likelihood, by a Kalman filter on the levels that skips the missing ones."""
 
     def __init__(self, data: DifferencedData, digits: int = FULL_DIGITS) -> None:
         self.digits = digits
@@ -97,7 +97,7 @@ class FilteredLikelihood(Likelihood):
 
 
 class FractionalLikelihood(Likelihood):
-    """Missing levels are unknowns with a column each, and are integrated out."""
+    """The likelihood by two whitenings. Each missing level is an unknown with a column."""
 
     def __init__(self, data: DifferencedData) -> None:
         self.width, n_rows = data.columns.shape
@@ -155,7 +155,7 @@ def _whiten_fractional_noise(columns: Array, d: Array) -> tuple[Array, Array]:
 
 
 class WhittleLikelihood(Likelihood):
-    """The series is joined into a circle, whose Fourier coefficients are independent.
+    """Whittle's approximation: the series as a circle, with independent Fourier terms.
 
     The missing differences are integrated out, which for m of them costs O(m**3).
     """
@@ -168,7 +168,7 @@ class WhittleLikelihood(Likelihood):
         self.columns = data.columns
         self.transforms = fft.rfft(data.columns)
         frequencies = 2 * np.pi * np.arange(self.transforms.shape[1]) / self.length
-        # The spectrum is infinite or zero at frequency 0. Its value at 1 / n stands in, since
+        # The spectrum is infinite or zero at frequency 0. Its value at 1 / n is used, since
         # that is of the order of n times the variance of the mean.
         frequencies[0] = 1 / self.length
         self.backshift = np.exp(-1j * frequencies)

@@ -36,7 +36,7 @@ class Likelihood(ABC):
         """
 
     def gram(self, parameters: Parameters) -> tuple[Array, float]:
-        """The same for one model."""
+        """The Gram matrix and log det V of a single model."""
         grams, logdets = self.grams(parameters)
         return grams[0], float(logdets[0])
 
@@ -85,10 +85,10 @@ class IdentifiedLikelihood(RestrictedLikelihood):
 
 
 class DifferencedData(NamedTuple):
-    """A series and its regressors after differencing, with any values in place of the holes."""
+    """A series and its regressors after differencing, with arbitrary values at the holes."""
 
-    columns: Array  # (columns, rows)
-    holes: Array  # the positions of the missing levels
+    columns: Array  # (columns, rows) the series, the regressors' basis and any constant
+    holes: Array  # the rows of the missing levels, before differencing, from the first observation
     differences: Array  # the polynomial that was applied to the levels, from B**0
 
 
@@ -172,7 +172,7 @@ def concentrate(grams: Array) -> tuple[Array, Array]:
 
 
 def _solve_normal_equations(inner: Array, cross: Array) -> Array:
-    """A ridge at the level of rounding keeps them regular."""
+    """Solve inner @ x = cross, with a ridge at the level of rounding to keep it regular."""
     norms = _column_norms(inner)
     scaled = inner / (norms[..., :, None] * norms[..., None, :])
     scaled += 1e-14 * np.eye(norms.shape[-1])

@@ -27,18 +27,21 @@ MAX_GRADIENT_ROWS = 100_000
 
 
 class ValueAndGradient(NamedTuple):
-    """The objective log(variance) + logdet, and its slopes, with the shape (r, models)."""
+    """The objective log(variance) + logdet of each model, and its gradient."""
 
-    variance: Array  # the noise variance plus its floor; NaN where the evaluation failed
-    logdet: Array  # log det V / n
-    by_ar_pacf: Array
-    by_ma_pacf: Array
+    variance: Array  # (models,) the noise variance plus its floor; NaN where the evaluation failed
+    logdet: Array  # (models,) log det V / n
+    by_ar_pacf: Array  # (r, models) the derivatives by the AR partial autocorrelations
+    by_ma_pacf: Array  # (r, models) and by the MA ones
 
 
 def value_and_gradient(
     columns: Array, lengths: Array, floors: Array, ar_pacf: Array, ma_pacf: Array
 ) -> ValueAndGradient:
-    """Of (models, columns, rows), under partial autocorrelations of the shape (r, models)."""
+    """The objective and its gradient, for ``columns`` of the shape (models, columns, rows).
+
+    The partial autocorrelations have the shape (r, models).
+    """
     n_models, width, n = columns.shape
     r = len(ar_pacf)
     index = _indices(r)

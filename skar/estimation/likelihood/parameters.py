@@ -22,13 +22,13 @@ D_BOUND = 0.499
 
 
 class Parameters(NamedTuple):
-    """Many models, up to their noise variance. Each factor has the shape (order, models)."""
+    """Many models, up to their noise variance."""
 
-    ar_pacf: Array
+    ar_pacf: Array  # (order, models) from lag 1, as are the other three factors
     ma_pacf: Array
     seasonal_ar_pacf: Array
     seasonal_ma_pacf: Array
-    d: Array
+    d: Array  # (models,)
     period: int = 1
 
     @classmethod

@@ -34,11 +34,11 @@ class Problem(NamedTuple):
 
     likelihood: Likelihood
     orders: Orders
-    starts: Sequence[Array]
+    starts: Sequence[Array]  # points in the coordinates of `orders`
     noise_floor: float = 1e-300  # variances below it count as equal
     tolerance: float = 1e-11  # a gain in -2 log L / n that is not worth another step
     alpha: float = 0.0  # the weight of a ridge penalty on the AR coefficients
-    max_steps: int | None = None
+    max_steps: int | None = None  # by default `MAX_ITERATIONS`
     # A search that trails another start's stops once its gains are this share of the gap.
     gap_share: float = 1e-3
     # Use the analytic gradient, if there is one. It saves arithmetic but takes more calls of NumPy.
@@ -49,13 +49,13 @@ class Optimum(NamedTuple):
     """The best point that a search found."""
 
     orders: Orders
-    point: Array
+    point: Array  # (coordinates,)
     log_variance: float  # -2 log L / n, less log(2 pi) + 1
-    sigma2: float
+    sigma2: float  # the noise variance
     linear: Array  # the coefficients of the regressors and the constant
     converged: bool
-    ends: Array  # where the search from each start ended, with a row each
-    shortfalls: Array  # how much higher -2 log L is at each of those
+    ends: Array  # (starts, coordinates) where the search from each start ended
+    shortfalls: Array  # (starts,) how much higher -2 log L is at each of those
 
     @property
     def parameters(self) -> Parameters:
@@ -75,12 +75,12 @@ def _maximise(batch: "_Batch") -> list[Optimum]:
     # Each start of each problem has a row. A problem owns the rows in its span.
     problems = batch.problems
     counts = [len(problem.starts) for problem in problems]
-    owners = np.repeat(np.arange(len(problems)), counts)
+    problem_of = np.repeat(np.arange(len(problems)), counts)
     spans = [slice(*ends) for ends in pairwise(np.cumsum([0, *counts]))]
-    starts = np.zeros((len(owners), batch.orders.size))
+    starts = np.zeros((len(problem_of), batch.orders.size))
     for problem, span, positions in zip(problems, spans, batch.positions, strict=True):
         starts[span, positions] = problem.starts
-    points, values, converged = _descend(batch, owners, starts)
+    points, values, converged = _descend(batch, problem_of, starts)
 
     winners = []
     for span in spans:
@@ -90,7 +90,7 @@ def _maximise(batch: "_Batch") -> list[Optimum]:
     variances, logdets, linear = batch.profile(np.arange(len(problems)), points[winners])
     log_variances = np.log(np.maximum(variances, batch.floors)) + logdets
     log_variances[~np.isfinite(log_variances)] = np.inf
-    shortfalls = (values - values[winners][owners]) * batch.n[owners]
+    shortfalls = (values - values[winners][problem_of]) * batch.n[problem_of]
     return [
         Optimum(
             orders=problem.orders,
@@ -106,8 +106,8 @@ def _maximise(batch: "_Batch") -> list[Optimum]:
     ]
 
 
-def _descend(batch: "_Batch", owners: Array, starts: Array) -> Minima:
-    """Run BFGS from each start, on the problem whose number is in ``owners``."""
+def _descend(batch: "_Batch", problem_of: Array, starts: Array) -> Minima:
+    """Run BFGS from each start, on the problem whose index is in ``problem_of``."""
     if batch.orders.size == 0:
         return Minima(
             points=starts, values=np.zeros(len(starts)), converged=np.ones(len(starts), bool)
@@ -115,13 +115,13 @@ def _descend(batch: "_Batch", owners: Array, starts: Array) -> Minima:
     problems = batch.problems
     descents = Descents(
         starts=starts,
-        hessians=_first_hessians(batch.orders, starts, batch.is_free[owners]),
-        tolerances=np.array([each.tolerance for each in problems])[owners],
-        max_steps=np.array([each.max_steps or MAX_ITERATIONS for each in problems])[owners],
-        functions=owners,
-        gap_shares=np.array([each.gap_share for each in problems])[owners],
+        hessians=_first_hessians(batch.orders, starts, batch.is_free[problem_of]),
+        tolerances=np.array([each.tolerance for each in problems])[problem_of],
+        max_steps=np.array([each.max_steps or MAX_ITERATIONS for each in problems])[problem_of],
+        functions=problem_of,
+        gap_shares=np.array([each.gap_share for each in problems])[problem_of],
     )
-    return minimise(lambda rows, points: batch.evaluate(owners[rows], points), descents)
+    return minimise(lambda rows, points: batch.evaluate(problem_of[rows], points), descents)
 
 
 def _first_hessians(orders: Orders, points: Array, is_free: Array) -> Array:
@@ -167,22 +167,22 @@ class _Batch:
         for i, problem in enumerate(problems):
             members.setdefault(_group_key(problem), []).append(i)
         self.group_of = np.zeros(len(problems), int)
-        self.series_of = np.zeros(len(problems), int)  # its number in the group's stack
+        self.series_of = np.zeros(len(problems), int)  # its index in the group's stack
         self.groups: list[_Group] = []
-        for numbers in members.values():
-            self._add_group(numbers)
+        for indices in members.values():
+            self._add_group(indices)
 
     def _add_group(self, members: list[int]) -> None:
         first = self.problems[members[0]]
         has_gradient = _has_gradient(first)
         source: Likelihood | BandedStack = first.likelihood
         if has_gradient or _is_stackable(first):
-            numbers: dict[ExactLikelihood, int] = {}
+            indices: dict[ExactLikelihood, int] = {}
             for i in members:
                 likelihood = self.problems[i].likelihood
                 assert isinstance(likelihood, ExactLikelihood)
-                self.series_of[i] = numbers.setdefault(likelihood, len(numbers))
-            source = BandedStack([likelihood.data for likelihood in numbers])
+                self.series_of[i] = indices.setdefault(likelihood, len(indices))
+            source = BandedStack([likelihood.data for likelihood in indices])
         self.group_of[members] = len(self.groups)
         self.groups.append(
             _Group(period=_period_of_batch(first), source=source, has_gradient=has_gradient)
@@ -248,27 +248,30 @@ class _Batch:
     def _by_differences(
         self, group: _Group, problems: Array, points: Array
     ) -> tuple[Array, Array, Array]:
-        """Each point is evaluated together with its neighbours, and fails with any of them."""
+        """The variances, log det V / n, and the gradients by finite differences.
+
+        Each point is evaluated together with its neighbours, and fails if any of them does.
+        """
         row, coordinate = self.is_free[problems].nonzero()
         step = 1e-5 if self.central else 1e-7
         moves = step * np.eye(points.shape[1])[coordinate]
         ahead = len(points) + np.arange(len(row))
         if self.central:
             all_points = np.concatenate([points, points[row] + moves, points[row] - moves])
-            owners = np.concatenate([problems, problems[row], problems[row]])
+            problem_of = np.concatenate([problems, problems[row], problems[row]])
             behind = ahead + len(row)
             run = 2 * step
         else:
             all_points = np.concatenate([points, points[row] + moves])
-            owners = np.concatenate([problems, problems[row]])
+            problem_of = np.concatenate([problems, problems[row]])
             behind = row
             run = step
 
-        variances, logdets, _ = self._profile_of(group, owners, all_points)
-        variances += self.floors[owners]
+        variances, logdets, _ = self._profile_of(group, problem_of, all_points)
+        variances += self.floors[problem_of]
         if self.is_penalised:
             coef = pacf_to_ar(self.orders.parameters(all_points).ar_pacf)
-            variances += self.alphas[owners] / self.n[owners] * (coef**2).sum(axis=0)
+            variances += self.alphas[problem_of] / self.n[problem_of] * (coef**2).sum(axis=0)
         rise = np.log(variances[ahead] / variances[behind]) + (logdets[ahead] - logdets[behind])
         gradients = np.zeros(points.shape)
         gradients[row, coordinate] = rise / run
@@ -301,9 +304,9 @@ class _Batch:
     def _rows_by_group(self, problems: Array) -> list[tuple[_Group, Array | slice]]:
         if len(self.groups) == 1:
             return [(self.groups[0], slice(None))]
-        numbers = self.group_of[problems]
-        order = np.argsort(numbers, kind="stable")
-        stops = np.cumsum(np.bincount(numbers)).tolist()
+        indices = self.group_of[problems]
+        order = np.argsort(indices, kind="stable")
+        stops = np.cumsum(np.bincount(indices)).tolist()
         return [
             (group, order[start:stop])
             for group, (start, stop) in zip(self.groups, pairwise([0, *stops]), strict=False)

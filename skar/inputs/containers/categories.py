@@ -12,12 +12,12 @@ from skar.arrays import Array, full_nan
 
 @dataclass(frozen=True)
 class Coded:
-    """The levels are all numbers or all text, in their declared order or else sorted."""
+    """A column of categories, as its levels and a code for each row."""
 
-    levels: list[Any]
-    codes: Array  # the position of each row's level, or -1 if it is missing
+    levels: list[Any]  # all numbers or all text, in their declared order or else sorted
+    codes: Array  # (rows,) the position in `levels` of each row's level, or -1 if it is missing
     is_declared: bool = False  # whether the dtype is one of categories, and not plain text
-    is_ordered: bool = False
+    is_ordered: bool = False  # whether the dtype declares an order of the levels
 
     @classmethod
     def of_numbers(cls, values: Array) -> Self:
@@ -34,7 +34,7 @@ class Coded:
         return bool(self.levels) and isinstance(self.levels[0], str)
 
     def by_row(self, values: Any) -> Array:
-        """For each row, the one of ``values`` that belongs to its level, or NaN."""
+        """Look up each row's level in ``values``, which go by level. A missing one gets NaN."""
         return np.asarray(np.append(np.asarray(values, np.float64), np.nan)[self.codes])
 
     def numbers(self) -> Array:
@@ -109,7 +109,7 @@ def _from_arrow(column: Any) -> Coded | None:
 
 
 def _as_levels(values: list[Any]) -> list[Any]:
-    """Builtins, which can be stored. Anything but numbers, such as intervals, becomes text."""
+    """The values as Python numbers or text, which can be stored. Intervals become text."""
     values = [each.item() if isinstance(each, np.generic) else each for each in values]
     if all(isinstance(each, Real) for each in values):
         return values

@@ -26,7 +26,7 @@ def is_dask_array(data: Any) -> bool:
 
 
 def as_chunked(X: Any, y: Any) -> Chunked | None:
-    """The series in the arguments of ``fit``, if it is one to read in chunks."""
+    """The series given to ``fit``, if it is a long memory map or Dask array; else None."""
     data = y if X is None else X
     if y is not None and y is not data:
         return None

@@ -32,20 +32,19 @@ _DTYPES = {"i": "int64", "u": "int64", "b": "bool"}
 
 
 class LabelledArray(NamedTuple):
-    """``values`` has a column for each of the input's, but for a date column.
+    """The user's input as an array of floats, with what its container said about it."""
 
-    A category has its levels there if they are numbers, and else NaN.
-    """
-
+    # (rows, columns) without the date column. A category has its levels here if they are numbers,
+    # and else NaN.
     values: Array
     is_flat: bool = False  # whether the input was 1-D
-    names: tuple[Any, ...] | None = None  # of all the input's columns
-    date_column: int | None = None
-    labels: TimeIndex | None = None
-    library: str | None = None
-    # These go by the columns of `values`.
-    categories: Mapping[int, Coded] = MappingProxyType({})
-    dtypes: Mapping[int, str] = MappingProxyType({})  # "int64" or "bool", where it is not a float
+    names: tuple[Any, ...] | None = None  # the names of all the input's columns, the dates included
+    date_column: int | None = None  # the position of the dates among the input's columns
+    labels: TimeIndex | None = None  # from the date column, or else from the index
+    library: str | None = None  # "pandas", "polars" or the like; None for arrays and lists
+    categories: Mapping[int, Coded] = MappingProxyType({})  # by column of `values`
+    # By column of `values`: "int64" or "bool", where it is not a float.
+    dtypes: Mapping[int, str] = MappingProxyType({})
 
     def column(self, i: int) -> Array | Coded:
         """Column i of ``values``, or its categories."""
@@ -76,7 +75,7 @@ def is_from(data: Any, library: str, *classes: str) -> bool:
 
 
 def in_memory(data: Any) -> Any:
-    """A Dask Series computed, and an xarray with time first. Anything else stays as it is."""
+    """Compute a Dask Series, and put time first in an xarray. Other input is unchanged."""
     if is_from(data, "dask.dataframe", "Series"):
         return data.compute()
     if is_from(data, "xarray", "DataArray") and data.ndim == 2:
@@ -341,7 +340,10 @@ def _read_frame(
 def _date_columns(
     frame: Any, names: tuple[Any, ...], date_format: str | None, categories: Collection[Any] | None
 ) -> dict[int, TimeIndex]:
-    """The labels in each column of times. Beside typed dates, text is a category if it can be."""
+    """The labels in each column of times, by position.
+
+    If the frame has typed dates, text that merely looks like dates is left to be a category.
+    """
     index = nw.maybe_get_index(frame)
     has_dated_index = is_from(index, "pandas", "DatetimeIndex", "PeriodIndex")
     has_dated_column = any(dtype in (nw.Datetime, nw.Date) for dtype in frame.schema.dtypes())
@@ -362,7 +364,7 @@ def _date_columns(
 
 
 def _are_names(coded: Coded) -> bool:
-    """Whether text recurs and only resembles dates, as "market1" does."""
+    """Whether the text repeats and only resembles dates, as "market1" does."""
     if not coded.is_text or len(coded.levels) > len(coded.codes) / 2:
         return False
     return not any(is_iso(level) or spells_a_date(level) for level in coded.levels[:10])

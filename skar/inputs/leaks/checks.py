@@ -70,12 +70,12 @@ def check_regressors(
         _warn_of_copy(name(near[0]), positions[usable[near[0]]], has_series)
         return
     derived = [*cut_from_y, *group_means(recent, y), *_of_changes(recent, y)]
-    if not evidence.carriers:
+    if not evidence.leaking_columns:
         derived += evidence.filters
     if derived:
         _warn_of_derived(name(derived[0]))
-    elif evidence.carriers:
-        _warn_of_carriers([name(i) for i in evidence.carriers], has_series)
+    elif evidence.leaking_columns:
+        _warn_of_leaking_columns([name(i) for i in evidence.leaking_columns], has_series)
     elif not has_series:
         lags = evidence.lag_copies or _distant_copies(long_regressors, long_y)
         if lags:
@@ -137,7 +137,10 @@ def warn_of_horizon(lags: dict[int, int], names: Sequence[str], horizon: int) ->
 
 
 def _recent_rows(regressors: Array, y: Array) -> tuple[Array, Array, Array]:
-    """The rows up to y's last value, in the columns that are not mostly missing; those columns."""
+    """The last rows up to y's last value: the usable regressors, y, and their positions.
+
+    A regressor is usable unless it is mostly missing.
+    """
     stop = observed_span(y).stop
     start = max(stop - _ROWS_FOR_DISTANT_LAGS, 0)
     regressors = regressors[start:stop]
@@ -197,7 +200,7 @@ def _lag_of_picks(column: Array, y: Array) -> int | None:
 
 
 def _follows_the_calendar(column: Array, changes: Array) -> bool:
-    """Whether a column goes round a few values, or changes at set times."""
+    """Whether a column cycles through a few values, or changes at regular times."""
     if len(np.unique(column[changes])) <= max(len(changes) / 4, 2) or has_a_period(column):
         return True
     waits = np.diff(changes)
@@ -228,7 +231,7 @@ def _warn_of_copy(name: str, position: int, has_series: bool) -> None:
     )
 
 
-def _warn_of_carriers(names: list[str], has_series: bool) -> None:
+def _warn_of_leaking_columns(names: list[str], has_series: bool) -> None:
     subject = f"Column {names[0]} of X gives"
     if len(names) > 1:
         subject = f"Columns {', '.join(names[:8])} of X together give"

@@ -90,7 +90,7 @@ def group_means(regressors: Array, y: Array) -> list[int]:
 
 
 def _common_offset(column: Array, y: Array) -> float | None:
-    """The one value that column - y takes far more often than any other, if there is one."""
+    """The value that column - y takes far more often than any other, if there is one."""
     both = ~(np.isnan(column) | np.isnan(y))
     if both.sum() < _FEWEST_ROWS:
         return None
@@ -149,7 +149,7 @@ def _is_jagged(values: Array) -> bool:
 
 
 def _is_line_plus_noise(column: Array, y: Array) -> bool:
-    """A very strong regressor sorts almost perfectly, but strays from its line at random."""
+    """Whether the column is linear in y with small white noise, as a strong regressor is."""
     column = column - column.mean()
     y = y - y.mean()
     residuals = column - y * (column @ y) / (y @ y)
@@ -193,7 +193,7 @@ def _is_staircase(column: Array, y: Array) -> bool:
 def _is_closure(y: Array) -> bool:
     """Whether y's lowest value stands apart from the rest, as the zeros of a closed shop do.
 
-    The zeros of a series that is merely small are the end of a slope, with many values near them.
+    The zeros of a series that is merely small have many values near them.
     """
     above = y[y > y.min()] - y.min()
     n_near = np.count_nonzero(above <= max(np.median(above) / 3, above.min()))

@@ -1,7 +1,7 @@
-"""What regressions on the neighbouring rows show of how the columns and y depend on each other.
+"""Find leaking columns by regressions on the neighbouring rows of y and of the columns.
 
-The innovation of y is what its own past, and that of the columns, leave unexplained. A column that
-carries it almost whole either gives the answer away or is an uncommonly strong regressor. A column
+The innovation of y is what its own past, and the columns' past, leave unexplained. A column that
+explains nearly all of it either leaks the answer or is an uncommonly strong regressor. A column
 that follows from its own past, such as time, a dummy or a Fourier term, is never suspected.
 """
 
@@ -25,19 +25,21 @@ _JITTER = 1e-12  # which lets collinear columns through a Cholesky factorisation
 
 
 class LinearEvidence(NamedTuple):
-    """Columns by what they do."""
+    """The suspect columns, by their positions among the regressors that were tested."""
 
-    carriers: list[int]  # together, they carry the same row's innovation of y
+    leaking_columns: list[int]  # together they explain the same row's innovation of y
     filters: list[int]  # each is a weighted sum of y's values, with the same row's or later ones
     noisy_copies: list[int]  # each is y plus noise of its own
     lag_copies: dict[int, int]  # each is nearly y at the given lag
 
 
 class _Window(NamedTuple):
-    """Correlations of [y's lags, y, y's leads, the columns' lag 1, the columns]."""
+    """The correlations among neighbouring rows of y and of the columns."""
 
+    # The correlation matrix of [y's lags from the oldest, y, y's leads, the columns at lag 1, the
+    # columns].
     gram: Array
-    n_rows: int
+    n_rows: int  # how many complete rows it comes from
     n_lags: int
     n_leads: int
     n_columns: int
@@ -63,17 +65,17 @@ def _unexplained(gram: Array, target: int, predictors: Array) -> Array:
 
 
 def _gain(left: Array, n_rows: int) -> float:
-    """The Wald statistic of all predictors but the first, from the shares that they leave."""
+    """The Wald statistic of all predictors but the first, from the result of `_unexplained`."""
     return float(n_rows * (left[1] / left[-1] - 1))
 
 
 def linear_evidence(
     regressors: Array, y: Array, long_regressors: Array, long_y: Array
 ) -> LinearEvidence:
-    """What the given rows show. Distant lags are looked for in the long arrays."""
+    """Test the columns on the recent rows. Distant lags are looked for in the long arrays."""
     window = _window(regressors, y)
     if window is None:
-        return LinearEvidence(carriers=[], filters=[], noisy_copies=[], lag_copies={})
+        return LinearEvidence(leaking_columns=[], filters=[], noisy_copies=[], lag_copies={})
     left_by_past, left_by_all = _column_shares(window)
 
     is_filter = (left_by_all < _EXACT) & (left_by_past > 10 * left_by_all + _EXACT / 10)
@@ -90,12 +92,12 @@ def linear_evidence(
             filters.append(i)
     filters = [i for i in filters if not follows_own_past(regressors[:, i])]
 
-    carriers = []
+    leaking_columns = []
     share_left = _share_left(window, window.columns)
     if share_left < LEAST_UNEXPLAINED:
-        carriers = _carriers(window, regressors, LEAST_UNEXPLAINED)
-    if not (carriers or filters) and share_left < 0.2:
-        carriers = _carriers_in_logs(regressors, y)
+        leaking_columns = _leaking_columns(window, regressors, LEAST_UNEXPLAINED)
+    if not (leaking_columns or filters) and share_left < 0.2:
+        leaking_columns = _leaking_columns_in_logs(regressors, y)
 
     noisy_copies = []
     for i in np.flatnonzero(left_by_all < 0.35).tolist():
@@ -106,7 +108,7 @@ def linear_evidence(
             noisy_copies.append(i)
 
     lag_copies = _lag_copies(window, regressors, candidates=np.flatnonzero(left_by_past < 0.05))
-    return LinearEvidence(carriers, filters, noisy_copies, lag_copies)
+    return LinearEvidence(leaking_columns, filters, noisy_copies, lag_copies)
 
 
 def nearest_lag(column: Array, y: Array, *, lags_only: bool = True) -> int | None:
@@ -139,7 +141,7 @@ def nearest_lag(column: Array, y: Array, *, lags_only: bool = True) -> int | Non
 
 
 def _telling_lags(column: Array, y: Array) -> Array:
-    """The few lags, and leads, at which the steps of the column and of y agree most."""
+    """The few lags of y, negative for leads, at which the column responds most to it."""
     size = 1 << (5 * len(y) // 3).bit_length()
     # Differences sharpen the two ends of a moving average into peaks.
     steps = np.diff([y, column], 2)
@@ -239,7 +241,7 @@ def _share_left(window: _Window, suspects: Array, harmless: Array | None = None)
     return float(most_variance_after / variance_before)
 
 
-def _carriers(window: _Window, regressors: Array, least: float) -> list[int]:
+def _leaking_columns(window: _Window, regressors: Array, least: float) -> list[int]:
     """A smallest set of columns that leaves less than ``least`` of y's innovation, if any does."""
     is_harmless = np.array([follows_own_past(column) for column in regressors.T])
     suspects = window.columns[~is_harmless]
@@ -253,8 +255,8 @@ def _carriers(window: _Window, regressors: Array, least: float) -> list[int]:
     return [int(i) for i in suspects - window.columns[0]]
 
 
-def _carriers_in_logs(regressors: Array, y: Array) -> list[int]:
-    """A ratio or a product of y and another column gives y away only in logarithms."""
+def _leaking_columns_in_logs(regressors: Array, y: Array) -> list[int]:
+    """The leaking columns on the log scale, where a ratio or a product with y is linear."""
     positive = np.flatnonzero(np.fmin.reduce(regressors) > 0)
     if len(positive) == 0 or np.fmin.reduce(y) <= 0:
         return []
@@ -262,7 +264,7 @@ def _carriers_in_logs(regressors: Array, y: Array) -> list[int]:
     window = _window(logs, np.log(y))
     if window is None:
         return []
-    return [int(positive[i]) for i in _carriers(window, logs, _EXACT)]
+    return [int(positive[i]) for i in _leaking_columns(window, logs, _EXACT)]
 
 
 def _looks_back(window: _Window, i: int) -> bool:
@@ -317,7 +319,7 @@ _MOST_OWN_LAGS = 12
 
 
 def follows_own_past(column: Array) -> bool:
-    """Whether ``column`` holds no news: it is a flag, smooth, periodic or mostly straight."""
+    """Whether ``column`` can be foreseen: it is a flag, smooth, periodic or mostly straight."""
     values = column[~np.isnan(column)]
     if len(np.unique(values)) <= 2:
         return True

@@ -13,7 +13,7 @@ from skar.inputs.time.index import TimeIndex, encode
 
 
 def _units_passed(unit: str, within: str) -> Callable[[Array], Array]:
-    """How many whole units have passed in the longer one, such as hours in the day."""
+    """A function that counts the whole units passed in a longer one, as hours in the day."""
 
     def count(times: Array) -> Array:
         passed = times.astype(f"M8[{unit}]") - times.astype(f"M8[{within}]")
@@ -69,7 +69,7 @@ def calendar_values(features: Sequence[str], labels: TimeIndex | None, n: int) -
 
 
 def calendar_at(features: Sequence[str], clock: Clock | None, offsets: Array) -> Array:
-    """The values at these offsets from the end of a clock, or NaN where it cannot tell."""
+    """The (offsets, features) values on a clock; NaN where it cannot tell the date."""
     if clock is None or len(offsets) == 0:
         return full_nan(len(offsets), len(features))
     n_before = max(-int(offsets.min()), 0)

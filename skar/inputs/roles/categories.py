@@ -30,16 +30,16 @@ _SPELLS_A_FRACTION = re.compile(r"\s*[-+]?[\d,]*\d[.,]\d+\s*")
 @stored_as("category")
 @dataclass(frozen=True)
 class Category:
-    """The levels that occurred in training, and the share of the rows that each had."""
+    """A column of categories, as training showed it."""
 
-    levels: tuple[Any, ...]
-    shares: Array
-    coding: Coding
+    levels: tuple[Any, ...]  # those that occurred. A level's code is its position here
+    shares: Array  # (levels,) the share of the training rows that had each
+    coding: Coding  # which regressors are made from it
     is_ordered: bool = False
 
     @classmethod
     def learn(cls, name: Any, column: Coded, counts: Array, coding: Coding) -> Self:
-        """From a column's levels, and how many training rows have each."""
+        """The category of a training column, given how many rows have each of its levels."""
         used = np.flatnonzero(counts)
         levels = tuple(column.levels[i] for i in used.tolist())
         if not levels:
@@ -51,7 +51,7 @@ class Category:
         return category
 
     def among(self, codes: Array, counts: Array) -> Self:
-        """The category of other rows, which have these codes so many times."""
+        """The category with only the levels ``codes``, which occur ``counts`` times."""
         levels = tuple(self.levels[i] for i in codes.tolist())
         return replace(self, levels=levels, shares=counts / counts.sum())
 
@@ -61,7 +61,7 @@ class Category:
             raise ValueError(
                 f"Column {name!r} of X has {len(self.levels):,} levels. This model needs a column "
                 f"for each, and the limit is {MOST_INDICATORS}. Drop it, merge its rare levels, or "
-                "use a LagRegressor whose regressor takes that many categories, as LightGBM does."
+                "use a LagRegressor whose estimator takes that many categories, as LightGBM does."
             )
 
     @property
@@ -78,7 +78,7 @@ class Category:
 
     @property
     def _indicated(self) -> Sequence[int]:
-        """The levels that have an indicator. A lone level keeps its own, as a constant would."""
+        """The codes of the levels that have an indicator. A single level always has one."""
         if self.coding == "unused":
             return range(0)
         has_reference = self.coding == "contrasts" and len(self.levels) > 1
@@ -133,7 +133,7 @@ class Category:
         answer = "the average effect of the known levels"
         if self.coding == "codes":
             answer += (
-                ", unless the regressor takes categories itself. That is given a missing value, "
+                ", unless the estimator takes categories itself. That is given a missing value, "
                 "or the commonest level if it refuses one"
             )
         warn_of_input(
@@ -145,7 +145,7 @@ class Category:
 
 
 def _check_text(name: Any, levels: tuple[str, ...], n_rows: int) -> None:
-    """Text is a category only by default, so refuse what is plainly something else."""
+    """Refuse text with too many values for a category, and warn of numbers as text."""
     remedy = "If it is a category all the same, give it a categorical dtype."
     if len(levels) == n_rows > 2 or len(levels) > max(_FEW_LEVELS, 2 * n_rows / 3):
         raise ValueError(

@@ -25,9 +25,9 @@ from skar.storage.state import stored_as
 class Predictors(NamedTuple):
     """Rows of X, split by what they hold."""
 
-    lagged: dict[int, Array]  # the series in y's units, by lag, rising
-    regressors: Array
-    labels: TimeIndex | None
+    lagged: dict[int, Array]  # the columns that show the series, in y's units, by rising lag
+    regressors: Array  # (rows, n_regressors)
+    labels: TimeIndex | None  # None if the rows have none
     is_labelled_as_y: bool = False  # whether the labels are y's, which may be shifted from X's
 
     def take(self, rows: Array | slice) -> "Predictors":
@@ -37,15 +37,15 @@ class Predictors(NamedTuple):
 
     @property
     def latest(self) -> Array | None:
-        """The column of the series that is nearest in time."""
+        """The column that shows the series at the smallest lag, if there is one."""
         return next(iter(self.lagged.values()), None)
 
 
 class Encoding(NamedTuple):
     """The regressors that an estimator wants to have made from categories and from dates."""
 
-    coding: Coding = "contrasts"
-    calendar: tuple[str, ...] = ()
+    coding: Coding = "contrasts"  # how each category becomes regressors
+    calendar: tuple[str, ...] = ()  # the names of the features to make from the dates
     may_take_missing: bool = False  # whether a row may do without some of its regressors
 
 
@@ -55,22 +55,26 @@ DEFAULT_ENCODING = Encoding()
 @stored_as("column_roles")
 @dataclass(frozen=True)
 class ColumnRoles:
-    """How to read X. ``observed`` and ``regressors`` count columns without the date column.
+    """How to read X.
 
-    A model gets `n_regressors` numbers for each row: first those of X's ``regressors``, of which a
+    Columns count from 0 and skip the date column, so `position` is needed to index X itself. A
+    model gets `n_regressors` numbers for each row: first those of X's ``regressors``, of which a
     category may have several, and then those of the ``calendar``.
     """
 
-    observed: dict[int, SeriesColumn]
-    regressors: tuple[int, ...]
-    names: tuple[Any, ...] | None = None  # of a frame's columns, all of them
-    date_column: int | None = None
+    observed: dict[int, SeriesColumn]  # the columns that show the series, and how
+    regressors: tuple[int, ...]  # all other columns
+    # The names of all of a frame's columns, the dates included.
+    names: tuple[Any, ...] | None = None
+    date_column: int | None = None  # the position of the dates in X
     date_format: str | None = None  # how the training dates were spelled, if not as ISO dates
+    # The regressors that are categories, by column.
     categories: dict[int, Category] = field(default_factory=dict)
-    calendar: tuple[str, ...] = ()
+    calendar: tuple[str, ...] = ()  # the names of the features that are made from the dates
     static: tuple[int, ...] = ()  # the regressors that are constant within each series of a panel
-    library: str | None = None  # of X, if that was a frame
-    dtypes: dict[int, str] = field(default_factory=dict)  # of the columns that are not floats
+    library: str | None = None  # the library of X, if it was a frame
+    # By column: "int64" or "bool", where it is not a float.
+    dtypes: dict[int, str] = field(default_factory=dict)
 
     @classmethod
     def learn(
@@ -84,7 +88,7 @@ class ColumnRoles:
         return roles.with_levels(X, ~np.isnan(series), encoding.coding)
 
     def with_levels(self, X: LabelledArray, is_observed: Array, coding: Coding) -> Self:
-        """The same with the levels that the categories take in the observed rows."""
+        """The roles with the levels that each category takes in the rows that have a y."""
         categories = {
             i: Category.learn(self.label(i), each, each[is_observed].counts(), coding)
             for i, each in sorted(X.categories.items())
@@ -96,7 +100,10 @@ class ColumnRoles:
     def without_levels(
         cls, X: LabelledArray, y: Array | None, observed: Any, calendar: tuple[str, ...]
     ) -> Self:
-        """The same but for the levels of the categories, which a panel learns from all series."""
+        """Work out the roles, but leave the categories' levels for later.
+
+        A panel learns the roles from one series, and the levels from all of them.
+        """
         found = _series_columns(X, y, observed)
         is_lone_regressor = X.is_flat and not found
         if is_lone_regressor and X.library is None and isinstance(observed, str):
@@ -171,7 +178,7 @@ class ColumnRoles:
 
     @property
     def horizon(self) -> int:
-        """How many steps before a row its latest known value of the series lies."""
+        """The smallest lag at which X shows the series, and at least 1."""
         nearest = min((each.lag for each in self.observed.values()), default=1)
         return max(nearest, 1)
 
@@ -204,7 +211,7 @@ class ColumnRoles:
         return [i for i in self.regressors if i not in self.static]
 
     def names_for(self, labels: Mapping[int, str]) -> list[str]:
-        """`regressor_names`, if the columns of X have these labels."""
+        """The name of each regressor that the model gets, if X's columns have these labels."""
         names = []
         for i in self.regressors:
             names += self.categories[i].names(labels[i]) if i in self.categories else [labels[i]]
@@ -230,7 +237,7 @@ class ColumnRoles:
         return next((labels[i] for i, each in self.observed.items() if each.lag == 0), "y")
 
     def units_at(self, lag: int) -> SeriesColumn:
-        """How X shows the series at this lag, or else at its nearest one."""
+        """The column that shows the series at this lag, or else at the smallest lag."""
         by_lag = sorted(self.observed.values(), key=lambda each: (each.lag != lag, each.lag))
         return by_lag[0] if by_lag else SeriesColumn(lag)
 
@@ -252,7 +259,7 @@ class ColumnRoles:
         return str(self.names[self.position(i)])
 
     def read_columns(self, X: Any, name: str = "X", *, min_rows: int = 1) -> LabelledArray:
-        """New rows as they stand, with text and dates read as in training."""
+        """Read new rows without checking their columns. Text and dates are read as in `fit`."""
         categories = self.names_of(self.categories) if self.names else ()
         return read_array(
             X,
@@ -263,13 +270,13 @@ class ColumnRoles:
             categories=categories,
         )
 
-    def read(self, X: Any, owner: str, name: str = "X") -> Predictors:
+    def read(self, X: Any, estimator_name: str, name: str = "X") -> Predictors:
         """Read new rows, which must have the training columns."""
         array = self.read_columns(X, name)
         names = None
         if self.names and self.n_values:
             names = self.names_of(range(self.n_values))
-        check_columns(array, names, self.n_values, owner, name)
+        check_columns(array, names, self.n_values, estimator_name, name)
         self._warn_of_other_name(array, name)
         return self.split(array, is_new=True)
 
@@ -328,7 +335,7 @@ class ColumnRoles:
     def completed(
         self, regressors: Array, clock: Clock | None, offsets: Array, known: Array
     ) -> Array:
-        """The regressors of one series, with the missing ones that need not be given filled in.
+        """The regressors of one series, with missing calendar and static values filled in.
 
         The calendar follows from the rows' ``offsets`` on the clock, and the static columns from
         the ``known`` regressors.
@@ -343,13 +350,13 @@ class ColumnRoles:
             implied[:, j] = np.append(np.nan, known[~np.isnan(known[:, j]), j])[-1]
         return np.where(np.isnan(regressors), implied, regressors)
 
-    def future_regressors(self, X: LabelledArray, owner: str) -> Array:
+    def future_regressors(self, X: LabelledArray, estimator_name: str) -> Array:
         """The regressors in rows that hold either them alone or all the training columns."""
-        columns = {i: X.column(j) for i, j in self._future_columns(X, owner).items()}
+        columns = {i: X.column(j) for i, j in self._future_columns(X, estimator_name).items()}
         return self.encode(columns, X.labels, len(X.values), is_new=True)
 
-    def _future_columns(self, X: LabelledArray, owner: str) -> dict[int, int]:
-        """Where each regressor lies in X."""
+    def _future_columns(self, X: LabelledArray, estimator_name: str) -> dict[int, int]:
+        """For each regressor's column in training, its column in the future X."""
         given = X.value_names
         if given is not None and self.names is not None:
             wanted = self.names_of(self.regressors)
@@ -368,11 +375,11 @@ class ColumnRoles:
             if X.values.shape[1] == len(columns):
                 self._warn_of_other_name(X, "X")
                 return {i: j for j, i in enumerate(columns)}
-        check_columns(X, None, self.n_values, owner, "X")
+        check_columns(X, None, self.n_values, estimator_name, "X")
         return {i: i for i in self.regressors}
 
     def _warn_of_other_name(self, X: LabelledArray, name: str) -> None:
-        """A Series passes for any single column, but its name may show that it is another."""
+        """Warn if a Series is taken for the only regressor, but bears another name."""
         if not (X.is_flat and X.names and self.names and len(self.regressors) == 1):
             return
         given = X.names[0]
@@ -415,22 +422,22 @@ class ColumnRoles:
 
 
 def check_columns(
-    array: LabelledArray, names: list[Any] | None, n_values: int, owner: str, name: str
+    array: LabelledArray, names: list[Any] | None, n_values: int, estimator_name: str, name: str
 ) -> None:
     """Refuse new rows whose numeric columns are not those of training."""
     given = None if array.is_flat else array.value_names
     if names is not None and given is not None and given != names:
         raise ValueError(
             "The feature names should match those that were passed during fit, in the same "
-            f"order: {name} has {given[:10]}, and {owner} was fitted on {names[:10]}."
+            f"order: {name} has {given[:10]}, and {estimator_name} was fitted on {names[:10]}."
         )
     if array.values.shape[1] != n_values:
         hint = ""
         if array.is_flat:
             hint = " Were X and y swapped? If not: Reshape your data to a row per time step."
         raise ValueError(
-            f"{name} has {array.values.shape[1]} features, but {owner} is expecting {n_values} "
-            f"features as input.{hint}"
+            f"{name} has {array.values.shape[1]} features, but {estimator_name} is expecting "
+            f"{n_values} features as input.{hint}"
         )
 
 
@@ -497,16 +504,16 @@ def _stated_reading(column: Array, y: Array, lag: int) -> SeriesColumn | None:
         return copy._replace(lag=lag)
     if line := _rough_rescaling(later, earlier, lag):
         return line
-    # Failing that, a column with about y's mean and spread is taken to be in y's units.
-    spread = np.nanstd(y)
-    is_centred = abs(np.nanmean(column) - np.nanmean(y)) <= spread
-    if is_centred and spread / 2 <= np.nanstd(column) <= 2 * spread:
+    # Failing that, a column with about y's mean and deviation is taken to be in y's units.
+    deviation = np.nanstd(y)
+    is_centred = abs(np.nanmean(column) - np.nanmean(y)) <= deviation
+    if is_centred and deviation / 2 <= np.nanstd(column) <= 2 * deviation:
         return SeriesColumn(lag)
     return None
 
 
 def _rough_rescaling(column: Array, y: Array, lag: int) -> SeriesColumn | None:
-    """The line that gives a column y's mean and spread, if that brings it much closer to y.
+    """The line that gives a column y's mean and deviation, if that brings it near to y.
 
     A rounded copy of y behind a scaler needs this.
     """
@@ -516,7 +523,7 @@ def _rough_rescaling(column: Array, y: Array, lag: int) -> SeriesColumn | None:
     if len(y) <= 2 or column.std() == 0 or y.std() == 0:
         return None
     scale = float(y.std() / column.std())
-    line = SeriesColumn(lag, origin=float(column.mean()), scale=scale, shift=float(y.mean()))
+    line = SeriesColumn(lag, centre=float(column.mean()), scale=scale, shift=float(y.mean()))
     misfit = np.mean((line.in_units_of_y(column) - y) ** 2)
     plain_misfit = np.mean((column - y) ** 2)
     if misfit < 0.2 * y.var() and plain_misfit > 2 * misfit:

@@ -16,41 +16,44 @@ _FEWEST_MOVES = 20
 _SCREENED_ROWS = 250
 
 
-@stored_as("series_column")
+@stored_as("series_column", centre="origin")
 class SeriesColumn(NamedTuple):
     """A column that shows the series: y[t - lag] = (column[t] - origin) * scale + shift."""
 
-    lag: int
-    origin: float = 0.0
-    scale: float = 1.0
-    shift: float = 0.0
+    lag: int  # 0 is the series itself
+    centre: float = 0.0  # in the column's units
+    scale: float = 1.0  # y's units for one of the column's
+    shift: float = 0.0  # in y's units
 
     @property
     def is_plain(self) -> bool:
         """Whether the column is in y's own units."""
-        return self.origin == 0 and self.scale == 1 and self.shift == 0
+        return self.centre == 0 and self.scale == 1 and self.shift == 0
 
     def in_units_of_y(self, column: Array) -> Array:
         """The values of y that ``column`` shows."""
         if self.is_plain:
             return column
-        return (column - self.origin) * self.scale + self.shift
+        return (column - self.centre) * self.scale + self.shift
 
     def in_own_units(self, y: Array) -> Array:
         """What the column holds where it shows ``y``."""
-        return (y - self.shift) / self.scale + self.origin
+        return (y - self.shift) / self.scale + self.centre
 
 
 class Match(NamedTuple):
     """How well a column shows y."""
 
-    reading: SeriesColumn
-    error: float  # the typical one, among the rows that agree
-    n_spoilt: int  # the rows that do not
+    reading: SeriesColumn  # how the column converts to y
+    error: float  # the mean absolute error, over the rows that agree
+    n_spoilt: int  # how many rows disagree
 
 
 def recognise(values: Array, y: Array) -> dict[int, SeriesColumn]:
-    """The columns at lag 0, and the run of columns at lags 1, 2, 3..., by position."""
+    """The columns of ``values`` that show y, by position.
+
+    They are those at lag 0, and those at lags 1, 2, 3... as far as no lag is skipped.
+    """
     found: dict[int, SeriesColumn] = {}
     previous = y  # the series at the lag before, in y's units
     for lag in range(len(y) - 1):
@@ -118,7 +121,7 @@ def _match_across_breaks(column: Array, previous: Array) -> SeriesColumn | None:
 
 
 def _moving_alike(values: Array, candidates: list[int], target: Array, lag: int) -> list[int]:
-    """The candidate columns whose steps go with, or against, nearly all those of ``target``."""
+    """The candidate columns that rise and fall nearly always with ``target``, or against it."""
     start = int(np.argmax(~np.isnan(target)))
     rows = values[start + lag : start + lag + _SCREENED_ROWS]
     directions = np.sign(np.diff(target[start : start + len(rows)]))
@@ -163,14 +166,14 @@ def _fit_line(column: Array, y: Array, lag: int, allowed: int) -> SeriesColumn |
         return None
     keep = np.ones(len(y), bool)
     for _ in range(4 if allowed else 1):
-        origin = column[keep].mean()
+        centre = column[keep].mean()
         shift = y[keep].mean()
-        x = column[keep] - origin
+        x = column[keep] - centre
         target = y[keep] - shift
         if np.ptp(x) == 0 or np.ptp(target) == 0:
             return None
         slope = x @ target / (x @ x)
-        line = SeriesColumn(lag, origin=float(origin), scale=float(slope), shift=float(shift))
+        line = SeriesColumn(lag, centre=float(centre), scale=float(slope), shift=float(shift))
         errors = np.abs(line.in_units_of_y(column) - y)
         if errors.max() <= _tolerance(column, y, line.scale):
             break
@@ -180,7 +183,7 @@ def _fit_line(column: Array, y: Array, lag: int, allowed: int) -> SeriesColumn |
 
 
 def _tolerance(column: Array, y: Array, scale: float) -> float:
-    """float32 rounding, but never so much of the spread that a noisy regressor would pass."""
+    """How far a column may miss y: float32 rounding, but never enough for a noisy regressor."""
     size = float(np.abs(y).max() + abs(scale) * np.abs(column).max())
     share = 0.05 if _is_float32(column) or _is_float32(y) else 1e-4
     return min(2 * _FLOAT32 * size, max(share * float(y.std()), 1e-15 * size))

@@ -1,4 +1,4 @@
-"""Notice a long frame of several series that has no dates to repeat, and so passes for one."""
+"""Notice several series stacked in one frame, where no repeated dates give that away."""
 
 import re
 

@@ -16,13 +16,20 @@ from skar.storage.state import stored_as
 @stored_as("vector_roles")
 @dataclass(frozen=True)
 class VectorRoles(ColumnRoles):
-    """``observed`` has the column of each series, in the order of the series, or else is empty."""
+    """How to read X for several series at once.
 
-    series_names: tuple[Any, ...] = ()  # or their positions
+    ``observed`` has the column of each series, in the order of the series, or else is empty.
+    """
+
+    series_names: tuple[Any, ...] = ()  # the name of each series, or else its position
 
     @classmethod
     def of_table(cls, X: LabelledArray, Y: LabelledArray | None, observed: Any) -> Self:
-        """Without Y, the series are the columns that ``observed`` names, or else all numbers."""
+        """Work out the columns of training data.
+
+        Without Y, the series are the columns that ``observed`` names, or else all columns of
+        numbers.
+        """
         columns = _stated_columns(X, observed)
         if Y is None:
             names = None if X.is_flat else X.value_names

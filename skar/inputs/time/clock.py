@@ -38,24 +38,25 @@ FUTURE_ADVICE = (
 class Located(NamedTuple):
     """Where new rows lie."""
 
-    offsets: Array
-    # Where some new rows fall between known ones, the offsets merely count the new rows. This is
-    # then the offset of the known row that has each one's label, or 0 if there is none.
+    offsets: Array  # (new rows,) from the end of the known rows; 0 is the row right after them
+    # (new rows,) set only if some new rows fall between known ones. The offsets then merely count
+    # the new rows, and this has the offset of the known row with each one's label, or 0 if there is
+    # none.
     matches: Array | None = None
 
 
 @stored_as("clock")
 @dataclass(frozen=True)
 class Clock:
-    """The labels of the known rows, and their grid. Where they are even, the last tells all."""
+    """The labels of the known rows, and the grid of time steps that they lie on."""
 
-    labels: TimeIndex
-    grid: Grid | None
-    is_even: bool
+    labels: TimeIndex  # a label for each known row; only the last, if the rows are even
+    grid: Grid | None  # None if the labels lie on no grid
+    is_even: bool  # whether every step of the grid has its row
 
     @classmethod
     def of(cls, labels: TimeIndex | None, *, warn: bool = True) -> Self | None:
-        """The clock of rows with these labels. They count as consecutive, whatever is absent."""
+        """The clock of rows with these labels. The rows count as consecutive even across gaps."""
         if labels is None or len(labels) == 0:
             return None
         fit = infer_grid(labels)
@@ -79,7 +80,10 @@ class Clock:
         return cls(kept, fit.grid, fit.is_even)
 
     def regridded(self, labels: TimeIndex | None) -> Self | None:
-        """The clock of other rows of the same series. A few rows cannot show its grid."""
+        """The clock of other rows of the same series, on this grid if they fit it.
+
+        A few rows are not enough to infer a grid of their own.
+        """
         if labels is None or len(labels) == 0:
             return None
         is_alike = labels.kind == self.labels.kind and labels.zone == self.labels.zone
@@ -148,7 +152,10 @@ class Clock:
         return Located(_within_limit(offsets))
 
     def extended(self, n_known: int, offsets: Array, new: TimeIndex | None) -> Self | None:
-        """The clock after ``n_known`` rows and more at ``offsets``, with or without labels."""
+        """The clock after new rows at ``offsets`` have joined the ``n_known`` rows.
+
+        ``new`` has their labels, if they have any.
+        """
         n_rows = int(offsets[-1]) + 1
         last = self.labels[-1:]
         if new is None:
@@ -170,7 +177,7 @@ class Clock:
         return self._uneven(n_known)._with_rows_at(offsets, new)
 
     def _uneven(self, n_rows: int) -> Self:
-        """The same clock with a label for each of the last ``n_rows`` rows."""
+        """The clock with a label stored for each of the last ``n_rows`` rows."""
         if not self.is_even:
             return self
         labels = self.labels_before(n_rows)
@@ -243,7 +250,7 @@ class Clock:
         return replace(self, labels=labels)
 
     def _with_rows_at(self, offsets: Array, new: TimeIndex) -> Self | None:
-        """Rows of a gap take the labels of the grid that follow the row before them."""
+        """The clock after ``new`` rows at ``offsets``. The rows of a gap get the grid's labels."""
         clock = self
         start = 0
         jumps = np.diff(offsets, prepend=-1)
@@ -299,7 +306,7 @@ class Clock:
         return Located(_within_limit(first - 1 + np.cumsum(steps)), matches)
 
     def _jumps_beyond(self, new: TimeIndex) -> Array:
-        """The steps that each row moves on, for rows that come after uneven ones."""
+        """The jump to each of the ``new`` rows, which come after uneven known ones."""
         consecutive = np.ones(len(new), np.int64)
         if len(new) == 0:
             return consecutive
@@ -341,9 +348,10 @@ class Clock:
 
 
 def _without_holidays(jumps: Array, most_at_start: int) -> Array:
-    """Jumps between working days, in which a few absent days count for nothing.
+    """The jumps between working days, with those over holidays set to 1.
 
-    Up to ``most_at_start`` may be absent before the first row, and a whole closure between others.
+    Up to ``most_at_start`` days may be absent before the first row, and up to `LONGEST_CLOSURE`
+    between later ones.
     """
     most = np.full(len(jumps), LONGEST_CLOSURE)
     most[0] = most_at_start
@@ -361,7 +369,7 @@ def _warn_of_missing_steps(jumps: Array) -> None:
 
 
 def is_usual_break(jump: int, known: GridFit) -> bool:
-    """Whether the known rows break off like this as a rule, as opening hours do each night."""
+    """Whether such a jump is usual among the known rows, as a night is in opening hours."""
     n_absent = jump - 1
     if known.grid is not None and known.grid.is_business and n_absent <= HOLIDAYS_IN_A_ROW:
         return True
@@ -438,7 +446,7 @@ _OFFSETS_PER_YEAR = {
 
 
 def _seasonal_period(grid: Grid, labels: TimeIndex) -> int | None:
-    """12 for months, 7 for days, 24 for hours. None where labels do not tell, as for integers."""
+    """The period of a grid, such as 12 for months or 24 for hours. None for plain numbers."""
     if isinstance(grid, CodedGrid):
         return _of_calendar(grid.calendar)
     if isinstance(grid, CalendarGrid):
@@ -455,14 +463,14 @@ def _seasonal_period(grid: Grid, labels: TimeIndex) -> int | None:
 
 
 def _steps_in(cycle: float, step: float) -> int:
-    """1 unless a whole number of steps fills the cycle."""
+    """The number of steps in a cycle, or 1 if that is not a whole number."""
     if cycle % step:
         return 1
     return int(cycle // step)
 
 
 def _of_fractional_years(grid: UniformGrid, labels: TimeIndex) -> int | None:
-    """For labels such as 1949.083, which R's time series have."""
+    """The period of labels such as 1949.083, which R's time series have."""
     if 1000 < labels.values[-1] < 3000:
         for per_year in _PER_YEAR:
             if abs(per_year * grid.size - 1) < 0.01:
@@ -494,7 +502,7 @@ def _of_seconds(step: float) -> int:
 
 
 def _of_periods(grid: UniformGrid, labels: TimeIndex) -> int | None:
-    """Periods have the season of the dates on which they start."""
+    """The seasonal period of pandas periods, which is that of the dates on which they start."""
     last_periods = labels.with_values(labels.values[-1] + grid.size * np.arange(-4, 1))
     starts = TimeIndex(last_periods.native().start_time.to_numpy(), "date", library="")
     grid_of_starts = infer_grid(starts).grid

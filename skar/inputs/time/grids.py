@@ -28,12 +28,12 @@ _DAY_ZERO = np.datetime64("1970-01-01")
 class UniformGrid:
     """Steps of one ``size``, in numbers, periods or elapsed time."""
 
-    size: Any
+    size: Any  # a number, or a timedelta64
     is_business = False
 
-    def count(self, origin: TimeIndex, labels: TimeIndex) -> Array | None:
-        """The steps from the one label ``origin`` to each of ``labels``; None if one is off it."""
-        elapsed = labels.values - origin.values[0]
+    def count(self, anchor: TimeIndex, labels: TimeIndex) -> Array | None:
+        """The steps from the one label ``anchor`` to each of ``labels``; None if one is off it."""
+        elapsed = labels.values - anchor.values[0]
         if elapsed.dtype.kind != "f":
             if (elapsed % self.size).any():
                 return None
@@ -44,9 +44,9 @@ class UniformGrid:
             return steps.astype(np.int64)
         return None
 
-    def advance(self, origin: TimeIndex, steps: Array) -> TimeIndex | None:
-        """The labels that lie ``steps`` after ``origin``; None if the grid cannot name them."""
-        return origin.with_values(origin.values[0] + steps * self.size)
+    def advance(self, anchor: TimeIndex, steps: Array) -> TimeIndex | None:
+        """The labels that lie ``steps`` after ``anchor``; None if the grid cannot name them."""
+        return anchor.with_values(anchor.values[0] + steps * self.size)
 
     def describe(self, like: TimeIndex) -> str:
         """One step, in words."""
@@ -64,29 +64,28 @@ class UniformGrid:
 @stored_as("calendar_grid")
 @dataclass(frozen=True)
 class CalendarGrid:
-    """Steps of ``size`` units of the local calendar.
+    """Steps of ``size`` units of the local calendar."""
 
-    The units are "day", "business day", "month" (on the given ``days`` of each), and a month's
-    "first weekday", "last weekday" or "any day".
-    """
-
+    # "day", "business day", "month", or a month's "first weekday", "last weekday" or "any day".
     unit: str
     size: int = 1
+    # For "month", the days of each month, from 1; `MONTH_END` is the last.
     days: tuple[int, ...] = ()
-    weekmask: str = MONDAY_TO_FRIDAY
-    holidays: Array | None = None
-    time_of_day: np.timedelta64 | None = None  # by default, that of the origin
+    weekmask: str = MONDAY_TO_FRIDAY  # "1" for each working day, from Monday
+    holidays: Array | None = None  # datetime64 days that are not working days
+    # The time of each step; by default, that of the anchor.
+    time_of_day: np.timedelta64 | None = None
 
     @property
     def is_business(self) -> bool:
         """Whether rows are working days, among which holidays are usual."""
         return self.unit == "business day" and self.size == 1 and self.weekmask.count("1") > 3
 
-    def count(self, origin: TimeIndex, labels: TimeIndex) -> Array | None:
-        """The steps from the one label ``origin`` to each of ``labels``; None if one is off it."""
-        start = origin.local_times()
+    def count(self, anchor: TimeIndex, labels: TimeIndex) -> Array | None:
+        """The steps from the one label ``anchor`` to each of ``labels``; None if one is off it."""
+        start = anchor.local_times()
         if labels.utc_offsets is None:
-            labels = replace(labels, zone=origin.zone)
+            labels = replace(labels, zone=anchor.zone)
         numbers = self.number(labels, labels.local_times(), self._time_of_day(start))
         if numbers is None:
             return None
@@ -115,13 +114,13 @@ class CalendarGrid:
                 return None
         return numbers
 
-    def advance(self, origin: TimeIndex, steps: Array) -> TimeIndex | None:
-        """The labels that lie ``steps`` after ``origin``; None if the grid cannot name them."""
+    def advance(self, anchor: TimeIndex, steps: Array) -> TimeIndex | None:
+        """The labels that lie ``steps`` after ``anchor``; None if the grid cannot name them."""
         if self.unit == "any day":
             return None
-        start = origin.local_times()
+        start = anchor.local_times()
         dates = self._dates(self._numbers(start.astype("M8[D]")) + steps * self.size)
-        return origin.at_local_times(dates + self._time_of_day(start))
+        return anchor.at_local_times(dates + self._time_of_day(start))
 
     def describe(self, like: TimeIndex) -> str:
         """One step, in words."""
@@ -183,36 +182,36 @@ class CalendarGrid:
 class OffsetGrid:
     """A pandas frequency that no other grid covers, such as business hours."""
 
-    offset: Any
+    offset: Any  # a pandas DateOffset
 
     @property
     def is_business(self) -> bool:
         """Whether rows are working days, among which holidays are usual."""
         return type(self.offset).__name__.endswith("BusinessDay") and self.offset.n == 1
 
-    def count(self, origin: TimeIndex, labels: TimeIndex) -> Array | None:
-        """The steps from the one label ``origin`` to each of ``labels``; None if one is off it."""
+    def count(self, anchor: TimeIndex, labels: TimeIndex) -> Array | None:
+        """The steps from the one label ``anchor`` to each of ``labels``; None if one is off it."""
         import pandas as pd
 
-        start = _in_pandas(origin)[0]
-        dates = _in_pandas(origin.with_values(labels.values))
+        start = _in_pandas(anchor)[0]
+        dates = _in_pandas(anchor.with_values(labels.values))
         points = pd.date_range(min(start, dates[0]), max(start, dates[-1]), freq=self.offset)
         found = points.get_indexer(dates.insert(0, start))
         if (found < 0).any():
             return None
         return np.asarray(found[1:] - found[0])
 
-    def advance(self, origin: TimeIndex, steps: Array) -> TimeIndex | None:
-        """The labels that lie ``steps`` after ``origin``, which must be consecutive."""
+    def advance(self, anchor: TimeIndex, steps: Array) -> TimeIndex | None:
+        """The labels that lie ``steps`` after ``anchor``, which must be consecutive."""
         import pandas as pd
 
-        first = _in_pandas(origin)[0]
+        first = _in_pandas(anchor)[0]
         if len(steps) and steps[0]:
             first = first + int(steps[0]) * self.offset
         dates = pd.date_range(first, periods=len(steps), freq=self.offset)
         if dates.tz is not None:
             dates = dates.tz_convert(None)
-        return origin.with_values(dates.to_numpy().astype(origin.values.dtype))
+        return anchor.with_values(dates.to_numpy().astype(anchor.values.dtype))
 
     def describe(self, like: TimeIndex) -> str:
         """One step, in words."""
@@ -224,31 +223,31 @@ class OffsetGrid:
 class CodedGrid:
     """A calendar grid whose dates are written as integers, such as 202403."""
 
-    code: str
-    calendar: CalendarGrid
+    code: str  # a key of `CODES`, such as "YYYYMM"
+    calendar: CalendarGrid  # the grid of the decoded dates
 
     @property
     def is_business(self) -> bool:
         """Whether rows are working days, among which holidays are usual."""
         return self.calendar.is_business
 
-    def count(self, origin: TimeIndex, labels: TimeIndex) -> Array | None:
-        """The steps from the one label ``origin`` to each of ``labels``; None if one is off it."""
-        start = decode(origin, self.code)
+    def count(self, anchor: TimeIndex, labels: TimeIndex) -> Array | None:
+        """The steps from the one label ``anchor`` to each of ``labels``; None if one is off it."""
+        start = decode(anchor, self.code)
         dates = decode(labels, self.code)
         if start is None or dates is None:
             return None
         return self.calendar.count(start, dates)
 
-    def advance(self, origin: TimeIndex, steps: Array) -> TimeIndex | None:
-        """The labels that lie ``steps`` after ``origin``; None if the grid cannot name them."""
-        start = decode(origin, self.code)
+    def advance(self, anchor: TimeIndex, steps: Array) -> TimeIndex | None:
+        """The labels that lie ``steps`` after ``anchor``; None if the grid cannot name them."""
+        start = decode(anchor, self.code)
         if start is None:
             return None
         dates = self.calendar.advance(start, steps)
         if dates is None:
             return None
-        return origin.with_values(encode(dates.values, self.code))
+        return anchor.with_values(encode(dates.values, self.code))
 
     def describe(self, like: TimeIndex) -> str:
         """One step, in words."""
@@ -268,9 +267,10 @@ _NO_JUMPS = np.empty(0, np.int64)
 
 
 class GridFit(NamedTuple):
-    """A grid, if there is one, and the steps from each row to the next unless they are all 1."""
+    """The grid that labels lie on, and how they fill it."""
 
-    grid: Grid | None
+    grid: Grid | None  # None if they lie on none
+    # (rows - 1,) the steps from each row to the next; empty if they are all 1.
     jumps: Array = _NO_JUMPS
 
     @property
@@ -415,7 +415,7 @@ def _calendar_fits(labels: TimeIndex, shortest: np.timedelta64) -> Iterator[Grid
 
 
 def _in_steps(apart: Array) -> tuple[Any, Array | None]:
-    """The smallest distance, and each distance as a multiple of it if they all are."""
+    """The smallest distance, and all distances in units of it; None unless they are whole."""
     size = apart.min()
     if not size:
         return size, None

@@ -21,15 +21,15 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 @stored_as("time_index")
 @dataclass(frozen=True)
 class TimeIndex:
-    """Rising labels. Dates are datetime64, in UTC if there is a zone. Periods are ordinals."""
+    """Row labels that rise with time."""
 
-    values: Array
+    values: Array  # (rows,) dates are datetime64, in UTC if there is a zone. Periods are ordinals
     kind: str  # "date", "period", "duration", "integer" or "float"
-    library: str = "pandas"
-    name: Any = None
+    library: str = "pandas"  # the library to give them back in
+    name: Any = None  # of the index or the column
     zone: tzinfo | None = None
     freq: Any = None  # what a pandas index declared: an offset, or the step of a range
-    utc_offsets: Array | None = None  # of each label, for text that has them but names no zone
+    utc_offsets: Array | None = None  # (rows,) for text that has them but names no zone
     date_format: str | None = None  # for text that is not ISO
 
     def __len__(self) -> int:
@@ -85,7 +85,11 @@ class TimeIndex:
         return np.array(offsets, np.int64).astype("m8[s]")
 
     def at_local_times(self, local: Array) -> Self:
-        """Dates in this zone. A skipped time moves on, and a repeated time is the earlier one."""
+        """Labels at these local times of the zone.
+
+        A time that the clock skips moves later, and a time that it repeats is taken as the earlier
+        one.
+        """
         if self.zone is not None:
             day = np.timedelta64(1, "D")
             before = self._utc_offsets_at(local - day)

@@ -60,7 +60,7 @@ def from_pandas_index(
 
 
 def _from_other_index(index: Any, date_format: str | None, where: str) -> TimeIndex | None:
-    """An index of text or of Python objects."""
+    """The labels of an index of text or of Python objects."""
     import pandas as pd
 
     first = index[0]
@@ -116,10 +116,10 @@ def from_iso_texts(texts: list[str], library: str, name: Any) -> tuple[TimeIndex
     Text does not sort by time where its offset or its spelling changes.
     """
     where = f"Column {name!r}"
-    moments = [_as_datetime(text, where) for text in texts]
-    instants = _from_datetimes(moments, library, name, where).values
+    datetimes = [_as_datetime(text, where) for text in texts]
+    instants = _from_datetimes(datetimes, library, name, where).values
     _, firsts, positions = np.unique(instants, return_index=True, return_inverse=True)
-    return _from_datetimes([moments[i] for i in firsts], library, name, where), positions
+    return _from_datetimes([datetimes[i] for i in firsts], library, name, where), positions
 
 
 def is_date(item: Any) -> bool:
@@ -166,14 +166,14 @@ def _named_zone(name: str | None) -> tzinfo | None:
 def _from_objects(
     items: list[Any], library: str, name: Any, date_format: str | None, where: str
 ) -> TimeIndex | None:
-    """From Python dates or text. None if there is no telling how the text is to be read."""
+    """The labels for Python dates or text. None if it is unclear how to read the text."""
     if any(isinstance(item, date) or is_iso(str(item)) for item in items[:10]):
-        moments = [_as_datetime(item, where) for item in items]
-        return _in_order(_from_datetimes(moments, library, name, where), where)
+        datetimes = [_as_datetime(item, where) for item in items]
+        return _in_order(_from_datetimes(datetimes, library, name, where), where)
     texts = [str(item) for item in items]
     found = []
-    for spelling, moments in _readings(texts, date_format).items():
-        values = np.array(moments, "M8[us]")
+    for spelling, datetimes in _readings(texts, date_format).items():
+        values = np.array(datetimes, "M8[us]")
         found.append(TimeIndex(values, "date", library=library, name=name, date_format=spelling))
     if len(found) == 1:
         return _in_order(found[0], where)
@@ -207,14 +207,14 @@ def _as_datetime(item: Any, where: str) -> datetime:
         ) from None
 
 
-def _from_datetimes(moments: list[datetime], library: str, name: Any, where: str) -> TimeIndex:
-    zone = moments[-1].tzinfo
-    if any((moment.tzinfo is None) != (zone is None) for moment in moments):
+def _from_datetimes(datetimes: list[datetime], library: str, name: Any, where: str) -> TimeIndex:
+    zone = datetimes[-1].tzinfo
+    if any((when.tzinfo is None) != (zone is None) for when in datetimes):
         raise ValueError(f"{where} mixes dates with and without a time zone. Use one kind.")
-    local = np.array([moment.replace(tzinfo=None) for moment in moments], "M8[us]")
+    local = np.array([when.replace(tzinfo=None) for when in datetimes], "M8[us]")
     if zone is None:
         return TimeIndex(local, "date", library, name)
-    offsets = np.array([moment.utcoffset() for moment in moments], "m8[s]")
+    offsets = np.array([when.utcoffset() for when in datetimes], "m8[s]")
     # A bare offset changes with the season, so only each label's own gives its local time.
     own = offsets if isinstance(zone, timezone) else None
     return TimeIndex(local - offsets, "date", library, name, zone=zone, utc_offsets=own)
@@ -305,14 +305,14 @@ def _looks_like_a_date(text: str) -> bool:
 def _readings(texts: list[str], known_format: str | None) -> dict[str, list[datetime]]:
     """The distinct ways to read all of ``texts``, by format; only the known one, if that fits."""
     plain = [_normalised(text) for text in texts]
-    if known_format is not None and (moments := _parse(plain, known_format)):
-        return {known_format: moments}
+    if known_format is not None and (datetimes := _parse(plain, known_format)):
+        return {known_format: datetimes}
     found: dict[str, list[datetime]] = {}
     times = _TIMES[1:] if ":" in plain[0] else _TIMES[:1]
     for date_format in map("".join, product(_DATES, times)):
-        moments = _parse(plain, date_format)
-        if moments and moments not in found.values() and _is_credible(moments, date_format):
-            found[date_format] = moments
+        datetimes = _parse(plain, date_format)
+        if datetimes and datetimes not in found.values() and _is_credible(datetimes, date_format):
+            found[date_format] = datetimes
     return found
 
 
@@ -336,13 +336,13 @@ def _parse(texts: list[str], date_format: str) -> list[datetime]:
         return []
 
 
-def _is_credible(moments: list[datetime], date_format: str) -> bool:
-    """Two digits can be a day as well as a year, so such a reading must put the rows in order."""
+def _is_credible(datetimes: list[datetime], date_format: str) -> bool:
+    """Whether a reading with a two-digit year puts the rows in order, as it might be a day."""
     if "%y" not in date_format:
         return True
-    if date_format == "%b %y" and len({moment.month for moment in moments}) == 1:
+    if date_format == "%b %y" and len({when.month for when in datetimes}) == 1:
         return False
-    return sorted(moments) in (moments, moments[::-1])
+    return sorted(datetimes) in (datetimes, datetimes[::-1])
 
 
 # Telling a MultiIndex that labels one series from one that stacks many.

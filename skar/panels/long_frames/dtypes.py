@@ -20,18 +20,19 @@ _POLARS_OPTIONS = ("time_unit", "time_zone", "precision", "scale")
 @stored_as("column_type")
 @dataclass(frozen=True)
 class ColumnType:
-    """The dtype of a column's values. Without a ``name``, the library infers it."""
+    """The dtype of a column, as plain data."""
 
-    library: str
-    name: str | None = None  # the library's own; or "arrow"; or "date" for Python's dates
+    library: str  # "pandas", "polars" or "pyarrow"
+    # The library's own name; "arrow"; "date" for Python's dates; None to have it inferred.
+    name: str | None = None
     options: Any = None  # polars' arguments, or an Arrow schema in Arrow's own format
-    is_category: bool = False
+    is_category: bool = False  # if so, `name` is the dtype of the categories
     categories: list[Any] | None = None  # if the dtype lists them
     is_ordered: bool = False
 
     @classmethod
     def of(cls, column: Any) -> Self:
-        """That of a narwhals Series."""
+        """The dtype of a narwhals Series."""
         library = column.implementation.value
         native = column.to_native()
         if library == "pyarrow":
@@ -50,7 +51,10 @@ class ColumnType:
 
     @classmethod
     def of_times(cls, column: Any, first: Any) -> Self | None:
-        """That of a column whose first time is ``first``. Times in text come back as dates."""
+        """The dtype of a column whose first time is ``first``.
+
+        It is None for text and categories, which come back as dates.
+        """
         if isinstance(first, str) or column.dtype in (nw.Categorical, nw.Enum):
             return None
         found = cls.of(column)
@@ -126,7 +130,7 @@ class ColumnType:
         return cast
 
     def _exactly(self, values: list[Any]) -> Any:
-        """A column that holds just these values, in this dtype if that can be."""
+        """A column of these values: in this dtype if it holds them exactly, else as inferred."""
         if self.name is not None:
             try:
                 column = self._typed(values)

@@ -31,14 +31,15 @@ _DATE_KINDS = ("time", "iso text", "dated text")
 class Layout:
     """The names of a long frame's parts. The levels of a pandas index count as columns."""
 
-    id_name: Any  # a list of names, if the ids are tuples
-    time_name: Any
-    value_names: tuple[Any, ...]
-    names: tuple[Any, ...]  # of the frame's own columns
-    library: str
-    id_is_category: bool = False
+    id_name: Any  # the column of ids; a list of columns, if the ids are tuples
+    time_name: Any  # the column of times
+    value_names: tuple[Any, ...]  # all other columns: the series and the regressors
+    names: tuple[Any, ...]  # all of the frame's own columns, without its index
+    library: str  # "pandas", "polars" or "pyarrow"
+    id_is_category: bool = False  # set only by older models, which lack `id_types`
     id_is_guessed: bool = False  # whether it was chosen just for being the only integer column
-    # Older models lack these, and leave the dtypes to the library.
+    # The dtype of each column of ids. Older models lack this and the next, and leave the dtypes to
+    # the library.
     id_types: tuple[ColumnType, ...] = ()
     time_type: ColumnType | None = None
     text_names: tuple[Any, ...] = ()  # on Dask, the value columns whose text is never numbers
@@ -92,14 +93,14 @@ class Layout:
 
     @property
     def index_names(self) -> list[Any]:
-        """Those of the ids and the time that were in the index."""
+        """The names of those ids and times that were in the index."""
         return [name for name in self.key_names if name not in self.names]
 
     def for_partitions(self) -> Self:
         """The layout of results on Dask.
 
-        Its index has one level, each partition would have categories of its own, and it takes any
-        column of objects for text.
+        They have no index, categories or columns of objects. Dask's index has only one level, each
+        partition would have categories of its own, and Dask takes objects for text.
         """
         has_objects = self.time_type is not None and self.time_type.name in ("object", "date")
         return replace(
@@ -149,7 +150,10 @@ def free_name(name: str, taken: list[Any]) -> str:
 
 
 def compacted(codes: Array, n: int) -> tuple[Array, Array]:
-    """Those of the codes below n that occur, and the position of each of ``codes`` among them."""
+    """Renumber ``codes``, which lie below n, without gaps.
+
+    It returns the distinct codes, and the position of each of ``codes`` among them.
+    """
     is_used = np.zeros(n, bool)
     is_used[codes] = True
     new_codes = np.cumsum(is_used, dtype=np.int32) - 1

@@ -20,16 +20,19 @@ from skar.panels.long_frames.table import Table
 
 @dataclass(frozen=True)
 class ColumnFacts:
-    """What a table, such as one partition, shows of its regressors. They go by their column."""
+    """What a table, such as one partition, shows of its regressors.
 
-    levels: dict[int, Coded]  # without rows
-    counts: dict[int, Array]  # of the rows that have each level, and a value of the series
-    constant: set[int]  # within each series
+    The keys are columns, as `ColumnRoles` counts them.
+    """
+
+    levels: dict[int, Coded]  # the levels of each category, without any rows
+    counts: dict[int, Array]  # for each level, how many rows have it and a value of the series
+    constant: set[int]  # the columns that are constant within each series
     has_repeats: bool  # whether any series has two rows, without which all columns are constant
 
     @classmethod
     def of(cls, roles: ColumnRoles, table: Table) -> Self:
-        """The facts of training rows."""
+        """The facts that a table of training rows shows."""
         assert table.target is not None
         levels = {}
         counts = {}
@@ -97,19 +100,22 @@ def regressors_in(
         column = table.column(key) if key in table.columns else full_nan(len(table.series))
         columns.extend(roles.encode_column(i, column, is_new).T)
     by_time = calendar_values(roles.calendar, table.times, len(table.times))
-    return [*columns, *(each[table.moments] for each in by_time.T)]
+    return [*columns, *(each[table.time_indices] for each in by_time.T)]
 
 
 def with_own_levels(
     roles: ColumnRoles, known: PanelRows, table: Table, columns: list[Array]
 ) -> list[Array]:
-    """The regressors of new rows for models of one series each, which know only its own levels."""
+    """The regressors of new rows, with the levels that their own series never had as unseen.
+
+    Without pooling, the model of a series knows only that series' levels.
+    """
     varying = [i for i in roles.varying if i in roles.categories]
     if not varying:
         return columns
     own = known.take(table.ids)
     rows = ranges(own.bounds[:-1], own.n_fitted)
-    owners = np.repeat(np.arange(len(table.ids)), own.n_fitted)
+    series_indices = np.repeat(np.arange(len(table.ids)), own.n_fitted)
     regressors = np.column_stack(columns)
     for i in varying:
         category = roles.categories[i]
@@ -119,13 +125,15 @@ def with_own_levels(
         trained = trained[is_used]
         codes = category.decode(regressors[:, which]).codes
         n_levels = np.int64(len(category.levels))
-        pairs = owners[is_used] * n_levels + category.decode(trained).codes
-        counts = np.bincount(owners[is_used], minlength=len(table.ids))
+        pairs = series_indices[is_used] * n_levels + category.decode(trained).codes
+        counts = np.bincount(series_indices[is_used], minlength=len(table.ids))
         is_seen = np.isin(table.series * n_levels + codes, pairs) & (codes >= 0)
         is_unseen = ~is_seen & ~np.isnan(regressors[:, which[0]]) & (counts[table.series] > 0)
         series = table.series[is_unseen]
         for j, values in zip(which, trained.T, strict=True):
-            shares = np.bincount(owners[is_used], values, len(counts))[series] / counts[series]
+            shares = (
+                np.bincount(series_indices[is_used], values, len(counts))[series] / counts[series]
+            )
             regressors[is_unseen, j] = UNSEEN if category.coding == "codes" else shares
         for row in np.flatnonzero(is_unseen & (codes >= 0))[:1]:
             warn_of_input(
@@ -138,22 +146,24 @@ def with_own_levels(
 
 
 def with_implied(roles: ColumnRoles, rows: PanelRows) -> PanelRows:
-    """The series with the calendar and the static columns of their absent rows filled in."""
+    """The rows with the calendar and the static columns filled in where rows were absent."""
     sources = roles.sources
     implied = np.flatnonzero((sources < 0) | np.isin(sources, roles.static))
     if len(implied) == 0 or not np.isnan(rows.regressors.sum(axis=0)[implied]).any():
         return rows
     regressors = rows.regressors.copy()
-    owners = np.repeat(np.arange(len(rows.ids)), rows.lengths)
-    positions = np.arange(len(owners))
+    series_indices = np.repeat(np.arange(len(rows.ids)), rows.lengths)
+    positions = np.arange(len(series_indices))
     for j in implied[sources[implied] >= 0]:
         latest = np.maximum.accumulate(np.where(np.isnan(regressors[:, j]), -1, positions))
-        has_own = latest >= rows.bounds[owners]
+        has_own = latest >= rows.bounds[series_indices]
         regressors[has_own, j] = regressors[latest[has_own], j]
     if roles.calendar:
         holes = np.flatnonzero(np.isnan(regressors[:, -1]))
-        offsets = holes + (rows.starts - rows.bounds[:-1])[owners[holes]]
-        regressors[holes, -len(roles.calendar) :] = _calendar(roles, rows, owners[holes], offsets)
+        offsets = holes + (rows.first_offsets - rows.bounds[:-1])[series_indices[holes]]
+        regressors[holes, -len(roles.calendar) :] = _calendar(
+            roles, rows, series_indices[holes], offsets
+        )
     return replace(rows, regressors=regressors)
 
 

@@ -22,30 +22,33 @@ from skar.panels.long_frames.table import Table
 from skar.storage.state import stored_as
 
 
-@stored_as("panel_rows")
+@stored_as("panel_rows", first_offsets="starts", training_offsets="origins")
 @dataclass(frozen=True)
 class PanelRows:
-    """Series i has the rows from ``bounds[i]`` to ``bounds[i + 1]``. It owns its arrays."""
+    """The known rows of all series, end to end. It owns its arrays.
 
-    ids: list[Any]
-    y: Array
-    regressors: Array
-    bounds: Array
-    clocks: tuple[Clock, ...]
-    # The rest have a value per series. Offsets count from the end of the series' clock.
-    clock_of: Array
-    starts: Array  # the offset of the first row
-    origins: Array  # the offset of the first training row
-    n_fitted: Array
+    A series index is a position in ``ids``. An offset counts from the end of the series' clock, as
+    in `inputs.time.clock`.
+    """
+
+    ids: list[Any]  # the id of each series
+    y: Array  # (rows,) NaN at holes and absent rows
+    regressors: Array  # (rows, n_regressors)
+    bounds: Array  # (series + 1,) series i has the rows bounds[i]:bounds[i + 1]
+    clocks: tuple[Clock, ...]  # the first is the shared one
+    clock_of: Array  # (series,) the position in `clocks` of each series' clock
+    first_offsets: Array  # (series,) the offset of each series' first row
+    training_offsets: Array  # (series,) the offset of its first training row, which is time step 0
+    n_fitted: Array  # (series,) how many of its first rows the estimates come from
     may_lack_regressors: bool = False  # whether the models may do without missing ones
 
     @classmethod
     def of(cls, table: Table, y: Array, regressors: list[Array]) -> Self:
         """The series in a table of training rows."""
         clocks, clock_of, offsets = _find_clocks(table)
-        starts, last = spans(table.series, offsets, len(table.ids))
-        _refuse_long_gaps(table, last + 1 - starts - np.bincount(table.series), table.ids)
-        bounds = np.append(0, np.cumsum(last + 1 - starts))
+        first_offsets, last = spans(table.series, offsets, len(table.ids))
+        _refuse_long_gaps(table, last + 1 - first_offsets - np.bincount(table.series), table.ids)
+        bounds = np.append(0, np.cumsum(last + 1 - first_offsets))
         rows = cls(
             ids=table.ids,
             y=full_nan(bounds[-1]),
@@ -53,11 +56,11 @@ class PanelRows:
             bounds=bounds,
             clocks=tuple(clocks),
             clock_of=clock_of,
-            starts=starts,
-            origins=starts,
+            first_offsets=first_offsets,
+            training_offsets=first_offsets,
             n_fitted=np.diff(bounds),
         )
-        offsets += (bounds[:-1] - starts)[table.series]  # which makes them positions in y
+        offsets += (bounds[:-1] - first_offsets)[table.series]  # which makes them positions in y
         rows._write(table, offsets, y, regressors)
         return rows
 
@@ -69,23 +72,23 @@ class PanelRows:
     @property
     def ends(self) -> Array:
         """The offset of the step after each series."""
-        return np.asarray(self.starts + self.lengths)
+        return np.asarray(self.first_offsets + self.lengths)
 
     @cached_property
-    def numbers(self) -> dict[Any, int]:
-        """The position of each id."""
+    def index_of(self) -> dict[Any, int]:
+        """The series index of each id."""
         return {key: i for i, key in enumerate(self.ids)}
 
-    def numbers_of(self, ids: list[Any]) -> Array:
-        """The position of each of ``ids``, or -1 for one that the panel does not have."""
-        return np.array([self.numbers.get(key, -1) for key in ids], np.int64)
+    def indices_of(self, ids: list[Any]) -> Array:
+        """The series index of each of ``ids``, or -1 for one that the panel does not have."""
+        return np.array([self.index_of.get(key, -1) for key in ids], np.int64)
 
     def take(self, ids: list[Any], is_kept: Array | bool = True) -> Self:
         """The series with these ids. Those that are new, or not kept, have no rows."""
-        numbers = self.numbers_of(ids)
+        indices = self.indices_of(ids)
 
         def of_each(values: Array) -> Array:
-            return np.append(values, 0)[numbers]  # a new id, at -1, gets the zero
+            return np.append(values, 0)[indices]  # a new id, at -1, gets the zero
 
         lengths = of_each(self.lengths) * is_kept
         rows = ranges(of_each(self.bounds[:-1]), lengths)
@@ -96,19 +99,26 @@ class PanelRows:
             regressors=self.regressors[rows],
             bounds=np.append(0, np.cumsum(lengths)),
             clock_of=of_each(self.clock_of),
-            starts=of_each(self.starts),
-            origins=of_each(self.origins),
+            first_offsets=of_each(self.first_offsets),
+            training_offsets=of_each(self.training_offsets),
             n_fitted=of_each(self.n_fitted),
         )
 
     def located(self, table: Table) -> tuple[Self, Array, Array]:
-        """The panel on clocks that reach the rows of ``table``; their series; their offsets."""
-        series = self.numbers_of(table.ids)[table.series]
-        n_known = -int(self.starts.min(initial=-1))
+        """Place the rows of ``table``, without adding them.
+
+        It returns the panel on clocks that reach those rows, and each row's series index and
+        offset.
+        """
+        series = self.indices_of(table.ids)[table.series]
+        n_known = -int(self.first_offsets.min(initial=-1))
         clocks, growth, offsets = _locate_rows(self.clocks, self.clock_of[series], table, n_known)
         moves = growth[self.clock_of]
         moved = replace(
-            self, clocks=clocks, starts=self.starts - moves, origins=self.origins - moves
+            self,
+            clocks=clocks,
+            first_offsets=self.first_offsets - moves,
+            training_offsets=self.training_offsets - moves,
         )
         return moved, series, offsets
 
@@ -118,29 +128,29 @@ class PanelRows:
         first, last = spans(series, offsets, len(self.ids))
         # A series that gets its first rows now has no old span to keep.
         is_new = (old.lengths <= 0) & (last >= first)
-        starts = np.where(is_new, first, np.minimum(old.starts, first))
+        first_offsets = np.where(is_new, first, np.minimum(old.first_offsets, first))
         ends = np.where(is_new, last + 1, np.maximum(old.ends, last + 1))
-        n_absent = ends - starts - old.lengths - np.bincount(series, minlength=len(self.ids))
+        n_absent = ends - first_offsets - old.lengths - np.bincount(series, minlength=len(self.ids))
         _refuse_long_gaps(table, n_absent, self.ids, int(np.count_nonzero(~np.isnan(old.y))))
-        bounds = np.append(0, np.cumsum(ends - starts))
+        bounds = np.append(0, np.cumsum(ends - first_offsets))
         rows = replace(
             old,
             y=full_nan(bounds[-1]),
             regressors=full_nan(bounds[-1], old.regressors.shape[1]),
             bounds=bounds,
-            starts=starts,
+            first_offsets=first_offsets,
         )
-        kept = ranges(bounds[:-1] + old.starts - starts, old.lengths)
+        kept = ranges(bounds[:-1] + old.first_offsets - first_offsets, old.lengths)
         rows.y[kept] = old.y
         rows.regressors[kept] = old.regressors
-        positions = offsets + (bounds[:-1] - starts)[series]
+        positions = offsets + (bounds[:-1] - first_offsets)[series]
         rows._write(table, positions, y, regressors)
         return rows, positions
 
     def known(
         self, i: int, has_series: bool, clock: Clock | None, library: str | None
     ) -> KnownRows:
-        """Series i as the regressors of one series hold it."""
+        """Series i as `KnownRows`, the form in which a model of one series holds its rows."""
         rows = slice(self.bounds[i], self.bounds[i + 1])
         y = self.y[rows]
         return KnownRows(
@@ -155,7 +165,7 @@ class PanelRows:
     def own_clock(self, i: int) -> Clock | None:
         """The clock of series i, which ends with its last row."""
         clock = self.clocks[int(self.clock_of[i])]
-        n_back = -int(self.starts[i])
+        n_back = -int(self.first_offsets[i])
         labels = clock.labels_before(n_back)
         if labels is None or len(labels) < n_back:
             return None
@@ -182,7 +192,8 @@ def refuse_repeats(table: Table, positions: Array, n: int) -> None:
     _, rows, counts = np.unique(positions, return_index=True, return_counts=True)
     rows = rows[counts > 1]
     pairs = [
-        f"({table.ids[table.series[i]]!r}, {table.times.text(table.moments[i])})" for i in rows[:5]
+        f"({table.ids[table.series[i]]!r}, {table.times.text(table.time_indices[i])})"
+        for i in rows[:5]
     ]
     more = f" and {len(rows) - 5} more" if len(rows) > 5 else ""
     raise ValueError(
@@ -221,15 +232,18 @@ _MOST_HOLES = 500
 
 
 class Calendar(NamedTuple):
-    """A clock, and the offset from its end of each of the times that it was made from."""
+    """The clock of some distinct times."""
 
     clock: Clock
-    offsets: Array
-    is_regular: bool
+    offsets: Array  # (times,) the offset of each time from the end of the clock
+    is_regular: bool  # False if gaps had to be closed up that are neither holes nor holidays
 
 
 def calendar_of(times: TimeIndex) -> Calendar:
-    """Absent times leave holes, unless they are holidays or nights, or there is no grid."""
+    """The clock of these distinct times.
+
+    Absent times become holes, unless they are holidays or nights, or the times lie on no grid.
+    """
     fit = infer_grid(times)
     if fit.grid is not None and not fit.is_regular:
         longer = fit.jumps[fit.jumps > 1]
@@ -245,12 +259,12 @@ def calendar_of(times: TimeIndex) -> Calendar:
 
 
 def _find_clocks(table: Table) -> tuple[list[Clock], Array, Array]:
-    """The clocks, of which the first is the shared one; that of each series; each row's offset."""
+    """The clocks, with the shared one first; the clock of each series; each row's offset."""
     n = len(table.ids)
     shared = calendar_of(table.times)
     clocks = [shared.clock]
     clock_of = np.zeros(n, np.int64)
-    offsets = shared.offsets[table.moments]
+    offsets = shared.offsets[table.time_indices]
     first, last = spans(table.series, offsets, n)
     counts = np.bincount(table.series, minlength=n)
     share_filled = counts / (last - first + 1)
@@ -262,12 +276,12 @@ def _find_clocks(table: Table) -> tuple[list[Clock], Array, Array]:
     by_times: dict[bytes, tuple[int, Calendar]] = {}
     for rows in _rows_by_key(table.series, np.flatnonzero(may_differ[table.series])):
         i = table.series[rows[0]]
-        moments, positions = np.unique(table.moments[rows], return_inverse=True)
-        key = moments.tobytes()
+        time_indices, positions = np.unique(table.time_indices[rows], return_inverse=True)
+        key = time_indices.tobytes()
         if key not in by_times:
-            times = table.times[moments]
+            times = table.times[time_indices]
             can_share = shared.is_regular and share_filled[i] > 1 / _MOST_HOLES
-            if can_share and not _has_own_step(times, shared.offsets[moments], shared.clock):
+            if can_share and not _has_own_step(times, shared.offsets[time_indices], shared.clock):
                 continue
             own = calendar_of(times)
             if not own.is_regular:
@@ -307,8 +321,8 @@ def _locate_rows(
     found = []
     examples = []
     for rows in _rows_by_key(clock_of_row, np.arange(len(offsets))):
-        moments, positions = compacted(table.moments[rows], len(table.times))
-        times = table.times[moments]
+        time_indices, positions = compacted(table.time_indices[rows], len(table.times))
+        times = table.times[time_indices]
         example = table.ids[table.series[rows[0]]]
         located = _offsets_on(clocks[clock_of_row[rows[0]]], times, example)
         found.append((rows, positions, times, located))

@@ -24,19 +24,20 @@ from skar.panels.long_frames.layout import Layout, compacted, named_columns, tim
 
 
 class Table(NamedTuple):
-    """The rows of a long frame. ``ids`` and ``times`` are the distinct ones, both rising."""
+    """The rows of a long frame, in the frame's own order."""
 
-    ids: list[Any]
-    series: Array  # for each row, the position of its id
-    times: TimeIndex
-    moments: Array  # for each row, the position of its time
-    columns: dict[Any, Array]  # those of the layout's value columns that the frame has
-    # By name too. A category has its levels in `columns` if they are numbers, and else NaN.
-    categories: dict[Any, Coded]
-    dtypes: dict[Any, str]  # of the columns that are not floats
+    ids: list[Any]  # the distinct ids, rising
+    series: Array  # (rows,) each row's series index, which is the position of its id in `ids`
+    times: TimeIndex  # the distinct times, rising
+    time_indices: Array  # (rows,) the position of each row's time in `times`
+    # The value columns that the frame has, by name. A category has its levels here if they are
+    # numbers, and else NaN.
+    columns: dict[Any, Array]
+    categories: dict[Any, Coded]  # the value columns that are categories, by name
+    dtypes: dict[Any, str]  # by name: "int64" or "bool", where a column is not a float
     library: str
-    target: Array | None = None
-    n_partitions: int = 1  # of the Dask frame that these rows are one partition of
+    target: Array | None = None  # (rows,) y, if it is known
+    n_partitions: int = 1  # how many the Dask frame has, if these rows are one of them
 
     def column(self, name: Any) -> Array | Coded:
         """A value column, or its categories."""
@@ -45,21 +46,21 @@ class Table(NamedTuple):
     def take(self, rows: Array) -> "Table":
         """Some of the rows, with only their own ids and times."""
         used_ids, series = compacted(self.series[rows], len(self.ids))
-        used_times, moments = compacted(self.moments[rows], len(self.times))
+        used_times, time_indices = compacted(self.time_indices[rows], len(self.times))
         return self._replace(
             ids=[self.ids[i] for i in used_ids.tolist()],
             series=series,
             times=self.times[used_times],
-            moments=moments,
+            time_indices=time_indices,
             columns={name: column[rows] for name, column in self.columns.items()},
             categories={name: column[rows] for name, column in self.categories.items()},
             target=None if self.target is None else self.target[rows],
         )
 
     def among(self, times: TimeIndex) -> "Table":
-        """The same rows on more times, such as those of all the partitions of a frame."""
-        moments = np.searchsorted(times.values, self.times.values)[self.moments]
-        return self._replace(times=times, moments=moments)
+        """The table with ``times`` as its distinct times, such as those of all partitions."""
+        time_indices = np.searchsorted(times.values, self.times.values)[self.time_indices]
+        return self._replace(times=times, time_indices=time_indices)
 
 
 def read_table(layout: Layout, X: Any, y: Any = None, name: str = "X") -> Table:
@@ -70,7 +71,7 @@ def read_table(layout: Layout, X: Any, y: Any = None, name: str = "X") -> Table:
     if n == 0:
         raise ValueError(f"{name} is empty: it has 0 samples. Supply some rows.")
     ids, series = _read_ids(layout, columns)
-    times, moments = read_times(columns[layout.time_name], layout.time_name)
+    times, time_indices = read_times(columns[layout.time_name], layout.time_name)
     values = {}
     categories = {}
     dtypes = {}
@@ -87,7 +88,7 @@ def read_table(layout: Layout, X: Any, y: Any = None, name: str = "X") -> Table:
         ids=ids,
         series=series,
         times=times,
-        moments=moments,
+        time_indices=time_indices,
         columns=values,
         categories=categories,
         dtypes=dtypes,

@@ -30,13 +30,13 @@ def read_panel(X: Any, y: Any, id_column: Any) -> tuple[Layout, Table]:
 
 
 def check_guessed_id(layout: Layout, n_times: int, n_rows: int) -> None:
-    """Where no time repeats, a column of integers is more likely a regressor of a single series."""
+    """Refuse a guessed id column if no time repeats, as it is then likelier a regressor."""
     if layout.id_is_guessed and n_times == n_rows:
         raise unclear_id_error([layout.id_name, *layout.value_names])
 
 
 def with_target(table: Table) -> Table:
-    """Without y, the series is the only column of numbers, or the one named "y"."""
+    """The table with its ``target``: y, the only column of numbers, or the one named "y"."""
     if table.target is not None:
         return table
     names = [name for name in table.columns if name not in table.categories] or list(table.columns)
@@ -91,7 +91,7 @@ def observations_in(roles: ColumnRoles, table: Table, name: str = "X") -> Array:
 
 
 def without_infinity(table: Table) -> Table:
-    """New rows, in which one series' infinity does not stop the others."""
+    """The table with NaN in place of infinity, so that one series does not stop the others."""
 
     def finite(column: Array) -> Array:
         is_infinite = np.isinf(column)
@@ -134,7 +134,7 @@ def learn_roles(table: Table, observed: Any, calendar: tuple[str, ...]) -> Colum
     X = LabelledArray(
         values=sample[:, :-1],
         names=names,
-        labels=table.times[table.moments[rows]],
+        labels=table.times[table.time_indices[rows]],
         library=table.library,
         categories={names.index(name): each[rows] for name, each in table.categories.items()},
         dtypes={names.index(name): each for name, each in table.dtypes.items()},
@@ -153,7 +153,7 @@ def learn_roles(table: Table, observed: Any, calendar: tuple[str, ...]) -> Colum
 
 
 def _telling_series(table: Table) -> Array:
-    """The rows, in time order, of the most varied among the longest series."""
+    """The rows, in time order, of the series with most distinct values among the longest."""
     assert table.target is not None
     target = table.target
     n = len(table.ids)
@@ -163,7 +163,7 @@ def _telling_series(table: Table) -> Array:
     rows = np.flatnonzero(is_long[table.series])
     rows_by_series = [rows[table.series[rows] == i] for i in np.flatnonzero(is_long)]
     rows = max(rows_by_series, key=lambda own: len(np.unique(target[own])))
-    return np.asarray(rows[np.argsort(table.moments[rows], kind="stable")])
+    return np.asarray(rows[np.argsort(table.time_indices[rows], kind="stable")])
 
 
 def _check_series_columns(roles: ColumnRoles, table: Table) -> None:
