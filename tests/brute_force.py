@@ -131,7 +131,7 @@ def conditional(x, mean, acov, horizon=1):
 
 
 def recursion(coef, intercept, past, rows):
-    """One-step predictions for ``rows``; each stands in for its row where that is NaN."""
+    """One-step predictions for ``rows``; a row that is NaN is imputed by its own."""
     values, predictions = list(past), []
     for row in rows:
         predictions.append(intercept + sum(c * values[-k] for k, c in enumerate(coef, 1)))

@@ -49,7 +49,7 @@ class AutoForecaster(SeriesRegressor[FittedEnsemble]):
         hours for a weekly one. Without dates it looks for a period in the data.
     box_cox : "auto", float or None, default="auto"
         How swings that grow with the level are treated. With "auto", a series without negative
-        values stays so, its zeros may be closures, and its trend, season and spread may be
+        values stays so, its zeros may be closures, and its trend, season and noise may be
         proportional to its level. A number is the power of a Box-Cox transform for every model,
         where 0 is the logarithm. None keeps everything additive and the intervals symmetric.
         Predictions are always in y's units.

@@ -40,9 +40,9 @@ _ERRORS_FOR_WEIGHT = 200
 class AddedMember:
     """A model that was fitted elsewhere, and predicts y in its own units."""
 
-    name: str
+    name: str  # as the summary shows it
     fitted: FittedModel
-    weight: float
+    weight: float  # its share of the average
 
 
 @stored_as("fitted_ensemble")
@@ -53,9 +53,8 @@ class FittedEnsemble(FittedModel):
     estimates: Ensemble
     added: tuple[AddedMember, ...] = ()
     local_clock: LocalClock | None = None  # if the seasons follow one
-    recalls_known: bool = (
-        False  # whether a history that overlaps the known rows gets the earlier ones
-    )
+    # Whether a history that overlaps the known rows gets the earlier ones too.
+    recalls_known: bool = False
 
     @property
     def names(self) -> list[str]:

@@ -63,9 +63,9 @@ class LocalOrigins(NamedTuple):
 class Past(NamedTuple):
     """The rows before the last origin, as they are judged there."""
 
-    shared: Array  # what the members model
-    opened: OpenRows | None
-    screened: Screened | None
+    shared: Array  # (rows,) the series that the members model
+    opened: OpenRows | None  # which rows are open, if the series has closures
+    screened: Screened | None  # its outliers and level shifts, if it is screened
     n_positive: int  # how many rows come before the first sound value that is negative
 
     @classmethod
@@ -148,9 +148,9 @@ class _Bounds(NamedTuple):
     straight line is never damped. Anything faster levels off within half the width of the range.
     """
 
-    low: Array
-    high: Array
-    width: Array
+    low: Array  # (leads, origins) the lower end of that range
+    high: Array  # (leads, origins) its upper end
+    width: Array  # the width of the range at each origin
 
     @classmethod
     def of(cls, extent: Extent, period: int, shared: Array, origins: LocalOrigins) -> "_Bounds":
@@ -204,11 +204,11 @@ def _forecast_member(
         if power is not None:
             lower = inverse_box_cox(own.mean - deviation, power)
             upper = inverse_box_cox(own.mean + deviation, power)
-            spread = (upper - lower) / 2
+            half_width = (upper - lower) / 2
             if bounds is not None:  # far ahead, the exponential would outgrow any data
                 tangent = deviation * np.abs((mean - term) / factor) ** (1 - power)
-                spread = np.fmin(spread, np.maximum(tangent, bounds.width))
-            deviation = spread
+                half_width = np.fmin(half_width, np.maximum(tangent, bounds.width))
+            deviation = half_width
         return np.asarray((deviation * factor) ** 2)
 
     def terms() -> list[Term]:

@@ -88,7 +88,10 @@ class ThroughPredict(NamedTuple):
         for position, lag in self.lags.items():
             is_hidden = self.steps - lag >= first_hidden[self.series_indices]
             X = with_column(X, position, np.where(is_hidden, np.nan, columns[position]))
-        return X if np.ndim(self.X) > 1 else _first_column(X)
+        if np.ndim(self.X) > 1:
+            return X
+        frame = as_frame_or_series(X)
+        return X[:, 0] if frame is None else frame[:, 0].to_native()
 
     def _predict(self, X: Any, return_std: bool) -> Array:
         options: dict[str, Any] = {}
@@ -183,8 +186,3 @@ class _CalledForecasts(Distribution):
 def _takes(method: Callable[..., Any], name: str) -> bool:
     parameters = inspect.signature(method).parameters
     return name in parameters or any(each.kind == each.VAR_KEYWORD for each in parameters.values())
-
-
-def _first_column(X: Any) -> Any:
-    frame = as_frame_or_series(X)
-    return X[:, 0] if frame is None else frame[:, 0].to_native()

@@ -36,8 +36,8 @@ class MeanPattern(NamedTuple):
     """A mean that moves, around which the series has no unit root."""
 
     kind: str  # "line" or "step"
-    residuals: Array
-    row: int = 0  # the first after the step
+    residuals: Array  # (rows,) the series less that mean
+    row: int = 0  # the first row after the step, counted from 0
 
 
 def change_pvalues(values: Array, edges: Array, period: int) -> dict[str, float]:

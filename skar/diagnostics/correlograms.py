@@ -237,7 +237,7 @@ def _last_lag(series: WorkingSeries, nlags: int | None) -> int:
 
 
 def _last_paired_lag(series: WorkingSeries, nlags: int | None) -> int:
-    """The same, but the default stops short of a lag at which the holes leave no pair."""
+    """The last lag to show. By default it stops short of a lag at which holes leave no pair."""
     last = _last_lag(series, nlags)
     if nlags is not None or series.is_complete:
         return last
@@ -309,7 +309,10 @@ def expected_products(centred: Array, holes: Array, polynomial: Array, sigma2: f
 
 
 def _bands_of_inverse(factor: Array) -> Array:
-    """The same bands of the inverse of L L', by Takahashi's recursion on blocks of columns."""
+    """The bands of the inverse of L L', for the banded Cholesky ``factor`` L.
+
+    Only as many bands as L has are found, by Takahashi's recursion on blocks of columns.
+    """
     width, n = factor.shape
     size = max(width, _SMALLEST_BLOCK)
     padded = np.hstack([factor, np.zeros((width, -n % size))])

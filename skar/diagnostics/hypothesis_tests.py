@@ -110,7 +110,7 @@ def ljung_box(x: ArrayLike, lags: int = 10, *, n_params: int = 0) -> LjungBoxRes
 def with_known_lags(residuals: Array, polynomial: Array) -> Array:
     """The residuals of an autoregression, with NaN in rows that have a hole among their lags.
 
-    There a forecast stands in for the hole, so the errors are larger, and correlated.
+    Those rows are predicted from imputed values, so their errors are larger, and correlated.
     """
     is_hole = np.isnan(residuals)
     first_residual = np.argmin(is_hole)

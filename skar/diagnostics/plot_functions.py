@@ -107,8 +107,8 @@ def plot_spectrum(
 
     Parameters
     ----------
-    model : process or fitted regressor
-        An `ARProcess`, `ARMAProcess` or `ARFIMAProcess`, or a regressor with a ``process_``.
+    model : process or fitted estimator
+        An `ARProcess`, `ARMAProcess` or `ARFIMAProcess`, or an estimator with a ``process_``.
     x : array-like of shape (n,), optional
         The series, which is transformed and differenced as the model's was.
     fs : float, default=1.0
@@ -156,8 +156,8 @@ def plot_roots(model: Any, *, ax: Any = None) -> RootsDisplay:
 
     Parameters
     ----------
-    model : process or fitted regressor
-        An `ARProcess`, `ARMAProcess` or `ARFIMAProcess`, or a regressor with a ``process_``.
+    model : process or fitted estimator
+        An `ARProcess`, `ARMAProcess` or `ARFIMAProcess`, or an estimator with a ``process_``.
     ax : matplotlib Axes, optional
         The axes to draw on. By default a new figure is made.
 
@@ -191,8 +191,8 @@ def plot_impulse_response(
 
     Parameters
     ----------
-    model : process or fitted regressor
-        An `ARProcess`, `ARMAProcess`, `ARFIMAProcess` or `VARProcess`, or a regressor with a
+    model : process or fitted estimator
+        An `ARProcess`, `ARMAProcess`, `ARFIMAProcess` or `VARProcess`, or an estimator with a
         ``process_``.
     n : int, default=40
         The number of steps to draw, from the step of the noise itself.
@@ -237,8 +237,8 @@ def plot_residuals(model: Any, *, ax: Any = None) -> ResidualDisplay:
 
     Parameters
     ----------
-    model : fitted regressor
-        Any of skar's regressors of one series. The residuals are its one-step errors on the
+    model : fitted estimator
+        Any of skar's estimators of one series. The residuals are its one-step errors on the
         known rows.
     ax : array-like of matplotlib Axes, of shape (4,) or (2, 2), optional
         The axes to draw on. By default a new figure is made.
@@ -254,9 +254,9 @@ def plot_residuals(model: Any, *, ax: Any = None) -> ResidualDisplay:
     >>> plot_residuals(ARRegressor(9).fit(datasets.load_sunspots().data)).ax_.shape
     (4,)
     """
-    if not hasattr(model, "_fit_rows"):  # which the regressors of one series have
+    if not hasattr(model, "_fit_rows"):  # which the estimators of one series have
         raise TypeError(
-            f"plot_residuals needs a fitted skar regressor; got {type(model).__name__}. "
+            f"plot_residuals needs a fitted skar estimator; got {type(model).__name__}. "
             "Of a search or a pipeline, pass best_estimator_ or the last step."
         )
     residuals = model.resid_ if hasattr(type(model), "resid_") else model._require_fit().residuals
@@ -307,7 +307,7 @@ def _process(model: Any) -> LinearProcess:
         return model
     if not hasattr(type(model), "process_"):
         raise TypeError(
-            f"Expected a process or a fitted skar regressor; got {type(model).__name__}. "
+            f"Expected a process or a fitted skar estimator; got {type(model).__name__}. "
             "Of a search or a pipeline, pass best_estimator_ or the last step."
         )
     process = model.process_

@@ -67,7 +67,7 @@ _REMEDIES = {
         "diff=1."
     ),
     "variance": (
-        "If the spread grows with the level, fit with box_cox='auto', or box_cox=0 for "
+        "If the variance grows with the level, fit with box_cox='auto', or box_cox=0 for "
         "logarithms. Otherwise fit the latest segments alone."
     ),
     "acf": "Fit the latest segments alone.",
@@ -85,8 +85,8 @@ class Findings(NamedTuple):
 
     period: int = 0  # of the season, if there is one
     pattern: str = ""  # "line" or "step", if the mean moves in that way
-    step_row: int = 0
-    is_too_short: bool = False
+    step_row: int = 0  # the first row after a step in the mean, counted from 0
+    is_too_short: bool = False  # whether the series is too short to be judged
 
 
 @stored_as("segment")
@@ -177,7 +177,7 @@ class StationarityReport(Stored):
         )
 
     def plot(self, ax: Any = None) -> StationarityDisplay:
-        """Draw the series with each segment's mean and spread, beside their autocorrelations.
+        """Draw the series with each segment's mean and standard deviation, beside their ACFs.
 
         Parameters
         ----------
@@ -216,7 +216,7 @@ class StationarityReport(Stored):
         reasons = "; ".join(_REASONS[name].format(row=row) for name in names)
         text = f"The series is not stationary: {reasons}. {_REMEDIES[names[0]]}"
         if "variance" in names[1:]:
-            text += " If the spread grows with the level, also set box_cox='auto'."
+            text += " If the variance grows with the level, also set box_cox='auto'."
         if findings.is_too_short:
             text += " It is too short to tell whether it also has a unit root."
         return text
@@ -230,7 +230,7 @@ class StationarityReport(Stored):
             text += " KPSS disagrees, as it often does for a persistent series."
         if self.pvalues["variance"] < 0.025:
             text += (
-                " Its variance only just passes. If the spread grows with the level, fit with "
+                " Its variance only just passes. If it grows with the level, fit with "
                 "box_cox='auto'."
             )
         elif not self._findings.period:
@@ -340,8 +340,10 @@ def check_stationarity(x: ArrayLike, *, n_segments: int = 5) -> StationarityRepo
 
 
 class _Judgement(NamedTuple):
-    pvalues: dict[str, float]
-    problems: tuple[str, ...]
+    """The outcome of the tests on one series."""
+
+    pvalues: dict[str, float]  # by the name of each test
+    problems: tuple[str, ...]  # the names of the ways in which the series is not stationary
     findings: Findings
 
 

@@ -32,9 +32,9 @@ class OpenRows(NamedTuple):
 @stored_as("closures")
 @dataclass(frozen=True)
 class Closures:
-    """When a series is closed."""
+    """The rules that tell when a series is closed, so that its zeros say nothing of its level."""
 
-    shortest_run: int = _NEVER
+    shortest_run: int = _NEVER  # so many zeros in a row, or more, are a closure
     phases: tuple[Array, ...] = ()  # for each cycle, whether each of its rows is closed
     flags: tuple[tuple[int, float], ...] = ()  # a regressor, and its value on closed rows
 

@@ -4,8 +4,8 @@ A series that is too long for memory is read in chunks, across which its lagged 
 
 A series that keeps growing has a running summary. Each of its rows has a window: a constant, its
 own value and the known values just before it. The methods use only sums of squares of combinations
-within windows. An R factor has the same sums as the windows that it stands for, so a few rows can
-stand for any number.
+within windows. The R factor of many windows has the same sums as they have, so a few rows can
+replace any number.
 """
 
 from collections.abc import Callable
@@ -233,7 +233,7 @@ def _compress_windows(parts: list[tuple[Array, Array]]) -> tuple[Array, Array]:
 
 
 def moments_of(values: Array) -> Moments:
-    """Those of values without holes."""
+    """The count, the mean and the sum of squares about the mean, of values without holes."""
     n = len(values)
     if n == 0:
         return 0, 0.0, 0.0
@@ -295,12 +295,12 @@ class SummarisedWindows(WorkingSeries):
         return values[observed_span(values)][-n:]
 
     def windows(self, order: int) -> Array:
-        """Rows of [constant, lag 0, ..., lag ``order``] with the sums of all such windows."""
+        """Rows of [constant, lag 0, ..., lag ``order``], with the Gram matrix of all windows."""
         n_deep_enough = np.count_nonzero(self._depths >= order)
         return self._windows[:n_deep_enough, : order + 2]
 
     def r_factor(self, order: int) -> Array:
-        """That of the columns [constant, lags, series], as least squares takes it."""
+        """The R factor of the columns [constant, lags, series], for least squares."""
         windows = self.windows(order)
         columns = [windows[:, : int(self.fit_intercept)], windows[:, 2:], windows[:, 1:2]]
         return np.asarray(np.linalg.qr(np.hstack(columns), mode="r"))

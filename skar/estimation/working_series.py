@@ -18,11 +18,11 @@ from skar.process.polynomials import difference_polynomial, differenced
 # Up to this one it keeps ten digits.
 MAX_CONDITION = 1e6
 
-# Relative to the series' spread, anything smaller than this is rounding.
+# Relative to the series' standard deviation, anything smaller than this is rounding.
 RESOLUTION = 1e-13
 
-# Unless the spread is this many times the rounding of the mean, that rounding shows in the eighth
-# digit of a fit.
+# Unless the standard deviation is this many times the rounding of the mean, that rounding shows in
+# the eighth digit of a fit.
 _CLEARANCE = 1e8
 
 # Below this many values, setting up the sums over runs takes longer than it saves.
@@ -32,12 +32,12 @@ _FEWEST_FOR_RUNS = 4000
 class SufficientStatistics(NamedTuple):
     """All that the closed forms need of a centred series without holes, for orders up to p."""
 
-    products: Array  # lags 0..p
-    head: Array  # the first p values
-    tail: Array  # the last p values
+    products: Array  # (p + 1,) the sums of lagged products, from lag 0
+    head: Array  # (p,) the first values
+    tail: Array  # (p,) the last values
 
     def up_to(self, order: int) -> "SufficientStatistics":
-        """Those for a lower order."""
+        """The statistics for the orders up to a lower ``order``."""
         return SufficientStatistics(
             products=self.products[: order + 1],
             head=self.head[:order],
@@ -236,20 +236,23 @@ def bridged_differences(levels: Array, diff: int, seasonal_lag: int = 0) -> Arra
 
 @dataclass
 class RaggedBatch:
-    """What `WorkingSeries` is to one series. Series lie along the first axis, as BLAS prefers."""
+    """The working series of many series of any lengths, with their holes squeezed out.
 
-    values: Array  # the known values side by side, less ``centre``, and then zeros
-    present: Array  # where in time they stood
-    first: Array  # the time at which each series begins
-    n: Array  # its length from there, with the holes
-    n_observed: Array
-    centre: Array
-    variance: Array
+    Series lie along the first axis, as BLAS prefers. Time steps count from the first column of the
+    input.
+    """
+
+    values: Array  # (series, most known) the known values less `centre`, and then zeros
+    present: Array  # (series, time steps) whether each differenced value is known
+    first: Array  # (series,) the time step at which each series begins
+    n: Array  # (series,) its length from there, with the holes
+    n_observed: Array  # (series,) how many of its values are known
+    centre: Array  # (series,) its mean, or 0 without an intercept
+    variance: Array  # (series,) its mean square about `centre`
     fit_intercept: bool
-    # An entry for each run, in order of series and then of time.
-    run_series: Array
-    run_start: Array  # in ``values``
-    run_length: Array
+    run_series: Array  # (runs,) the series index of each run, in order of series and then of time
+    run_start: Array  # (runs,) the column of `values` at which the run starts
+    run_length: Array  # (runs,) how many values it has
 
     @classmethod
     def of(cls, levels: Array, diff: int = 0, fit_intercept: bool = True) -> Self:

@@ -33,7 +33,7 @@ class ARIMAModel:
     marginal_variance: float  # the error variance of such a prediction
     constant: float = 0.0  # what is left of the intercept after `centre`
     diff: int = 0
-    # (q,) from lag 1: ma(B) = 1 + ma_coef[0] B + ....
+    # (q,) from lag 1: ma(B) = 1 + ma_coef[0] B + ... + ma_coef[q-1] B**q.
     ma_coef: Array = field(default_factory=lambda: np.empty(0))
     d: float = 0.0  # the fractional order of differencing
     exact: bool = False  # whether later observations revise an imputed value

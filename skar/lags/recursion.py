@@ -57,7 +57,7 @@ class LagTerms:
         return np.concatenate([lagged, *means], axis=-1) if means else lagged
 
     def baseline(self, pasts: Array) -> Array:
-        """The next value after each past, if its difference is zero."""
+        """The value that would follow each of the ``pasts`` if the next difference were zero."""
         weights = -ar_polynomial(np.empty(0), self.diff)[:0:-1]
         return np.asarray(pasts[..., self.depth - self.diff :] @ weights)
 

@@ -148,7 +148,9 @@ class Evaluation(Stored):
             name: scores_from(self._grouped(folds, "step")[1])[metric]
             for name, folds in self._folds.items()
         }
-        return StepErrorDisplay(errors, name=_metric_label(metric)).plot(ax)
+        is_acronym = metric not in NEED_QUANTILES
+        label = metric.upper() if is_acronym else metric.replace("_", " ").capitalize()
+        return StepErrorDisplay(errors, name=label).plot(ax)
 
     def plot_forecasts(
         self, ax: Any = None, *, series: Any = None, n_origins: int = 8
@@ -321,7 +323,3 @@ class Evaluation(Stored):
 
 def _blocks(folds: list[FoldForecasts]) -> Iterator[tuple[FoldForecasts, Block]]:
     return ((fold, block) for fold in folds for block in fold.blocks)
-
-
-def _metric_label(metric: str) -> str:
-    return metric.replace("_", " ").capitalize() if metric in NEED_QUANTILES else metric.upper()

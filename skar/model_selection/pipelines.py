@@ -207,7 +207,7 @@ def _final_model(estimator: Any, method: str) -> tuple[list[Any], Any]:
             "refit=True."
         )
     if not hasattr(last, method):
-        remedy = "Put an estimator that is not skar's in a LagRegressor, which makes the lags."
+        remedy = "Put an estimator that is not skar's inside a LagRegressor, which makes the lags."
         if isinstance(last, MultiSeriesARRegressor):
             remedy = "Pass the later rows as history=, or use a PanelRegressor."
         raise TypeError(f"{type(last).__name__} has no {method} method. {remedy}")

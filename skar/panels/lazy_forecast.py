@@ -28,8 +28,7 @@ class _Outline(NamedTuple):
     """What the client needs to know of one partition's forecast."""
 
     n_series: int
-    # The distinct answers of its clocks to whether they can tell the next times.
-    are_told: list[bool]
+    are_told: list[bool]  # whether its clocks can tell the next times: [True], [False] or both
     has_numbers: bool  # whether the times are numbers
 
 

@@ -57,15 +57,15 @@ class ErrorFactors(NamedTuple):
 @stored_as("pooled_models", error_factors="spreads")
 @dataclass(frozen=True)
 class PooledModels(PanelModels):
-    """``model`` describes a series of scale 1, and lacks its rows.
+    """One model that serves all series of a panel, each divided by its own scale.
 
     A series that was not in the pool is scaled by its own past, anew at each call. One that is flat
     would be thrown far off by a model of series that move, so it keeps its last value.
     """
 
-    scaling: Scaling
-    scales: Array  # NaN for a series that was not in the pool
-    model: Any
+    scaling: Scaling  # how a series' scale is measured
+    scales: Array  # (series,) NaN for a series that was not in the pool
+    model: Any  # a `FittedModel` of a series of scale 1, without known rows
     # How wide each series' own errors are beside those of the pool. Older models lack them.
     error_factors: ErrorFactors | None = None
 
@@ -157,7 +157,8 @@ class PooledAverage(PanelModels):
 
     own: SeparateModels
     pooled: PooledModels
-    weights: Array | None = None  # of the pooled model in each series. Older models have the prior
+    # (series,) the weight of the pooled model. Older models lack it, and use the prior.
+    weights: Array | None = None
 
     is_pooled: ClassVar = True
 

@@ -37,7 +37,7 @@ class Sizes(NamedTuple):
 
     change: Array  # the mean absolute change; NaN if no two values are consecutive
     level: Array  # the mean absolute value
-    n_values: Array
+    n_values: Array  # how many values are known
     n_changes: Array  # how many changes over a season there are
 
     @classmethod

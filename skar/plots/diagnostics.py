@@ -195,7 +195,7 @@ def _draw_normal_quantiles(ax: Any, ordered: Array) -> Any:
 
 
 class StationarityDisplay:
-    """A series with each segment's mean and spread, beside the segments' ACFs.
+    """A series with each segment's mean and standard deviation, beside the segments' ACFs.
 
     ``check_stationarity(x).plot()`` makes one.
 

@@ -16,7 +16,7 @@ _MOST_VALUES_WRITTEN = 4
 
 
 class OrderSelectionDisplay:
-    """Held-out error against order, with its spread across folds and the chosen order.
+    """Held-out error against order, with its variation across folds and the chosen order.
 
     `TimeSeriesOrderSelector.plot` makes one. The scale is set by the orders that come close to the
     chosen one, and those far from it are marked at the edge. The band is one standard error, across

@@ -35,27 +35,28 @@ _NEGLIGIBLE = 1e-12
 
 
 class _Innovations(NamedTuple):
-    """The observed rows of a block."""
+    """The innovations of the observed rows of one block."""
 
-    rows: Array
-    whitened: Array  # (columns, rows)
-    rotation: tuple[Array, Array]  # to the innovations from the block's variables, as LAPACK has it
+    rows: Array  # (observed,) their positions, counted from the block's first row
+    whitened: Array  # (columns, observed) the innovations, scaled to unit variance
+    # The rotation from the block's variables to the innovations, in LAPACK's form.
+    rotation: tuple[Array, Array]
 
 
 class _Leap(NamedTuple):
-    """The inverse system over `_LEAP_ROWS` rows."""
+    """The responses of the inverse system, which turns values into noise, over one leap."""
 
-    state_response: Array
-    information_root: Array  # has the same inner products of its columns
-    impulse_response: Array
-    input_response: Array
-    transition: Array
+    state_response: Array  # (rows, state) the weights of the first state in each row's noise
+    information_root: Array  # (state, state) the R factor of `state_response`
+    impulse_response: Array  # (rows,) the weight of a value in the noise, by lag
+    input_response: Array  # (state, rows) the weight of each value in the state after the leap
+    transition: Array  # (state, state) the weights of the first state in that state
 
 
 class BlockFilter:
-    """It moves forward through (columns, rows) ``values``. NaN in the first column is a hole.
+    """A Kalman filter that moves forward through the (columns, rows) ``values``.
 
-    Variances are in units of the noise variance.
+    NaN in the first column is a hole. Variances are in units of the noise variance.
     """
 
     def __init__(self, system: StateSpace, covariance: Array, values: Array) -> None:
@@ -82,7 +83,7 @@ class BlockFilter:
     def forecast(self, origins: Array, leads: Array) -> tuple[Array, Array]:
         """The (leads, origins) means of the first column, and the variances that the state adds.
 
-        Those of the noise after the origin are left out. The filter ends at the last origin.
+        The variance of the noise after the origin is left out. The filter ends at the last origin.
         """
         self.move_to(int(origins[0]))
         at_first = self.row, self.state, self.root
@@ -250,7 +251,7 @@ class BlockFilter:
 
 
 def _square_root(covariance: Array) -> Array:
-    """It goes by the correlations, so that a small variance keeps its digits beside a large one."""
+    """A square root of ``covariance`` that keeps the digits of a small variance beside a large."""
     scales = np.sqrt(np.maximum(np.diagonal(covariance), 0))
     divisors = np.where(scales > 0, scales, 1.0)
     return np.asarray(
@@ -259,14 +260,14 @@ def _square_root(covariance: Array) -> Array:
 
 
 def _sums_before(terms: Array) -> Array:
-    """Column j holds the sum of the first j columns."""
+    """Running sums along each row: column j holds the sum of the first j columns."""
     sums = np.zeros((len(terms), terms.shape[1] + 1))
     np.cumsum(terms, axis=1, out=sums[:, 1:])
     return sums
 
 
 def _sums_from(terms: Array) -> Array:
-    """Column j holds the sum of all but the first j columns."""
+    """Remaining sums along each row: column j holds the sum of all but the first j columns."""
     return _sums_before(terms[:, ::-1])[:, ::-1]
 
 

@@ -41,7 +41,7 @@ def conditional_mean(ar: Array, ma: Array, past: Array, steps: int) -> Array:
 
 
 def nonstationary_mean(ar: Array, ma: Array, intercept: float, past: Array, steps: int) -> Array:
-    """The same for a process that has no stationary distribution to start from.
+    """The expectation of the ``steps`` values after ``past``, for a nonstationary process.
 
     Its first p values are taken as given. After them the AR filter leaves the intercept plus a
     moving average, whose expectation is exact whatever the level of the series.

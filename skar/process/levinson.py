@@ -78,7 +78,10 @@ def ar_to_pacf(coef: Array) -> Array | None:
 
 
 def ar_to_pacf_by_column(coef: Array, bound: float) -> Array:
-    """Those of each column. A model with one of at least ``bound`` in size has NaN among them."""
+    """Partial autocorrelations of the AR model in each column of the (lags, models) ``coef``.
+
+    A model gets NaN among them if one is at least ``bound`` in size.
+    """
     pacf = np.empty_like(coef)
     for k in reversed(range(len(coef))):
         partial = pacf[k] = np.where(np.abs(coef[k]) < bound, coef[k], np.nan)

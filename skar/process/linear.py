@@ -339,7 +339,7 @@ class LinearProcess(Stored):
             raise ValueError(
                 f"This process has no {wanted}, because it is not stationary: it has a root of "
                 f"modulus {abs(self.roots[0]):.4g}, and all must exceed 1. Difference the series, "
-                "or use forecast_variance(steps) for the spread at a given horizon."
+                "or use forecast_variance(steps) for the variance at a given horizon."
             )
         return pacf
 

@@ -124,7 +124,7 @@ def filtered_covariance_bands(pacf: Array, ma: Array, n: int) -> Array:
 
 
 def covariance_bands(presample: Array, theta: Array, n: int) -> Array:
-    """Those bands, given the `presample_covariance` and the MA polynomial ``theta``."""
+    """`filtered_covariance_bands` from the `presample_covariance` and MA polynomial ``theta``."""
     size = max(len(presample), len(theta))
     theta = padded(theta, 2 * size)
     lags = np.arange(size)

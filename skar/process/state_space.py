@@ -26,9 +26,9 @@ FULL_DIGITS = 12
 class StateSpace(NamedTuple):
     """y[t] = readout . x[t] + e[t],  and  x[t+1] = transition x[t] + gain e[t],  with Var e = 1."""
 
-    transition: Array
-    gain: Array
-    readout: Array
+    transition: Array  # (state, state)
+    gain: Array  # (state,)
+    readout: Array  # (state,)
 
     def then(self, later: "StateSpace") -> "StateSpace":
         """The system whose output passes through ``later``."""
@@ -47,11 +47,11 @@ class StateSpace(NamedTuple):
         return StateSpace(transition, self.gain, -self.readout)
 
     def state_response(self, n: int) -> Array:
-        """Row j holds the weights of the state in y, j steps later."""
+        """The (n, state) weights of the state in y. Row j is for j steps later."""
         return _powers(self.readout, self.transition, n)
 
     def input_response(self, n: int) -> Array:
-        """Column j holds the effect of e[j] on x[n]."""
+        """The (state, n) effects of the noise on x[n]. Column j is for e[j]."""
         return np.ascontiguousarray(_powers(self.gain, self.transition.T, n)[::-1].T)
 
 
@@ -101,11 +101,11 @@ def arfima_state_space(
 class _Rates(NamedTuple):
     """The rates of decay of the quadrature, and the fewer ones that the state keeps."""
 
-    all: Array  # falling
-    log_step: float  # between them
-    kept: Array  # the last is 0
-    interpolation: Array  # (kept, all)
-    overlaps: Array  # the sum over j >= 0 of exp(-(s + s') j), for each pair of all rates
+    all: Array  # (all,) the rates of the quadrature, falling
+    log_step: float  # the step between their logarithms
+    kept: Array  # (kept,) the rates of the state. The last is 0
+    interpolation: Array  # (kept, all) the weights that give each rate's decay from the kept ones
+    overlaps: Array  # (all, all) the sum over j >= 0 of exp(-(s + s') j), for rates s and s'
 
 
 @lru_cache(maxsize=8)
@@ -136,7 +136,7 @@ def _rates(horizon: int, digits: int) -> _Rates:
 def _stationary_covariance(
     arma: StateSpace, of_arma: Array, d: float, rates: _Rates, weights: Array
 ) -> Array:
-    """That of the ARMA state x, and of the decaying sums z of the ARMA part's output v.
+    """The joint covariance of the ARMA state x and the decaying sums z of the ARMA output v.
 
     With T the transition and r = exp(-s), Cov(x, z) = (I - r T)^-1 Cov(x[t+1], v[t]). Two sums have
     the covariance (g + g') / (1 - r r'), where g = Var v / 2 + r Cov(v[t], z[t]).

@@ -1,7 +1,7 @@
 """The paths by which pickles name skar's classes and functions.
 
-Each is named as ``skar.Name``, wherever it is defined, so its file can move freely. Releases up to
-1.1.0 named it by that file, and those paths stay loadable.
+Each is named as ``skar.Name``, wherever it is defined, so its file can move freely. Older releases
+named it by that file, and those paths stay loadable.
 """
 
 import sys
@@ -11,7 +11,7 @@ from typing import Any
 
 from skar.storage import format_1
 
-# The modules below skar by which releases up to 1.1.0 named each. This list is final.
+# The modules below skar by which older releases named each. This list is final.
 _OLD_MODULES = {
     "diagnostics.correlograms": ["acf", "acovf", "pacf", "tamsd", "white_noise_band"],
     "diagnostics.fractional": ["fractional_diff"],

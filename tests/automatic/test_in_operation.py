@@ -130,9 +130,9 @@ def test_growth_is_damped_far_ahead():
 
 
 @pytest.mark.parametrize("row", [0, 1, 20, 57, 59])
-@pytest.mark.parametrize("wild", [500.0, 0.0, -99.99])
-def test_one_wild_value_is_as_good_as_missing(row, wild):
-    model = AutoForecaster().fit(changed(MONTHS, row, wild))
+@pytest.mark.parametrize("outlier", [500.0, 0.0, -99.99])
+def test_one_outlier_is_as_good_as_missing(row, outlier):
+    model = AutoForecaster().fit(changed(MONTHS, row, outlier))
     assert (model.period_, model.outliers_.tolist()) == (12, [row])
     missing = AutoForecaster(12).fit(changed(MONTHS, row, np.nan))
     assert_allclose(model.forecast(12).mean, missing.forecast(12).mean, rtol=0.005)

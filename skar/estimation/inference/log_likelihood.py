@@ -26,7 +26,7 @@ class LogLikelihood:
     """The log-likelihood, the rows that it covers, and the parameters that it took."""
 
     value: float
-    n_rows: int
+    n_rows: int  # how many rows it covers
     n_params: int  # how many were estimated, the noise variance included
 
     def criterion(self, name: str) -> float:

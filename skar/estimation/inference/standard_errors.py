@@ -59,8 +59,8 @@ class StandardErrors:
     They are NaN where the likelihood is flat, or where ``notes`` give a reason.
     """
 
-    coef: Array
-    ma_coef: Array
+    coef: Array  # (p,)
+    ma_coef: Array  # (q,)
     d: float  # 0 if d was fixed
     mean: float  # of the mean, or of the drift after differencing
     exog_covariance: Array  # (k, k) the covariance of the regressors' coefficients

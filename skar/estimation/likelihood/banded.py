@@ -42,7 +42,7 @@ class BandedStack:
             self._place_unknowns(series)
 
     def grams(self, series: Array, parameters: Parameters) -> tuple[Array, Array]:
-        """The Gram matrix and log det V of each model, on the series whose index is in ``series``."""
+        """The Gram matrix and log det V of each model, on the series that ``series`` indexes."""
         ar, ma, failed = usable_polynomials(parameters)
         evaluate = self._complete
         numbers_each = max(ar.shape[1], ma.shape[1], self.width) * self.columns.shape[2]

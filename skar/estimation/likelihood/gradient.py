@@ -167,15 +167,16 @@ class _Presample:
 
 
 class _Indices(NamedTuple):
-    """Constants of the matrices of one order. The first four have r + 1 rows, the rest r."""
+    """Index matrices for the order r. Row i and column j count from 0."""
 
-    toeplitz: Array
-    hankel: Array
-    distance: Array
-    within_the_model: Array  # the band entries of the last rows that stay short of the next model
-    identity: Array
-    lower_sums: Array  # takes a flattened matrix to the sums of its lower diagonals
-    symmetric_sums: Array  # likewise, with each upper diagonal added to its lower one
+    toeplitz: Array  # (r + 1, r + 1) i - j
+    hankel: Array  # (r + 1, r + 1) i + j
+    distance: Array  # (r + 1, r + 1) |i - j|
+    # (r + 1, r + 1) whether a band entry of a model's last rows stays short of the next model.
+    within_the_model: Array
+    identity: Array  # (r, r)
+    lower_sums: Array  # (r * r, r + 1) takes a flattened matrix to the sums of its lower diagonals
+    symmetric_sums: Array  # (r * r, r + 1) adds each upper diagonal to its lower one as well
 
 
 @cache

@@ -78,12 +78,12 @@ class Orders(NamedTuple):
     is d up to a factor, because their maximum may lie on the edge and a search must reach it.
     """
 
-    p: int
-    q: int = 0
+    p: int  # the AR order
+    q: int = 0  # the MA order
     seasonal_p: int = 0
     seasonal_q: int = 0
-    period: int = 1
-    d: float | None = 0.0
+    period: int = 1  # the lag of the seasonal factors
+    d: float | None = 0.0  # the fixed fractional order, or None to estimate it
 
     @classmethod
     def enclosing(cls, models: Sequence["Orders"]) -> "Orders":

@@ -101,8 +101,11 @@ def match_column(column: Array, y: Array, lag: int, *, allowed: int | None = Non
             errors = np.abs(reading.in_units_of_y(column) - y)
             agrees = errors <= _tolerance(column, y, reading.scale)
             n_spoilt = len(y) - int(agrees.sum())
+            if n_spoilt > allowed:
+                continue
             # Agreement on one repeated value, such as the zeros of a sparse series, says nothing.
-            if n_spoilt <= allowed and _n_unusual(y[agrees]) > 2 * n_spoilt:
+            n_unusual = np.count_nonzero(y[agrees] != np.median(y[agrees]))
+            if n_unusual > 2 * n_spoilt:
                 return Match(reading, float(errors[agrees].mean()), n_spoilt)
     return None
 
@@ -192,7 +195,3 @@ def _tolerance(column: Array, y: Array, scale: float) -> float:
 def _is_float32(values: Array) -> bool:
     with np.errstate(over="ignore"):
         return bool((values[:100].astype(np.float32) == values[:100]).all())
-
-
-def _n_unusual(values: Array) -> int:
-    return int(np.count_nonzero(values != np.median(values)))

@@ -35,7 +35,7 @@ class Table(NamedTuple):
     columns: dict[Any, Array]
     categories: dict[Any, Coded]  # the value columns that are categories, by name
     dtypes: dict[Any, str]  # by name: "int64" or "bool", where a column is not a float
-    library: str
+    library: str  # "pandas", "polars" or "pyarrow"
     target: Array | None = None  # (rows,) y, if it is known
     n_partitions: int = 1  # how many the Dask frame has, if these rows are one of them
 
