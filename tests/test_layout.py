@@ -1,6 +1,8 @@
 """Imports point down the list of layers only, and each family can be deleted alone."""
 
 import ast
+import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -74,6 +76,20 @@ def test_imports_point_down(layer):
 def test_no_other_folder_imports_a_family(family):
     users = [layer for layer in LAYERS if ["skar", family] in (name[:2] for name in imports(layer))]
     assert users == [family]
+
+
+def test_the_rest_works_without_those_families(tmp_path):
+    families = ("automatic", "lags", "var")
+    copy = shutil.copytree(PACKAGE, tmp_path / "skar", ignore=shutil.ignore_patterns(*families))
+    text = (copy / "__init__.py").read_text()
+    for module, name in [name[1::2] for name in imports("__init__") if name[1] in families]:
+        text = re.sub(rf'from skar\.{module}\..*|"?\b{name}"?,', "", text)
+    (copy / "__init__.py").write_text(text)
+    program = "import skar; skar.backtest(skar.ARRegressor(), range(30)); print(skar.__all__)"
+    command = [sys.executable, "-c", program]
+    result = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path)
+    assert result.returncode == 0, result.stderr
+    assert "AutoForecaster" not in result.stdout
 
 
 @pytest.mark.parametrize("layer", ["estimation", "filtering", "process"])

@@ -45,7 +45,10 @@ def grouped() -> dict[str, list[str]]:
     groups: dict[str, list[str]] = {group: [] for group in GROUPS}
     modules = _defining_modules()
     for name in PUBLIC:
-        prefix = max(filter(modules.get(name, name).startswith, owners), key=len)
+        prefixes = list(filter(modules.get(name, name).startswith, owners))
+        if not prefixes:
+            raise ValueError(f"{name} has no heading in the reference. Add its module to GROUPS.")
+        prefix = max(prefixes, key=len)
         groups[owners[prefix]].append(name)
     return groups
 

@@ -335,10 +335,10 @@ class ARRegressor(LinearSeriesRegressor):
     def _estimate(self, settings: ARSettings, y: Array, regressors: Array) -> Estimates:
         return fit_autoregression(settings, y, regressors)
 
-    def _holding(self, fitted: FittedARIMA) -> Self:
+    def _clone_with(self, fitted: FittedARIMA) -> Self:
         if self.max_history is not None:
             fitted = with_limited_history(fitted, self._settings())
-        return super()._holding(fitted)
+        return super()._clone_with(fitted)
 
     def _fit_pooled(
         self, settings: ARSettings, pool: Pool, roles: ColumnRoles, known: KnownRows

@@ -153,7 +153,7 @@ class FittedARIMA(FittedModel):
         model = self.estimates.model
         return len(model.coef) + model.diff_lags
 
-    def dynamics(self, series: Series) -> tuple[Operation, Series]:
+    def residual_operation(self, series: Series) -> tuple[Operation, Series]:
         def forecast(origins: Origins) -> Distribution:
             model = self.estimates.model
             return forecast_series(model, origins.series.y, origins.rows, origins.leads)

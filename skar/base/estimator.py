@@ -273,7 +273,7 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, Generic[Fitted], metaclas
         )
         return self
 
-    def _holding(self, fitted: Fitted) -> Self:
+    def _clone_with(self, fitted: Fitted) -> Self:
         """A clone that holds ``fitted``, such as the model of one series of a panel."""
         holder: Self = clone(self)
         return holder._adopt(fitted)

@@ -92,7 +92,9 @@ class FittedModel(ABC):
         """The one-step error at each known time step. It is NaN at holes and in the start rows."""
         y, regressors = self.known.series()
         regressors = _completed(self, self.known, regressors, -len(y))
-        forecast, series = self.dynamics(Series.single(y, regressors, self.known.n_dropped))
+        forecast, series = self.residual_operation(
+            Series.single(y, regressors, self.known.n_dropped)
+        )
         first = int(has_nan(series.y).argmin()) + self.n_start_rows
         residuals = full_nan(*y.shape)
         if first < len(y):
@@ -100,7 +102,7 @@ class FittedModel(ABC):
             residuals[first:] = series.y[first:] - predictions.mean
         return residuals
 
-    def dynamics(self, series: Series) -> tuple[Operation, Series]:
+    def residual_operation(self, series: Series) -> tuple[Operation, Series]:
         """The operation whose errors are the residuals, and ``series`` on its scale."""
         return self.forecast, series
 

@@ -448,7 +448,7 @@ def _estimator_holding(fitted: FittedModel, estimator: Any, is_pooled: bool) -> 
     is_subclass = isinstance(estimator, ARRegressor) and type(estimator) is not ARRegressor
     if is_pooled and isinstance(fitted, FittedARIMA) and not is_subclass:
         return linear_estimator(fitted)
-    return estimator._holding(fitted)
+    return estimator._clone_with(fitted)
 
 
 def _as_series(rows: PanelRows, indices: Array) -> Series:

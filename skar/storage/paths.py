@@ -91,7 +91,7 @@ def install_paths(public: Mapping[str, Any]) -> None:
     for each in public.values():
         each.__module__ = "skar"
     for module, names in _OLD_MODULES.items():
-        for name in names:
+        for name in public.keys() & names:  # a copy of skar may lack a family
             _install(f"skar.{module}.{name}", public[name])
     for path, cls in format_1.private_classes().items():
         _install(path, cls)

@@ -4,11 +4,12 @@ With f and b the forward and backward errors of the order before,
 
     r = 2 sum f[t] b[t-1] / sum (f[t]**2 + b[t-1]**2),
 
-which lies within -1..1, so the model is stable. The noise variance is c[0] prod(1 - r**2). Each
-order uses every run without a hole that is long enough for it.
+which lies within -1..1, so the model is stable. The errors of the next order are f[t] - r b[t-1]
+and b[t-1] - r f[t]. The noise variance is the series' variance times prod(1 - r**2). Each order
+uses every run without a hole that is long enough for it.
 
 `burg_lattice` is this definition as it stands. `_CircleLattice` gets the same sums from lagged
-products, without a pass over the series for each order.
+products, without a pass over the series for each order. `burg` tries that first.
 """
 
 from typing import Any
