@@ -2,26 +2,26 @@
 
 The state is what the past adds to each of the next predictions, as in `scipy.signal.lfilter`.
 Its covariance is zero once the past is known well enough. From there `lfilter` runs to the next
-hole. Until then a stretch without holes takes one banded factorisation, or else single steps.
+hole. Until then a `StretchFilter` takes many rows at once, and single steps take what it cannot.
 
 A hole among the values that a seasonal difference starts from is an unknown under a flat prior
 (a diffuse start). The first later observation that depends on it settles it.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg.blas import dgemm
-from scipy.linalg.lapack import dpbtrf, dtbtrs
 from scipy.signal import lfilter
 
-from skar.arrays import Array, observed_span, run_lengths, runs
+from skar.arrays import Array, observed_span
 from skar.filtering.model import ARIMAModel
+from skar.filtering.stretches import Stretch, StretchFilter
 from skar.process.levinson import ar_to_pacf, innovation_variance_ratios
 from skar.process.polynomials import (
     ar_polynomial,
-    covariance_bands,
     divide,
     largest_pole,
     lower_toeplitz,
@@ -41,6 +41,9 @@ _BLOCK_NUMBERS = 1 << 19
 _BARELY_EXPLOSIVE = 1.02
 _START_UP_POLE = 0.9995
 
+# Gives `Stretch.ma_inputs` for the rows that were just filtered. A single step has no need of it.
+MAInputs = Callable[[], Array | float]
+
 
 class FilterOutput(NamedTuple):
     """Predictions, and the variances of their errors in units of the noise variance."""
@@ -59,21 +62,21 @@ def kalman_filter(model: ARIMAModel, values: Array, first: int = 0) -> FilterOut
     return kalman.out
 
 
-def kalman_forecasts(
-    model: ARIMAModel, values: Array, origins: Array, leads: Array
-) -> FilterOutput:
-    """The (leads, origins) forecasts, and what the error of the state adds to their variances."""
-    kalman = _KalmanFilter(model, values[: origins[-1]])
-    kalman.forecast_from(origins, leads)
-    return kalman.ahead
+def kalman_forecasts(model: ARIMAModel, values: Array, origins: Array, leads: Array) -> Array:
+    """The (leads, origins) forecasts of a series less its trend."""
+    return _KalmanFilter(model, values[: origins[-1]]).forecasts(origins, leads)
+
+
+def state_variances(model: ARIMAModel, values: Array, origins: Array, leads: Array) -> Array:
+    """What the error of the state adds to the variance of the (leads, origins) forecasts."""
+    return _KalmanFilter(model, values[: origins[-1]]).state_variances(origins, leads)
 
 
 def state_loadings(model: ARIMAModel, values: Array, leads: Array) -> Array:
     """What the error of the state after ``values`` adds to each lead, as (leads, k) loadings."""
     kalman = _KalmanFilter(model, values)
-    t = kalman._start(len(values))
-    while t < len(values):
-        t = kalman._move_on(t, len(values), first=len(values))
+    kalman.start(len(values))
+    kalman.move_to(len(values), first=len(values))
     roots = [np.empty((kalman.size, 0))]
     if kalman.covariance is not None:
         root = matrix_square_root(kalman.covariance)
@@ -136,111 +139,176 @@ class _KalmanFilter:
         self.ar = padded(model.polynomial, self.size + 1)
         self.ma = padded(ma_polynomial(model.full_ma_coef), self.size + 1)
         self.steady_gain = self.ma[1:] - self.ar[1:]
-        self.run_length = run_lengths(~np.isnan(values))
-        self.hole_starts, self.hole_stops = runs(self.run_length == 0).T
+        self.stretches = StretchFilter(self.ar, self.ma)
+        self.is_observed = ~np.isnan(values)
+        # The rows at which a run of values or of holes ends.
+        self.run_stops = np.append(np.diff(self.is_observed).nonzero()[0] + 1, len(values))
+        self.row = 0  # the row that the state predicts
         self.state = np.zeros(self.size)
         self.covariance: Array | None = None  # None once the filter has settled
         self.unknowns: Array | None = None  # what each diffuse unknown adds to the state
-        self.can_factorise = model.revises_holes and model.n_ma_lags > 0
+        self.can_factorise = model.revises_holes
         self.out = FilterOutput(mean=np.zeros(len(values)), variance=np.ones(len(values)))
 
     def run(self, first: int) -> None:
         """Predict the rows from ``first`` on."""
-        end = observed_span(self.values).stop
-        t = self._start(first)
-        while t < end:
-            t = self._move_on(t, end, first)
-        if t < len(self.values):
-            self._forecast(t, len(self.values))
+        self.start(first)
+        self.move_to(observed_span(self.values).stop, first)
+        if self.row < len(self.values):
+            self._forecast(len(self.values))
 
-    def forecast_from(self, origins: Array, leads: Array) -> None:
-        """Stop at each origin, and forecast from the state there."""
+    def move_to(self, row: int, first: int) -> None:
+        """Filter the rows before ``row``. Only those from ``first`` on need their predictions."""
+        while self.row < row:
+            self._move_on(row, first)
+
+    def forecasts(self, origins: Array, leads: Array) -> Array:
+        """The (leads, origins) forecasts, from the state at each origin."""
         response = state_response(self.ar, leads, self.size)
-        shape = (len(leads), len(origins))
-        self.ahead = FilterOutput(mean=np.zeros(shape), variance=np.zeros(shape))
-        end = len(self.values)
-        t = self._start(int(origins[0]))
-        steady_since = t  # every row from here to t was observed, and found the filter settled
+        mean = np.empty((len(leads), len(origins)))
+        first = int(origins[0])
+        self.start(first)
+        n_done = int(np.searchsorted(origins, self.row, "right"))
+        mean[:, :n_done] = (response @ self.state)[:, None]
+        while n_done < len(origins):
+            start = self.row
+            before = self.state
+            limit = max(start + _BLOCK_NUMBERS // self.size, int(origins[n_done]))
+            ma_inputs = self._move_on(min(limit, len(self.values)), first)
+            passed = slice(n_done, int(np.searchsorted(origins, self.row, "right")))
+            if origins[n_done] < self.row:
+                states = self._states_since(start, before, ma_inputs())
+                mean[:, passed] = response @ states[:, origins[passed] - start]
+            else:
+                mean[:, passed] = (response @ self.state)[:, None]
+            n_done = passed.stop
+        return mean
+
+    def state_variances(self, origins: Array, leads: Array) -> Array:
+        """The (leads, origins) variances that the error of the state adds to the forecasts."""
+        response = state_response(self.ar, leads, self.size)
+        variance = np.zeros((len(leads), len(origins)))
+        self.start(int(origins[0]))
         i = 0
         while i < len(origins):
-            while t < origins[i]:
-                was_steady = self._is_steady(t)
-                t = self._move_on(t, int(origins[i]), first=end)
-                if not was_steady:
-                    steady_since = t
-            self.ahead.mean[:, i] = response @ self.state
-            self.ahead.variance[:, i] = self._state_variance(response)
+            self.move_to(int(origins[i]), first=len(self.values))
+            variance[:, i] = self._state_variance(response)
             i += 1
-            if t - steady_since >= self.size:
-                # Up to the next hole, the state is a function of the last values and innovations.
-                n_steady = int(np.searchsorted(origins, self._next_hole(t), "right"))
-                if n_steady > i:
-                    steady = origins[i:n_steady]
-                    t = self._move_on(t, int(steady[-1]), first=end)
-                    self.ahead.mean[:, i:n_steady] = self._steady_forecasts(response, steady)
-                    i = n_steady
+            if i < len(origins) and self._is_steady():  # and so it stays, up to the next hole
+                i = int(np.searchsorted(origins, self._end_of_run(), "right"))
+        return variance
 
-    def _steady_forecasts(self, response: Array, origins: Array) -> Array:
-        rows = slice(origins[0] - self.size, origins[-1])
-        values = self.values[rows]
-        innovations = values - self.out.mean[rows]
-        of_values = through_state(response, self.ar, values, origins - rows.start)
-        return of_values - through_state(response, self.ma, innovations, origins - rows.start)
+    def _states_since(self, start: int, before: Array, ma_inputs: Array | float) -> Array:
+        """The (size, rows + 1) states from the row ``start``, which had the state ``before``."""
+        rows = slice(start, self.row)
+        imputed = np.where(self.is_observed[rows], self.values[rows], self.out.mean[rows])
+        states = np.empty((self.size, len(imputed) + 1))
+        states[:, 0] = before
+        states[:, 1:] = ma_inputs - self.ar[1:, None] * imputed
+        for i in range(self.size - 2, -1, -1):
+            states[i, 1:] += states[i + 1, :-1]
+        return states
 
-    def _is_steady(self, t: int) -> bool:
-        return bool(self.run_length[t]) and self.covariance is None and self.unknowns is None
+    def _is_steady(self) -> bool:
+        is_settled = self.covariance is None and self.unknowns is None
+        return is_settled and bool(self.is_observed[self.row])
 
-    def _next_hole(self, t: int) -> int:
-        i = np.searchsorted(self.hole_starts, t)
-        return int(self.hole_starts[i]) if i < len(self.hole_starts) else len(self.values)
+    def _end_of_run(self) -> int:
+        return int(self.run_stops[self.run_stops.searchsorted(self.row, "right")])
 
-    def _move_on(self, t: int, limit: int, first: int) -> int:
-        """Filter as many rows from t as can be taken at once, up to ``limit``. Returns the next."""
-        if self.run_length[t]:
-            stop = min(self._next_hole(t), limit)
-            if self._is_steady(t):
-                self._run_steady_state(t, stop)
-                return stop
-            if self.can_factorise and self.unknowns is None and stop - t > 8 + self.size // 4:
-                # The filter may settle soon, so the stretches start short.
-                stop = min(stop, t + 256 + min(t, _BLOCK_NUMBERS // self.size))
-                self.can_factorise = self._run_banded(t, stop)
-                return stop if self.can_factorise else t
+    def _move_on(self, limit: int, first: int) -> MAInputs:
+        """Filter as many rows as can be taken at once, up to ``limit``."""
+        t = self.row
+        stop = min(self._end_of_run(), limit)
+        if self._is_steady():
+            return self._run_steady_state(stop)
+        if not self.is_observed[t] and stop - t > 32 + 4 * self.size:
+            if stop > first:
+                self._forecast(stop)
+            self._jump(stop - t)
+            return lambda: 0.0
+        stretch = None
+        if self.can_factorise and limit - t > self._fewest_at_once:
+            stretch = self._next_stretch(stop, limit)
+        if stretch is None:
+            self._step()
         else:
-            stop = min(int(self.hole_stops[np.searchsorted(self.hole_stops, t, "right")]), limit)
-            if stop - t > 32 + 4 * self.size:
-                if stop > first:
-                    self._forecast(t, stop)
-                self._jump(stop - t)
-                return stop
-        self._step(t)
-        return t + 1
+            self._take(stretch)
+        if self.model.is_autoregression and self._has_lags(self.row):
+            self._set_state_from_lags(self.row)
+        return (lambda: 0.0) if stretch is None else stretch.ma_inputs
 
-    def _start(self, first: int) -> int:
-        """Set the first state, and return its row."""
+    @property
+    def _fewest_at_once(self) -> int:
+        """Up to so many single steps are faster than a factorisation."""
+        return 3 + self.size // 16
+
+    def _next_stretch(self, end_of_run: int, limit: int) -> Stretch | None:
+        """Filter the next rows by a factorisation, if there are enough that allow it."""
+        t = self.row
+        stop = min(t + self.stretches.most_holed_rows, limit)
+        if self.unknowns is None and self.is_observed[t] and end_of_run >= stop:
+            # The filter may settle soon, so the stretches start short.
+            stop = min(
+                end_of_run, t + 1024 // self.size + 256 + min(t, _BLOCK_NUMBERS // self.size)
+            )
+            method = self.stretches.complete
+        else:
+            method = self.stretches.holed
+            if self.unknowns is not None:
+                settles = self._depend_on_unknowns(stop - t) & self.is_observed[t:stop]
+                stop = t + int(np.append(settles, True).argmax())
+        if stop - t <= self._fewest_at_once:
+            return None
+        before = np.zeros((self.size, self.size)) if self.covariance is None else self.covariance
+        stretch = method(self.values[t:stop], self.state, before)
+        self.can_factorise = stretch is not None
+        return stretch
+
+    def _take(self, stretch: Stretch) -> None:
+        n = len(stretch.mean)
+        rows = slice(self.row, self.row + n)
+        self.out.mean[rows] = stretch.mean
+        self.out.variance[rows] = stretch.variance
+        if self.unknowns is not None:
+            self.out.variance[rows] += self._depend_on_unknowns(n) * self._unknown_variance
+            self.unknowns = self._carried(self.unknowns, n)[1]
+        self.row += n
+        self.state = stretch.state
+        self._set_covariance(stretch.covariance)
+
+    def _carried(self, states: Array, n: int) -> tuple[Array, Array]:
+        """What each column of ``states`` adds to the next n rows, and to the state after them."""
+        effects, after = lfilter([1.0], self.ar, np.zeros((n, states.shape[1])), axis=0, zi=states)
+        return effects, after
+
+    def _depend_on_unknowns(self, n: int) -> Array:
+        assert self.unknowns is not None
+        return np.asarray(np.abs(self._carried(self.unknowns, n)[0]).max(axis=1) >= _NO_WEIGHT)
+
+    def start(self, first: int) -> None:
+        """Set the first state and its row, for predictions from row ``first`` on."""
         model = self.model
-        n_lags = self.model.n_lags
-        has_first_lags = 0 < n_lags <= len(self.values) and self._has_all_lags(n_lags - 1)
-        if model.is_autoregression and has_first_lags:
+        n_lags = model.n_lags
+        has_first_lags = model.is_autoregression and self._has_lags(n_lags)
+        if has_first_lags and (first >= n_lags or not model.exact):
+            self.row = n_lags
             self._set_state_from_lags(n_lags)
-            if first >= n_lags:
-                return n_lags
-            if not model.exact:
+            if first < n_lags:
                 self.out.variance[model.diff_lags : n_lags] = self._start_up_variance()
-                return n_lags
-            self.state = np.zeros(self.size)
+            return
+        self.row = model.diff_lags
         pacf = start_up_pacf(model.full_coef)
         if pacf is not None and (len(pacf) or model.n_ma_lags):
             stationary = presample_covariance(pacf, model.full_ma_coef)
             self.covariance = np.zeros((self.size, self.size))
             self.covariance[: len(stationary), : len(stationary)] = stationary
-        holes = np.flatnonzero(self.run_length[: model.diff_lags] == 0)
+        holes = np.flatnonzero(~self.is_observed[: model.diff_lags])
         if len(holes):
             factor = ar_polynomial(model.full_coef)
             differences = model.differences
             effects = [np.convolve(factor, differences[model.diff_lags - t :]) for t in holes]
             self.unknowns = np.column_stack([padded(-effect, self.size) for effect in effects])
-        return model.diff_lags
 
     def _start_up_variance(self) -> Array | float:
         pacf = start_up_pacf(self.model.coef)
@@ -250,47 +318,22 @@ class _KalmanFilter:
         variances: Array = shares[:-1] / shares[-1]
         return variances
 
-    def _has_all_lags(self, t: int) -> bool:
-        return bool(self.run_length[t] >= self.size)
+    def _has_lags(self, t: int) -> bool:
+        """Whether all the ``size`` values before row t are known."""
+        return self.size <= t <= len(self.values) and self.is_observed[t - self.size : t].all()
 
     def _set_state_from_lags(self, t: int) -> None:
         """The state of an autoregression is a function of the last values alone."""
         self.state = presample_terms(self.ar, self.values[:t])
         self.covariance = self.unknowns = None
 
-    def _run_steady_state(self, start: int, stop: int) -> None:
-        stretch = self.values[start:stop]
-        innovations, state = lfilter(self.ar, self.ma, stretch, zi=-self.state)
-        self.out.mean[start:stop] = stretch - innovations
+    def _run_steady_state(self, stop: int) -> MAInputs:
+        values = self.values[self.row : stop]
+        innovations, state = lfilter(self.ar, self.ma, values, zi=-self.state)
+        self.out.mean[self.row : stop] = values - innovations
+        self.row = stop
         self.state = -state
-
-    def _run_banded(self, start: int, stop: int) -> bool:
-        """Filter a stretch without holes at once. False if rounding does not allow it."""
-        assert self.covariance is not None
-        n = stop - start
-        size = self.size
-        stretch = self.values[start:stop]
-        # The AR filter leaves the state plus a moving average, here and in `size` rows to come.
-        bands = covariance_bands(self.covariance, self.ma, n + size)
-        factor, failed = dpbtrf(bands, lower=1, overwrite_ab=True)
-        if failed:
-            return False
-        filtered = np.convolve(self.ar, stretch)
-        filtered[:size] -= self.state
-        whitened = dtbtrs(factor[:, :n], filtered[:n, None], uplo="L")[0][:, 0]
-        self.out.mean[start:stop] = stretch - factor[0, :n] * whitened
-        self.out.variance[start:stop] = factor[0, :n] ** 2
-        # The factor's rows for the steps to come weigh innovations that are seen, and others.
-        columns = np.arange(max(n - size, 0), n + size)
-        lags = n + np.arange(size)[:, None] - columns
-        is_in_band = (lags >= 0) & (lags <= size)
-        to_come = np.where(is_in_band, factor[np.clip(lags, 0, size), columns], 0)
-        seen = to_come[:, :-size]
-        unseen = to_come[:, -size:]
-        self.state = seen @ whitened[columns[0] :] - filtered[n:]
-        noise = lower_toeplitz(self.ma, size, size)
-        self._set_covariance(unseen @ unseen.T - noise @ noise.T)
-        return True
+        return lambda: self.ma[1:, None] * innovations
 
     def _set_covariance(self, covariance: Array) -> None:
         self.covariance = covariance if np.abs(covariance.diagonal()).max() > _SETTLED else None
@@ -301,7 +344,9 @@ class _KalmanFilter:
         moved[:-1] += state[1:]
         return moved
 
-    def _step(self, t: int) -> None:
+    def _step(self) -> None:
+        t = self.row
+        self.row += 1
         before = np.zeros((self.size, self.size)) if self.covariance is None else self.covariance
         mean = self.out.mean[t] = self.state[0]
         variance = self.out.variance[t] = 1 + max(before[0, 0], 0.0)
@@ -313,7 +358,7 @@ class _KalmanFilter:
         right = [moved, -self.ar[1:], self.steady_gain]
         self.state = self._advance(self.state)
         diffuse_gain = self._advance_unknowns(t)
-        if self.run_length[t]:
+        if self.is_observed[t]:
             innovation = self.values[t] - mean
             gain = optimal_gain = (moved + self.steady_gain) / variance
             if diffuse_gain is not None:
@@ -327,8 +372,6 @@ class _KalmanFilter:
         after[:-1, :-1] = before[1:, 1:]
         after = dgemm(1.0, np.array(right).T, np.array(left), 1.0, after.T, overwrite_c=True).T
         self._set_covariance(after)
-        if self.model.is_autoregression and self._has_all_lags(t):
-            self._set_state_from_lags(t + 1)
 
     def _advance_unknowns(self, t: int) -> Array | None:
         """Move the unknowns past row t. If its value settles one, this is the gain that does so."""
@@ -339,7 +382,7 @@ class _KalmanFilter:
         if np.abs(weights).max() < _NO_WEIGHT:
             return None
         self.out.variance[t] += self._unknown_variance
-        if not self.run_length[t]:
+        if not self.is_observed[t]:
             return None
         gain: Array = self.unknowns @ weights / (weights @ weights)
         self.unknowns -= np.outer(gain, weights)
@@ -354,6 +397,7 @@ class _KalmanFilter:
 
     def _jump(self, steps: int) -> None:
         """Move the state and its covariance across many missing values, by repeated squaring."""
+        self.row += steps
         transition = self._advance(np.eye(self.size))
         noise = np.outer(self.steady_gain, self.steady_gain)
         covariance = np.zeros_like(noise) if self.covariance is None else self.covariance
@@ -368,8 +412,9 @@ class _KalmanFilter:
             transition = transition @ transition
         self.covariance = covariance
 
-    def _forecast(self, start: int, stop: int) -> None:
-        """Predict a run of missing rows, and leave the state at its beginning."""
+    def _forecast(self, stop: int) -> None:
+        """Predict the missing rows up to ``stop``, and leave the state where it is."""
+        start = self.row
         steps = stop - start
         self.out.mean[start:stop] = divide(self.state, self.ar, steps)
         variance = self.out.variance[start:stop]

@@ -1,6 +1,7 @@
 """The one description of a fitted model that filtering and forecasting need."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -89,7 +90,7 @@ class ARIMAModel:
         seasonal = ar_polynomial(self.seasonal_coef)
         return 0.0 - seasonal_product(plain, seasonal, self.period)[1:]
 
-    @property
+    @cached_property
     def full_ma_coef(self) -> Array:
         """The MA coefficients of the product of the plain and the seasonal factor."""
         if len(self.seasonal_ma_coef) == 0:
@@ -98,12 +99,12 @@ class ARIMAModel:
         seasonal = ma_polynomial(self.seasonal_ma_coef)
         return seasonal_product(plain, seasonal, self.period)[1:]
 
-    @property
+    @cached_property
     def differences(self) -> Array:
         """The polynomial of all the differences."""
         return difference_polynomial(self.diff, self.seasonal_lag)
 
-    @property
+    @cached_property
     def polynomial(self) -> Array:
         """The AR polynomial of the undifferenced series."""
         if self.seasonal_diff:

@@ -19,6 +19,7 @@ from skar.filtering.kalman import (
     kalman_forecasts,
     state_loadings,
     state_response,
+    state_variances,
     through_state,
 )
 from skar.filtering.long_memory import arfima_forecasts, arfima_loadings, arfima_predictions
@@ -219,9 +220,9 @@ def _from_states(model: ARIMAModel, values: Array, origins: Array, leads: Array)
         of_state = partial(np.asarray, filtered.variance)
     elif _needs_kalman_filter(model, values):
         trend = trend + _built_up_constant(model, n + n_steps)
-        filtered = kalman_forecasts(model, values - trend[:n], origins, leads)
-        mean = filtered.mean
-        of_state = partial(np.asarray, filtered.variance)
+        detrended = values - trend[:n]
+        mean = kalman_forecasts(model, detrended, origins, leads)
+        of_state = partial(state_variances, model, detrended, origins, leads)
     else:
         mean, of_state = _ar_states(model, values - trend[:n], origins, leads)
     for row, lead in zip(mean, leads.tolist(), strict=True):
@@ -256,8 +257,7 @@ def _ar_states(
         variance = np.zeros(mean.shape)
         has_hole = run_lengths(~is_missing)[origins - 1] < model.n_lags
         if has_hole.any():
-            found = kalman_forecasts(model, values, origins[has_hole], leads)
-            variance[:, has_hole] = found.variance
+            variance[:, has_hole] = state_variances(model, values, origins[has_hole], leads)
         return variance
 
     return mean, of_state

@@ -11,7 +11,8 @@ def ar_polynomial(coef: Array, diff: int = 0) -> Array:
     """Coefficients of (1 - coef[0] B - coef[1] B**2 - ...)(1 - B)**diff, from B**0."""
     polynomial = np.concatenate([np.ones((1, *coef.shape[1:])), -coef])
     for _ in range(diff):
-        polynomial = np.diff(polynomial, axis=0, prepend=0, append=0)
+        polynomial = padded(polynomial, len(polynomial) + 1)
+        polynomial[1:] -= polynomial[:-1].copy()
     return polynomial
 
 
@@ -108,6 +109,9 @@ def presample_covariance(pacf: Array, ma: Array) -> Array:
     where s is independent of e. So Cov s = A Cov(y) A' - M M'.
     """
     size = max(len(pacf), len(ma))
+    if len(pacf) == 0:  # s is then a sum of earlier noise alone
+        weights = padded(ma, 2 * size)[np.arange(size)[:, None] + np.arange(size)]
+        return np.asarray(weights @ weights.T)
     lag = np.abs(np.arange(size)[:, None] - np.arange(size))
     cov_y = arma_acovf(pacf, ma, size)[lag]
     A = lower_toeplitz(ar_polynomial(pacf_to_ar(pacf)), size, size)
