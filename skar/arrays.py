@@ -54,6 +54,16 @@ def has_nan(rows: Array) -> Array:
     return np.asarray(np.isnan(rows).any(axis=tuple(range(1, rows.ndim))))
 
 
+def known_medians(values: Array) -> Array:
+    """The median along the last axis, leaving NaN out. It is far faster than `np.nanmedian`."""
+    size = values.shape[-1]
+    ordered = np.sort(values).reshape(-1, size)  # NaN goes last
+    counts = size - np.isnan(ordered).sum(axis=1)
+    rows = np.arange(len(ordered))
+    medians = (ordered[rows, (counts - 1) // 2] + ordered[rows, counts // 2]) / 2
+    return np.asarray(medians.reshape(values.shape[:-1]))
+
+
 def interpolate_holes(values: Array) -> Array:
     """``values`` with straight lines across the holes, and level ones beyond either end."""
     rows = np.arange(len(values))

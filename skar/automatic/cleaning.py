@@ -1,7 +1,7 @@
 """From a series as it came to the one that the members share, and the seasons of that.
 
 Closures become holes, the regressors' effect is taken out, and what is left is screened for
-outliers and shifts. A fit finds each of these. A forecast applies them to the past of its origins.
+outliers. A fit finds each of these. A forecast applies them to the past of its origins.
 """
 
 from typing import NamedTuple
@@ -12,6 +12,7 @@ from skar.arrays import Array
 from skar.automatic.effect import Effect, fit_effect
 from skar.estimation.closures import Closures
 from skar.estimation.outliers import Screen, fit_screen
+from skar.estimation.regression import Regression
 from skar.estimation.season_search import candidate_periods, without_closures
 from skar.estimation.seasons import Season, find_seasons
 
@@ -19,12 +20,13 @@ from skar.estimation.seasons import Season, find_seasons
 class Cleaned(NamedTuple):
     """The shared series, and what was found on the way to it."""
 
-    y: Array  # (rows,) without closures, the regressors' effect, outliers and shifts
+    y: Array  # (rows,) without closures, the regressors' effect and outliers
     periods: tuple[int, ...]  # the periods that were tested for a season
     seasons: tuple[Season, ...]  # the seasons that were found, the shortest first
     closures: Closures | None
     effect: Effect | None
     screen: Screen | None
+    breaks: Array  # the rows after the far jumps that have lasted
     is_positive: bool  # whether the series is modelled as one that cannot be negative
 
 
@@ -58,14 +60,27 @@ def clean(
     screen = fit_screen(rest, periods, may_be_positive) if robust else None
     if screen is not None and effect is not None:
         screened = screen.apply(rest, 0)
-        if len(screened.outliers) or len(screened.shifts):  # they have distorted the effect
+        if len(screened.outliers):  # they have distorted the effect
             sound = effect.restored(screened.values, regressors, 0)
             effect = fit_effect(sound, regressors, periods, may_be_positive)
             rest = effect.removed(y, regressors, 0)
             screen = fit_screen(rest, periods, may_be_positive)
+    breaks = np.empty(0, np.int64)
     if screen is not None:
-        rest = screen.apply(rest, 0).values
+        screened = screen.apply(rest, 0)
+        rest = screened.values
+        breaks = screened.breaks
 
     is_positive = may_be_positive and not (y[~np.isnan(rest)] < 0).any()
     seasons = find_seasons(rest, periods, may_multiply=is_positive)
-    return Cleaned(rest, periods, seasons, closures, effect, screen, is_positive)
+    return Cleaned(rest, periods, seasons, closures, effect, screen, breaks, is_positive)
+
+
+def rough_outliers(y: Array, regressors: Array, period: int, *, may_be_positive: bool) -> Array:
+    """The rows of the outliers, found quickly: by least squares, and with no test of the period."""
+    n_usable = np.count_nonzero(~np.isnan(y + regressors.sum(axis=1)))
+    if 0 < 5 * regressors.shape[1] < n_usable:
+        rough = Regression(y, regressors, "auto", fit_intercept=True)
+        y = rough.disturbances(rough.ols_exog_coef)
+    screen = fit_screen(y, (period,), may_be_positive)
+    return np.empty(0, np.int64) if screen is None else screen.apply(y, 0).outliers

@@ -92,7 +92,7 @@ def fit_effect(y: Array, regressors: Array, periods: Sequence[int], may_multiply
         return float(n * log_variance + np.log(n) * np.count_nonzero(effect.coef))
 
     best = _fit_form(y, regressors, periods, varying=())
-    if varying := _lasting_flags(regressors[rows], min(periods, default=1)):
+    if varying := _lasting_flags(regressors[rows], ~np.isnan(y[rows]), min(periods, default=1)):
         best = min(best, _fit_form(y, regressors, periods, varying), key=criterion)
     if may_multiply and best.coef.any() and np.nanmin(y) > 0 and n >= _FEWEST_ROWS_FOR_ARMA:
         of_logs = _fit_form(np.log(y), regressors, periods, best.varying)
@@ -115,11 +115,11 @@ def _log_variance(y: Array, period: int, may_multiply: bool) -> float:
     return min(of(y), of(np.log(y)) + 2 * float(np.nanmean(np.log(y))))
 
 
-def _lasting_flags(regressors: Array, period: int) -> tuple[int, ...]:
+def _lasting_flags(regressors: Array, is_fitted: Array, period: int) -> tuple[int, ...]:
     """The two-valued regressors whose rarer value, as a rule, lasts for about a cycle or more."""
     flags = []
     for j, column in enumerate(regressors.T if period > 2 else []):
-        values, counts = np.unique(column[~np.isnan(column)], return_counts=True)
+        values, counts = np.unique(column[is_fitted], return_counts=True)
         if len(values) == 2:
             lengths = np.diff(runs(column == values[counts.argmin()]))
             if np.median(lengths) >= period - 1:

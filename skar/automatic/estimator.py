@@ -10,6 +10,7 @@ from skar.arguments import flag
 from skar.arima.fitted import FittedARIMA
 from skar.arima.holders import linear_estimator
 from skar.arrays import Array
+from skar.automatic.cleaning import rough_outliers
 from skar.automatic.fit import EnsembleTask, fit_ensembles
 from skar.automatic.fitted import FittedEnsemble
 from skar.automatic.local_clock import LocalClock, at_local_rows
@@ -23,8 +24,10 @@ from skar.base.summary import Summary
 from skar.estimation.pool import LONGEST_COUNTED, Pool, fit_pooled
 from skar.estimation.records import ARSettings, Estimates
 from skar.estimation.season_search import shortest_period
+from skar.exceptions import collected_warnings
 from skar.inputs.known_rows import KnownRows
 from skar.inputs.roles.columns import ColumnRoles
+from skar.inputs.time.clock import Clock
 from skar.inputs.training import read_training
 
 
@@ -160,7 +163,14 @@ class AutoForecaster(SeriesRegressor[FittedEnsemble]):
                 continue
             known.warn_of_lost_season(shortest_period(ensemble.seasons, ensemble.closures))
             results.append(
-                FittedEnsemble(ensemble, roles, known, local_clock=clock, recalls_known=True)
+                FittedEnsemble(
+                    ensemble,
+                    roles,
+                    known,
+                    local_clock=clock,
+                    recalls_known=True,
+                    uses_past_errors=True,
+                )
             )
         return results
 
@@ -169,6 +179,32 @@ class AutoForecaster(SeriesRegressor[FittedEnsemble]):
     ) -> FittedARIMA:
         ar_settings = ARSettings(_pooled_order(pool), "ols", fit_intercept=False)
         return FittedARIMA(fit_pooled(ar_settings, pool), roles, known)
+
+    def _outliers_for_pool(
+        self, settings: _Settings, y: Array, regressors: Array, period: int
+    ) -> Array:
+        if not settings.robust:
+            return np.empty(0, np.int64)
+        return rough_outliers(y, regressors, period, may_be_positive=settings.box_cox is not None)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        old = vars(self).get("_fitted")
+        if old is not None and old.is_outdated:
+            self._adopt(self._refitted(old))
+
+    def _refitted(self, old: FittedEnsemble) -> FittedEnsemble:
+        """An outdated model, fitted again to the same rows. Later rows stay updates."""
+        known = old.known
+        rows = slice(known.n_fitted)
+        clock = known.clock
+        if clock is not None and known.n_fitted < known.n_rows:
+            labels = clock.labels_before(known.n_rows)
+            clock = Clock.of(labels[rows], warn=False) if labels else clock
+        training = replace(known, y=known.y[rows], regressors=known.regressors[rows], clock=clock)
+        with collected_warnings():
+            new = self._fit_rows(self._settings(), old.roles, training)
+        return replace(new, known=known, added=old.added)
 
     def _attributes(self, fitted: FittedEnsemble) -> dict[str, Any]:
         period = shortest_period(fitted.estimates.seasons, fitted.estimates.closures)

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from skar.arrays import Array
+from skar.arrays import Array, full_nan
 from skar.automatic import members as forms
 from skar.automatic.cleaning import clean
 from skar.automatic.effect import Effect
@@ -24,7 +25,7 @@ from skar.estimation.closures import Closures
 from skar.estimation.likelihood.exact import LONG_SERIES
 from skar.estimation.outliers import Screen
 from skar.estimation.season_search import FEWEST_USABLE_ROWS
-from skar.estimation.seasons import Season, above_zero, has_logarithm, latest_rows
+from skar.estimation.seasons import Season, above_zero, has_logarithm, latest_rows, without_seasons
 from skar.filtering.model import ARIMAModel
 from skar.storage.state import stored_as
 
@@ -40,6 +41,9 @@ _FEWEST_FOR_MA = 6
 _FEWEST_FOR_DAMPING = 10
 _FEWEST_CYCLES_FOR_ARIMA = 3
 _SERIES_AT_ONCE = 512
+# A stretch between two jumps is fitted alone if it has this many values, and this many cycles.
+_FEWEST_UNBROKEN = 50
+_FEWEST_UNBROKEN_CYCLES = 4
 # Unless the level has moved by this factor, models of the logarithm forecast as the others do.
 _RANGE_FOR_LOGS = 1.5
 # What is never negative tends to change in proportion, so those models start with more weight.
@@ -82,6 +86,7 @@ class Ensemble:
     screen: Screen | None = None
     extent: Extent | None = None  # forecasts far beyond it are damped
     keeps_mean: bool = False  # zeros are common, so the members forecast a mean and no median
+    is_count: bool = False  # and all values are whole numbers
 
 
 class _MemberGroup(NamedTuple):
@@ -102,6 +107,7 @@ class _Plan(NamedTuple):
 
     ensemble: Ensemble
     groups: list[_MemberGroup]  # the first is the seasonally adjusted series
+    y: Array  # (rows,) the whole of the shared series
 
     @property
     def tasks(self) -> list[tuple[Form, Sample]]:
@@ -148,6 +154,7 @@ def _plan(task: EnsembleTask) -> _Plan:
     )
     y = cleaned.y
     observed = y[~np.isnan(y)]
+    keeps_mean = cleaned.is_positive and not has_logarithm(y)
     ensemble = Ensemble(
         members=(),
         weights=np.empty(0),
@@ -160,17 +167,37 @@ def _plan(task: EnsembleTask) -> _Plan:
         closures=cleaned.closures,
         screen=cleaned.screen,
         extent=Extent(float(np.ptp(observed)), len(observed)),
-        keeps_mean=cleaned.is_positive and not has_logarithm(y),
+        keeps_mean=keeps_mean,
+        is_count=keeps_mean and not (task.y % 1 > 0).any(),
     )
-    return _Plan(ensemble, _groups(ensemble, y))
+    unbroken = _latest_unbroken(y, cleaned.breaks, ensemble.period)
+    # The seasons were fitted to all rows, so these rows lose only their share of the freedom.
+    share = min(np.count_nonzero(~np.isnan(unbroken)) / min(len(observed), LONG_SERIES), 1)
+    seasons = tuple(replace(each, n_params=share * each.n_params) for each in ensemble.seasons)
+    return _Plan(ensemble, _groups(replace(ensemble, seasons=seasons), unbroken), y)
+
+
+def _latest_unbroken(y: Array, breaks: Array, period: int) -> Array:
+    """y with holes outside the latest stretch between ``breaks`` that is long enough to fit.
+
+    One jump would otherwise pass for a drift, and two for a cycle. Without such a stretch it is y.
+    """
+    fewest = _FEWEST_UNBROKEN
+    if period <= MAX_ARIMA_PERIOD:
+        fewest = max(fewest, _FEWEST_UNBROKEN_CYCLES * period)
+    edges = [0, *breaks.tolist(), len(y)]
+    for first, stop in reversed(list(pairwise(edges))):
+        if np.count_nonzero(~np.isnan(y[first:stop])) >= fewest:
+            stretch = full_nan(len(y))
+            stretch[first:stop] = y[first:stop]
+            return stretch
+    return y
 
 
 def _groups(ensemble: Ensemble, y: Array) -> list[_MemberGroup]:
     seasons = ensemble.seasons
     period = ensemble.period
-    adjusted = y
-    for season in seasons:
-        adjusted = season.removed(adjusted, 0)
+    adjusted = without_seasons(y, seasons, 0)
     sample = Sample(adjusted)
     n = sample.n
     has_cycles = _FEWEST_CYCLES_FOR_ARIMA * period <= n and period <= MAX_ARIMA_PERIOD
@@ -196,8 +223,7 @@ def _groups(ensemble: Ensemble, y: Array) -> list[_MemberGroup]:
 def _seasonal_group(y: Array, seasons: tuple[Season, ...]) -> _MemberGroup:
     """The seasonal ARIMA models take the first season on themselves."""
     first, *longer = seasons
-    for season in longer:
-        y = season.removed(y, 0)
+    y = without_seasons(y, longer, 0)
     y = y[latest_rows(y, LONG_SERIES)]
     log_slope = sum(np.log(each.indices).mean() for each in longer if each.is_multiplicative)
     power = None
@@ -242,8 +268,9 @@ def _finish(plan: _Plan, fitted: list[Member | None]) -> Ensemble:
     kept = np.flatnonzero(weights >= MIN_WEIGHT * weights.sum())
     members = [members[i] for i in kept]
     weights = weights[kept] / weights[kept].sum()
-    if long := fit_long_autoregression(adjusted.values):
-        members.append(replace(long, seasons=adjusted.seasons))
+    seasons = plan.ensemble.seasons
+    if long := fit_long_autoregression(without_seasons(plan.y, seasons, 0)):
+        members.append(replace(long, seasons=seasons))
         weights = np.append(weights * (1 - LONG_WEIGHT), LONG_WEIGHT)
     return replace(plan.ensemble, members=tuple(members), weights=weights)
 

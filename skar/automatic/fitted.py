@@ -1,11 +1,12 @@
-"""A fitted average of models, and its forecasts.
+"""A fitted average of models and baselines, and its forecasts.
 
-The mean is the weighted mean of the members. The variance is the weighted mean of their variances,
-each with the error of its estimates, plus their disagreement. Quantiles are Student's.
+The models' mean is the weighted mean of the members. Their variance is the weighted mean of the
+members' variances, each with the error of its estimates, plus their disagreement. The series' past
+errors then say how much the baselines add to that mean, and how much to widen that variance.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Self
 
@@ -13,26 +14,36 @@ import numpy as np
 
 from skar.arima.distributions import BoxCox
 from skar.arrays import Array
+from skar.automatic.counts import Counts
 from skar.automatic.fit import MIN_WEIGHT, TEMPERATURE, Ensemble
 from skar.automatic.local_clock import LocalClock, at_local_rows
-from skar.automatic.member_forecasts import LocalOrigins, Past, forecast_members, residual_rows
+from skar.automatic.member_forecasts import (
+    LocalOrigins,
+    Past,
+    forecast_members,
+    member_weights,
+    residual_rows,
+)
 from skar.automatic.phase import start_by_labels, start_by_shape, start_by_values, with_known_past
+from skar.automatic.replay import Verdict, replay
 from skar.automatic.student import SkewedStudent, Student, ZeroInflated
 from skar.base.fitted import FittedModel
-from skar.estimation.box_cox import box_cox
+from skar.estimation.box_cox import box_cox, inverse_box_cox
 from skar.exceptions import warn_of_input
 from skar.filtering.combined import Joined
-from skar.filtering.distributions import Distribution, mixture
+from skar.filtering.distributions import Distribution, Normal, mixture
 from skar.filtering.origins import Origins, Series
 from skar.inputs.known_rows import KnownRows
 from skar.inputs.roles.columns import Predictors
-from skar.storage.state import stored_as
+from skar.storage.state import NOT_STORED, stored_as
 
 # Under weights that grow as t**2, n values are worth this share of n.
 _EFFECTIVE_SHARE = 5 / 9
 # The weight of the pooled model in a series' average, before that series' errors are looked at.
 _PRIOR_WEIGHT = 1 / 3
 _ERRORS_FOR_WEIGHT = 200
+# Origins are answered in spans of so many rows, which bounds the memory of their past errors.
+_ROWS_AT_ONCE = 8192
 
 
 @stored_as("added_member")
@@ -55,6 +66,10 @@ class FittedEnsemble(FittedModel):
     local_clock: LocalClock | None = None  # if the seasons follow one
     # Whether a history that overlaps the known rows gets the earlier ones too.
     recalls_known: bool = False
+    # Whether past errors weigh the baselines and set the width. Older models do so once updated.
+    uses_past_errors: bool = False
+    # Whether an older release fitted the members to the series less its level shifts.
+    had_shifts: bool = field(default=False, metadata=NOT_STORED)
 
     @property
     def names(self) -> list[str]:
@@ -79,6 +94,10 @@ class FittedEnsemble(FittedModel):
     def notes(self) -> tuple[str, ...]:
         return () if self.estimates.effect is None else self.estimates.effect.notes
 
+    @property
+    def is_outdated(self) -> bool:
+        return self.had_shifts
+
     def with_member(self, name: str, fitted: FittedModel, weight: float) -> Self:
         """The average with one more member at ``weight``. The others shrink in proportion."""
         if not 0 < weight < 1:
@@ -89,14 +108,17 @@ class FittedEnsemble(FittedModel):
     def with_known_rows(self, known: KnownRows) -> Self:
         # A new value that the transform cannot take is refused before it is stored.
         box_cox(known.y[len(self.known.y) :], self.estimates.box_cox)
-        return replace(self, known=known)
+        return replace(self, known=known).updated()
+
+    def updated(self) -> Self:
+        return self if self.uses_past_errors else replace(self, uses_past_errors=True)
 
     def weight_of_pooled(self, pooled: FittedModel) -> float:
         """The pooled model loses weight if it predicts the last rows worse than this one does.
 
         It gains none if it does better, as one step ahead says too little of the later ones.
         """
-        loss = _loss_in_fit(pooled, self)
+        loss = _loss_in_fit(pooled, replace(self, uses_past_errors=False))
         odds = _PRIOR_WEIGHT / (1 - _PRIOR_WEIGHT) * np.exp(-max(loss, 0) / TEMPERATURE)
         return float(odds / (1 + odds))
 
@@ -121,10 +143,6 @@ class FittedEnsemble(FittedModel):
         values = box_cox(history.y, ensemble.box_cox)
         closed = () if ensemble.closures is None else ensemble.closures.phases
         start = start_by_shape(ensemble.seasons, closed, values, len(known))
-        if ensemble.screen is not None and ensemble.screen.shifts:
-            # Such values are new, so they come after the shifts of the known ones.
-            cycle = math.lcm(*cycles, *map(len, closed), len(ensemble.screen.changes))
-            start += cycle * max(math.ceil((len(known) - start) / cycle), 0)
         if self.local_clock is not None:  # the shape gives a local step
             start -= int(self.local_clock.steps(start, 1)[0]) - start
         return start
@@ -138,71 +156,90 @@ class FittedEnsemble(FittedModel):
         ensemble = self.estimates
         local = LocalOrigins.of(origins, self.local_clock)
         past = Past.of(ensemble, local.y, local.regressors, local.start)
-        # Later values may show that earlier ones began a closure or a new level. The origins
+        # Later values may show that earlier ones began a closure or were no outliers. The origins
         # between them must not know that, so they are answered apart.
-        cuts = np.unique([0, *np.searchsorted(local.rows, past.revisions), len(local.rows)])
+        revised = np.searchsorted(local.rows, past.revisions)
+        spans = local.after_last_observation() // _ROWS_AT_ONCE
+        cuts = np.unique([0, *revised, *(np.flatnonzero(np.diff(spans)) + 1), len(local.rows)])
         if len(cuts) > 2:
             parts = [slice(first, stop) for first, stop in pairwise(cuts.tolist())]
             answers = [(part, self._forecast(origins.part(part))) for part in parts]
             return Joined(local.steps.shape, answers)
 
         _warn_if_no_longer_constant(ensemble, past.shared)
-        members = forecast_members(ensemble, past, local)
-        is_positive = local.rows <= past.n_positive
-        average: Distribution = mixture(members, _weights_at(ensemble, is_positive))
-        df = degrees_of_freedom(ensemble)
-        if ensemble.box_cox is not None:
-            average = BoxCox(Student(average, df), ensemble.box_cox)
-            if not self.added:
-                return average
-        if self.added:
-            weights = [each.weight for each in self.added]
-            screened = self._screened(origins, local, past)
-            others = [each.fitted.forecast(screened) for each in self.added]
-            average = mixture([average, *others], np.array([1 - sum(weights), *weights]))
-        while_open = Student(average, df)
-        if ensemble.is_skewed:
-            while_open = SkewedStudent(
-                average,
-                df,
-                is_positive,
-                has_floor=ensemble.has_floor,
-                keeps_mean=ensemble.keeps_mean,
-            )
-        if ensemble.closures is None or past.opened is None:
+        average = self._average_of_models(origins, local, past)
+        n_closed = np.broadcast_to(past.n_closed[local.rows], local.steps.shape)
+        verdict = self._verdict(past, local)
+        if verdict is not None:
+            y = np.append(np.nan, box_cox(local.y, self._power))
+            extents = np.fmax.accumulate(y) - np.fmin.accumulate(y)
+            average = verdict.applied(average, n_closed > 0, extents[local.rows])
+            n_closed = np.where(verdict.ends_closure, 0, n_closed)
+        while_open = _distribution(ensemble, average, local.rows <= past.n_positive, verdict)
+        if self._power is not None:
+            return BoxCox(while_open, self._power)
+        if ensemble.closures is None:
             return while_open
-        chance = _chance_of_reopening(past.opened.n_closed[local.rows], local.leads)
+        chance = _chance_of_reopening(n_closed, local.leads)
         is_scheduled = ensemble.closures.are_scheduled(
             local.y, local.start, local.rows, local.steps, local.future
         )
         chance[is_scheduled] = 0.0
         return while_open if (chance == 1).all() else ZeroInflated(while_open, chance)
 
-    def _screened(self, origins: Origins, local: LocalOrigins, past: Past) -> Origins:
-        """The origins for an added member, in a series without outliers and level shifts."""
-        screen = self.estimates.screen
-        found = past.screened
-        if screen is None or found is None or len(found.outliers) + len(found.shifts) == 0:
-            return origins
-        sound = found.values * np.exp(found.level) if screen.in_logs else found.values + found.level
-        if self.estimates.effect is not None:
-            sound = self.estimates.effect.restored(sound, local.regressors, local.start)
-        if past.opened is not None:  # it has learnt from closed rows as zeros
-            sound[np.isnan(past.opened.y) & (local.y == 0)] = 0.0
-        y = origins.series.y[: origins.rows[-1]]
-        if self.local_clock is not None:
-            steps = self.local_clock.steps(int(origins.series.first_steps[0]), len(y))
-            sound = np.append(sound, np.nan)[np.minimum(steps - local.start, len(sound))]
-        series = origins.series._replace(y=sound, regressors=origins.series.regressors[: len(y)])
-        return origins._replace(series=series)
+    @property
+    def _power(self) -> float | None:
+        """The Box-Cox power under which all is averaged. An added member knows only y's units."""
+        return None if self.added else self.estimates.box_cox
 
-    def forecast_each_member(self, origins: Origins) -> list[Distribution]:
-        """What each member forecasts from one origin, in y's units."""
+    def _average_of_models(self, origins: Origins, local: LocalOrigins, past: Past) -> Normal:
+        ensemble = self.estimates
+        members = forecast_members(ensemble, past, local)
+        average = mixture(members, member_weights(ensemble, local.rows <= past.n_positive))
+        if not self.added:
+            return average
+        own: Distribution = average
+        if ensemble.box_cox is not None:
+            own = BoxCox(Student(average, degrees_of_freedom(ensemble)), ensemble.box_cox)
+        weights = [each.weight for each in self.added]
+        others = self._forecast_added(origins, local, past)
+        return mixture([own, *others], np.array([1 - sum(weights), *weights]))
+
+    def _verdict(self, past: Past, local: LocalOrigins) -> Verdict | None:
+        """What the past errors say at these origins, or None for an older model."""
+        n_fitted = self.known.n_fitted
+        # An older model followed a jump after its fit by a rule, whose work the baselines now do.
+        if not (self.uses_past_errors or past.has_lasting_jump(n_fitted - local.start)):
+            return None
+        verdict = replay(self.estimates, past, local, n_fitted)
+        if self.added:
+            in_units = inverse_box_cox(verdict.forecasts, self.estimates.box_cox)
+            return verdict._replace(forecasts=in_units)
+        return verdict
+
+    def _forecast_added(
+        self, origins: Origins, local: LocalOrigins, past: Past
+    ) -> list[Distribution]:
+        """The forecasts of the added members, from the series without its outliers."""
+        if past.screened is not None and len(past.screened.outliers):
+            series = origins.series
+            rows = np.arange(len(series.y))
+            if self.local_clock is not None:
+                rows = self.local_clock.steps(int(series.first_steps[0]), len(rows)) - local.start
+            y = np.where(np.isin(rows, past.screened.outliers), np.nan, series.y)
+            origins = origins._replace(series=series._replace(y=y))
+        return [each.fitted.forecast(origins) for each in self.added]
+
+    def forecast_each_member(self, origins: Origins) -> tuple[list[Distribution], Verdict | None]:
+        """What each member and each baseline forecasts from one origin, in y's units."""
         ensemble = self.estimates
         local = LocalOrigins.of(origins, self.local_clock)
         past = Past.of(ensemble, local.y, local.regressors, local.start)
         own = [BoxCox(each, ensemble.box_cox) for each in forecast_members(ensemble, past, local)]
-        return [*own, *(each.fitted.forecast(origins) for each in self.added)]
+        verdict = self._verdict(past, local)
+        if verdict is not None:
+            verdict = verdict._replace(forecasts=inverse_box_cox(verdict.forecasts, self._power))
+        return [*own, *self._forecast_added(origins, local, past)], verdict
 
     def known_past(self) -> Past:
         """The known rows as the members see them. Its rows are steps of any local clock."""
@@ -243,7 +280,7 @@ def _warn_if_no_longer_constant(ensemble: Ensemble, y: Array) -> None:
 
 
 def _chance_of_reopening(n_closed: Array, leads: Array) -> Array:
-    """The (leads, origins) chance of being open, after so many closed rows at each origin.
+    """The (leads, origins) chance of being open, after so many closed rows.
 
     A closure is as likely as not to be for good. If it is not, it is as likely as not to last as
     long again.
@@ -252,15 +289,23 @@ def _chance_of_reopening(n_closed: Array, leads: Array) -> Array:
     return np.where(n_closed > 0, 0.5 * ahead / (ahead + n_closed), 1.0)
 
 
-def _weights_at(ensemble: Ensemble, is_positive: Array) -> Array:
-    """Once the series has been negative, the members that cannot follow it there drop out."""
-    can_follow = np.array(
-        [each.box_cox is None or not each.keeps_zeros for each in ensemble.members]
+def _distribution(
+    ensemble: Ensemble, average: Normal, is_positive: Array, verdict: Verdict | None
+) -> Student | Counts:
+    df = degrees_of_freedom(ensemble)
+    shape = None if verdict is None else verdict.shape
+    if ensemble.is_count and is_positive.all():
+        return Counts(average)
+    if not ensemble.is_skewed:
+        return Student(average, df, shape)
+    return SkewedStudent(
+        average,
+        df,
+        is_positive,
+        has_floor=ensemble.has_floor,
+        keeps_mean=ensemble.keeps_mean,
+        shape=shape,
     )
-    if is_positive.all() or can_follow.all() or not can_follow.any():
-        return ensemble.weights
-    weights = ensemble.weights[:, None] * (is_positive | can_follow[:, None])
-    return np.asarray(weights / weights.sum(axis=0))
 
 
 def degrees_of_freedom(ensemble: Ensemble) -> float:

@@ -1,5 +1,6 @@
 """The forecasts of the members of an average, from the cleaned series back to y's units."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
 from typing import NamedTuple
@@ -14,8 +15,8 @@ from skar.automatic.members import Member
 from skar.estimation.box_cox import box_cox, inverse_box_cox
 from skar.estimation.closures import OpenRows
 from skar.estimation.outliers import Screened
-from skar.estimation.seasons import above_zero, positive_part
-from skar.filtering.distributions import Normal
+from skar.estimation.seasons import above_zero, positive_part, without_seasons
+from skar.filtering.distributions import Normal, mixture
 from skar.filtering.error_terms import EVERY_ORIGIN, Innovations, Loadings, Term, scaled_terms
 from skar.filtering.model import ARIMAModel
 from skar.filtering.origins import Origins
@@ -59,14 +60,22 @@ class LocalOrigins(NamedTuple):
             regressors = at_local_rows(regressors, local - start, int(rows[-1]))
         return cls(y, regressors, start, rows, origins.leads, steps, origins.future_regressors())
 
+    def after_last_observation(self) -> Array:
+        """For each origin, the row after the last observation before it."""
+        return np.asarray(self.rows - _n_missing(self.y, self.rows))
+
+
+# Forecasts a member's own series, on its own scale, from origins at some rows of it.
+_OwnScale = Callable[[Member, Array, Array, LocalOrigins], Normal]
+
 
 class Past(NamedTuple):
     """The rows before the last origin, as they are judged there."""
 
     shared: Array  # (rows,) the series that the members model
     opened: OpenRows | None  # which rows are open, if the series has closures
-    screened: Screened | None  # its outliers and level shifts, if it is screened
-    n_positive: int  # how many rows come before the first sound value that is negative
+    screened: Screened | None  # its outliers, if it is screened
+    n_positive: int  # how many rows come before the first negative value that is no outlier
 
     @classmethod
     def of(cls, ensemble: Ensemble, y: Array, regressors: Array, start: int) -> "Past":
@@ -88,26 +97,34 @@ class Past(NamedTuple):
         return cls(shared, opened, screened, n_positive)
 
     @property
+    def n_closed(self) -> Array:
+        """For each origin from 0 on, how long a run of zeros has closed the series."""
+        return np.zeros(len(self.shared) + 1, int) if self.opened is None else self.opened.n_closed
+
+    @property
+    def with_closed_runs(self) -> Array:
+        """`shared` with the zeros of each run that is a closure, which the baselines may repeat."""
+        return self.shared if self.opened is None else np.where(self.opened.in_run, 0, self.shared)
+
+    def has_lasting_jump(self, first: int) -> bool:
+        """Whether a value from row ``first`` on jumped far, and turned out to be no outlier."""
+        if self.screened is None:
+            return False
+        return bool((self.screened.breaks >= first).any())
+
+    @property
     def revisions(self) -> Array:
-        """The origins at which earlier rows come to be judged otherwise."""
+        """The origins from which the series, or some earlier rows, come to be judged otherwise."""
         found = [each.revisions for each in (self.opened, self.screened) if each is not None]
-        return np.concatenate([np.empty(0, np.int64), *found])
+        return np.concatenate([[self.n_positive + 1], *found])
 
 
 @np.errstate(over="ignore", invalid="ignore")
 def forecast_members(ensemble: Ensemble, past: Past, origins: LocalOrigins) -> list[Normal]:
     """Each member's forecasts, on the scale of ``ensemble.box_cox``."""
-    bounds = None
-    if ensemble.extent is not None:
-        bounds = _Bounds.of(ensemble.extent, ensemble.period, past.shared, origins)
-    members = [_forecast_member(each, past.shared, origins, bounds) for each in ensemble.members]
+    members = _forecast_shared(ensemble, past.shared, origins, _forecast_steps)
     if ensemble.screen is not None and past.screened is not None:
-        level = past.screened.level
         jumps = past.screened.jumps[origins.rows]
-        if level and ensemble.screen.in_logs:
-            members = [each.scaled(np.exp(level)) for each in members]
-        elif level:
-            members = [each.shifted(np.asarray(level)) for each in members]
         if jumps.any():
             doubt = np.broadcast_to(np.sqrt(_CHANCE_OF_SHIFT) * jumps, origins.steps.shape)
             members = [each.widened(partial(np.expand_dims, doubt, -1)) for each in members]
@@ -118,6 +135,40 @@ def forecast_members(ensemble: Ensemble, past: Past, origins: LocalOrigins) -> l
         floor = np.where(origins.rows <= past.n_positive, 0.0, -np.inf)
         members = [each.shifted(np.maximum(floor - each.mean, 0)) for each in members]
     return members
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def replay_members(ensemble: Ensemble, past: Past, start: int, rows: Array, leads: Array) -> Normal:
+    """The members' average forecast of ``past.shared``, from the origins at ``rows``.
+
+    Its variance is that of the noise and of their disagreement. It leaves out the error of the
+    estimates, which the rows of the fit do not show.
+    """
+    steps = start + leads[:, None] + rows
+    no_regressors = np.empty((*steps.shape, 0))
+    origins = LocalOrigins(past.shared, no_regressors[0], start, rows, leads, steps, no_regressors)
+    members = _forecast_shared(ensemble, past.shared, origins, _with_noise_alone)
+    return mixture(members, member_weights(ensemble, rows <= past.n_positive))
+
+
+def member_weights(ensemble: Ensemble, is_positive: Array) -> Array:
+    """Once the series has been negative, the members that cannot follow it there drop out."""
+    can_follow = np.array(
+        [each.box_cox is None or not each.keeps_zeros for each in ensemble.members]
+    )
+    if is_positive.all() or can_follow.all() or not can_follow.any():
+        return ensemble.weights
+    weights = ensemble.weights[:, None] * (is_positive | can_follow[:, None])
+    return np.asarray(weights / weights.sum(axis=0))
+
+
+def _forecast_shared(
+    ensemble: Ensemble, shared: Array, origins: LocalOrigins, forecast: _OwnScale
+) -> list[Normal]:
+    bounds = None
+    if ensemble.extent is not None:
+        bounds = _Bounds.of(ensemble.extent, ensemble.period, shared, origins)
+    return [_forecast_member(each, shared, origins, bounds, forecast) for each in ensemble.members]
 
 
 def _with_effect(
@@ -171,20 +222,23 @@ class _Bounds(NamedTuple):
 
 def member_series(member: Member, shared: Array, start: int) -> Array:
     """What the member's transform is applied to: the shared series less the member's seasons."""
-    for season in member.seasons:
-        shared = season.removed(shared, start)
+    shared = without_seasons(shared, member.seasons, start)
     if member.box_cox is None:
         return shared
     return above_zero(shared) if member.keeps_zeros else positive_part(shared)
 
 
 def _forecast_member(
-    member: Member, shared: Array, origins: LocalOrigins, bounds: _Bounds | None
+    member: Member,
+    shared: Array,
+    origins: LocalOrigins,
+    bounds: _Bounds | None,
+    forecast: _OwnScale,
 ) -> Normal:
     power = member.box_cox
     values = box_cox(member_series(member, shared, origins.start), power)
     first = _first_remembered(member.model, values, int(origins.rows[0]))
-    own = _forecast_steps(member, values[first:], origins.rows - first, origins)
+    own = forecast(member, values[first:], origins.rows - first, origins)
 
     factor: Array | float = 1.0
     term: Array | float = 0.0
@@ -239,6 +293,12 @@ def _forecast_steps(member: Member, values: Array, rows: Array, origins: LocalOr
         variance=lambda: found.variance()[picks],
         terms=lambda: forecast(origins.leads).terms(),
     )
+
+
+def _with_noise_alone(member: Member, values: Array, rows: Array, origins: LocalOrigins) -> Normal:
+    mean = forecast_series(member.model, values, rows, origins.leads).mean
+    noise = _without_old_holes(member.model, mean, values, rows, origins.leads)
+    return Normal(mean, member.recency * noise.variance())
 
 
 def _without_old_holes(

@@ -1,7 +1,7 @@
 """The small ARIMA models that are averaged, and their estimation in one batch."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -153,11 +153,6 @@ def fit_autoregression_average(y: Array) -> Member | None:
     coef = pacf_to_ar(pacf)
     order = len(pacf)
     n = series.n_observed
-    innovations = np.convolve(series.values - series.centre, ar_polynomial(coef), "valid")
-    innovations = innovations[-LONG_SERIES:][~np.isnan(innovations[-LONG_SERIES:])]
-    sigma2 = float(weights @ np.exp(log_variances))
-    if len(y) > LONG_SERIES and len(innovations):
-        sigma2 = float(np.mean(innovations**2))  # on the rows that the other members have
     # The information on the mean: a term for each of the first rows, and one for all the rest.
     ratios = innovation_variance_ratios(pacf)
     gains = np.cumprod(np.append(1, 1 - pacf)) ** 2
@@ -165,12 +160,21 @@ def fit_autoregression_average(y: Array) -> Member | None:
     observed = y[~np.isnan(y)]
     model = ARIMAModel(
         coef=coef,
-        sigma2=max(sigma2, float(series.noise_floor)),
+        sigma2=1.0,
         centre=float(series.centre),
         marginal_mean=float(observed.mean()),
         marginal_variance=float(observed.var()),
         diff=series.diff,
     )
+    if series.is_complete:
+        innovations = np.convolve(series.values - series.centre, ar_polynomial(coef), "valid")
+    else:
+        innovations = _standardised_errors(model, y[-LONG_SERIES - model.n_lags :])
+    innovations = innovations[-LONG_SERIES:]
+    sigma2 = float(weights @ np.exp(log_variances))
+    if len(innovations) and (len(y) > LONG_SERIES or not series.is_complete):
+        sigma2 = float(np.mean(innovations**2))  # on the rows that the other members have
+    model = replace(model, sigma2=max(sigma2, float(series.noise_floor)))
     return Member(
         name=("AR", "AR on differences", "AR on second differences")[series.diff],
         model=model,
@@ -241,9 +245,7 @@ def _member(
     )
     if len(likelihood.data.holes):
         information = likelihood.gram(parameters)[0][-1, -1]
-        mean, variance = predict_rows(model, sample.y, with_variance=True)
-        rows = np.flatnonzero(~np.isnan(sample.y) & (variance > 0))[-likelihood.n :]
-        recency = _recency((sample.y - mean)[rows] / np.sqrt(variance[rows]))
+        recency = _recency(_standardised_errors(model, sample.y)[-likelihood.n :])
     else:
         whitened = _whitened(model, likelihood.data.columns[0] - shift)
         if whitened is None:
@@ -260,6 +262,14 @@ def _member(
         constant_variance=float(1 / information) if form.has_constant else 0.0,
         recency=recency,
     )
+
+
+def _standardised_errors(model: ARIMAModel, y: Array) -> Array:
+    """The one-step errors of a series with holes, each over its standard error."""
+    mean, variance = predict_rows(model, y, with_variance=True)
+    rows = np.flatnonzero(~np.isnan(y))[max(model.diff, 1) :]
+    rows = rows[variance[rows] > 0]
+    return np.asarray((y - mean)[rows] / np.sqrt(variance[rows]))
 
 
 def _recency(innovations: Array) -> float:

@@ -1,13 +1,15 @@
-"""The distributions of an automatic forecast: Student's t, leaning upwards, or with zeros."""
+"""The distributions of an automatic forecast: Student's t, leaning upwards, or with closures."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import ndtri, stdtrit
 
 from skar.arrays import Array
-from skar.filtering.distributions import Distribution, Spread
+from skar.automatic.counts import Counts
+from skar.automatic.past_errors import SHAPE_PROBABILITIES
+from skar.filtering.distributions import Distribution, Spread, normal_scores
 from skar.filtering.error_terms import Term
 from skar.storage.state import stored_as
 
@@ -15,20 +17,47 @@ from skar.storage.state import stored_as
 _MEANS_OVER_SE = np.geomspace(0.1, 1000, 50)
 
 
+@stored_as("error_shape")
+class ErrorShape(NamedTuple):
+    """The shape of a series' past errors, in units of the scale of its forecast."""
+
+    quantiles: Array  # (probabilities, origins) at `SHAPE_PROBABILITIES`, less the median
+    shares: Array  # (origins,) the weight of these quantiles beside Student's
+
+
 @stored_as("student")
 class Student(Distribution):
     """Student's distribution with the mean and the covariances of ``inner``.
 
-    It allows for the error of the estimated noise variance, which all steps share.
+    It allows for the error of the estimated noise variance, which all steps share. With a
+    ``shape``, each quantile is averaged with that of the past errors.
     """
 
-    def __init__(self, inner: Distribution, df: float) -> None:
+    def __init__(
+        self,
+        inner: Distribution,
+        df: float,
+        shape: ErrorShape | Callable[[], ErrorShape] | None = None,
+    ) -> None:
         super().__init__(inner.mean)
         self.inner = inner
         self.df = df
+        self._shape = shape
+
+    @property
+    def shape(self) -> ErrorShape | None:
+        """The shape of the past errors, which is worked out on first use."""
+        if callable(self._shape):
+            self._shape = self._shape()
+        return self._shape
 
     def variance(self) -> Array:
-        return self.inner.variance()
+        if self.shape is None:
+            return self.inner.variance()
+        quantiles, shares = self.shape
+        normal = ndtri(SHAPE_PROBABILITIES)[:, None]
+        squares = ((normal + shares * (quantiles - normal)) ** 2).sum(axis=0)
+        return np.asarray(self.inner.variance() * squares / (normal**2).sum())
 
     def terms(self) -> Sequence[Term] | None:
         return self.inner.terms()
@@ -41,22 +70,45 @@ class Student(Distribution):
             "At step {step} the forecast outgrows floating point. Forecast fewer steps, or refit "
             "with box_cox=None.",
         )
-        return Spread(se, self._at(np.multiply.outer(stdtrit(self.df, probabilities), se)))
+        return Spread(se, self.quantiles(probabilities[:, None, None]))
+
+    def quantiles(self, probabilities: Array) -> Array:
+        """The quantiles at (k, leads, origins) ``probabilities``, whose last axes may be 1."""
+        return self._at(stdtrit(self.df, probabilities))
 
     def sample(self, n_paths: int, rng: np.random.Generator) -> Array:
-        errors = np.moveaxis(self.inner.sample(n_paths, rng), -1, 0) - self.inner.mean
+        scores = normal_scores(self.inner, n_paths, rng)
         chi_squares = rng.chisquare(self.df, (n_paths, 1, self.mean.shape[1]))
-        return np.moveaxis(self._at(errors * np.sqrt(self.df / chi_squares)), 0, -1)
+        return np.moveaxis(self._at(scores * np.sqrt(self.df / chi_squares)), 0, -1)
 
     def cumsum(self) -> Distribution:
-        return Student(self.inner.cumsum(), self.df)
+        if self.shape is None:
+            return Student(self.inner.cumsum(), self.df)
+        return super().cumsum()
 
     def stored_fields(self) -> dict[str, Any]:
-        return {"inner": self.inner, "df": self.df}
+        return {"inner": self.inner, "df": self.df, "shape": self.shape}
 
-    def _at(self, errors: Array) -> Array:
-        """The values that lie so far from the mean. ``errors`` has a first axis of its own."""
-        return np.asarray(self.mean + errors)
+    def _at(self, scores: Array) -> Array:
+        """The values at these quantiles of Student's t. ``scores`` has a first axis of its own."""
+        scale = np.sqrt(self.inner.variance())
+        errors = self._leaning(scores * scale)
+        if self.shape is not None:
+            own = _interpolated(scores, stdtrit(self.df, SHAPE_PROBABILITIES), self.shape.quantiles)
+            errors = errors + self.shape.shares * (own * scale - errors)
+        return np.asarray(np.maximum(self.mean + errors, self.floor))
+
+    def _leaning(self, errors: Array) -> Array:
+        return errors
+
+
+def _interpolated(points: Array, knots: Array, values: Array) -> Array:
+    """Interpolate the (knots, origins) ``values`` at ``points``, whose last axis is of origins."""
+    positions = np.nan_to_num(np.interp(points, knots, np.arange(len(knots))))
+    below = np.minimum(positions.astype(np.int64), len(knots) - 2)
+    origins = np.arange(values.shape[1])
+    low = values[below, origins]
+    return np.asarray(low + (values[below + 1, origins] - low) * (positions - below))
 
 
 @stored_as("skewed_student")
@@ -75,8 +127,9 @@ class SkewedStudent(Student):
         *,
         has_floor: bool,
         keeps_mean: bool = False,
+        shape: ErrorShape | Callable[[], ErrorShape] | None = None,
     ) -> None:
-        super().__init__(inner, df)
+        super().__init__(inner, df, shape)
         self.is_positive = is_positive
         self.has_floor = has_floor
         self.keeps_mean = keeps_mean
@@ -90,14 +143,13 @@ class SkewedStudent(Student):
         own = {"is_positive": self.is_positive, "has_floor": self.has_floor}
         return super().stored_fields() | own | {"keeps_mean": self.keeps_mean}
 
-    def _at(self, errors: Array) -> Array:
+    def _leaning(self, errors: Array) -> Array:
         lean = _lean(self.mean, errors)
         if self.keeps_mean:
             se = np.sqrt(self.variance())
             drops = _drops_that_keep_the_mean(self.df)
             lean = lean - se * np.interp(self.mean / np.maximum(se, 1e-150), _MEANS_OVER_SE, drops)
-        lean = np.where(self.is_positive, lean, 0.0)
-        return np.asarray(np.maximum(self.mean + lean + errors, self.floor))
+        return np.asarray(errors + np.where(self.is_positive, lean, 0.0))
 
 
 def _lean(mean: Array, errors: Array) -> Array:
@@ -120,7 +172,7 @@ def _drops_that_keep_the_mean(df: float) -> Array:
 class ZeroInflated(Distribution):
     """``inner`` with the probability ``chance``, and otherwise 0. The likelier one is ``mean``."""
 
-    def __init__(self, inner: Student, chance: Array) -> None:
+    def __init__(self, inner: Student | Counts, chance: Array) -> None:
         super().__init__(inner.mean * (chance > 0.5))
         self.inner = inner
         self.chance = chance
@@ -132,12 +184,12 @@ class ZeroInflated(Distribution):
 
     @np.errstate(divide="ignore", invalid="ignore")
     def spread(self, probabilities: Array) -> Spread:
-        se = self.inner.spread(np.empty(0)).se
+        zeros = 0 * self.inner.spread(np.empty(0)).se  # NaN where a regressor is missing
         # A quantile lies above the zeros, below them, or among them.
         upper = 1 - np.divide.outer(1 - probabilities, self.chance)
         lower = np.divide.outer(probabilities, self.chance)
-        above = np.where(upper > 0, self.inner._at(stdtrit(self.inner.df, upper) * se), 0 * se)
-        below = np.where(lower < 1, self.inner._at(stdtrit(self.inner.df, lower) * se), 0 * se)
+        above = np.where(upper > 0, self.inner.quantiles(upper), zeros)
+        below = np.where(lower < 1, self.inner.quantiles(lower), zeros)
         return Spread(np.sqrt(self.variance()), np.maximum(above, 0) + np.minimum(below, 0))
 
     def sample(self, n_paths: int, rng: np.random.Generator) -> Array:

@@ -7,6 +7,7 @@ from skar.arrays import Array
 from skar.automatic.fitted import FittedEnsemble, degrees_of_freedom
 from skar.automatic.member_forecasts import Past
 from skar.automatic.members import Member
+from skar.automatic.replay import Verdict
 from skar.base.fitted import origin_at_end
 from skar.base.summary import Row, Summary
 from skar.estimation.seasons import Season
@@ -14,10 +15,14 @@ from skar.filtering.distributions import interval_probabilities
 from skar.inputs.placement import Future
 
 _MOST_LISTED = 8
+_LEAST_SHOWN = 0.005
+# A note tells of the first of these leads at which the baselines have this share.
+_LEADS_TOLD = np.array([0, 6, 29, 89, 179])
+_SHARE_TOLD = 0.2
 
 
 def summarise_ensemble(fitted: FittedEnsemble) -> Summary:
-    """A row per member with its forecast of the next step, and a row per regressor."""
+    """A row for each forecast of the next step that is averaged, and a row per regressor."""
     ensemble = fitted.estimates
     known = fitted.known
     n_members = len(fitted.names)
@@ -30,11 +35,16 @@ def summarise_ensemble(fitted: FittedEnsemble) -> Summary:
 
     latest = known.regressors[~np.isnan(known.regressors).any(axis=1)][-1:]
     next_step = origin_at_end(fitted, None, Future(latest, offsets=np.arange(1)))
-    members = fitted.forecast_each_member(next_step)
+    members, verdict = fitted.forecast_each_member(next_step)
+    baselines = [] if verdict is None else _weighted_baselines(verdict, 0)
+    weights = fitted.weights * (1 - sum(weight for _, weight, _ in baselines))
     rows = [
         row(f"{weight:4.0%} {name}", member.mean.item(), np.sqrt(member.variance().item()))
-        for name, weight, member in zip(fitted.names, fitted.weights, members, strict=True)
+        for name, weight, member in zip(fitted.names, weights, members, strict=True)
     ]
+    for name, weight, forecast in baselines:
+        if weight >= _LEAST_SHOWN:
+            rows.append(row(f"{weight:4.0%} {name}", forecast, np.nan))
     average = fitted.forecast(next_step)
     se, bounds = average.spread(interval_probabilities([0.95]))
     lower, upper = bounds.ravel().tolist()
@@ -49,6 +59,7 @@ def summarise_ensemble(fitted: FittedEnsemble) -> Summary:
     past = fitted.known_past()
     notes = [
         f"{table}.",
+        *_past_error_notes(fitted, latest),
         *_seasons(fitted),
         *_trend_notes(fitted),
         *_scales(fitted),
@@ -64,6 +75,36 @@ def summarise_ensemble(fitted: FittedEnsemble) -> Summary:
         rows=tuple(rows),
         notes=(*notes, fitted.describe_input(), *fitted.notes),
     )
+
+
+def _weighted_baselines(verdict: Verdict, lead: int) -> list[tuple[str, float, float]]:
+    """The name, the weight and the forecast of each baseline at one lead, the heaviest first."""
+    weights = verdict.weights[:, lead, 0]
+    forecasts = verdict.forecasts[:, lead, 0]
+    return [(verdict.names[i], weights[i], forecasts[i]) for i in np.argsort(-weights)]
+
+
+def _past_error_notes(fitted: FittedEnsemble, regressors: Array) -> list[str]:
+    leads = _LEADS_TOLD[len(fitted.known.y) // 3 >= _LEADS_TOLD]
+    future = Future(np.repeat(regressors, len(leads), axis=0), offsets=leads)
+    _, verdict = fitted.forecast_each_member(origin_at_end(fitted, None, future))
+    if verdict is None:
+        return []
+    notes = []
+    shares = verdict.weights[:, :, 0].sum(axis=0)
+    for i in np.flatnonzero(shares >= _SHARE_TOLD)[:1].tolist():
+        name, _, _ = _weighted_baselines(verdict, i)[0]
+        when = f"{leads[i] + 1} steps ahead" if i else "of the next step"
+        notes.append(
+            "Simple baselines have lately done better than the models, as happens at a new level "
+            f"or pattern. They carry {shares[i]:.0%} of the forecast {when}, and the heaviest is "
+            f"the {name}."
+        )
+    notes.append(
+        f"By the past errors, the next step's interval is {verdict.widths[0, 0]:.2f} times as "
+        "wide as the models alone would make it."
+    )
+    return notes
 
 
 def _seasons(fitted: FittedEnsemble) -> list[str]:
@@ -170,9 +211,6 @@ def _outlier_notes(fitted: FittedEnsemble, past: Past) -> list[str]:
         notes.append(
             "The last value is an outlier. It may begin a new level, so the interval is wide."
         )
-    if len(screened.shifts):
-        rows = _listed(fitted.known_rows_of(screened.shift_rows))
-        notes.append(f"A new level begins at {rows}. The models see the series without the jump.")
     return notes
 
 

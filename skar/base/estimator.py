@@ -82,6 +82,10 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, Generic[Fitted], metaclas
             f"{type(self).__name__}. Use one of those, or pooled=False."
         )
 
+    def _outliers_for_pool(self, settings: Any, y: Array, regressors: Array, period: int) -> Array:
+        """The rows of one series that a pool is to leave out, if `_keeps_own_models`."""
+        return np.empty(0, np.int64)
+
     def _is_plain_autoregression(self, settings: Any) -> bool:
         """Whether the model is an AR of y itself. Such fits can share their sums."""
         return False
@@ -272,6 +276,10 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, Generic[Fitted], metaclas
             roles.n_features, roles.names, _fitted=fitted, observed_=roles.lags, **attributes
         )
         return self
+
+    def _refitted(self, old: Fitted) -> Fitted:
+        """A model in place of one that `is_outdated`."""
+        return old
 
     def _clone_with(self, fitted: Fitted) -> Self:
         """A clone that holds ``fitted``, such as the model of one series of a panel."""

@@ -124,6 +124,15 @@ class FittedModel(ABC):
         """The model with other known rows."""
         return replace(self, known=known)
 
+    def updated(self) -> Self:
+        """The model as it goes on after an `update`, which may end an older release's method."""
+        return self
+
+    @property
+    def is_outdated(self) -> bool:
+        """Whether an older release fitted the model in a way that no longer serves."""
+        return False
+
     def rescaled(self, scale: float, regressor_scales: Array, error_factor: float) -> Self:
         """Turn a pooled model into the model of one series, in that series' units.
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skar.arrays import Array, run_lengths, runs
+from skar.arrays import Array, full_nan, run_lengths, runs
 from skar.storage.state import stored_as
 
 _SELDOM = 0.05
@@ -25,6 +25,7 @@ class OpenRows(NamedTuple):
     """A series without its closures."""
 
     y: Array  # (rows,) NaN where the series is closed
+    in_run: Array  # (rows,) whether it is closed by a run of zeros, and not by a schedule
     n_closed: Array  # for each origin from 0 to len(y), how long a run of zeros has closed it
     revisions: Array  # the origins at which some earlier zeros turn out to be a closure
 
@@ -41,8 +42,9 @@ class Closures:
     def open_rows(self, y: Array, regressors: Array, start: int) -> OpenRows:
         """Put holes where y is closed. Its first row has the time step ``start``."""
         n_closed = np.zeros(len(y) + 1, np.int64)
+        in_run = np.zeros(len(y), bool)
         if not (y == 0).any():
-            return OpenRows(y, n_closed, revisions=np.empty(0, np.int64))
+            return OpenRows(y, in_run, n_closed, revisions=np.empty(0, np.int64))
         y = self._without_schedule(y, regressors, start)
         observed = np.flatnonzero(~np.isnan(y))
         is_zero = y[observed] == 0
@@ -52,28 +54,26 @@ class Closures:
         revisions = []
         for first, stop in runs(is_zero).tolist():
             if stop - first >= self.shortest_run:
-                y[observed[first:stop]] = np.nan
+                in_run[observed[first:stop]] = True
                 revisions.append(observed[first + self.shortest_run - 1] + 1)
-        return OpenRows(y, n_closed, np.array(revisions, np.int64))
+        y[in_run] = np.nan
+        return OpenRows(y, in_run, n_closed, np.array(revisions, np.int64))
 
     def are_scheduled(
         self, y: Array, start: int, origins: Array, steps: Array, future: Array
     ) -> Array:
         """Whether each of the (leads, origins) time ``steps`` is closed by its phase or a flag.
 
-        A phase has opened again once its last two values before the origin are not zero.
+        A phase has opened again once its last two observations before the origin are not zero.
         """
         is_closed = self._are_flagged(future)
         for closed in self.phases:
             period = len(closed)
             leads, columns = np.nonzero(closed[steps % period])
-            rows = steps[leads, columns] - start
             ends = origins[columns]
-            latest = rows - period * ((rows - ends) // period + 1)
-            has_opened = latest >= period
-            for back in (0, period):
-                has_opened[has_opened] = y[latest[has_opened] - back] > 0
-            is_closed[leads[~has_opened], columns[~has_opened]] = True
+            latest = ends - period + (steps[leads, columns] - start - ends) % period
+            stays_closed = ~_has_opened(y, period)[latest + period]
+            is_closed[leads[stays_closed], columns[stays_closed]] = True
         return is_closed
 
     def _without_schedule(self, y: Array, regressors: Array, start: int) -> Array:
@@ -107,6 +107,14 @@ def find_closures(y: Array, regressors: Array, periods: Sequence[int]) -> Closur
     flags = tuple(_closing_flags(y, rest, regressors))
     y = Closures(flags=flags).open_rows(y, regressors, 0).y
     return Closures(_shortest_run(y), tuple(phases), flags)
+
+
+def _has_opened(y: Array, period: int) -> Array:
+    """For each row from -period on, whether the last two observations at its phase are positive."""
+    cycles = np.concatenate([np.zeros(period), y, full_nan(-len(y) % period)]).reshape(-1, period)
+    n_open = np.cumsum(cycles > 0, axis=0)
+    n_before_last_zero = np.maximum.accumulate(np.where(cycles <= 0, n_open, 0), axis=0)
+    return np.asarray(n_open - n_before_last_zero >= 2).ravel()
 
 
 def _in_run_of_zeros(y: Array, length: int) -> Array:

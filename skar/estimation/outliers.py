@@ -1,14 +1,13 @@
-"""Outliers and level shifts, found by one pass forwards through the series.
+"""Isolated outliers, found by one pass forwards through the series.
 
 A value is an outlier if its change from the last ordinary value is far from the usual change at
-that phase of the season. It becomes a hole. Three outliers in a row on one side are a new level,
-and the shift is taken out, so that the models see one unbroken series. The pass is the same in a
-fit and after an update.
+that phase of the season. It becomes a hole. Three such values in a row are no outliers, and stay as
+they are. The pass is the same in a fit and after an update.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from skar.arrays import Array
 from skar.estimation.seasons import MAX_ROWS, above_zero, has_logarithm, latest_rows
 from skar.storage.state import stored_as
 
-# So many outliers in a row are a new level.
+# So many extreme values in a row are taken as they are.
 PERSISTENCE = 3
 _FEWEST_TO_JUDGE_BY = 10
 # An outlier's change is this many standard deviations, as estimated from the median change.
@@ -30,26 +29,22 @@ _RECENT_CHANGES = 12
 # A jump is far if it is wider than the series' range, or this many limits, or by this factor.
 _FAR_LIMITS = 8.0
 _FAR_FACTOR = 2.5
-# A level that the series has had within so many values is not new.
-_RECENT_LEVELS = 30
 # Changes are taken as proportional unless -2 log L is lower by this much in y's own units.
 _EVIDENCE_FOR_UNITS = 6.0
 
 
 class Screened(NamedTuple):
-    """A series as the models are to see it."""
+    """A series without its outliers. Rows and origins count from its first row."""
 
-    values: Array  # at the level that the training series ended on
+    values: Array  # (rows,) NaN at the outliers
     outliers: Array  # their rows
-    shift_rows: Array  # the first row of each new level
-    shifts: Array
-    revisions: Array  # the origins at which earlier outliers turn out to persist
-    level: float  # how far the last level lies from that of `values`
-    jumps: Array  # for each origin from 0 to len(y), how far off its last value is, if an outlier
+    revisions: Array  # the origins at which earlier values come to be judged otherwise
+    jumps: Array  # (rows + 1,) how far off the last value before each origin is, if an outlier
+    breaks: Array  # the rows that follow a far jump, and are no outliers
 
 
-class _OutlierRun(NamedTuple):
-    """Consecutive outliers, by their positions among the observed values."""
+class _ExtremeRun(NamedTuple):
+    """Consecutive extreme values, by their positions among the observed values."""
 
     first: int
     stop: int
@@ -67,9 +62,6 @@ class Screen:
     # it is this large.
     far: float
     in_logs: bool
-    # The shifts in the training series, and their time steps.
-    shifts: tuple[float, ...] = ()
-    shift_steps: tuple[int, ...] = ()
 
     def apply(self, y: Array, start: int) -> Screened:
         """Screen a series whose first row has the time step ``start``."""
@@ -82,13 +74,12 @@ class Screen:
 
         jumps = np.zeros(len(y) + 1)
         is_outlier = np.zeros(len(y), bool)
-        levels = np.full(len(y) + 1, -self._shifts_after(start))
-        shifts = {}
         revisions = []
         if len(rows) and 0 < np.count_nonzero(y[: rows[0]] <= 0) < PERSISTENCE:
             is_outlier[: rows[0]] = y[: rows[0]] <= 0  # these have no logarithm to be judged by
             revisions.append(ends[0])
-        for first, stop, is_hindsight in self._outlier_runs(path, rows):
+        runs, lasting = self._extreme_runs(path, rows)
+        for first, stop, is_hindsight in runs:
             errors = path[first:stop] - path[first - 1]
             is_far = abs(errors[0]) > self.far and not is_hindsight
             for i, error in enumerate(errors[: PERSISTENCE - 1] if is_far else [], first):
@@ -103,60 +94,47 @@ class Screen:
             revisions.append(ends[stop - 1])
             if first < PERSISTENCE:  # the few values before them were the outliers
                 is_outlier[rows[:first]] = True
-                continue
-            recent = slice(max(first - _RECENT_LEVELS, 0), first)
-            earlier = path[recent] - path[first - 1] + levels[-1] - levels[rows[recent]]
-            earlier = earlier[~is_outlier[rows[recent]]]
-            is_new = errors.min() > earlier.max() or errors.max() < earlier.min()
-            has_ratio = not self.in_logs or (y[rows[first - 1 : stop]] > 0).all()
-            if is_far and is_new and has_ratio:
-                shifts[rows[first]] = float(np.median(errors) - np.median(earlier[-PERSISTENCE:]))
-                levels[rows[first] :] += shifts[rows[first]]
-        values = y / np.exp(levels[:-1]) if self.in_logs else y - levels[:-1]
-        values[is_outlier] = np.nan
         return Screened(
-            values=values,
+            values=np.where(is_outlier, np.nan, y),
             outliers=np.flatnonzero(is_outlier),
-            shift_rows=np.array(list(shifts), np.int64),
-            shifts=np.array(list(shifts.values())),
             revisions=np.array(revisions, np.int64),
-            level=float(levels[-1]),
             jumps=jumps,
+            breaks=rows[lasting > self.far],
         )
 
-    def anchored(self, y: Array) -> Self:
-        """The screen that brings any part of the training series to the level of its end."""
-        found = self.apply(y, 0)
-        return replace(
-            self, shifts=tuple(found.shifts.tolist()), shift_steps=tuple(found.shift_rows.tolist())
-        )
+    def _extreme_runs(self, path: Array, rows: Array) -> tuple[list[_ExtremeRun], Array]:
+        """The runs of extreme values in ``path``, whose values lie at ``rows`` of the series.
 
-    def _shifts_after(self, start: int) -> float:
-        pairs = zip(self.shifts, self.shift_steps, strict=True)
-        return float(sum(shift for shift, step in pairs if step > start))
-
-    def _outlier_runs(self, path: Array, rows: Array) -> list[_OutlierRun]:
-        """The runs of outliers in ``path``, whose values lie at ``rows`` of the series."""
+        It also gives the size of the change into each value, where that was extreme and has lasted.
+        """
         changes = np.zeros(len(path))
         changes[1:] = np.diff(path) / np.sqrt(_unusual_gaps(rows, len(self.changes)))
         found = []
         settled = 0
+        lasting = np.zeros(len(path))
         for first in np.flatnonzero(np.abs(changes) > self.limit).tolist():
-            if first < settled or self._has_precedent(changes, rows, first):
+            if first < settled:
+                continue
+            if abs(changes[first]) < _BEYOND_TAIL * lasting[:first][-_RECENT_CHANGES:].max():
+                lasting[first] = abs(changes[first])
+                continue
+            if self._has_precedent(changes, rows, first):
                 continue
             near = min(abs(path[first] - path[first - 1]) / 2, 1.5 * self.limit)
             if first > max(settled, 1) and abs(path[first] - path[first - 2]) < near:
-                found.append(_OutlierRun(first - 1, first, is_hindsight=True))
+                found.append(_ExtremeRun(first - 1, first, is_hindsight=True))
                 settled = first + 1
                 continue
             stop = first + 1
             last = min(first + PERSISTENCE, len(path))
             while stop < last and abs(path[stop] - path[first - 1]) >= near:
                 stop += 1
-            found.append(_OutlierRun(first, stop))
-            # The value that ends a shorter run is the way back from it.
-            settled = stop if stop - first == PERSISTENCE else stop + 1
-        return found
+            found.append(_ExtremeRun(first, stop))
+            settled = stop + 1  # the value that ends a short run is the way back from it
+            if stop - first == PERSISTENCE:
+                settled = stop
+                lasting[first:stop] = np.abs(changes[first:stop])
+        return found, lasting
 
     def _has_precedent(self, changes: Array, rows: Array, i: int) -> bool:
         """Whether the series has lately been this unsteady, or did the same a cycle earlier."""
@@ -212,7 +190,7 @@ def fit_screen(y: Array, periods: Sequence[int], may_multiply: bool) -> Screen |
     far = min(np.nanmax(sound) - np.nanmin(sound), _FAR_LIMITS * limit)
     if in_logs:
         far = min(far, np.log(_FAR_FACTOR))
-    return replace(screen, far=float(max(far, limit))).anchored(y)
+    return replace(screen, far=float(max(far, limit)))
 
 
 def _unusual_gaps(rows: Array, period: int) -> Array:

@@ -17,7 +17,7 @@ from scipy import fft
 from scipy.ndimage import convolve1d
 from scipy.special import fdtrc
 
-from skar.arrays import Array, interpolate_holes, observed_span
+from skar.arrays import Array, full_nan, interpolate_holes, known_medians, observed_span
 from skar.estimation.working_series import bridged_differences
 from skar.storage.state import stored_as
 
@@ -29,6 +29,9 @@ _STRAY_ZEROS = 0.03
 # A season is estimated from the latest rows: this many, or this many cycles if that is more.
 MAX_ROWS = 5000
 _MAX_CYCLES = 8
+# A value is far from the usual one beyond this many times the upper quartile of all distances.
+_FAR_FROM_USUAL = 5.0
+_FEWEST_CYCLES_FOR_MEDIANS = 4
 # The strength of a season lets it change slowly, by averaging this many cycles to either side.
 _NEAR_CYCLES = 7
 
@@ -81,6 +84,13 @@ class Decomposition(NamedTuple):
     n_params: float  # its degrees of freedom after shrinking
     pvalue: float  # of the test that there is no season
     log_variance: float  # the log variance of the remainder's innovations
+
+
+def without_seasons(y: Array, seasons: Sequence[Season], start: int) -> Array:
+    """The seasonally adjusted series, whose first row has the time step ``start``."""
+    for season in seasons:
+        y = season.removed(y, start)
+    return y
 
 
 def latest_rows(y: Array, n: int) -> slice:
@@ -217,7 +227,7 @@ def decompose(y: Array, period: int, noise_order: int = 1) -> Decomposition | No
     if len(y) < period + 2 or n_phases < 2 or df < max(n_phases / 2, 2):
         return None
 
-    departures = detrended(y, period)
+    departures = _winsorised(detrended(y, period), period)
     pattern = phase_means(departures, period)
     remainder = np.where(is_known, departures - pattern[np.arange(len(y)) % period], 0.0)
     rounding = (1e-12 * np.abs(y[is_known]).max()) ** 2 + 1e-300
@@ -245,6 +255,20 @@ def decompose(y: Array, period: int, noise_order: int = 1) -> Decomposition | No
         pvalue=min(pvalues) * len(pvalues),  # Bonferroni's correction
         log_variance=float(np.log(variance * innovation_share)),
     )
+
+
+def _winsorised(departures: Array, period: int) -> Array:
+    """The departures from the trend, with those far from the median of their phase pulled in.
+
+    A burst or a shift of the level would otherwise leave its mark on the pattern.
+    """
+    if len(departures) < _FEWEST_CYCLES_FOR_MEDIANS * period:
+        return departures
+    cycles = np.append(departures, full_nan(-len(departures) % period)).reshape(-1, period)
+    usual = np.resize(known_medians(cycles.T), len(departures))
+    distances = np.sort(np.abs(departures - usual)[~np.isnan(departures)])
+    limit = _FAR_FROM_USUAL * distances[3 * len(distances) // 4]
+    return np.clip(departures, usual - limit, usual + limit) if limit > 0 else departures
 
 
 def _remainder_spectrum(remainder: Array, period: int, order: int) -> tuple[Array, float]:

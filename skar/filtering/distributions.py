@@ -362,6 +362,12 @@ def mixture(members: Sequence[Distribution], weights: Array) -> Normal:
     return Normal(mean, variance, terms)
 
 
+def normal_scores(normal: Distribution, n_paths: int, rng: np.random.Generator) -> Array:
+    """The (paths, leads, origins) errors of simulated futures, over their standard errors."""
+    errors = np.moveaxis(normal.sample(n_paths, rng), -1, 0) - normal.mean
+    return np.asarray(errors / np.maximum(np.sqrt(normal.variance()), 1e-300))
+
+
 def quantiles_of(paths: Array, probabilities: Array) -> Array:
     """Quantiles over the last axis of ``paths``, which come first in the result.
 

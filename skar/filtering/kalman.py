@@ -320,7 +320,8 @@ class _KalmanFilter:
 
     def _has_lags(self, t: int) -> bool:
         """Whether all the ``size`` values before row t are known."""
-        return self.size <= t <= len(self.values) and self.is_observed[t - self.size : t].all()
+        is_inside = self.size <= t <= len(self.values)
+        return is_inside and bool(self.is_observed[t - self.size : t].all())
 
     def _set_state_from_lags(self, t: int) -> None:
         """The state of an autoregression is a function of the last values alone."""

@@ -169,7 +169,7 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
         dataset = search.dataset
         folds = dataset.before_origins(dataset.folds(self.cv, groups), search.horizons[-1])
         if self.selection == "one-se" and len(folds) < 2:
-            raise ValueError("selection='one-se' compares the folds. Use 2 folds or more.")
+            raise ValueError("selection='one-se' needs the spread across folds. Use 2 or more.")
         if orders is None:
             orders = dataset.default_orders(search.estimator, folds)
         results = _results(search, self._score(search, folds, orders), orders, len(folds))

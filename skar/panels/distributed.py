@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import narwhals.stable.v2 as nw
@@ -40,7 +41,7 @@ from skar.panels.partitions import (
     text_columns,
     with_own_names,
 )
-from skar.panels.pooled import SharedModel
+from skar.panels.pooled import SharedModel, rows_for_pool
 from skar.storage.state import stored_as
 
 History = tuple[Any, Any] | None
@@ -89,6 +90,8 @@ class DistributedPanel:
         if settings.pooled:
             rows = persist(rows)
             filled = [each for each, size in zip(rows, sizes, strict=True) if size]
+            screen = partial(rows_for_pool, settings)
+            filled = persist([task(_call, (screen,), each) for each in filled])
 
             def on_partitions(work: Callable[[PanelRows], Any]) -> list[Any]:
                 return results(compute([task(_call, (work,), each) for each in filled]))
@@ -127,6 +130,10 @@ class DistributedPanel:
         frames = self._split(None if X is None else (X, None)), self._split(history)
         ends = persist(self._each(_partition_ends, (len(self.parts), request.steps), *frames))
         return LazyForecast.of(request, self._delayed_parts(), ends)
+
+    def refreshed(self, estimator: Any) -> Self:
+        """`FittedPanel.refreshed` of each part, for a panel that has just been loaded."""
+        return replace(self, parts=[each.refreshed(estimator) for each in self.parts])
 
     def updated(self, X: Any, y: Any) -> Self:
         """The panel with later rows, once every partition has accepted its own."""

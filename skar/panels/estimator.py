@@ -321,6 +321,11 @@ class PanelRegressor(MetaEstimatorMixin, RegressorMixin, StoredEstimator):
             state["_panel"] = to_data(panel.gathered())
         return state
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_panel" in vars(self):
+            self._panel = self._panel.refreshed(self._estimator)
+
     def _settings(self) -> PanelSettings:
         estimator = ARRegressor() if self.estimator is None else self.estimator
         if not isinstance(estimator, SeriesRegressor) or estimator._predicts_columns:

@@ -288,7 +288,20 @@ class FittedPanel:
                 f"ones of their series, such as ({table.ids[table.series[row]]!r}, "
                 f"{table.times.text(table.time_indices[row])}). Pass only the new rows."
             )
-        return replace(self, rows=replace(rows, training_offsets=rows.first_offsets))
+        models = self.models.with_each(lambda _, record: record.updated())
+        return replace(self, rows=replace(rows, training_offsets=rows.first_offsets), models=models)
+
+    def refreshed(self, estimator: Any) -> Self:
+        """The panel in which ``estimator`` has refitted each model that `is_outdated`."""
+
+        def refresh(i: int, record: FittedModel) -> FittedModel:
+            if not record.is_outdated:
+                return record
+            known = self.rows.known(i, False, self.rows.own_clock(i), None)
+            new: FittedModel = estimator._refitted(replace(record, roles=self.roles, known=known))
+            return replace(new, roles=None, known=None)
+
+        return replace(self, models=self.models.with_each(refresh))
 
     def estimator_of(self, key: Any, estimator: Any) -> Any:
         """A fitted copy of ``estimator`` for one series, which shares no array with the panel."""

@@ -47,6 +47,9 @@ NO_ROWS = KnownRows(
     n_fitted=0,
 )
 
+# Takes a series index and the record of that series' model, and gives the record to keep.
+Change = Callable[[int, FittedModel], FittedModel]
+
 
 class PanelSettings(NamedTuple):
     """The checked parameters of a `PanelRegressor`."""
@@ -112,6 +115,10 @@ class PanelModels(ABC):
     def stored_estimator(self, i: int) -> Any:
         """The estimator of series i, if a subclass was fitted to it by its own `fit`."""
         return None
+
+    def with_each(self, change: Change) -> Self:
+        """The models after ``change`` to the record of each series, where they have one."""
+        return self
 
 
 @stored_as("batched_models")
@@ -209,6 +216,13 @@ class SeparateModels(PanelModels):
 
     def stored_estimator(self, i: int) -> Any:
         return None if isinstance(self.records[i], FittedModel) else self.records[i]
+
+    def with_each(self, change: Change) -> Self:
+        records = list(self.records)
+        for i, record in enumerate(records):
+            if isinstance(record, FittedModel):
+                records[i] = change(i, record)
+        return replace(self, records=records)
 
 
 def fit_models(settings: PanelSettings, training: TrainingRows) -> PanelModels:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -24,6 +25,7 @@ from skar.inputs.roles.columns import ColumnRoles
 from skar.panels.long_frames.rows import PanelRows
 from skar.panels.models import (
     NO_ROWS,
+    Change,
     PanelModels,
     PanelSettings,
     SeparateModels,
@@ -173,6 +175,9 @@ class PooledAverage(PanelModels):
         weight = None if self.weights is None else float(self.weights[i])
         return own.with_pooled(self.pooled.single(i, training, known), weight)
 
+    def with_each(self, change: Change) -> Self:
+        return replace(self, own=self.own.with_each(change))
+
     def with_weights(self, training: TrainingRows) -> Self:
         """The models with the weight that each series' own model gives to the pooled one."""
         weights = np.zeros(len(self.own.records))
@@ -253,10 +258,11 @@ def fit_pooled_models(
 ) -> PanelModels:
     """The models of a panel; or of one partition, given the model that all partitions share."""
     estimator = settings.estimator
-    rows = training.rows
+    pool = training._replace(rows=rows_for_pool(settings, training.rows))
+    rows = pool.rows
     period = scaling_period(estimator, rows) if shared is None else shared.scaling.period
     sizes = training_sizes(period, rows)
-    model, scaling = shared or SharedModel.fit(settings, training, sizes, period)
+    model, scaling = shared or SharedModel.fit(settings, pool, sizes, period)
     _warn_of_mixed_steps(rows)
     scales = scaling.training_scales(sizes)
     failures = data_faults(rows)
@@ -264,12 +270,28 @@ def fit_pooled_models(
     if not estimator._keeps_own_models:
         left_out = np.flatnonzero(np.isnan(scales) & (sizes.change > 0))
         notes.update(dict.fromkeys(left_out.tolist(), (_FLAT_NOTE,)))
-        return PooledModels(failures, notes, scaling, scales, model).with_error_factors(training)
+        return PooledModels(failures, notes, scaling, scales, model).with_error_factors(pool)
     own = SeparateModels.fit(settings, training)
     if len(own.failures) == len(own.records) > 20:  # a setting suits no series, so report that
         return own
-    pooled = PooledModels(failures, notes, scaling, scales, model).with_error_factors(training)
+    pooled = PooledModels(failures, notes, scaling, scales, model).with_error_factors(pool)
     return PooledAverage(failures, own.notes | notes, own, pooled).with_weights(training)
+
+
+def rows_for_pool(settings: PanelSettings, rows: PanelRows) -> PanelRows:
+    """The rows with holes for outliers, which would distort the model of all the other series."""
+    estimator = settings.estimator
+    if not estimator._keeps_own_models:
+        return rows
+    period = scaling_period(estimator, rows)
+    faults = data_faults(rows)
+    y = rows.y.copy()
+    for i, (start, stop) in enumerate(pairwise(rows.bounds.tolist())):
+        if i not in faults:
+            own = (rows.y[start:stop], rows.regressors[start:stop])
+            outliers = estimator._outliers_for_pool(settings.estimator_settings, *own, period)
+            y[start + outliers] = np.nan
+    return replace(rows, y=y)
 
 
 def scaling_period(estimator: Any, rows: PanelRows) -> int:

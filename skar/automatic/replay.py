@@ -1,0 +1,154 @@
+"""Forecast a series again from its earlier origins, to weigh the models against the baselines.
+
+The errors are those on the series that the members share, as it is judged at the last origin.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from skar.arrays import Array, full_nan, observed_span
+from skar.automatic.baselines import forecast_baselines
+from skar.automatic.fit import Ensemble
+from skar.automatic.member_forecasts import LocalOrigins, Past, replay_members, residual_rows
+from skar.automatic.past_errors import (
+    at_leads,
+    candidate_weights,
+    error_quantiles,
+    judged_leads,
+    rows_needed,
+    width_factors,
+)
+from skar.automatic.student import ErrorShape
+from skar.estimation.season_search import shortest_period
+from skar.filtering.distributions import Normal
+
+# Errors are averaged as this power of their size. Below 1, a surprise that every candidate missed
+# does not drown what they did next. Where the forecast is to be a mean, they are squared.
+_ERROR_POWER = 0.7
+# In theory this is 1 for one step. The errors of many steps are flattered more.
+_OPTIMISM_POWER = 1.5
+
+
+class Verdict(NamedTuple):
+    """What the past errors say of the forecasts from some origins."""
+
+    names: list[str]  # of the baselines
+    forecasts: Array  # (baselines, leads, origins) NaN where a baseline has none
+    weights: Array  # of the same shape. The models get what these leave of 1
+    widths: Array  # (leads, origins) the factor on the standard error of the models
+    shape: Callable[[], ErrorShape] | None  # the errors' own shape, if it is to be used
+
+    @property
+    def ends_closure(self) -> Array:
+        """For each lead and origin, whether baselines above zero have most of the weight."""
+        return np.asarray((self.weights * (self.forecasts > 0)).sum(axis=0) > 0.5)
+
+    def applied(self, models: Normal, is_closed: Array, extents: Array) -> Normal:
+        """The forecast of the models and the baselines together, in case the series is open.
+
+        While it is closed, the models' own forecast counts as 0. No standard error is widened
+        beyond the range that the series has had, which ``extents`` gives for each origin.
+        """
+        own = models.mean * ~is_closed
+        changes = np.where(np.isnan(self.forecasts), 0.0, self.forecasts - own)
+        combined = own + (self.weights * changes).sum(axis=0)
+        widths = self.widths
+
+        def variance() -> Array:
+            plain = models.variance()
+            return np.asarray(np.minimum(plain * widths**2, np.fmax(plain, extents**2)))
+
+        mean = np.where(is_closed & ~self.ends_closure, models.mean, combined)
+        return Normal(mean, variance, models.terms)
+
+
+def replay(ensemble: Ensemble, past: Past, origins: LocalOrigins, n_fitted: int) -> Verdict:
+    """The verdict at ``origins``. The members were fitted to the time steps before ``n_fitted``."""
+    y = past.with_closed_runs
+    period = shortest_period(ensemble.seasons, ensemble.closures)
+    # A forecast after some holes is judged as one of more steps from the last observation.
+    latest = origins.after_last_observation()
+    wanted_leads = origins.leads[:, None] + origins.rows - latest
+    leads = judged_leads(max(int(wanted_leads.max()), period - 1))
+    rows = np.arange(max(latest[0] - rows_needed(leads), 0), latest[-1] + 1)
+    wanted = latest - rows[0]
+    targets = rows + leads[:, None]
+    actual = np.append(y, full_nan(int(leads[-1]) + 1))[targets]
+    is_closed = past.n_closed[rows] > 0
+
+    mean, se = _replay_models(ensemble, past, origins.start, rows, leads)
+    mean[:, is_closed] *= 0
+    baselines = forecast_baselines(ensemble, y, rows, leads[:, None]).forecasts
+    if ensemble.has_floor and ensemble.effect is None:
+        floor = np.where(rows <= past.n_positive, 0.0, -np.inf)
+        mean = np.maximum(mean, floor)
+        baselines = np.maximum(baselines, floor)
+    candidates = np.concatenate([mean[None], baselines])
+    is_available = ~np.isnan(candidates)
+    errors = actual - np.where(is_available, candidates, mean)
+
+    judged = errors.copy()
+    judged[0] *= np.where(origins.start + targets < n_fitted, _optimism(ensemble), 1.0)
+    weights = candidate_weights(
+        judged,
+        is_available,
+        period,
+        power=2.0 if ensemble.keeps_mean else _ERROR_POWER,
+        resolution=max(1e-6 * np.sqrt(ensemble.members[0].model.sigma2), 1e-150),
+    )
+    standardised = (weights * errors).sum(axis=0) / np.where((se > 0) & ~is_closed, se, np.nan)
+    widths = width_factors(standardised, power=2.0 if ensemble.keeps_mean else 1.0)
+    one_step = standardised[0].copy()
+    one_step_widths = widths[0, wanted]
+
+    def shape() -> ErrorShape:
+        quantiles, shares = error_quantiles(one_step, wanted)
+        return ErrorShape(quantiles / one_step_widths, shares)
+
+    ahead = np.maximum(origins.steps - origins.start - latest, 0)
+    names, forecasts = forecast_baselines(ensemble, y, latest, ahead)
+    return Verdict(
+        names=names,
+        forecasts=_with_effect(ensemble, forecasts, origins),
+        weights=at_leads(weights[1:], wanted_leads, wanted),
+        widths=at_leads(widths, wanted_leads, wanted),
+        shape=None if ensemble.keeps_mean else shape,
+    )
+
+
+def _replay_models(
+    ensemble: Ensemble, past: Past, start: int, rows: Array, leads: Array
+) -> tuple[Array, Array]:
+    """The (leads, rows) forecasts of the models and their standard errors.
+
+    They are NaN until every member has its lags.
+    """
+    span = observed_span(past.shared)
+    n_lags = max(1, *(member.model.n_lags for member in ensemble.members))
+    first = int(np.searchsorted(rows, span.start + n_lags))
+    mean = full_nan(len(leads), len(rows))
+    se = mean.copy()
+    if first < len(rows) and span.stop:
+        average = replay_members(ensemble, past, start, rows[first:], leads)
+        mean[:, first:] = average.mean
+        se[:, first:] = np.sqrt(average.variance())
+    return mean, se
+
+
+def _with_effect(ensemble: Ensemble, shared: Array, origins: LocalOrigins) -> Array:
+    """Forecasts of the shared series with the regressors' effect put back, but for closures."""
+    effect = ensemble.effect
+    if effect is None:
+        return shared
+    change = effect.departures(origins.future, origins.steps) @ effect.coef
+    if effect.is_proportional:
+        return np.asarray(shared * np.exp(change))
+    return np.asarray(shared + change * ((shared != 0) | (ensemble.closures is None)))
+
+
+def _optimism(ensemble: Ensemble) -> float:
+    """How many times larger the members' errors are on new rows than on those of their fit."""
+    ratios = [2 * member.n_rows / residual_rows(member) - 1 for member in ensemble.members]
+    return float(ensemble.weights @ np.sqrt(ratios) ** _OPTIMISM_POWER)
