@@ -96,4 +96,6 @@ def _latest_medians(y: Array, period: int, counts: tuple[int, ...], rows: Array)
     closed_up[positions[is_known], is_known.nonzero()[1]] = cycles[is_known]
     last = positions.ravel()[rows + period] * period + rows % period
     latest = closed_up.ravel()[last[:, None] - period * np.arange(most)]
-    return np.array([known_medians(latest[:, :count]) for count in counts])
+    return np.array(
+        [known_medians(latest[:, :count]) if count > 1 else latest[:, 0] for count in counts]
+    )

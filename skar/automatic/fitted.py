@@ -314,15 +314,15 @@ def degrees_of_freedom(ensemble: Ensemble) -> float:
     return max(float(ensemble.weights @ each), 2.0)
 
 
-def _loss_in_fit(pooled: FittedModel, own: FittedModel) -> float:
+def _loss_in_fit(pooled: FittedModel, own: FittedEnsemble) -> float:
     """How much higher -2 log L of a series' last one-step errors is under the pooled model."""
-    known = own.known
-    series = Series.single(known.y, known.regressors)
-    rows = np.arange(max(len(known.y) - _ERRORS_FOR_WEIGHT, 1), len(known.y))
-    rows = rows[rows >= min(pooled.n_lags, len(known.y) // 2)]
-    origins = Origins.within(series, rows, np.arange(1))
-    errors = np.array([each.forecast(origins).mean[0] for each in (pooled, own)]) - known.y[rows]
+    y = own.known.y.copy()
+    y[own.outliers] = np.nan
+    rows = np.arange(max(len(y) - _ERRORS_FOR_WEIGHT, 1), len(y))
+    rows = rows[rows >= min(pooled.n_lags, len(y) // 2)]
+    origins = Origins.within(Series.single(y, own.known.regressors), rows, np.arange(1))
+    errors = np.array([each.forecast(origins).mean[0] for each in (pooled, own)]) - y[rows]
     errors = errors[:, np.isfinite(errors).all(axis=0)]
-    # Absolute errors, so that one outlier does not make the two look alike.
+    # Absolute errors, so that one jump does not make the two look alike.
     of_pooled, of_own = np.abs(errors).sum(axis=1) + 1e-300
     return float(2 * errors.shape[1] * (np.log(of_pooled) - np.log(of_own)))

@@ -216,6 +216,8 @@ class _Bounds(NamedTuple):
 
     def damped(self, mean: Array) -> Array:
         inside = np.fmin(np.fmax(mean, self.low), self.high)
+        if not (inside != mean).any():
+            return mean
         room = self.width / 2 + 1e-300
         return np.asarray(inside + room * np.tanh((mean - inside) / room))
 
@@ -316,7 +318,10 @@ def _without_old_holes(
 
 def _n_missing(values: Array, rows: Array) -> Array:
     """How many values in a row are missing just before each origin."""
-    return np.asarray(np.append(0, run_lengths(np.isnan(values)))[rows])
+    is_missing = np.isnan(values)
+    if not is_missing.any():
+        return np.zeros_like(rows)
+    return np.asarray(np.append(0, run_lengths(is_missing))[rows])
 
 
 def _with_estimation_error(

@@ -51,9 +51,10 @@ def judged_leads(last_lead: int) -> Array:
     return _LEADS[: np.searchsorted(_LEADS, last_lead) + 1]
 
 
-def rows_needed(leads: Array) -> int:
-    """How many origins before a forecast bear on it, through the weights and then the width."""
-    return _ROWS_FOR_WEIGHTS + _ROWS_FOR_WIDTH + 2 * (int(leads[-1]) + 1)
+def origins_needed(leads: Array) -> tuple[int, int]:
+    """How many earlier origins bear on the weights at an origin, and how many on the width."""
+    delay = int(leads[-1]) + 1
+    return _ROWS_FOR_WEIGHTS + delay, _ROWS_FOR_WIDTH + delay
 
 
 def at_leads(values: Array, leads: Array, origins: Array) -> Array:
@@ -70,21 +71,27 @@ def at_leads(values: Array, leads: Array, origins: Array) -> Array:
 
 
 def candidate_weights(
-    errors: Array, is_available: Array, period: int, power: float, resolution: float
+    errors: Array, is_available: Array, period: int, for_mean: bool, resolution: float
 ) -> Array:
-    """The (candidates, leads, origins) weights, from errors of that shape. The first is the model.
+    """The weights of the candidates, of which the first is the model, at the last origins.
 
-    An error is NaN where its target is unknown. Errors are averaged as their ``power``, and those
-    below ``resolution`` count as equal. No lead is judged by less than a whole ``period``.
+    ``errors`` has the shape (candidates, leads, origins), and NaN where a target is unknown. The
+    weights have the shape of ``is_available``, which covers only the last of those origins. Errors
+    are squared if the forecast is meant ``for_mean``, and count as equal below ``resolution``.
+    No lead is judged by less than a whole ``period``.
     """
     n_leads = errors.shape[1]
     leads = _LEADS[:n_leads]
     is_known = ~np.isnan(errors[:1])
-    losses = np.concatenate([is_known, np.where(is_known, np.abs(errors), 0.0) ** power])
+    sizes = np.fmax(np.abs(errors), 0.0)
+    # Under a power below 1, a surprise that all candidates missed does not drown their next errors.
+    power = 2.0 if for_mean else 0.75
+    losses = np.concatenate([is_known, sizes**2 if for_mean else np.sqrt(sizes * np.sqrt(sizes))])
     floor = resolution**power
+    last = slice(-is_available.shape[-1], None)
 
     half_lives = _LASTING_HALF_LIFE + 2 * leads
-    sums = _discounted_sums(losses, half_lives, _ROWS_FOR_WEIGHTS)
+    sums = _discounted_sums(losses, half_lives, _ROWS_FOR_WEIGHTS)[..., last]
     up_to = np.minimum(np.searchsorted(leads, np.maximum(leads, period - 1)), n_leads - 1)
     counts = sums[0, up_to]
     totals = np.cumsum(sums * _SPANS[:n_leads, None], axis=1)[:, up_to]
@@ -92,6 +99,7 @@ def candidate_weights(
     scores = np.log(lasting) * (_LASTING_POWER * counts / (counts + _FEW_LASTING))
 
     latest = _discounted_sums(losses[:, :1], np.array([_LATEST_HALF_LIFE]), _ROWS_FOR_WEIGHTS)
+    latest = latest[..., last]
     # A few errors near zero are luck, so a part of the model's usual error is added to them all.
     latest = latest[1:] / np.maximum(latest[0], 1e-9) + 0.05 * lasting[:1, :1]
     fading = 1 / (1 + leads[:, None] / _LEAD_THAT_HALVES_POWER)
@@ -99,7 +107,7 @@ def candidate_weights(
 
     log_odds = (scores[0] - scores) / power
     log_odds[1:] += math.log(_PRIOR_OF_BASELINE)
-    weights = np.exp(np.minimum(log_odds, 600.0)) * is_available
+    weights = np.exp(np.clip(log_odds, -600.0, 600.0)) * is_available
     of_baselines = weights[1:].sum(axis=0)
     share = np.maximum(of_baselines / (1 + of_baselines) - _THRESHOLD, 0) / (1 - _THRESHOLD)
     weights *= share / np.maximum(of_baselines, 1e-300)
@@ -107,11 +115,15 @@ def candidate_weights(
     return np.asarray(weights)
 
 
-def width_factors(standardised: Array, power: float) -> Array:
-    """The (leads, origins) factors that would have made these errors standard normal in size."""
+def width_factors(standardised: Array, for_mean: bool) -> Array:
+    """The (leads, origins) factors that would have made these errors standard normal in size.
+
+    The size is the mean absolute error, or ``for_mean`` the root mean square.
+    """
+    power = 2 if for_mean else 1
     n_leads = len(standardised)
     is_known = ~np.isnan(standardised)
-    of_normal = 2 ** (power / 2) * math.gamma((power + 1) / 2) / math.sqrt(math.pi)
+    of_normal = 1.0 if for_mean else math.sqrt(2 / math.pi)
     sizes = np.where(is_known, np.abs(standardised), 0.0) ** power / of_normal
     half_lives = np.full(n_leads, _WIDTH_HALF_LIFE)
     sums = _discounted_sums(np.array([is_known, sizes]), half_lives, _ROWS_FOR_WIDTH)

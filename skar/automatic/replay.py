@@ -17,16 +17,13 @@ from skar.automatic.past_errors import (
     candidate_weights,
     error_quantiles,
     judged_leads,
-    rows_needed,
+    origins_needed,
     width_factors,
 )
 from skar.automatic.student import ErrorShape
 from skar.estimation.season_search import shortest_period
 from skar.filtering.distributions import Normal
 
-# Errors are averaged as this power of their size. Below 1, a surprise that every candidate missed
-# does not drown what they did next. Where the forecast is to be a mean, they are squared.
-_ERROR_POWER = 0.7
 # In theory this is 1 for one step. The errors of many steps are flattered more.
 _OPTIMISM_POWER = 1.5
 
@@ -34,7 +31,7 @@ _OPTIMISM_POWER = 1.5
 class Verdict(NamedTuple):
     """What the past errors say of the forecasts from some origins."""
 
-    names: list[str]  # of the baselines
+    names: list[str]  # of the baselines; none if they have no weight
     forecasts: Array  # (baselines, leads, origins) NaN where a baseline has none
     weights: Array  # of the same shape. The models get what these leave of 1
     widths: Array  # (leads, origins) the factor on the standard error of the models
@@ -72,8 +69,11 @@ def replay(ensemble: Ensemble, past: Past, origins: LocalOrigins, n_fitted: int)
     latest = origins.after_last_observation()
     wanted_leads = origins.leads[:, None] + origins.rows - latest
     leads = judged_leads(max(int(wanted_leads.max()), period - 1))
-    rows = np.arange(max(latest[0] - rows_needed(leads), 0), latest[-1] + 1)
-    wanted = latest - rows[0]
+    for_weights, for_width = origins_needed(leads)
+    first_weighed = max(int(latest[0]) - for_width, 0)
+    rows = np.arange(max(first_weighed - for_weights, 0), latest[-1] + 1)
+    weighed = slice(first_weighed - rows[0], None)
+    wanted = latest - first_weighed
     targets = rows + leads[:, None]
     actual = np.append(y, full_nan(int(leads[-1]) + 1))[targets]
     is_closed = past.n_closed[rows] > 0
@@ -93,13 +93,14 @@ def replay(ensemble: Ensemble, past: Past, origins: LocalOrigins, n_fitted: int)
     judged[0] *= np.where(origins.start + targets < n_fitted, _optimism(ensemble), 1.0)
     weights = candidate_weights(
         judged,
-        is_available,
+        is_available[..., weighed],
         period,
-        power=2.0 if ensemble.keeps_mean else _ERROR_POWER,
+        for_mean=ensemble.keeps_mean,
         resolution=max(1e-6 * np.sqrt(ensemble.members[0].model.sigma2), 1e-150),
     )
-    standardised = (weights * errors).sum(axis=0) / np.where((se > 0) & ~is_closed, se, np.nan)
-    widths = width_factors(standardised, power=2.0 if ensemble.keeps_mean else 1.0)
+    se = np.where((se > 0) & ~is_closed, se, np.nan)
+    standardised = (weights * errors[..., weighed]).sum(axis=0) / se[:, weighed]
+    widths = width_factors(standardised, for_mean=ensemble.keeps_mean)
     one_step = standardised[0].copy()
     one_step_widths = widths[0, wanted]
 
@@ -107,12 +108,16 @@ def replay(ensemble: Ensemble, past: Past, origins: LocalOrigins, n_fitted: int)
         quantiles, shares = error_quantiles(one_step, wanted)
         return ErrorShape(quantiles / one_step_widths, shares)
 
-    ahead = np.maximum(origins.steps - origins.start - latest, 0)
-    names, forecasts = forecast_baselines(ensemble, y, latest, ahead)
+    weights = at_leads(weights[1:], wanted_leads, wanted)
+    names: list[str] = []
+    forecasts = weights[:0]
+    if weights.any():
+        ahead = np.maximum(origins.steps - origins.start - latest, 0)
+        names, forecasts = forecast_baselines(ensemble, y, latest, ahead)
     return Verdict(
         names=names,
         forecasts=_with_effect(ensemble, forecasts, origins),
-        weights=at_leads(weights[1:], wanted_leads, wanted),
+        weights=weights[: len(names)],
         widths=at_leads(widths, wanted_leads, wanted),
         shape=None if ensemble.keeps_mean else shape,
     )

@@ -26,7 +26,7 @@ _MEDIAN_DEVIATION = 0.6745
 _BEYOND_TAIL = 2.5
 _TAIL_SHARE = 0.05
 _RECENT_CHANGES = 12
-# A jump is far if it is wider than the series' range, or this many limits, or by this factor.
+# A jump is far if it is wider than the range between jumps, or this many limits, or by this factor.
 _FAR_LIMITS = 8.0
 _FAR_FACTOR = 2.5
 # Changes are taken as proportional unless -2 log L is lower by this much in y's own units.
@@ -184,10 +184,13 @@ def fit_screen(y: Array, periods: Sequence[int], may_multiply: bool) -> Screen |
         return None
     screen = Screen(np.roll(changes, rows.start), float(limit), far=float(limit), in_logs=in_logs)
 
-    sound = screen.apply(y, 0).values[rows]
-    sound = np.log(above_zero(sound)) if in_logs else sound
-    sound = sound - np.cumsum(np.resize(changes - changes.mean(), len(sound)))
-    far = min(np.nanmax(sound) - np.nanmin(sound), _FAR_LIMITS * limit)
+    screened = screen.apply(y, 0)
+    kept = screened.values[rows]
+    kept = np.log(above_zero(kept)) if in_logs else kept
+    kept = kept - np.cumsum(np.resize(changes - changes.mean(), len(kept)))
+    starts = np.append(0, screened.breaks[screened.breaks > rows.start] - rows.start)
+    ranges = np.fmax.reduceat(kept, starts) - np.fmin.reduceat(kept, starts)
+    far = min(np.nanmax(ranges), _FAR_LIMITS * limit)
     if in_logs:
         far = min(far, np.log(_FAR_FACTOR))
     return replace(screen, far=float(max(far, limit)))

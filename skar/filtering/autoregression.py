@@ -37,12 +37,13 @@ def ar_predictions(model: ARIMAModel, values: Array, first: int) -> Array:
     mean = np.zeros(n)
     missing = np.isnan(values)
 
-    if first < n_lags or missing[:n_lags].any():
-        early_rows = range(model.diff_lags, min(n_lags, n))
-        for t, short in zip(early_rows, _start_up_weights(model), strict=False):
-            mean[t] = short[::-1] @ filled[t - len(short) : t]
-            if missing[t]:
-                filled[t] = mean[t]
+    # The first rows have too few values before them for the model, and get one of a lower order.
+    is_wanted = missing[:n_lags].copy()
+    is_wanted[first:] = True
+    for t, short in _start_up_weights(model, is_wanted):
+        mean[t] = short[::-1] @ filled[t - len(short) : t]
+        if missing[t]:
+            filled[t] = mean[t]
 
     # No prediction uses the last row, so it need not be imputed.
     for start, stop in (runs(missing[n_lags:-1]) + n_lags).tolist():
@@ -60,17 +61,21 @@ def ar_predictions(model: ARIMAModel, values: Array, first: int) -> Array:
     return mean
 
 
-def _start_up_weights(model: ARIMAModel) -> Iterator[Array]:
-    """Lag weights for rows with 0, 1, 2... differences before them, too few for the model."""
+def _start_up_weights(model: ARIMAModel, is_wanted: Array) -> Iterator[tuple[int, Array]]:
+    """Each of the first rows that ``is_wanted`` marks, with the weights of its few lags."""
+    if not is_wanted.any():
+        return
+    rows = range(model.diff_lags, int(is_wanted.nonzero()[0][-1]) + 1)
     pacf = start_up_pacf(model.full_coef)
     differences = model.differences
     if pacf is not None:
-        for coef in nested_coefficients(pacf):
-            yield -np.convolve(ar_polynomial(coef), differences)[1:]
+        for t, coef in zip(rows, nested_coefficients(pacf), strict=False):
+            if is_wanted[t]:
+                yield t, -np.convolve(ar_polynomial(coef), differences)[1:]
         return
     # An explosive model repeats the last cycle, or else the last value.
-    for k in range(len(model.full_coef)):
-        yield -differences[1:] if model.seasonal_diff else np.ones(min(k + model.diff, 1))
+    for t in rows:
+        yield t, -differences[1:] if model.seasonal_diff else np.ones(min(t, 1))
 
 
 def plug_in_variances(model: ARIMAModel, values: Array, first: int) -> Array:

@@ -30,6 +30,7 @@ from skar.process.polynomials import (
     padded,
     presample_covariance,
     presample_terms,
+    shifted_copies,
 )
 
 _SETTLED = 1e-14
@@ -37,6 +38,8 @@ _SETTLED = 1e-14
 _NO_WEIGHT = 1e-6
 # Work on many rows is cut into blocks of about this many numbers.
 _BLOCK_NUMBERS = 1 << 19
+# Up to so many runs of values and of holes are faster one by one than as one stretch with holes.
+_MOST_RUNS_APART = 5
 # A model whose slowest mode grows by less than this in a step starts up as a stationary one does.
 _BARELY_EXPLOSIVE = 1.02
 _START_UP_POLE = 0.9995
@@ -107,7 +110,7 @@ def start_up_pacf(coef: Array) -> Array | None:
 def state_response(polynomial: Array, leads: Array, size: int) -> Array:
     """For each lead, the weights of the state in the forecast of an AR recursion."""
     response = divide(np.ones(1), polynomial, int(leads[-1]) + 1)
-    return _shifted_copies(response, size)[leads]
+    return shifted_copies(response, size)[leads]
 
 
 def through_state(response: Array, polynomial: Array, values: Array, origins: Array) -> Array:
@@ -126,11 +129,6 @@ def through_state(response: Array, polynomial: Array, values: Array, origins: Ar
     return effect
 
 
-def _shifted_copies(weights: Array, size: int) -> Array:
-    """A view whose row k holds weights k, k - 1, ..., k - size + 1, with zeros before the first."""
-    return sliding_window_view(np.append(np.zeros(size - 1), weights), size)[:, ::-1]
-
-
 class _KalmanFilter:
     def __init__(self, model: ARIMAModel, values: Array) -> None:
         self.model = model
@@ -141,8 +139,9 @@ class _KalmanFilter:
         self.steady_gain = self.ma[1:] - self.ar[1:]
         self.stretches = StretchFilter(self.ar, self.ma)
         self.is_observed = ~np.isnan(values)
+        (changes,) = (self.is_observed[1:] != self.is_observed[:-1]).nonzero()
         # The rows at which a run of values or of holes ends.
-        self.run_stops = np.append(np.diff(self.is_observed).nonzero()[0] + 1, len(values))
+        self.run_stops = np.concatenate([changes + 1, [len(values)]])
         self.row = 0  # the row that the state predicts
         self.state = np.zeros(self.size)
         self.covariance: Array | None = None  # None once the filter has settled
@@ -247,17 +246,18 @@ class _KalmanFilter:
         """Filter the next rows by a factorisation, if there are enough that allow it."""
         t = self.row
         stop = min(t + self.stretches.most_holed_rows, limit)
-        if self.unknowns is None and self.is_observed[t] and end_of_run >= stop:
+        n_runs = self.run_stops.searchsorted(stop) - self.run_stops.searchsorted(t, "right") + 1
+        method = self.stretches.holed
+        if self.unknowns is not None:
+            settles = self._depend_on_unknowns(stop - t) & self.is_observed[t:stop]
+            stop = t + int(np.append(settles, True).argmax())
+        elif n_runs <= _MOST_RUNS_APART and self.is_observed[t]:
             # The filter may settle soon, so the stretches start short.
-            stop = min(
-                end_of_run, t + 1024 // self.size + 256 + min(t, _BLOCK_NUMBERS // self.size)
-            )
+            longest = 256 + (4096 + min(t * self.size, _BLOCK_NUMBERS)) // self.size
+            stop = min(end_of_run, t + longest)
             method = self.stretches.complete
-        else:
-            method = self.stretches.holed
-            if self.unknowns is not None:
-                settles = self._depend_on_unknowns(stop - t) & self.is_observed[t:stop]
-                stop = t + int(np.append(settles, True).argmax())
+        elif n_runs <= _MOST_RUNS_APART and end_of_run - t <= self._fewest_at_once:
+            return None
         if stop - t <= self._fewest_at_once:
             return None
         before = np.zeros((self.size, self.size)) if self.covariance is None else self.covariance
@@ -303,7 +303,7 @@ class _KalmanFilter:
             stationary = presample_covariance(pacf, model.full_ma_coef)
             self.covariance = np.zeros((self.size, self.size))
             self.covariance[: len(stationary), : len(stationary)] = stationary
-        holes = np.flatnonzero(~self.is_observed[: model.diff_lags])
+        holes = (~self.is_observed[: model.diff_lags]).nonzero()[0]
         if len(holes):
             factor = ar_polynomial(model.full_coef)
             differences = model.differences
@@ -422,7 +422,7 @@ class _KalmanFilter:
         np.cumsum(self.model.impulse_response(steps) ** 2, out=variance)
         if self.covariance is None and self.unknowns is None:
             return
-        response = _shifted_copies(divide(np.ones(1), self.ar, steps), self.size)
+        response = shifted_copies(divide(np.ones(1), self.ar, steps), self.size)
         block = _BLOCK_NUMBERS // self.size + 1
         for first in range(0, steps, block):
             part = slice(first, first + block)

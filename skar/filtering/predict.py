@@ -219,14 +219,14 @@ def _from_states(model: ARIMAModel, values: Array, origins: Array, leads: Array)
         mean = filtered.mean
         of_state = partial(np.asarray, filtered.variance)
     elif _needs_kalman_filter(model, values):
-        trend = trend + _built_up_constant(model, n + n_steps)
+        if model.constant:
+            trend = trend + _built_up_constant(model, n + n_steps)
         detrended = values - trend[:n]
         mean = kalman_forecasts(model, detrended, origins, leads)
         of_state = partial(state_variances, model, detrended, origins, leads)
     else:
         mean, of_state = _ar_states(model, values - trend[:n], origins, leads)
-    for row, lead in zip(mean, leads.tolist(), strict=True):
-        row += trend[origins + lead]
+    mean += trend[leads[:, None] + origins]
 
     def variance() -> Array:
         of_innovations = np.cumsum(model.impulse_response(n_steps) ** 2)[leads]
@@ -247,7 +247,7 @@ def _ar_states(
     is_missing = np.isnan(values)
     filled = values
     if is_missing.any():
-        filled = np.where(is_missing, ar_predictions(model, values, 0), values)
+        filled = np.where(is_missing, ar_predictions(model, values, model.n_lags), values)
     mean = through_state(state_response(polynomial, leads, size), polynomial, filled, origins)
     if model.constant:
         forcing = np.full(int(leads[-1]) + 1, model.constant)

@@ -40,7 +40,7 @@ class StretchFilter:
         self.ar = ar
         self.ma = ma
         self.size = len(ar) - 1
-        self.most_holed_rows = min(48 + self.size, 256)
+        self.most_holed_rows = min(80 + self.size, 256)
 
     def complete(self, values: Array, state: Array, covariance: Array) -> Stretch | None:
         """Filter a stretch without holes, from a ``state`` whose error has this ``covariance``."""

@@ -53,6 +53,8 @@ def padded(values: Array, length: int) -> Array:
 
 def divide(numerator: Array, denominator: Array, n: int) -> Array:
     """The first n coefficients of the power series of one polynomial over another."""
+    if len(denominator) == 2 and denominator[0] == 1 == -denominator[1]:
+        return np.cumsum(padded(numerator, n), axis=0)
     series: Array = lfilter([1.0], denominator, padded(numerator, max(n, 1)), axis=0)
     return series[:n]
 
@@ -81,8 +83,15 @@ def largest_pole(coef: Array) -> float:
 
 def lower_toeplitz(column: Array, n_rows: int, n_columns: int) -> Array:
     """The matrix that convolves with ``column``."""
-    lag = np.arange(n_rows)[:, None] - np.arange(n_columns)
-    return np.asarray(padded(column[:n_rows], n_rows + n_columns)[lag])
+    return shifted_copies(padded(column, n_rows), n_columns).copy()
+
+
+def shifted_copies(weights: Array, size: int) -> Array:
+    """A view whose row k holds weights k, k - 1, ..., k - size + 1, with zeros before the first."""
+    line = np.concatenate([np.zeros(size), weights])
+    step = line.itemsize
+    # This is `sliding_window_view` without its checks, which cost more than a small filter's work.
+    return np.ndarray((len(weights), size), line.dtype, line, size * step, (step, -step))
 
 
 def arma_acovf(pacf: Array, ma: Array, nlags: int) -> Array:

@@ -138,7 +138,7 @@ def test_one_outlier_is_as_good_as_missing(row, outlier):
     assert_allclose(model.forecast(12).mean, missing.forecast(12).mean, rtol=0.005)
 
 
-def test_a_wild_value_widens_the_interval_and_values_that_persist_are_a_new_level():
+def test_an_outlier_widens_the_interval_and_values_that_persist_are_a_new_level():
     model = AutoForecaster().fit(MONTHS).update([5 * PATTERN[60]])
     forecast = model.forecast(12)
     assert_allclose(forecast.mean, PATTERN[61:73], rtol=0.04)
@@ -175,7 +175,7 @@ def test_an_opening_or_a_change_of_units_keeps_the_season(damaged):
     assert np.abs(later.mean / AIR[132:] - 1).mean() < 0.05
 
 
-def test_peaks_that_recur_or_that_a_regressor_explains_are_not_wild():
+def test_peaks_that_recur_or_that_a_regressor_explains_are_no_outliers():
     peaked = 100 + NOISE[:156] + 300 * (np.arange(156) % 52 == 50)
     model = AutoForecaster().fit(dated(peaked, "W"))
     assert len(model.outliers_) == 0
@@ -199,7 +199,7 @@ def assert_as_alone(model, y, rows, n_steps):
     assert_allclose(answer(y, rows), alone, rtol=1e-6)
 
 
-def test_no_origin_knows_how_a_wild_value_or_a_zero_turns_out():
+def test_no_origin_knows_how_an_outlier_or_a_zero_turns_out():
     y = PATTERN[:90] + 2 * NOISE[:90]
     y[[62, 66]] += [400, 40]
     y[70:] *= 3
@@ -301,7 +301,7 @@ def test_a_new_level_is_followed_whichever_day_it_begins_on(row):
     y = six_days_a_week()
     y.iloc[row:] *= 0.5
     model = AutoForecaster().fit(y[:-21]).update(y[-21:])
-    # The shift is a difference of two medians of three, with a standard error of 5%.
+    # The level may rest on the last value alone, which has a standard error of 5%.
     assert model.forecast(7).mean.sum() == pytest.approx(300, rel=0.15)
 
 

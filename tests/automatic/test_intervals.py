@@ -1,4 +1,4 @@
-"""The intervals of an average, against the formulas that define them."""
+"""The intervals of the models' average, before any past errors, against their formulas."""
 
 from dataclasses import replace
 
@@ -15,16 +15,20 @@ STEPS = np.arange(1, 9)
 TRENDING = 50 + (0.3 + noise(40, 2)).cumsum()
 
 
+def models_alone(model):
+    return AutoForecaster()._adopt(replace(model._fitted, uses_past_errors=False))
+
+
 def only(model, i):
     """The average that has member i alone."""
     ensemble = model._fitted.estimates
     alone = replace(ensemble, members=ensemble.members[i : i + 1], weights=np.ones(1))
-    return AutoForecaster()._adopt(replace(model._fitted, estimates=alone))
+    return AutoForecaster()._adopt(replace(model._fitted, estimates=alone, uses_past_errors=False))
 
 
 @pytest.mark.parametrize("series", [TRENDING, load_airline().data], ids=["trend", "season"])
 def test_the_variance_is_that_of_the_members_plus_their_disagreement(series):
-    model = AutoForecaster().fit(series)
+    model = models_alone(AutoForecaster().fit(series))
     members = [only(model, i).forecast(8) for i in range(len(model.weights_))]
     means = np.array([each.mean for each in members])
     within = model.weights_ @ np.array([each.se**2 for each in members])
@@ -68,15 +72,15 @@ def test_the_error_of_the_coefficients_and_the_season_widens_a_member():
 
 def test_the_error_of_a_regressor_s_coefficient_grows_with_its_distance():
     x = noise(80, 4)
-    model = AutoForecaster(1).fit(x[:, None], 2 * x + noise(80, 5))
+    model = models_alone(AutoForecaster(1).fit(x[:, None], 2 * x + noise(80, 5)))
     _, _, se, _, _ = model.summary().rows[-1]
     low, middle, high = (model.forecast(1, X=[[each]]).se[0] ** 2 for each in (-10, 0, 10))
     assert low - 2 * middle + high == pytest.approx(2 * (10 * se) ** 2)
 
 
 def test_a_positive_series_has_bounds_that_are_symmetric_in_its_square_root():
-    leaning = AutoForecaster(1).fit(TRENDING).forecast(8)
-    plain = AutoForecaster(1, box_cox=None).fit(TRENDING).forecast(8)
+    leaning = models_alone(AutoForecaster(1).fit(TRENDING)).forecast(8)
+    plain = models_alone(AutoForecaster(1, box_cox=None).fit(TRENDING)).forecast(8)
     assert_allclose(np.sqrt(leaning.lower) + np.sqrt(leaning.upper), 2 * np.sqrt(leaning.mean))
     assert_allclose(leaning.upper - leaning.lower, plain.upper - plain.lower)
     assert_allclose(plain.upper + plain.lower, 2 * plain.mean)

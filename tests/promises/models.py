@@ -30,6 +30,7 @@ STORED = Path(__file__).parent / "pickles"
 SERIES = np.array(AR2[:60])
 REGRESSOR = noise(66, 3)
 SKY = np.where(REGRESSOR > 0, "sun", "rain")
+SHIFTED = SERIES + 50 * (np.arange(60) >= 40)
 NEW_SERIES = np.array(AR2[60:66])
 PASSENGERS = pd.Series(
     skar.datasets.load_airline().data[:60], pd.period_range("1949", periods=60, freq="M")
@@ -110,7 +111,7 @@ def fit_all():
         ).fit(PASSENGERS),
         "automatic": skar.AutoForecaster().fit(PASSENGERS),
         "automatic_with_regressor": skar.AutoForecaster().fit(frame, frame["y"]),
-        "automatic_with_a_shift": skar.AutoForecaster().fit(SERIES + 50 * (np.arange(60) >= 40)),
+        "automatic_with_a_shift": skar.AutoForecaster().fit(SHIFTED),
         "automatic_on_a_local_clock": skar.AutoForecaster().fit(pd.Series(SERIES, hours)),
         "automatic_of_a_pool": pooled_average.get_estimator("s001"),
         "panel": skar.PanelRegressor(skar.ARRegressor("aic")).fit(PANEL),
@@ -161,6 +162,7 @@ def results():
         "distribution_under_box_cox": models["seasonal"].forecast(3),
         "distribution_without_skew": skar.AutoForecaster(box_cox=None).fit(SERIES).forecast(3),
         "distribution_while_closed": skar.AutoForecaster().fit(closed).forecast(3),
+        "distribution_of_counts": skar.AutoForecaster().fit(np.floor(SERIES % 3)).forecast(3),
         "distribution_of_a_pool": models["panel_pooled_lags"].forecast(3),
         "distribution_of_pooled_totals": models["panel_pooled_lags"].forecast(3).cumsum(),
         "distribution_of_a_subclass": skar.PanelRegressor(OwnForecast()).fit(PANEL).forecast(3),

@@ -12,7 +12,17 @@ from sklearn.base import BaseEstimator, clone
 import skar
 from skar.storage.state import _CLASSES, FORMAT_VERSION, KIND, Stored
 from tests import brute_force
-from tests.promises.models import NEW_SERIES, SERIES, STORED, answers, fit_all, results, wrapped
+from tests.promises.models import (
+    NEW_SERIES,
+    PANEL,
+    SERIES,
+    SHIFTED,
+    STORED,
+    answers,
+    fit_all,
+    results,
+    wrapped,
+)
 from tests.series import noise
 
 PICKLES = sorted(STORED.glob("format_*/*.pickle"))
@@ -59,6 +69,10 @@ def recorded_answers(path):
     numbers, labels = json.loads(path.with_suffix(".json").read_text())
     if path.stem.startswith("arfima"):
         numbers |= exact_long_memory_answers(load(path))
+    if path == STORED / "format_3" / "automatic_with_a_shift.pickle":  # which is refitted
+        return answers(skar.AutoForecaster().fit(SHIFTED), path.stem)
+    if path == STORED / "format_3" / "automatic_of_a_pool.pickle":
+        del numbers["predict"]  # its new rows lie at a new level, and have a test of their own
     return numbers, labels
 
 
@@ -75,6 +89,36 @@ def test_a_released_pickle_answers_as_it_did(path):
         assert_answers(stored, path.stem, *recorded_answers(path))
         if isinstance(stored, BaseEstimator):
             assert repr(clone(stored)) == repr(stored)
+
+
+def test_an_older_average_follows_a_new_level_by_the_baselines():
+    path = STORED / "format_3" / "automatic_of_a_pool.pickle"
+    recorded = json.loads(path.with_suffix(".json").read_text())[0]["predict"]
+    predicted = load(path).predict(NEW_SERIES)
+    assert_allclose(predicted[:3], recorded[:3], rtol=1e-10)
+    assert_allclose(predicted[3:], NEW_SERIES[2:5], atol=1)
+
+
+def test_an_older_average_uses_its_past_errors_from_its_next_update():
+    model = load(STORED / "format_3" / "automatic.pickle")
+    assert "past errors" not in model.summary()
+    assert "past errors" in model.update([200.0]).summary()
+    panel = load(STORED / "format_3" / "panel_pooled_average.pickle")
+    assert "past errors" not in panel.get_estimator("s001").summary()
+    later = panel.forecast(1).to_frame().reset_index().rename(columns={"mean": "y"})
+    assert "past errors" in panel.update(later[list(PANEL)]).get_estimator("s001").summary()
+
+
+@pytest.mark.parametrize("pooled", [False, True])
+def test_an_older_panel_refits_only_the_series_with_a_level_shift(pooled):
+    # Format 3 wrote the file: two panels, in which the first series has a shift and was updated.
+    panel, recorded = load(STORED / "format_3" / "panels_with_a_shift.models")[pooled]
+    assert_allclose(panel.forecast(3).upper[:, 1], recorded, rtol=1e-7)
+    own = panel.get_estimator("a")
+    alone = skar.AutoForecaster().fit(SHIFTED[:55]).update(SHIFTED[55:])
+    share = own.weights_[: len(alone.weights_)]
+    assert_allclose(share / share.sum(), alone.weights_)
+    assert_allclose(own.forecast(3).mean, alone.forecast(3).mean, rtol=0.02 if pooled else 1e-7)
 
 
 @pytest.mark.parametrize(("folder", "d_se"), [("format_1", 0.126726), ("format_2", 0.120147)])

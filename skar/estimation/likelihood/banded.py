@@ -26,6 +26,7 @@ from skar.estimation.likelihood.parameters import Parameters
 
 # The kinds of equation in a system with holes.
 _ROW, _UNKNOWN, _PADDING = range(3)
+_MOST_PATTERN_ENTRIES = 20_000_000
 
 
 class BandedStack:
@@ -79,7 +80,7 @@ class BandedStack:
         self.sizes = self.lengths + np.array([len(each.holes) for each in series])
         self.kinds = np.full((len(series), self.sizes.max()), _PADDING)
         self.times = np.zeros_like(self.kinds)
-        self._pattern_key: tuple[bytes, int, int] | None = None
+        self._patterns: dict[tuple[int, int, int], Array] = {}  # by series, p and reach
         n_weights = max(len(each.differences) for each in series)
         self.differences = np.zeros((len(series), n_weights))
         for i, data in enumerate(series):
@@ -138,17 +139,25 @@ class BandedStack:
             table[:, 4, lag : lag + p + 1] += differences[:, lag, None] * ar
         table[:, 5, 0] = 1
 
-        # Blocks are sorted by degree, so the next one can mostly use the same pattern.
         distinct, which = np.unique(series, return_inverse=True)
-        key = (distinct.tobytes(), p, reach)
-        if key != self._pattern_key:
-            self._pattern_key = key
-            self._pattern = _pattern(
-                self.kinds[distinct, :size], self.times[distinct, :size], p, reach
-            )
+        own = [self._pattern(i, p, reach) for i in distinct.tolist()]
+        patterns = np.full((len(own), size, max(each.shape[1] for each in own)), reach)
+        patterns[:, :, 0] = 5 * (reach + 1)  # the equations that pad a system are those of 1
+        for padded, each in zip(patterns, own, strict=True):
+            padded[: len(each), : each.shape[1]] = each
         table_starts = table[0].size * np.arange(n_models)
-        lower = table.ravel()[self._pattern[which] + table_starts[:, None, None]]
+        lower = table.ravel()[patterns[which] + table_starts[:, None, None]]
         return np.asarray(lower.reshape(-1, lower.shape[2]))
+
+    def _pattern(self, i: int, p: int, reach: int) -> Array:
+        """`_band_pattern` of series i. A search asks for the same one at each of its steps."""
+        if (i, p, reach) not in self._patterns:
+            if sum(each.size for each in self._patterns.values()) > _MOST_PATTERN_ENTRIES:
+                self._patterns.clear()
+            equations = slice(self.sizes[i])
+            pattern = _band_pattern(self.kinds[i, equations], self.times[i, equations], p, reach)
+            self._patterns[i, p, reach] = pattern.astype(np.int32)
+        return self._patterns[i, p, reach]
 
 
 def usable_polynomials(parameters: Parameters) -> tuple[Array, Array, Array]:
@@ -252,43 +261,36 @@ def _covariances(ar: Array, ma: Array) -> tuple[Array, Array]:
     return covariances[:, :, : max(p, q + 1)], failed
 
 
-def _pattern(kinds: Array, times: Array, p: int, reach: int) -> Array:
-    """For each entry of the lower bands of each system, its position in a model's table.
+def _band_pattern(kinds: Array, times: Array, p: int, reach: int) -> Array:
+    """For each entry of the lower bands of one system, its position in a model's table.
 
     Equations ``reach`` or more rows apart share no entry.
     """
-    size = kinds.shape[1]
-    half = min(reach, size - 1)
-    for kind, time in zip(kinds, times, strict=True):
-        used = time[kind != _PADDING]
-        n_within_reach = np.searchsorted(used, used + reach) - np.arange(len(used))
-        half = max(half, int(n_within_reach.max()) - 1)
+    size = len(kinds)
+    n_within_reach = np.searchsorted(times, times + reach) - np.arange(size)
+    half = max(min(reach, size - 1), int(n_within_reach.max()) - 1)
 
     # Each entry links an equation to itself or to a later one.
     later = np.arange(size)[:, None] + np.arange(half + 1)
     inside = later < size
     later = np.minimum(later, size - 1)
-    kind = kinds[:, :, None]
-    time = times[:, :, None]
-    later_kind = kinds[:, later]
-    later_time = times[:, later]
+    kind = kinds[:, None]
+    time = times[:, None]
+    later_kind = kinds[later]
+    later_time = times[later]
     lag = later_time - time
 
     is_filtered = (later_time >= p).astype(int)
     covariance_row = is_filtered + (time >= p)
     effect_row = 3 + is_filtered
-    is_to_a_row = (later_kind == _ROW) & (kind != _PADDING)
+    is_to_a_row = later_kind == _ROW
     # An unknown stands after the first row that it touches, so that entry has the unknown last.
     is_first_touch = (kind == _ROW) & (later_kind == _UNKNOWN) & (lag == 0)
     table_row = np.where((kind == _ROW) & ~is_first_touch, covariance_row, effect_row)
     is_used = (is_to_a_row | is_first_touch) & inside & (lag < reach)
 
-    stride = reach + 1
     position_of_zero = reach
-    position_of_one = 5 * stride
-    pattern = np.where(is_used, table_row * stride + lag, position_of_zero)
-    pattern[kinds == _PADDING, 0] = position_of_one
-    return pattern
+    return np.where(is_used, table_row * (reach + 1) + lag, position_of_zero)
 
 
 def _degrees(polynomials: Array) -> Array:
