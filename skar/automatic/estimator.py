@@ -41,8 +41,8 @@ class AutoForecaster(SeriesRegressor[FittedEnsemble]):
     """A forecast without tuning, which tests for a season and averages a few small ARIMA models.
 
     X and y mean the same as in `ARRegressor`. It takes dates, missing values, regressors and any
-    series of at least three values. Its intervals allow for the error of the estimates, and for the
-    disagreement among the models.
+    series of at least three values. Where simple baselines have lately done better than the models,
+    as after a jump, they take over. The series' past errors also set the width of the intervals.
 
     Parameters
     ----------
@@ -54,15 +54,15 @@ class AutoForecaster(SeriesRegressor[FittedEnsemble]):
         How swings that grow with the level are treated. With "auto", a series without negative
         values stays so, its zeros may be closures, and its trend, season and noise may be
         proportional to its level. A number is the power of a Box-Cox transform for every model,
-        where 0 is the logarithm. None keeps everything additive and the intervals symmetric.
+        where 0 is the logarithm. None keeps everything additive and has no floor at zero.
         Predictions are always in y's units.
     observed : "auto" or dict, default="auto"
         Which columns of X hold the series, as ``{name or position: lag}``. Lag 0 is the series
         itself, and lag 1 is its value one row earlier. The other columns are regressors, that is,
         ordinary features. "auto" finds the series by comparing the columns with y.
     robust : bool, default=True
-        Whether an outlier is set aside, in `fit` and after `update`. Three in a row on one side
-        are a new level. False takes every value as it is.
+        Whether an outlier is set aside, in `fit` and after `update`. The models are then also fitted
+        between the far jumps, if there is room. False takes every value as it is.
 
     Attributes
     ----------
@@ -71,7 +71,8 @@ class AutoForecaster(SeriesRegressor[FittedEnsemble]):
         series as it saw it: cleaned, less the regressors' effect, and seasonally adjusted unless it
         has a seasonal difference. They are copies to inspect.
     weights_ : ndarray of shape (n_members,)
-        The weight of each model in the average. The weights sum to 1.
+        The weight of each model in their average. The weights sum to 1. `summary` shows what share
+        the baselines have beside that average.
     period_ : int
         The number of rows in the season, or in the shorter of two. It is 1 if none was found.
     outliers_ : ndarray of shape (n_outliers,)
@@ -109,7 +110,7 @@ class AutoForecaster(SeriesRegressor[FittedEnsemble]):
         self.robust = robust
 
     def summary(self) -> Summary:
-        """Report what was found in the series, and each model's weight and next forecast.
+        """Report what was found in the series, and each averaged forecast of the next step.
 
         Returns
         -------

@@ -178,7 +178,7 @@ def _plan(task: EnsembleTask) -> _Plan:
 
 
 def _latest_unbroken(y: Array, breaks: Array, period: int) -> Array:
-    """y with holes outside the latest stretch between ``breaks`` that is long enough to fit.
+    """y with holes outside the latest stretch between ``breaks`` that has enough to fit.
 
     One jump would otherwise pass for a drift, and two for a cycle. Without such a stretch it is y.
     """
@@ -187,7 +187,8 @@ def _latest_unbroken(y: Array, breaks: Array, period: int) -> Array:
         fewest = max(fewest, _FEWEST_UNBROKEN_CYCLES * period)
     edges = [0, *breaks.tolist(), len(y)]
     for first, stop in reversed(list(pairwise(edges))):
-        if np.count_nonzero(~np.isnan(y[first:stop])) >= fewest:
+        observed = y[first:stop][~np.isnan(y[first:stop])]
+        if len(observed) >= fewest and np.ptp(observed) > 0:
             stretch = full_nan(len(y))
             stretch[first:stop] = y[first:stop]
             return stretch

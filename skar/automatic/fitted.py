@@ -171,9 +171,8 @@ class FittedEnsemble(FittedModel):
         n_closed = np.broadcast_to(past.n_closed[local.rows], local.steps.shape)
         verdict = self._verdict(past, local)
         if verdict is not None:
-            y = np.append(np.nan, box_cox(local.y, self._power))
-            extents = np.fmax.accumulate(y) - np.fmin.accumulate(y)
-            average = verdict.applied(average, n_closed > 0, extents[local.rows])
+            average = verdict.applied(average, n_closed > 0)
+            average = _within_reach(average, ensemble, box_cox(local.y, self._power), local)
             n_closed = np.where(verdict.ends_closure, 0, n_closed)
         while_open = _distribution(ensemble, average, local.rows <= past.n_positive, verdict)
         if self._power is not None:
@@ -287,6 +286,21 @@ def _chance_of_reopening(n_closed: Array, leads: Array) -> Array:
     """
     ahead = leads[:, None] + 1
     return np.where(n_closed > 0, 0.5 * ahead / (ahead + n_closed), 1.0)
+
+
+def _within_reach(average: Normal, ensemble: Ensemble, y: Array, local: LocalOrigins) -> Normal:
+    """The forecast, with no standard error far beyond the range of the series and the forecast.
+
+    The limit is that range, and twice as much again for each span of the series that lies ahead.
+    """
+    before = np.append(np.nan, y)
+    low = np.fmin(np.fmin.accumulate(before)[local.rows], average.mean)
+    high = np.fmax(np.fmax.accumulate(before)[local.rows], average.mean)
+    width = np.maximum(high - low, ensemble.extent.width if ensemble.extent else 0.0)
+    n_observed = np.maximum(np.cumsum(~np.isnan(before))[local.rows], 1)
+    ahead = local.leads[:, None] + 1 + local.rows - local.after_last_observation()
+    limit = width * (1 + 2 * ahead / n_observed)
+    return Normal(average.mean, lambda: np.minimum(average.variance(), limit**2), average.terms)
 
 
 def _distribution(

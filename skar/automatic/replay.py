@@ -4,6 +4,7 @@ The errors are those on the series that the members share, as it is judged at th
 """
 
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -42,22 +43,22 @@ class Verdict(NamedTuple):
         """For each lead and origin, whether baselines above zero have most of the weight."""
         return np.asarray((self.weights * (self.forecasts > 0)).sum(axis=0) > 0.5)
 
-    def applied(self, models: Normal, is_closed: Array, extents: Array) -> Normal:
+    def applied(self, models: Normal, is_closed: Array) -> Normal:
         """The forecast of the models and the baselines together, in case the series is open.
 
-        While it is closed, the models' own forecast counts as 0. No standard error is widened
-        beyond the range that the series has had, which ``extents`` gives for each origin.
+        While it is closed, the models' own forecast counts as 0.
         """
         own = models.mean * ~is_closed
         changes = np.where(np.isnan(self.forecasts), 0.0, self.forecasts - own)
         combined = own + (self.weights * changes).sum(axis=0)
+        mean = np.where(is_closed & ~self.ends_closure, models.mean, combined)
         widths = self.widths
+        shape = self.shape
 
         def variance() -> Array:
-            plain = models.variance()
-            return np.asarray(np.minimum(plain * widths**2, np.fmax(plain, extents**2)))
+            ratio = 1.0 if shape is None else shape().variance_ratio()
+            return np.asarray(models.variance() * widths**2 * ratio)
 
-        mean = np.where(is_closed & ~self.ends_closure, models.mean, combined)
         return Normal(mean, variance, models.terms)
 
 
@@ -104,6 +105,7 @@ def replay(ensemble: Ensemble, past: Past, origins: LocalOrigins, n_fitted: int)
     one_step = standardised[0].copy()
     one_step_widths = widths[0, wanted]
 
+    @cache
     def shape() -> ErrorShape:
         quantiles, shares = error_quantiles(one_step, wanted)
         return ErrorShape(quantiles / one_step_widths, shares)

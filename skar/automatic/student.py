@@ -24,6 +24,12 @@ class ErrorShape(NamedTuple):
     quantiles: Array  # (probabilities, origins) at `SHAPE_PROBABILITIES`, less the median
     shares: Array  # (origins,) the weight of these quantiles beside Student's
 
+    def variance_ratio(self) -> Array:
+        """For each origin, how many times this shape raises the variance of normal errors."""
+        normal = ndtri(SHAPE_PROBABILITIES)[:, None]
+        squares = (normal + self.shares * (self.quantiles - normal)) ** 2
+        return np.asarray(squares.sum(axis=0) / (normal**2).sum())
+
 
 @stored_as("student")
 class Student(Distribution):
@@ -52,12 +58,7 @@ class Student(Distribution):
         return self._shape
 
     def variance(self) -> Array:
-        if self.shape is None:
-            return self.inner.variance()
-        quantiles, shares = self.shape
-        normal = ndtri(SHAPE_PROBABILITIES)[:, None]
-        squares = ((normal + shares * (quantiles - normal)) ** 2).sum(axis=0)
-        return np.asarray(self.inner.variance() * squares / (normal**2).sum())
+        return self.inner.variance()
 
     def terms(self) -> Sequence[Term] | None:
         return self.inner.terms()
@@ -91,7 +92,9 @@ class Student(Distribution):
 
     def _at(self, scores: Array) -> Array:
         """The values at these quantiles of Student's t. ``scores`` has a first axis of its own."""
-        scale = np.sqrt(self.inner.variance())
+        scale = np.sqrt(self.variance())
+        if self.shape is not None:
+            scale = scale / np.sqrt(self.shape.variance_ratio())
         errors = self._leaning(scores * scale)
         if self.shape is not None:
             own = _interpolated(scores, stdtrit(self.df, SHAPE_PROBABILITIES), self.shape.quantiles)

@@ -208,6 +208,7 @@ class SharedModel(NamedTuple):
 
     model: Any
     scaling: Scaling
+    n_series: int  # how many were pooled
 
     @classmethod
     def fit(
@@ -250,7 +251,7 @@ class SharedModel(NamedTuple):
                 "each series, or do its work on the frame beforehand.",
             )
         fitted = estimator._fit_pooled(settings.estimator_settings, pool, roles, NO_ROWS)
-        return cls(replace(fitted, roles=None, known=None), scaling)
+        return cls(replace(fitted, roles=None, known=None), scaling, int(pool.counts.lengths.sum()))
 
 
 def fit_pooled_models(
@@ -262,7 +263,7 @@ def fit_pooled_models(
     rows = pool.rows
     period = scaling_period(estimator, rows) if shared is None else shared.scaling.period
     sizes = training_sizes(period, rows)
-    model, scaling = shared or SharedModel.fit(settings, pool, sizes, period)
+    model, scaling, n_pooled = shared or SharedModel.fit(settings, pool, sizes, period)
     _warn_of_mixed_steps(rows)
     scales = scaling.training_scales(sizes)
     failures = data_faults(rows)
@@ -275,7 +276,9 @@ def fit_pooled_models(
     if len(own.failures) == len(own.records) > 20:  # a setting suits no series, so report that
         return own
     pooled = PooledModels(failures, notes, scaling, scales, model).with_error_factors(pool)
-    return PooledAverage(failures, own.notes | notes, own, pooled).with_weights(training)
+    average = PooledAverage(failures, own.notes | notes, own, pooled, np.zeros(len(rows.ids)))
+    # A series that is alone in the pool has nothing to learn from it.
+    return average.with_weights(training) if n_pooled > 1 else average
 
 
 def rows_for_pool(settings: PanelSettings, rows: PanelRows) -> PanelRows:
