@@ -80,7 +80,7 @@ def competition() -> Iterator[Row]:
         "published: Theta 1.395, ETS 1.43, `auto.arima` 1.45",
         ours.mase.mean(),
         "",
-        at_most=1.345,
+        at_most=1.335,
     )
     peers = {model.__name__: scores(by_peer(model), sample) for model in (AutoETS, AutoARIMA)}
     for level, low, high in ((95, 93, 97), (80, 76, 85)):

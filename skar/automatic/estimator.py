@@ -61,8 +61,8 @@ class AutoForecaster(SeriesRegressor[FittedEnsemble]):
         itself, and lag 1 is its value one row earlier. The other columns are regressors, that is,
         ordinary features. "auto" finds the series by comparing the columns with y.
     robust : bool, default=True
-        Whether an outlier is set aside, in `fit` and after `update`. The models are then also fitted
-        between the far jumps, if there is room. False takes every value as it is.
+        Whether an outlier is set aside, in `fit` and after `update`. The models are then also
+        fitted between the far jumps, if there is room. False takes every value as it is.
 
     Attributes
     ----------

@@ -88,6 +88,11 @@ class Ensemble:
     keeps_mean: bool = False  # zeros are common, so the members forecast a mean and no median
     is_count: bool = False  # and all values are whole numbers
 
+    @property
+    def width(self) -> float:
+        """The range of the shared series in the fit, or 0 if an older model has not kept it."""
+        return 0.0 if self.extent is None else self.extent.width
+
 
 class _MemberGroup(NamedTuple):
     """Members that are fitted to one series."""

@@ -296,7 +296,7 @@ def _within_reach(average: Normal, ensemble: Ensemble, y: Array, local: LocalOri
     before = np.append(np.nan, y)
     low = np.fmin(np.fmin.accumulate(before)[local.rows], average.mean)
     high = np.fmax(np.fmax.accumulate(before)[local.rows], average.mean)
-    width = np.maximum(high - low, ensemble.extent.width if ensemble.extent else 0.0)
+    width = np.maximum(high - low, ensemble.width)
     n_observed = np.maximum(np.cumsum(~np.isnan(before))[local.rows], 1)
     ahead = local.leads[:, None] + 1 + local.rows - local.after_last_observation()
     limit = width * (1 + 2 * ahead / n_observed)

@@ -97,7 +97,7 @@ def replay(ensemble: Ensemble, past: Past, origins: LocalOrigins, n_fitted: int)
         is_available[..., weighed],
         period,
         for_mean=ensemble.keeps_mean,
-        resolution=max(1e-6 * np.sqrt(ensemble.members[0].model.sigma2), 1e-150),
+        resolution=max(1e-8 * ensemble.width, 1e-150),
     )
     se = np.where((se > 0) & ~is_closed, se, np.nan)
     standardised = (weights * errors[..., weighed]).sum(axis=0) / se[:, weighed]
@@ -110,16 +110,15 @@ def replay(ensemble: Ensemble, past: Past, origins: LocalOrigins, n_fitted: int)
         quantiles, shares = error_quantiles(one_step, wanted)
         return ErrorShape(quantiles / one_step_widths, shares)
 
-    weights = at_leads(weights[1:], wanted_leads, wanted)
     names: list[str] = []
-    forecasts = weights[:0]
-    if weights.any():
+    forecasts = np.empty((0, *wanted_leads.shape))
+    if weights[1:, :, wanted].any():
         ahead = np.maximum(origins.steps - origins.start - latest, 0)
         names, forecasts = forecast_baselines(ensemble, y, latest, ahead)
     return Verdict(
         names=names,
         forecasts=_with_effect(ensemble, forecasts, origins),
-        weights=weights[: len(names)],
+        weights=at_leads(weights[1 : 1 + len(names)], wanted_leads, wanted),
         widths=at_leads(widths, wanted_leads, wanted),
         shape=None if ensemble.keeps_mean else shape,
     )

@@ -21,8 +21,8 @@ _FEWEST_TO_JUDGE_BY = 10
 # An outlier's change is this many standard deviations, as estimated from the median change.
 _DEVIATIONS = 5.0
 _MEDIAN_DEVIATION = 0.6745
-# It also lies this far beyond all but the largest few changes, both of the whole series and of its
-# latest rows, since spikes that are common are noise.
+# It also lies this far beyond all but the largest few changes, since spikes that are common are
+# noise. And it lies as far beyond any recent extreme change that has lasted.
 _BEYOND_TAIL = 2.5
 _TAIL_SHARE = 0.05
 _RECENT_CHANGES = 12
@@ -137,10 +137,7 @@ class Screen:
         return found, lasting
 
     def _has_precedent(self, changes: Array, rows: Array, i: int) -> bool:
-        """Whether the series has lately been this unsteady, or did the same a cycle earlier."""
-        recent = np.abs(changes[max(i - _RECENT_CHANGES, 1) : i])
-        if len(recent) > 4 and abs(changes[i]) < _BEYOND_TAIL * np.sort(recent)[-3]:
-            return True
+        """Whether the series changed by about as much a cycle earlier."""
         period = len(self.changes)
         earlier = int(np.searchsorted(rows, rows[i] - period))
         if period == 1 or rows[earlier] != rows[i] - period:

@@ -113,6 +113,14 @@ def test_a_step_does_not_depend_on_how_many_are_asked_for_or_on_how():
     assert_allclose(model.predict(np.full(600, np.nan), return_std=True), [far.mean, far.se])
 
 
+@pytest.mark.parametrize("unit", [1e-100, 1e100])
+def test_the_baselines_take_over_in_any_units(unit):
+    y = 10 * np.exp(0.05 * noise(120, 5).cumsum()) * np.repeat([1, 6], [114, 6])
+    plain, scaled = (AutoForecaster(1).fit(each).forecast(5) for each in (y, unit * y))
+    assert_allclose([scaled.mean, scaled.upper], unit * np.array([plain.mean, plain.upper]), 1e-4)
+    assert "baselines" in AutoForecaster(1).fit(unit * y).summary()
+
+
 def test_a_clean_series_is_left_to_the_models():
     for seed in range(5):
         model = AutoForecaster().fit(ARProcess([0.7, 0.2]).simulate(200, random_state=seed) + 50)
