@@ -18,6 +18,7 @@ from skar.automatic.counts import Counts
 from skar.automatic.fit import MIN_WEIGHT, TEMPERATURE, Ensemble
 from skar.automatic.local_clock import LocalClock, at_local_rows
 from skar.automatic.member_forecasts import (
+    Average,
     LocalOrigins,
     Past,
     forecast_members,
@@ -31,7 +32,7 @@ from skar.base.fitted import FittedModel
 from skar.estimation.box_cox import box_cox, inverse_box_cox
 from skar.exceptions import warn_of_input
 from skar.filtering.combined import Joined
-from skar.filtering.distributions import Distribution, Normal, mixture
+from skar.filtering.distributions import Distribution, Normal
 from skar.filtering.origins import Origins, Series
 from skar.inputs.known_rows import KnownRows
 from skar.inputs.roles.columns import Predictors
@@ -167,11 +168,12 @@ class FittedEnsemble(FittedModel):
             return Joined(local.steps.shape, answers)
 
         _warn_if_no_longer_constant(ensemble, past.shared)
-        average = self._average_of_models(origins, local, past)
+        models = self._average_of_models(origins, local, past)
+        average = models.forecast
         n_closed = np.broadcast_to(past.n_closed[local.rows], local.steps.shape)
         verdict = self._verdict(past, local)
         if verdict is not None:
-            average = verdict.applied(average, n_closed > 0)
+            average = verdict.applied(models, n_closed > 0)
             average = _within_reach(average, ensemble, box_cox(local.y, self._power), local)
             n_closed = np.where(verdict.ends_closure, 0, n_closed)
         while_open = _distribution(ensemble, average, local.rows <= past.n_positive, verdict)
@@ -191,18 +193,22 @@ class FittedEnsemble(FittedModel):
         """The Box-Cox power under which all is averaged. An added member knows only y's units."""
         return None if self.added else self.estimates.box_cox
 
-    def _average_of_models(self, origins: Origins, local: LocalOrigins, past: Past) -> Normal:
+    def _average_of_models(self, origins: Origins, local: LocalOrigins, past: Past) -> Average:
         ensemble = self.estimates
         members = forecast_members(ensemble, past, local)
-        average = mixture(members, member_weights(ensemble, local.rows <= past.n_positive))
+        average = Average.of(members, member_weights(ensemble, local.rows <= past.n_positive))
         if not self.added:
             return average
-        own: Distribution = average
+        own: Distribution = average.forecast
         if ensemble.box_cox is not None:
-            own = BoxCox(Student(average, degrees_of_freedom(ensemble)), ensemble.box_cox)
+            own = BoxCox(Student(own, degrees_of_freedom(ensemble)), ensemble.box_cox)
         weights = [each.weight for each in self.added]
         others = self._forecast_added(origins, local, past)
-        return mixture([own, *others], np.array([1 - sum(weights), *weights]))
+        whole = Average.of([own, *others], np.array([1 - sum(weights), *weights]))
+        if ensemble.box_cox is not None:
+            return whole
+        among_own = (1 - sum(weights)) * average.disagreement
+        return whole._replace(disagreement=whole.disagreement + among_own)
 
     def _verdict(self, past: Past, local: LocalOrigins) -> Verdict | None:
         """What the past errors say at these origins, or None for an older model."""

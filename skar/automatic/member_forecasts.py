@@ -1,6 +1,6 @@
 """The forecasts of the members of an average, from the cleaned series back to y's units."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, partial
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from skar.estimation.box_cox import box_cox, inverse_box_cox
 from skar.estimation.closures import OpenRows
 from skar.estimation.outliers import Screened
 from skar.estimation.seasons import above_zero, positive_part, without_seasons
-from skar.filtering.distributions import Normal, mixture
+from skar.filtering.distributions import Distribution, Normal, mixture
 from skar.filtering.error_terms import EVERY_ORIGIN, Innovations, Loadings, Term, scaled_terms
 from skar.filtering.model import ARIMAModel
 from skar.filtering.origins import Origins
@@ -67,6 +67,25 @@ class LocalOrigins(NamedTuple):
 
 # Forecasts a member's own series, on its own scale, from origins at some rows of it.
 _OwnScale = Callable[[Member, Array, Array, LocalOrigins], Normal]
+
+
+class Average(NamedTuple):
+    """The weighted mean of some forecasts."""
+
+    forecast: Normal
+    disagreement: Array  # (leads, origins) the part of its variance that lies between their means
+
+    @classmethod
+    def of(cls, members: Sequence[Distribution], weights: Array) -> "Average":
+        """The average under (members,) or (members, origins) ``weights``."""
+        forecast = mixture(members, weights)
+        squares = (np.array([each.mean for each in members]) - forecast.mean) ** 2
+        return cls(forecast, (weights.reshape(len(members), 1, -1) * squares).sum(axis=0))
+
+    def variance(self, share_of_baselines: Array) -> Array:
+        """The variance, in which the members' disagreement counts only as far as they do."""
+        variance = self.forecast.variance() - share_of_baselines * self.disagreement
+        return np.asarray(np.maximum(variance, 0))
 
 
 class Past(NamedTuple):
@@ -138,7 +157,9 @@ def forecast_members(ensemble: Ensemble, past: Past, origins: LocalOrigins) -> l
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def replay_members(ensemble: Ensemble, past: Past, start: int, rows: Array, leads: Array) -> Normal:
+def replay_members(
+    ensemble: Ensemble, past: Past, start: int, rows: Array, leads: Array
+) -> Average:
     """The members' average forecast of ``past.shared``, from the origins at ``rows``.
 
     Its variance is that of the noise and of their disagreement. It leaves out the error of the
@@ -148,7 +169,7 @@ def replay_members(ensemble: Ensemble, past: Past, start: int, rows: Array, lead
     no_regressors = np.empty((*steps.shape, 0))
     origins = LocalOrigins(past.shared, no_regressors[0], start, rows, leads, steps, no_regressors)
     members = _forecast_shared(ensemble, past.shared, origins, _with_noise_alone)
-    return mixture(members, member_weights(ensemble, rows <= past.n_positive))
+    return Average.of(members, member_weights(ensemble, rows <= past.n_positive))
 
 
 def member_weights(ensemble: Ensemble, is_positive: Array) -> Array:

@@ -26,7 +26,7 @@ _SPANS = np.gradient(_LEADS)
 
 _PRIOR_OF_BASELINE = 0.02
 # The baselines must earn this share before they get any, so a clean series is left to the models.
-_THRESHOLD = 0.2
+_THRESHOLD = 0.3
 _LATEST_POWER = 8.0
 _LATEST_HALF_LIFE = 4.0
 _LEAD_THAT_HALVES_POWER = 30.0
@@ -35,7 +35,7 @@ _LASTING_POWER = 6.0
 _LASTING_HALF_LIFE = 40.0
 _ROWS_FOR_WEIGHTS = 500
 # The powers are halved at so many errors.
-_FEW_LATEST = 3.0
+_FEW_LATEST = 6.0
 _FEW_LASTING = 10.0
 
 _WIDTH_HALF_LIFE = 60.0
@@ -77,16 +77,12 @@ def candidate_weights(
 
     ``errors`` has the shape (candidates, leads, origins), and NaN where a target is unknown. The
     weights have the shape of ``is_available``, which covers only the last of those origins. Errors
-    are squared if the forecast is meant ``for_mean``, and count as equal below ``resolution``.
-    No lead is judged by less than a whole ``period``.
+    count as equal below ``resolution``. No lead is judged by less than a whole ``period``.
     """
     n_leads = errors.shape[1]
     leads = _LEADS[:n_leads]
-    is_known = ~np.isnan(errors[:1])
-    sizes = np.fmax(np.abs(errors), 0.0)
-    # Under a power below 1, a surprise that all candidates missed does not drown their next errors.
-    power = 2.0 if for_mean else 0.75
-    losses = np.concatenate([is_known, sizes**2 if for_mean else np.sqrt(sizes * np.sqrt(sizes))])
+    losses, power = _losses(errors, for_mean)
+    losses = np.concatenate([~np.isnan(errors[:1]), losses])
     floor = resolution**power
     last = slice(-is_available.shape[-1], None)
 
@@ -116,15 +112,11 @@ def candidate_weights(
 
 
 def width_factors(standardised: Array, for_mean: bool) -> Array:
-    """The (leads, origins) factors that would have made these errors standard normal in size.
-
-    The size is the mean absolute error, or ``for_mean`` the root mean square.
-    """
-    power = 2 if for_mean else 1
+    """The (leads, origins) factors that would have made these errors standard normal in size."""
     n_leads = len(standardised)
     is_known = ~np.isnan(standardised)
-    of_normal = 1.0 if for_mean else math.sqrt(2 / math.pi)
-    sizes = np.where(is_known, np.abs(standardised), 0.0) ** power / of_normal
+    losses, power = _losses(standardised, for_mean)
+    sizes = losses / (2 ** (power / 2) * math.gamma((power + 1) / 2) / math.sqrt(math.pi))
     half_lives = np.full(n_leads, _WIDTH_HALF_LIFE)
     sums = _discounted_sums(np.array([is_known, sizes]), half_lives, _ROWS_FOR_WIDTH)
     spans = _SPANS[:n_leads, None]
@@ -145,6 +137,15 @@ def error_quantiles(one_step: Array, origins: Array) -> tuple[Array, Array]:
     above = ordered[np.arange(len(origins)), np.ceil(ranks).astype(np.int64)]
     quantiles = np.where(counts > 0, below + (above - below) * (ranks % 1), 0.0)
     return quantiles[1:] - quantiles[0], _MOST_SHAPE * counts / (counts + _PRIOR_ERRORS)
+
+
+def _losses(errors: Array, for_mean: bool) -> tuple[Array, float]:
+    """A power of the size of each error, or 0 for NaN, and that power.
+
+    Squares favour a mean. Under a power below 1, one surprise does not drown the errors after it.
+    """
+    sizes = np.fmax(np.abs(errors), 0.0)
+    return (sizes**2, 2.0) if for_mean else (np.sqrt(sizes * np.sqrt(sizes)), 0.75)
 
 
 def _discounted_sums(values: Array, half_lives: Array, n_rows: int) -> Array:

@@ -12,7 +12,13 @@ import numpy as np
 from skar.arrays import Array, full_nan, observed_span
 from skar.automatic.baselines import forecast_baselines
 from skar.automatic.fit import Ensemble
-from skar.automatic.member_forecasts import LocalOrigins, Past, replay_members, residual_rows
+from skar.automatic.member_forecasts import (
+    Average,
+    LocalOrigins,
+    Past,
+    replay_members,
+    residual_rows,
+)
 from skar.automatic.past_errors import (
     at_leads,
     candidate_weights,
@@ -43,23 +49,24 @@ class Verdict(NamedTuple):
         """For each lead and origin, whether baselines above zero have most of the weight."""
         return np.asarray((self.weights * (self.forecasts > 0)).sum(axis=0) > 0.5)
 
-    def applied(self, models: Normal, is_closed: Array) -> Normal:
+    def applied(self, models: Average, is_closed: Array) -> Normal:
         """The forecast of the models and the baselines together, in case the series is open.
 
         While it is closed, the models' own forecast counts as 0.
         """
-        own = models.mean * ~is_closed
+        own = models.forecast.mean * ~is_closed
         changes = np.where(np.isnan(self.forecasts), 0.0, self.forecasts - own)
         combined = own + (self.weights * changes).sum(axis=0)
-        mean = np.where(is_closed & ~self.ends_closure, models.mean, combined)
+        mean = np.where(is_closed & ~self.ends_closure, models.forecast.mean, combined)
+        share = self.weights.sum(axis=0)
         widths = self.widths
         shape = self.shape
 
         def variance() -> Array:
             ratio = 1.0 if shape is None else shape().variance_ratio()
-            return np.asarray(models.variance() * widths**2 * ratio)
+            return np.asarray(models.variance(share) * widths**2 * ratio)
 
-        return Normal(mean, variance, models.terms)
+        return Normal(mean, variance, models.forecast.terms)
 
 
 def replay(ensemble: Ensemble, past: Past, origins: LocalOrigins, n_fitted: int) -> Verdict:
@@ -79,8 +86,8 @@ def replay(ensemble: Ensemble, past: Past, origins: LocalOrigins, n_fitted: int)
     actual = np.append(y, full_nan(int(leads[-1]) + 1))[targets]
     is_closed = past.n_closed[rows] > 0
 
-    mean, se = _replay_models(ensemble, past, origins.start, rows, leads)
-    mean[:, is_closed] *= 0
+    models = _replay_models(ensemble, past, origins.start, rows, leads)
+    mean = models.forecast.mean * ~is_closed
     baselines = forecast_baselines(ensemble, y, rows, leads[:, None]).forecasts
     if ensemble.has_floor and ensemble.effect is None:
         floor = np.where(rows <= past.n_positive, 0.0, -np.inf)
@@ -99,6 +106,9 @@ def replay(ensemble: Ensemble, past: Past, origins: LocalOrigins, n_fitted: int)
         for_mean=ensemble.keeps_mean,
         resolution=max(1e-8 * ensemble.width, 1e-150),
     )
+    shares = np.zeros(mean.shape)
+    shares[:, weighed] = 1 - weights[0]
+    se = np.sqrt(models.variance(shares))
     se = np.where((se > 0) & ~is_closed, se, np.nan)
     standardised = (weights * errors[..., weighed]).sum(axis=0) / se[:, weighed]
     widths = width_factors(standardised, for_mean=ensemble.keeps_mean)
@@ -126,21 +136,17 @@ def replay(ensemble: Ensemble, past: Past, origins: LocalOrigins, n_fitted: int)
 
 def _replay_models(
     ensemble: Ensemble, past: Past, start: int, rows: Array, leads: Array
-) -> tuple[Array, Array]:
-    """The (leads, rows) forecasts of the models and their standard errors.
-
-    They are NaN until every member has its lags.
-    """
+) -> Average:
+    """The models' forecasts from the origins at ``rows``, NaN until all have their lags."""
     span = observed_span(past.shared)
     n_lags = max(1, *(member.model.n_lags for member in ensemble.members))
     first = int(np.searchsorted(rows, span.start + n_lags))
-    mean = full_nan(len(leads), len(rows))
-    se = mean.copy()
+    mean, variance, disagreement = full_nan(3, len(leads), len(rows))
     if first < len(rows) and span.stop:
-        average = replay_members(ensemble, past, start, rows[first:], leads)
-        mean[:, first:] = average.mean
-        se[:, first:] = np.sqrt(average.variance())
-    return mean, se
+        found, disagreement[:, first:] = replay_members(ensemble, past, start, rows[first:], leads)
+        mean[:, first:] = found.mean
+        variance[:, first:] = found.variance()
+    return Average(Normal(mean, variance), disagreement)
 
 
 def _with_effect(ensemble: Ensemble, shared: Array, origins: LocalOrigins) -> Array:

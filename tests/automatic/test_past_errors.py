@@ -78,10 +78,10 @@ def test_weights_follow_their_formula(origin, for_mean, power):
             b, n_b = lasting(own, max(i, 2))
             a = np.divide(*discounted(own[0], 0, origin, 4, 500)) + 0.05 * lasting(losses[0], 2)[0]
             n_a = discounted(own[0], 0, origin, 40, 500)[1]
-            of_a = 8 * n_a / (n_a + 3) / (1 + lead / 30)
+            of_a = 8 * n_a / (n_a + 6) / (1 + lead / 30)
             odds.append(prior * (a**of_a * b ** (6 * n_b / (n_b + 10))) ** (-1 / power))
         plain = np.array(odds) / sum(odds)
-        share = max(plain[1:].sum() - 0.2, 0) / 0.8
+        share = max(plain[1:].sum() - 0.3, 0) / 0.7
         expected = [1 - share, *share * plain[1:] / plain[1:].sum()]
         assert_allclose(found[:, i, origin], expected, atol=1e-12)
 
@@ -91,7 +91,7 @@ def test_widths_find_the_size_of_normal_errors(for_mean):
     errors = 3 * noise(5 * 4000, 3).reshape(5, 4000)
     widths = width_factors(errors, for_mean)
     assert_array_equal(widths[:, 0], 1)
-    power = 1 + for_mean
+    power = 2 if for_mean else 0.75
     n = (0.5 ** (np.arange(240) / 60)).sum()
     assert_allclose((widths[:, 300:] ** power).mean(axis=1), (n * 3**power + 15) / (n + 15), 0.06)
 
@@ -115,7 +115,7 @@ def test_a_step_does_not_depend_on_how_many_are_asked_for_or_on_how():
 
 @pytest.mark.parametrize("unit", [1e-100, 1e100])
 def test_the_baselines_take_over_in_any_units(unit):
-    y = 10 * np.exp(0.05 * noise(120, 5).cumsum()) * np.repeat([1, 6], [114, 6])
+    y = (10 + noise(120, 5)) * np.repeat([1, 6], [114, 6])
     plain, scaled = (AutoForecaster(1).fit(each).forecast(5) for each in (y, unit * y))
     assert_allclose([scaled.mean, scaled.upper], unit * np.array([plain.mean, plain.upper]), 1e-4)
     assert "baselines" in AutoForecaster(1).fit(unit * y).summary()
@@ -132,7 +132,14 @@ def test_a_clean_series_is_left_to_the_models():
 def test_the_interval_follows_noise_that_has_grown_since_the_fit():
     y = 100 + noise(900, 4) * np.repeat([1, 3], [300, 600])
     mean, std = AutoForecaster(1).fit(y[:300]).predict(y[300:], return_std=True)
-    assert 0.92 < np.mean(np.abs(y[300:] - mean)[100:] < 1.96 * std[100:]) < 0.97
+    assert np.std(y[300:] - mean) == pytest.approx(3, rel=0.1)
+    # The model's own 1 counts as 15 errors, beside the 81 that the discounted ones are worth.
+    assert std[300:].mean() == pytest.approx(((81 * 3**0.75 + 15) / 96) ** (4 / 3), rel=0.1)
+
+
+def test_models_that_have_lost_their_weight_do_not_widen_the_interval_by_disagreeing():
+    y = (1000 + 10 * noise(140, 0)) * np.repeat([1, 0.1], [100, 40])
+    assert AutoForecaster().fit(y).forecast(1).se[0] < 20  # the noise was 10, and is now 1
 
 
 def test_skewed_errors_give_one_skewed_distribution_also_when_stored():
