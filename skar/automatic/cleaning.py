@@ -4,17 +4,22 @@ Closures become holes, the regressors' effect is taken out, and what is left is 
 outliers. A fit finds each of these. A forecast applies them to the past of its origins.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from skar.arrays import Array
+from skar.arrays import Array, full_nan
 from skar.automatic.effect import Effect, fit_effect
 from skar.estimation.closures import Closures
 from skar.estimation.outliers import Screen, fit_screen
 from skar.estimation.regression import Regression
 from skar.estimation.season_search import candidate_periods, without_closures
 from skar.estimation.seasons import Season, find_seasons
+
+# A stretch between two jumps is fitted alone if it has this many values, and this many cycles.
+_FEWEST_UNBROKEN = 30
+_FEWEST_UNBROKEN_CYCLES = 4
 
 
 class Cleaned(NamedTuple):
@@ -72,8 +77,27 @@ def clean(
         breaks = screened.breaks
 
     is_positive = may_be_positive and not (y[~np.isnan(rest)] < 0).any()
-    seasons = find_seasons(rest, periods, may_multiply=is_positive)
+    # A season needs many cycles, so it is fitted across a jump sooner than to a short stretch.
+    seasonal = latest_unbroken(rest, breaks, max(periods, default=1), least_share=1 / 3)
+    seasons = find_seasons(seasonal, periods, may_multiply=is_positive)
     return Cleaned(rest, periods, seasons, closures, effect, screen, breaks, is_positive)
+
+
+def latest_unbroken(y: Array, breaks: Array, period: int, least_share: float = 0.0) -> Array:
+    """y with holes outside the latest stretch between ``breaks`` that has enough to fit.
+
+    One jump would otherwise pass for a drift, and two for a cycle. The stretch must vary, and hold
+    ``least_share`` of the observations. Without such a stretch, the result is y.
+    """
+    is_known = ~np.isnan(y)
+    fewest = max(_FEWEST_UNBROKEN, _FEWEST_UNBROKEN_CYCLES * period, least_share * is_known.sum())
+    for first, stop in reversed(list(pairwise([0, *breaks.tolist(), len(y)]))):
+        observed = y[first:stop][is_known[first:stop]]
+        if len(observed) >= fewest and np.ptp(observed) > 0:
+            stretch = full_nan(len(y))
+            stretch[first:stop] = y[first:stop]
+            return stretch
+    return y
 
 
 def rough_outliers(y: Array, regressors: Array, period: int, *, may_be_positive: bool) -> Array:

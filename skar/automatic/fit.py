@@ -3,14 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from skar.arrays import Array, full_nan
+from skar.arrays import Array
 from skar.automatic import members as forms
-from skar.automatic.cleaning import clean
+from skar.automatic.cleaning import clean, latest_unbroken
 from skar.automatic.effect import Effect
 from skar.automatic.members import (
     Form,
@@ -41,9 +40,6 @@ _FEWEST_FOR_MA = 6
 _FEWEST_FOR_DAMPING = 10
 _FEWEST_CYCLES_FOR_ARIMA = 3
 _SERIES_AT_ONCE = 512
-# A stretch between two jumps is fitted alone if it has this many values, and this many cycles.
-_FEWEST_UNBROKEN = 50
-_FEWEST_UNBROKEN_CYCLES = 4
 # Unless the level has moved by this factor, models of the logarithm forecast as the others do.
 _RANGE_FOR_LOGS = 1.5
 # What is never negative tends to change in proportion, so those models start with more weight.
@@ -175,29 +171,12 @@ def _plan(task: EnsembleTask) -> _Plan:
         keeps_mean=keeps_mean,
         is_count=keeps_mean and not (task.y % 1 > 0).any(),
     )
-    unbroken = _latest_unbroken(y, cleaned.breaks, ensemble.period)
+    period = ensemble.period if ensemble.period <= MAX_ARIMA_PERIOD else 1
+    unbroken = latest_unbroken(y, cleaned.breaks, period)
     # The seasons were fitted to all rows, so these rows lose only their share of the freedom.
     share = min(np.count_nonzero(~np.isnan(unbroken)) / min(len(observed), LONG_SERIES), 1)
     seasons = tuple(replace(each, n_params=share * each.n_params) for each in ensemble.seasons)
     return _Plan(ensemble, _groups(replace(ensemble, seasons=seasons), unbroken), y)
-
-
-def _latest_unbroken(y: Array, breaks: Array, period: int) -> Array:
-    """y with holes outside the latest stretch between ``breaks`` that has enough to fit.
-
-    One jump would otherwise pass for a drift, and two for a cycle. Without such a stretch it is y.
-    """
-    fewest = _FEWEST_UNBROKEN
-    if period <= MAX_ARIMA_PERIOD:
-        fewest = max(fewest, _FEWEST_UNBROKEN_CYCLES * period)
-    edges = [0, *breaks.tolist(), len(y)]
-    for first, stop in reversed(list(pairwise(edges))):
-        observed = y[first:stop][~np.isnan(y[first:stop])]
-        if len(observed) >= fewest and np.ptp(observed) > 0:
-            stretch = full_nan(len(y))
-            stretch[first:stop] = y[first:stop]
-            return stretch
-    return y
 
 
 def _groups(ensemble: Ensemble, y: Array) -> list[_MemberGroup]:

@@ -188,7 +188,7 @@ def _forecast_shared(
 ) -> list[Normal]:
     bounds = None
     if ensemble.extent is not None:
-        bounds = _Bounds.of(ensemble.extent, ensemble.period, shared, origins)
+        bounds = Bounds.of(ensemble.extent, ensemble.period, shared, origins)
     return [_forecast_member(each, shared, origins, bounds, forecast) for each in ensemble.members]
 
 
@@ -213,7 +213,7 @@ def _with_effect(
     return [with_effect(member) for member in members]
 
 
-class _Bounds(NamedTuple):
+class Bounds(NamedTuple):
     """How far a forecast may go undamped, at each lead and origin.
 
     That is the range of the series so far, carried on at the pace at which it was covered, so a
@@ -225,7 +225,7 @@ class _Bounds(NamedTuple):
     width: Array  # the width of the range at each origin
 
     @classmethod
-    def of(cls, extent: Extent, period: int, shared: Array, origins: LocalOrigins) -> "_Bounds":
+    def of(cls, extent: Extent, period: int, shared: Array, origins: LocalOrigins) -> "Bounds":
         before = np.append(np.nan, shared)
         low = np.fmin.accumulate(before)[origins.rows]
         high = np.fmax.accumulate(before)[origins.rows]
@@ -255,7 +255,7 @@ def _forecast_member(
     member: Member,
     shared: Array,
     origins: LocalOrigins,
-    bounds: _Bounds | None,
+    bounds: Bounds | None,
     forecast: _OwnScale,
 ) -> Normal:
     power = member.box_cox

@@ -29,7 +29,7 @@ _PRIOR_OF_BASELINE = 0.02
 _THRESHOLD = 0.3
 _LATEST_POWER = 8.0
 _LATEST_HALF_LIFE = 4.0
-_LEAD_THAT_HALVES_POWER = 30.0
+_LEAD_THAT_HALVES_POWER = 45.0
 _LASTING_POWER = 6.0
 # Errors of many steps overlap, so the half-life grows by two rows with each lead.
 _LASTING_HALF_LIFE = 40.0

@@ -14,6 +14,7 @@ from skar.automatic.baselines import forecast_baselines
 from skar.automatic.fit import Ensemble
 from skar.automatic.member_forecasts import (
     Average,
+    Bounds,
     LocalOrigins,
     Past,
     replay_members,
@@ -125,6 +126,8 @@ def replay(ensemble: Ensemble, past: Past, origins: LocalOrigins, n_fitted: int)
     if weights[1:, :, wanted].any():
         ahead = np.maximum(origins.steps - origins.start - latest, 0)
         names, forecasts = forecast_baselines(ensemble, y, latest, ahead)
+        if ensemble.extent is not None:  # a profile at a burst's level may exceed every value
+            forecasts = Bounds.of(ensemble.extent, ensemble.period, y, origins).damped(forecasts)
     return Verdict(
         names=names,
         forecasts=_with_effect(ensemble, forecasts, origins),

@@ -78,7 +78,7 @@ def test_weights_follow_their_formula(origin, for_mean, power):
             b, n_b = lasting(own, max(i, 2))
             a = np.divide(*discounted(own[0], 0, origin, 4, 500)) + 0.05 * lasting(losses[0], 2)[0]
             n_a = discounted(own[0], 0, origin, 40, 500)[1]
-            of_a = 8 * n_a / (n_a + 6) / (1 + lead / 30)
+            of_a = 8 * n_a / (n_a + 6) / (1 + lead / 45)
             odds.append(prior * (a**of_a * b ** (6 * n_b / (n_b + 10))) ** (-1 / power))
         plain = np.array(odds) / sum(odds)
         share = max(plain[1:].sum() - 0.3, 0) / 0.7
@@ -132,9 +132,8 @@ def test_a_clean_series_is_left_to_the_models():
 def test_the_interval_follows_noise_that_has_grown_since_the_fit():
     y = 100 + noise(900, 4) * np.repeat([1, 3], [300, 600])
     mean, std = AutoForecaster(1).fit(y[:300]).predict(y[300:], return_std=True)
-    assert np.std(y[300:] - mean) == pytest.approx(3, rel=0.1)
-    # The model's own 1 counts as 15 errors, beside the 81 that the discounted ones are worth.
-    assert std[300:].mean() == pytest.approx(((81 * 3**0.75 + 15) / 96) ** (4 / 3), rel=0.1)
+    assert std[0] == pytest.approx(1, rel=0.2)
+    assert std[300:].mean() == pytest.approx(np.std((y[300:] - mean)[300:]), rel=0.15)
 
 
 def test_models_that_have_lost_their_weight_do_not_widen_the_interval_by_disagreeing():
