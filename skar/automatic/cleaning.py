@@ -18,8 +18,8 @@ from skar.estimation.season_search import candidate_periods, without_closures
 from skar.estimation.seasons import Season, find_seasons
 
 # A stretch between two jumps is fitted alone if it has this many values, and this many cycles.
-_FEWEST_UNBROKEN = 30
-_FEWEST_UNBROKEN_CYCLES = 4
+_FEWEST_UNBROKEN = 32
+_FEWEST_UNBROKEN_CYCLES = 3
 
 
 class Cleaned(NamedTuple):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skar.arrays import Array
+from skar.arrays import Array, observed_span
 from skar.automatic import members as forms
 from skar.automatic.cleaning import clean, latest_unbroken
 from skar.automatic.effect import Effect
@@ -83,6 +83,7 @@ class Ensemble:
     extent: Extent | None = None  # forecasts far beyond it are damped
     keeps_mean: bool = False  # zeros are common, so the members forecast a mean and no median
     is_count: bool = False  # and all values are whole numbers
+    first_step: int = 0  # where the level of the small members' rows began, if it was a new one
 
     @property
     def width(self) -> float:
@@ -173,10 +174,20 @@ def _plan(task: EnsembleTask) -> _Plan:
     )
     period = ensemble.period if ensemble.period <= MAX_ARIMA_PERIOD else 1
     unbroken = latest_unbroken(y, cleaned.breaks, period)
-    # The seasons were fitted to all rows, so these rows lose only their share of the freedom.
+    ensemble = replace(ensemble, first_step=_start_of_new_level(y, unbroken))
+    # The seasons may rest on all rows, so these rows lose only their share of the freedom.
     share = min(np.count_nonzero(~np.isnan(unbroken)) / min(len(observed), LONG_SERIES), 1)
     seasons = tuple(replace(each, n_params=share * each.n_params) for each in ensemble.seasons)
     return _Plan(ensemble, _groups(replace(ensemble, seasons=seasons), unbroken), y)
+
+
+def _start_of_new_level(y: Array, unbroken: Array) -> int:
+    """The first row of ``unbroken``, if its range leaves out what was usual before it; else 0."""
+    start = observed_span(unbroken).start
+    before = y[:start][~np.isnan(y[:start])]
+    if len(before) == 0 or np.nanmin(unbroken) <= np.median(before) <= np.nanmax(unbroken):
+        return 0
+    return int(start)
 
 
 def _groups(ensemble: Ensemble, y: Array) -> list[_MemberGroup]:

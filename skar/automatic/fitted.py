@@ -160,7 +160,8 @@ class FittedEnsemble(FittedModel):
         # Later values may show that earlier ones began a closure or were no outliers. The origins
         # between them must not know that, so they are answered apart.
         revised = np.searchsorted(local.rows, past.revisions)
-        spans = local.after_last_observation() // _ROWS_AT_ONCE
+        since_jump = local.start + local.after_last_observation() - ensemble.first_step
+        spans = (since_jump - 1) // _ROWS_AT_ONCE
         cuts = np.unique([0, *revised, *(np.flatnonzero(np.diff(spans)) + 1), len(local.rows)])
         if len(cuts) > 2:
             parts = [slice(first, stop) for first, stop in pairwise(cuts.tolist())]

@@ -34,6 +34,8 @@ from skar.filtering.distributions import Normal
 
 # In theory this is 1 for one step. The errors of many steps are flattered more.
 _OPTIMISM_POWER = 1.5
+# The members' errors count from so many rows after a jump.
+_ROWS_TO_SETTLE = 15
 
 
 class Verdict(NamedTuple):
@@ -142,8 +144,13 @@ def _replay_models(
 ) -> Average:
     """The models' forecasts from the origins at ``rows``, NaN until all have their lags."""
     span = observed_span(past.shared)
+    # Once a new level has begun, errors at the old one say nothing of members that fit the new.
+    jump = ensemble.first_step - start
     n_lags = max(1, *(member.model.n_lags for member in ensemble.members))
-    first = int(np.searchsorted(rows, span.start + n_lags))
+    begin = span.start + n_lags
+    if ensemble.first_step and rows[-1] > jump:
+        begin = max(begin, jump + _ROWS_TO_SETTLE)
+    first = int(np.searchsorted(rows, begin))
     mean, variance, disagreement = full_nan(3, len(leads), len(rows))
     if first < len(rows) and span.stop:
         found, disagreement[:, first:] = replay_members(ensemble, past, start, rows[first:], leads)

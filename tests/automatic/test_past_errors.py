@@ -138,7 +138,16 @@ def test_the_interval_follows_noise_that_has_grown_since_the_fit():
 
 def test_models_that_have_lost_their_weight_do_not_widen_the_interval_by_disagreeing():
     y = (1000 + 10 * noise(140, 0)) * np.repeat([1, 0.1], [100, 40])
-    assert AutoForecaster().fit(y).forecast(1).se[0] < 20  # the noise was 10, and is now 1
+    model = AutoForecaster().fit(y[:100]).update(y[100:])
+    assert model.forecast(1).se[0] < 20  # the noise was 10, and is now 1
+
+
+def test_a_fit_after_a_jump_is_judged_by_the_rows_since():
+    y = (1000 + 10 * noise(140, 0)) * np.repeat([1, 0.1], [100, 40])
+    model = AutoForecaster().fit(y)
+    assert 0.8 < model.forecast(1).se[0] < 2
+    assert_allclose(model.predict(y)[40:100], 1000, rtol=0.05)
+    assert_as_alone(model, y, range(96, 125, 2), 3)
 
 
 def test_skewed_errors_give_one_skewed_distribution_also_when_stored():
