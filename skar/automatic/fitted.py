@@ -160,6 +160,7 @@ class FittedEnsemble(FittedModel):
         # Later values may show that earlier ones began a closure or were no outliers. The origins
         # between them must not know that, so they are answered apart.
         revised = np.searchsorted(local.rows, past.revisions)
+        # The past errors also start afresh at a new level, and are kept for a span at a time.
         since_jump = local.start + local.after_last_observation() - ensemble.first_step
         spans = (since_jump - 1) // _ROWS_AT_ONCE
         cuts = np.unique([0, *revised, *(np.flatnonzero(np.diff(spans)) + 1), len(local.rows)])

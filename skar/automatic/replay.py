@@ -4,13 +4,13 @@ The errors are those on the series that the members share, as it is judged at th
 """
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from skar.arrays import Array, full_nan, observed_span
-from skar.automatic.baselines import forecast_baselines
+from skar.automatic.baselines import Baselines, forecast_baselines
 from skar.automatic.fit import Ensemble
 from skar.automatic.member_forecasts import (
     Average,
@@ -74,69 +74,70 @@ class Verdict(NamedTuple):
 
 def replay(ensemble: Ensemble, past: Past, origins: LocalOrigins, n_fitted: int) -> Verdict:
     """The verdict at ``origins``. The members were fitted to the time steps before ``n_fitted``."""
-    y = past.with_closed_runs
-    period = shortest_period(ensemble.seasons, ensemble.closures)
     # A forecast after some holes is judged as one of more steps from the last observation.
     latest = origins.after_last_observation()
-    wanted_leads = origins.leads[:, None] + origins.rows - latest
-    leads = judged_leads(max(int(wanted_leads.max()), period - 1))
-    for_weights, for_width = origins_needed(leads)
+    leads = origins.leads[:, None] + origins.rows - latest
+    period = shortest_period(ensemble.seasons, ensemble.closures)
+    judged = judged_leads(max(int(leads.max()), period - 1))
+    for_weights, for_width = origins_needed(judged)
     first_weighed = max(int(latest[0]) - for_width, 0)
     rows = np.arange(max(first_weighed - for_weights, 0), latest[-1] + 1)
     weighed = slice(first_weighed - rows[0], None)
     wanted = latest - first_weighed
-    targets = rows + leads[:, None]
-    actual = np.append(y, full_nan(int(leads[-1]) + 1))[targets]
-    is_closed = past.n_closed[rows] > 0
 
-    models = _replay_models(ensemble, past, origins.start, rows, leads)
-    mean = models.forecast.mean * ~is_closed
-    baselines = forecast_baselines(ensemble, y, rows, leads[:, None]).forecasts
-    if ensemble.has_floor and ensemble.effect is None:
-        floor = np.where(rows <= past.n_positive, 0.0, -np.inf)
-        mean = np.maximum(mean, floor)
-        baselines = np.maximum(baselines, floor)
-    candidates = np.concatenate([mean[None], baselines])
-    is_available = ~np.isnan(candidates)
-    errors = actual - np.where(is_available, candidates, mean)
-
-    judged = errors.copy()
-    judged[0] *= np.where(origins.start + targets < n_fitted, _optimism(ensemble), 1.0)
+    models = _replay_models(ensemble, past, origins.start, rows, judged)
+    errors, is_available = _errors(ensemble, past, models.forecast.mean, rows, judged)
+    corrected = errors.copy()
+    was_fitted = origins.start + rows + judged[:, None] < n_fitted
+    corrected[0] *= np.where(was_fitted, _optimism(ensemble), 1.0)
     weights = candidate_weights(
-        judged,
+        corrected,
         is_available[..., weighed],
         period,
         for_mean=ensemble.keeps_mean,
         resolution=max(1e-8 * ensemble.width, 1e-150),
     )
-    shares = np.zeros(mean.shape)
-    shares[:, weighed] = 1 - weights[0]
-    se = np.sqrt(models.variance(shares))
-    se = np.where((se > 0) & ~is_closed, se, np.nan)
+
+    share_of_baselines = np.zeros(was_fitted.shape)
+    share_of_baselines[:, weighed] = 1 - weights[0]
+    se = np.sqrt(models.variance(share_of_baselines))
+    se = np.where((se > 0) & (past.n_closed[rows] == 0), se, np.nan)
     standardised = (weights * errors[..., weighed]).sum(axis=0) / se[:, weighed]
     widths = width_factors(standardised, for_mean=ensemble.keeps_mean)
-    one_step = standardised[0].copy()
-    one_step_widths = widths[0, wanted]
+    shape = cache(partial(_shape, standardised[0].copy(), wanted, widths[0, wanted]))
 
-    @cache
-    def shape() -> ErrorShape:
-        quantiles, shares = error_quantiles(one_step, wanted)
-        return ErrorShape(quantiles / one_step_widths, shares)
-
-    names: list[str] = []
-    forecasts = np.empty((0, *wanted_leads.shape))
+    baselines = Baselines([], np.empty((0, *leads.shape)))
     if weights[1:, :, wanted].any():
-        ahead = np.maximum(origins.steps - origins.start - latest, 0)
-        names, forecasts = forecast_baselines(ensemble, y, latest, ahead)
-        if ensemble.extent is not None:  # a profile at a burst's level may exceed every value
-            forecasts = Bounds.of(ensemble.extent, ensemble.period, y, origins).damped(forecasts)
+        baselines = _forecast_now(ensemble, past.with_closed_runs, origins, latest)
     return Verdict(
-        names=names,
-        forecasts=_with_effect(ensemble, forecasts, origins),
-        weights=at_leads(weights[1 : 1 + len(names)], wanted_leads, wanted),
-        widths=at_leads(widths, wanted_leads, wanted),
+        names=baselines.names,
+        forecasts=baselines.forecasts,
+        weights=at_leads(weights[1 : 1 + len(baselines.names)], leads, wanted),
+        widths=at_leads(widths, leads, wanted),
         shape=None if ensemble.keeps_mean else shape,
     )
+
+
+def _errors(
+    ensemble: Ensemble, past: Past, of_models: Array, rows: Array, leads: Array
+) -> tuple[Array, Array]:
+    """The (candidates, leads, rows) errors from the origins at ``rows``, the models' first.
+
+    It also tells where each candidate has a forecast. Elsewhere it gets the models' error.
+    """
+    y = past.with_closed_runs
+    baselines = forecast_baselines(ensemble, y, rows, leads[:, None]).forecasts
+    candidates = np.concatenate([[of_models * (past.n_closed[rows] == 0)], baselines])
+    if ensemble.has_floor and ensemble.effect is None:
+        candidates = np.maximum(candidates, np.where(rows <= past.n_positive, 0.0, -np.inf))
+    is_available = ~np.isnan(candidates)
+    actual = np.append(y, full_nan(int(leads[-1]) + 1))[rows + leads[:, None]]
+    return actual - np.where(is_available, candidates, candidates[0]), is_available
+
+
+def _shape(one_step: Array, origins: Array, widths: Array) -> ErrorShape:
+    quantiles, shares = error_quantiles(one_step, origins)
+    return ErrorShape(quantiles / widths, shares)
 
 
 def _replay_models(
@@ -159,15 +160,19 @@ def _replay_models(
     return Average(Normal(mean, variance), disagreement)
 
 
-def _with_effect(ensemble: Ensemble, shared: Array, origins: LocalOrigins) -> Array:
-    """Forecasts of the shared series with the regressors' effect put back, but for closures."""
-    effect = ensemble.effect
-    if effect is None:
-        return shared
+def _forecast_now(ensemble: Ensemble, y: Array, origins: LocalOrigins, latest: Array) -> Baselines:
+    """The baselines' forecasts from ``origins``, with the regressors' effect put back."""
+    ahead = np.maximum(origins.steps - origins.start - latest, 0)
+    names, forecasts = forecast_baselines(ensemble, y, latest, ahead)
+    if ensemble.extent is not None:  # a profile at a burst's level may exceed every value
+        forecasts = Bounds.of(ensemble.extent, ensemble.period, y, origins).damped(forecasts)
+    if (effect := ensemble.effect) is None:
+        return Baselines(names, forecasts)
     change = effect.departures(origins.future, origins.steps) @ effect.coef
     if effect.is_proportional:
-        return np.asarray(shared * np.exp(change))
-    return np.asarray(shared + change * ((shared != 0) | (ensemble.closures is None)))
+        return Baselines(names, forecasts * np.exp(change))
+    is_closed = (forecasts == 0) & (ensemble.closures is not None)
+    return Baselines(names, np.where(is_closed, 0.0, forecasts + change))
 
 
 def _optimism(ensemble: Ensemble) -> float:

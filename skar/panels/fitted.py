@@ -298,8 +298,9 @@ class FittedPanel:
             if not record.is_outdated:
                 return record
             known = self.rows.known(i, False, self.rows.own_clock(i), None)
-            new: FittedModel = estimator._refitted(replace(record, roles=self.roles, known=known))
-            return replace(new, roles=None, known=None)
+            new = estimator._refitted(replace(record, roles=self.roles, known=known))
+            kept: FittedModel = replace(new, roles=None, known=None)
+            return kept
 
         return replace(self, models=self.models.with_each(refresh))
 

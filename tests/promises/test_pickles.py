@@ -76,17 +76,20 @@ def recorded_answers(path):
     return numbers, labels
 
 
-def assert_answers(stored, name, expected, expected_labels):
+def assert_answers(stored, name, expected, expected_labels, tolerances=TOLERANCES):
     numbers, labels = answers(stored, name)
     for key, values in expected.items():
-        assert_allclose(numbers[key], values, TOLERANCES.get(key, 1e-10), err_msg=key)
+        assert_allclose(numbers[key], values, tolerances.get(key, 1e-10), err_msg=key)
     assert labels == expected_labels
 
 
 @pytest.mark.parametrize("path", PICKLES, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_a_released_pickle_answers_as_it_did(path):
+    # Paths that have the shape of past errors go through Student's quantiles too.
+    has_shape = b"error_shape" in path.read_bytes()
+    tolerances = TOLERANCES | ({"paths": TOLERANCES["quantiles"]} if has_shape else {})
     for stored in (load(path), pickle.loads(pickle.dumps(load(path)))):
-        assert_answers(stored, path.stem, *recorded_answers(path))
+        assert_answers(stored, path.stem, *recorded_answers(path), tolerances)
         if isinstance(stored, BaseEstimator):
             assert repr(clone(stored)) == repr(stored)
 
