@@ -109,7 +109,7 @@ class _Plan(NamedTuple):
 
     ensemble: Ensemble
     groups: list[_MemberGroup]  # the first is the seasonally adjusted series
-    y: Array  # (rows,) the whole of the shared series
+    y: Array  # (rows,) the shared series, across all its jumps
 
     @property
     def tasks(self) -> list[tuple[Form, Sample]]:
@@ -265,7 +265,8 @@ def _finish(plan: _Plan, fitted: list[Member | None]) -> Ensemble:
     members = [members[i] for i in kept]
     weights = weights[kept] / weights[kept].sum()
     seasons = plan.ensemble.seasons
-    if long := fit_long_autoregression(without_seasons(plan.y, seasons, 0)):
+    at_last_level = without_seasons(plan.y, seasons, 0)[plan.ensemble.first_step :]
+    if long := fit_long_autoregression(at_last_level):
         members.append(replace(long, seasons=seasons))
         weights = np.append(weights * (1 - LONG_WEIGHT), LONG_WEIGHT)
     return replace(plan.ensemble, members=tuple(members), weights=weights)
