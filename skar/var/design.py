@@ -93,6 +93,11 @@ class Design:
         n_known = run_lengths(~has_nan(self.values))
         return np.flatnonzero(self.is_target & (n_known > order))
 
+    def needs_imputed_lags(self, order: int) -> bool:
+        """Whether holes spoil the lags of over half the rows."""
+        first = int(self.is_target.argmax())
+        return bool(2 * len(self.rows(order)) < self.is_target[first + order :].sum())
+
     def gram(self, rows: Array, order: int) -> Array:
         """The inner products of the columns over ``rows``."""
         n, k = self.values.shape

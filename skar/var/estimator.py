@@ -151,7 +151,8 @@ class VARRegressor(SeriesRegressor[FittedVAR]):
         """Test whether the past of one series helps to predict another, by Granger's F test.
 
         A small p-value says that it does, given all the other series. That is no proof of a cause.
-        The test uses the fit without shrinkage, and assumes that the series are stationary.
+        The test uses a fit without shrinkage, to the rows whose lags were all observed. It assumes
+        that the series are stationary, and warns if they may not be.
 
         Parameters
         ----------
@@ -182,7 +183,7 @@ class VARRegressor(SeriesRegressor[FittedVAR]):
             )
         if self.order_ == 0:
             raise ValueError("The model has no lags to test. Fit it with an order of 1 or more.")
-        return fitted.least_squares().granger(causes, effects)
+        return fitted.granger(causes, effects)
 
     def _settings(self) -> VARSettings:
         alpha: float | str

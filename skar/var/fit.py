@@ -106,13 +106,13 @@ def one_step_errors(model: VARModel, design: Design) -> Array:
 
 
 def with_lags_filled(design: Design, order: int, alpha: float | str, names: list[str]) -> Design:
-    """The design with imputed lags, if holes spoil the lags of over half the rows.
+    """The design with imputed lags, if it needs them.
 
     The means are imputed first, and then, in a few rounds, the predictions of the last fit.
     """
-    first = int(design.is_target.argmax())
-    if 2 * len(design.rows(order)) >= design.is_target[first + order :].sum():
+    if not design.needs_imputed_lags(order):
         return design
+    first = int(design.is_target.argmax())
     for lag in range(1, order + 1):
         is_unseen = np.isnan(design.values[:-lag][design.is_target[lag:]]).all(axis=0)
         if is_unseen.any():

@@ -8,6 +8,7 @@ from skar.arrays import Array, full_nan, has_nan, last_complete_window, run_leng
 from skar.base.fitted import FittedModel
 from skar.base.summary import Row, Summary, describe_ljung_box, summary_row
 from skar.diagnostics.hypothesis_tests import ljung_box
+from skar.exceptions import warn
 from skar.filtering.distributions import Distribution
 from skar.filtering.origins import Origins
 from skar.inputs.roles.vector import VectorRoles
@@ -15,10 +16,16 @@ from skar.process.var import growth_rate
 from skar.storage.state import stored_as
 from skar.var.design import Design
 from skar.var.filter import forecast_vector
-from skar.var.fit import VAREstimates
-from skar.var.inference import LeastSquares, bootstrap_responses
+from skar.var.fit import VAREstimates, with_lags_filled
+from skar.var.inference import GrangerResult, LeastSquares, bootstrap_responses
 
 _LJUNG_BOX_LAGS = 10
+# In a model fitted to a random walk, a shock seldom falls by e to this power over the rows.
+_DECAY_OF_A_WALK = 16
+_IMPUTED_LAGS = (
+    "Missing lags were imputed, which makes a series look helpful to others that move with it. So "
+    "the p-values are too small. Use a lower order, or leave out the series with most holes."
+)
 
 
 @stored_as("fitted_var")
@@ -53,9 +60,24 @@ class FittedVAR(FittedModel):
     def n_start_rows(self) -> int:
         return self.n_lags
 
-    def least_squares(self) -> LeastSquares:
-        """Refit the training rows at the same order, without shrinkage."""
-        return LeastSquares(self._design(), len(self.estimates.model.coef), self.roles.labels)
+    def granger(self, causes: list[int], effects: list[int]) -> GrangerResult:
+        """Granger's test without shrinkage, on the training rows whose lags were all observed."""
+        model = self.estimates.model
+        if growth_rate(model.coef) > np.exp(-_DECAY_OF_A_WALK / self.estimates.n_rows):
+            warn(
+                "The series may not be stationary: a shock lasts about as long as in a random "
+                "walk. Granger's test then finds links that are not there, so its p-value is too "
+                f"small. Refit with diff={model.diff + 1}, or supply longer series.",
+                UserWarning,
+            )
+        design = self._design()
+        order = len(model.coef)
+        try:
+            fit = LeastSquares(design, order, self.roles.labels)
+        except ValueError:
+            fit = self._least_squares()
+            warn(f"Too few rows have all their lags. {_IMPUTED_LAGS}", UserWarning)
+        return fit.granger(causes, effects)
 
     def response_bands(
         self, n_steps: int, orthogonal: bool, level: float, rng: np.random.Generator
@@ -79,6 +101,8 @@ class FittedVAR(FittedModel):
             *self._residual_tests(),
             *estimates.notes,
         ]
+        if self._design().needs_imputed_lags(len(model.coef)):
+            notes.append(_IMPUTED_LAGS)
         if estimates.alpha:
             notes.append("Shrunken estimates are biased, so they get no standard errors.")
         return Summary(f"{title}, {self.known.n_fitted} rows", self._rows(), tuple(notes))
@@ -91,7 +115,7 @@ class FittedVAR(FittedModel):
         weights = np.vstack([model.intercept, model.exog_coef.T, *model.coef.swapaxes(1, 2)])
         se = full_nan(*weights.shape)
         if not self.estimates.alpha:
-            se = self.least_squares().standard_errors()
+            se = self._least_squares().standard_errors()
             se[se == 0] = np.nan  # of a regressor that does not vary
         return tuple(
             summary_row(f"{name}: {terms[j]}", weights[j, i], se[j, i])
@@ -113,6 +137,12 @@ class FittedVAR(FittedModel):
                 finding = "Too few residuals have all their lags for a Ljung-Box test"
             lines.append(f"{name}: sigma {np.sqrt(model.sigma[i, i]):.5g}. {finding}")
         return lines
+
+    def _least_squares(self) -> LeastSquares:
+        """Refit the training rows without shrinkage, with any lags imputed as in the fit."""
+        order = len(self.estimates.model.coef)
+        filled = with_lags_filled(self._design(), order, 0, self.roles.labels)
+        return LeastSquares(filled, order, self.roles.labels)
 
     def _design(self) -> Design:
         y, regressors = self.known.series(self.known.n_fitted)

@@ -10,13 +10,7 @@ from skar.arrays import Array
 from skar.process.var import VARProcess, run_var
 from skar.var.design import Design
 from skar.var.filter import FilledRows, with_rows_before
-from skar.var.fit import (
-    VAREstimates,
-    checked_r_factor,
-    fit_order,
-    one_step_errors,
-    with_lags_filled,
-)
+from skar.var.fit import VAREstimates, checked_r_factor, fit_order, one_step_errors
 
 _N_REFITS = 400
 _PATHS_AT_ONCE = 50
@@ -41,7 +35,7 @@ class GrangerResult(NamedTuple):
 
 
 class LeastSquares:
-    """The fit without shrinkage.
+    """The fit without shrinkage, to the rows of a design that have all their lags.
 
     The covariance of its weights is the Kronecker product of ``sigma`` and ``inverse @ inverse.T``,
     where ``inverse`` is the inverse of the R factor.
@@ -49,7 +43,7 @@ class LeastSquares:
 
     def __init__(self, design: Design, order: int, names: list[str]) -> None:
         k = design.n_series
-        r_factor, n = checked_r_factor(with_lags_filled(design, order, 0, names), order, names)
+        r_factor, n = checked_r_factor(design, order, names)
         self.design = design
         self.order = order
         self.df = n - (len(r_factor) - k)

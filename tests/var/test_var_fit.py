@@ -1,5 +1,6 @@
 """The estimates of a VAR, against statsmodels and against plain regressions."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -63,7 +64,9 @@ def test_everything_equals_statsmodels(name, n_regressors, trend):
     assert_allclose(process.variance_decomposition(10), shares, atol=1e-8)
     for cause in (1, [*range(1, Y.shape[1])]):
         test = theirs.test_causality(0, cause)
-        found = model.granger(cause, 0)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The series may not be stationary")
+            found = model.granger(cause, 0)
         assert found.statistic == pytest.approx(test.test_statistic, rel=1e-8)
         assert found.pvalue == pytest.approx(test.pvalue, abs=1e-8)
         assert found.df == test.df
@@ -191,3 +194,38 @@ def test_a_series_that_is_observed_less_often_is_named():
     Y[::2, 1] = np.nan
     with pytest.raises(ValueError, match=r"Series 1 is missing 1 step before.*less often"):
         VARRegressor().fit(Y)
+
+
+def unlinked(n, coef, seed):
+    """Two AR(1) series whose noise has a correlation of 0.8, and whose pasts say nothing else."""
+    process = VARProcess([coef * np.eye(2)], sigma=[[1, 0.8], [0.8, 1]])
+    return process.simulate(n, random_state=seed)
+
+
+def test_granger_keeps_its_level_with_holes():
+    pvalues = []
+    for seed in range(120):
+        Y = unlinked(400, 0.6, seed)
+        Y[np.random.default_rng(seed).random(Y.shape) < 0.25] = np.nan
+        model = VARRegressor(2).fit(Y)
+        pvalues.append(model.granger(0, 1).pvalue)
+    assert 0.01 < np.mean(np.array(pvalues) < 0.05) < 0.11
+    assert "Missing lags were imputed" in str(model.summary())
+
+
+def test_granger_says_when_it_has_to_impute_lags():
+    Y = unlinked(400, 0.6, 0)
+    Y[np.random.default_rng(0).random(Y.shape) < 0.3] = np.nan
+    with pytest.warns(UserWarning, match="Too few rows have all their lags"):
+        VARRegressor(6).fit(Y).granger(0, 1)
+
+
+@pytest.mark.parametrize("n", [60, 500])
+def test_granger_warns_of_random_walks(n):
+    for seed in range(20):
+        walks = np.random.default_rng(seed).normal(size=(n, 2)).cumsum(axis=0)
+        with warnings.catch_warnings(action="ignore"):  # a walk may look explosive
+            model = VARRegressor(2).fit(walks)
+        with pytest.warns(UserWarning, match="may not be stationary.*diff=1"):
+            model.granger(0, 1)
+        VARRegressor(1, diff=1).fit(walks).granger(0, 1)
