@@ -27,7 +27,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=", ".join(known))
     parser.add_argument(
-        "--data", type=Path, help="the folder with ETTh1.csv, real_series.csv, collections/ and m4/"
+        "--data", type=Path, help="the folder with the real data that the manual lists"
     )
     arguments = parser.parse_args()
     names = set(arguments.names)

@@ -25,6 +25,12 @@ def long_frame(n_series=5, length=60, *, freq="MS", holes=0.0, promo=False, seed
     return frame.sample(frac=1, random_state=seed) if shuffle else frame
 
 
+def from_columns(values, freq="D"):
+    """The long frame of a (time, series) array. The ids are the positions of its columns."""
+    wide = pd.DataFrame(values, pd.date_range("2020", periods=len(values), freq=freq, name="ds"))
+    return wide.reset_index().melt("ds", var_name="unique_id", value_name="y").infer_objects()
+
+
 def each_series(frame):
     """The id, and the rows of that series alone, indexed by date."""
     for key, rows in frame.groupby("unique_id", observed=True):

@@ -27,6 +27,7 @@ class BoxCox(Distribution):
         self.inner = inner
         self.power = power
         self.faults = inner.faults
+        self.is_median = power is not None
 
     def variance(self) -> Array:
         return variance_in_units(self.inner.mean, self.inner.variance(), self.power)
@@ -37,8 +38,8 @@ class BoxCox(Distribution):
         variance = variance_in_units(self.inner.mean, se**2, self.power)
         return Spread(np.sqrt(variance), inverse_box_cox(quantiles, self.power))
 
-    def sample(self, n_paths: int, rng: np.random.Generator) -> Array:
-        return inverse_box_cox(self.inner.sample(n_paths, rng), self.power)
+    def sample(self, n_paths: int, rng: np.random.Generator, shocks: Array | None = None) -> Array:
+        return inverse_box_cox(self.inner.sample(n_paths, rng, shocks), self.power)
 
     def cumsum(self) -> Distribution:
         if self.power is None:
@@ -97,8 +98,8 @@ class Bootstrapped(BoxCox):
         quantiles = inverse_box_cox(self.paths.spread(probabilities).quantiles, self.power)
         return Spread(standard_deviation(self._in_units()), quantiles)
 
-    def sample(self, n_paths: int, rng: np.random.Generator) -> Array:
-        return inverse_box_cox(self.paths.sample(n_paths, rng), self.power)
+    def sample(self, n_paths: int, rng: np.random.Generator, shocks: Array | None = None) -> Array:
+        return inverse_box_cox(self.paths.sample(n_paths, rng, shocks), self.power)
 
     def cumsum(self) -> Distribution:
         return super().cumsum() if self.power is not None else self.paths.cumsum()

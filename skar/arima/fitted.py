@@ -8,7 +8,7 @@ import numpy as np
 from skar.arguments import whole_number
 from skar.arima.distributions import Bootstrapped, BoxCox
 from skar.arrays import Array
-from skar.base.fitted import FittedModel, Operation, forecast_each
+from skar.base.fitted import FittedModel, Operation, PoolUnits, forecast_each
 from skar.estimation.box_cox import box_cox
 from skar.estimation.inference.bootstrap import (
     MAX_BOOTSTRAP_STEPS,
@@ -137,12 +137,15 @@ class FittedARIMA(FittedModel):
             n *= 8
         return first_relevant_row(self.estimates.model, self.disturbances_of(y, regressors), len(y))
 
-    def rescaled(self, scale: float, regressor_scales: Array, error_factor: float) -> Self:
+    def rescaled(self, units: PoolUnits) -> Self:
         model = self.estimates.model
+        scale = units.scale
         sizes = {name: getattr(model, name) * scale**power for name, power in _SIZE_POWERS.items()}
-        sizes["sigma2"] *= error_factor**2
-        sizes["marginal_variance"] *= error_factor**2
-        exog_coef = self.estimates.exog_coef * scale / regressor_scales
+        sizes["sigma2"] *= units.error_factor**2
+        sizes["marginal_variance"] *= units.error_factor**2
+        sizes["marginal_mean"] += units.offset
+        sizes["centre"] += 0.0 if model.diff_lags else units.offset
+        exog_coef = self.estimates.exog_coef * scale / units.regressor_scales
         estimates = replace(self.estimates, model=replace(model, **sizes), exog_coef=exog_coef)
         # Standard errors and the likelihood would need the other series of the pool too.
         return replace(self, estimates=estimates, known=replace(self.known, n_fitted=0))

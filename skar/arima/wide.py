@@ -13,7 +13,7 @@ from skar.arima.batches import blank_columns, fit_on_dask, fit_table, size_fault
 from skar.arima.fitted import FittedARIMA
 from skar.arima.settings import ar_settings
 from skar.arrays import Array
-from skar.base.fitted import FittedModel, origin_at_end, predict_new_rows
+from skar.base.fitted import FittedModel, origin_at_end, past_errors, predict_new_rows
 from skar.base.forecast import Forecast, find_series, make_forecast
 from skar.base.tasks import check_parallel
 from skar.estimation.ar.fit_many import BlockEstimates
@@ -22,6 +22,7 @@ from skar.estimation.pool import Pool, PoolPart, fit_pooled
 from skar.estimation.records import ARSettings, Estimates
 from skar.exceptions import report_failures, warn_of_convergence, warns_once
 from skar.filtering.combined import ByColumn
+from skar.filtering.dependence import N_ERRORS, Dependent
 from skar.filtering.distributions import Distribution
 from skar.filtering.many_series import ARModels, forecast_many, resume_rows
 from skar.filtering.model import intercept_of, mean_of
@@ -50,21 +51,28 @@ class FittedColumns(FittedModel):
         y = origins.series.y
         past = slice(origins.rows[0])
         start = self.first_relevant_row(y[past], origins.series.regressors[past])
-        y = y[start : origins.rows[-1]]
-        n_rows, n_columns = y.shape
-        first_rows = n_rows * np.arange(n_columns)
-        rows = (first_rows[:, None] + origins.rows - start).ravel()
-        columns = Origins(
-            series=Series(
-                y.T.ravel(), np.empty((y.size, 0)), first_rows, first_rows * 0, first_rows * 0
-            ),
-            rows=rows,
-            bounds=len(origins.rows) * np.arange(n_columns + 1),
-            leads=origins.leads,
-            future=origins.future,
-            future_rows=rows,
-        )
-        return ByColumn(forecast_many(self.estimates, columns, self.exact), n_columns)
+        columns = _end_to_end(y[start : origins.rows[-1]])
+        rows = (columns.first_rows[:, None] + origins.rows - start).ravel()
+        bounds = len(origins.rows) * np.arange(y.shape[1] + 1)
+        own = Origins(columns, rows, bounds, origins.leads, origins.future, future_rows=rows)
+        return ByColumn(self._forecast_columns(own), y.shape[1])
+
+    def forecast_together(self, end: Origins) -> Distribution:
+        """The forecast from the one origin ``end``, with the dependence between the columns."""
+        separate = self.forecast(end)
+        assert isinstance(separate, ByColumn)
+        # So many rows hold all the errors that count, with their lags.
+        recent = end.series.y[-2 * N_ERRORS - int(self.estimates.n_lags.max()) :]
+
+        def errors() -> Array:
+            columns = _end_to_end(recent)
+            stops = columns.first_rows + len(recent)
+            return past_errors(separate.inner, self._forecast_columns, columns, stops)
+
+        return ByColumn(Dependent(separate.inner, errors), separate.n_columns)
+
+    def _forecast_columns(self, origins: Origins) -> Distribution:
+        return forecast_many(self.estimates, origins, self.exact)
 
     def first_relevant_row(self, y: Array, regressors: Array) -> int:
         n_lags = self.estimates.n_lags
@@ -299,7 +307,7 @@ class MultiSeriesARRegressor(StoredEstimator):
         past = self._history(history)
         known = fitted.known if past is None else past
         future = Future(np.empty((steps, 0)), np.arange(steps))
-        distribution = fitted.forecast(origin_at_end(fitted, past, future))
+        distribution = fitted.forecast_together(origin_at_end(fitted, past, future))
         return make_forecast(distribution, level, known, future, columns=self._labels)
 
     def get_estimator(self, series: Any) -> ARRegressor:
@@ -423,6 +431,12 @@ class MultiSeriesARRegressor(StoredEstimator):
             **attributes,
         )
         return self
+
+
+def _end_to_end(y: Array) -> Series:
+    """The columns of y as separate series."""
+    first_rows = len(y) * np.arange(y.shape[1])
+    return Series(y.T.ravel(), np.empty((y.size, 0)), first_rows, first_rows * 0, first_rows * 0)
 
 
 def _as_predictors(array: LabelledArray) -> Predictors:

@@ -82,7 +82,7 @@ class Ensemble:
     screen: Screen | None = None
     extent: Extent | None = None  # forecasts far beyond it are damped
     keeps_mean: bool = False  # zeros are common, so the members forecast a mean and no median
-    is_count: bool = False  # and all values are whole numbers
+    dispersion: float | None = None  # if those are counts, that of their orders; see `Counts`
     first_step: int = 0  # where the level of the small members' rows began, if it was a new one
 
     @property
@@ -102,6 +102,7 @@ class _MemberGroup(NamedTuple):
     # The mean logarithm of the slope of y in `values`, which makes the likelihoods comparable.
     log_slope: float
     prior: float = 1.0  # the weight of each member before the evidence
+    diff: int | None = None  # the differences of its AR member, unless a test is to choose them
 
 
 class _Plan(NamedTuple):
@@ -170,7 +171,7 @@ def _plan(task: EnsembleTask) -> _Plan:
         screen=cleaned.screen,
         extent=Extent(float(np.ptp(observed)), len(observed)),
         keeps_mean=keeps_mean,
-        is_count=keeps_mean and not (task.y % 1 > 0).any(),
+        dispersion=cleaned.dispersion if keeps_mean else None,
     )
     period = ensemble.period if ensemble.period <= MAX_ARIMA_PERIOD else 1
     unbroken = latest_unbroken(y, cleaned.breaks, period)
@@ -178,7 +179,8 @@ def _plan(task: EnsembleTask) -> _Plan:
     # The seasons may rest on all rows, so these rows lose only their share of the freedom.
     share = min(np.count_nonzero(~np.isnan(unbroken)) / min(len(observed), LONG_SERIES), 1)
     seasons = tuple(replace(each, n_params=share * each.n_params) for each in ensemble.seasons)
-    return _Plan(ensemble, _groups(replace(ensemble, seasons=seasons), unbroken), y)
+    groups = _groups(replace(ensemble, seasons=seasons), unbroken, cleaned.is_intermittent)
+    return _Plan(ensemble, groups, y)
 
 
 def _start_of_new_level(y: Array, unbroken: Array) -> int:
@@ -190,7 +192,7 @@ def _start_of_new_level(y: Array, unbroken: Array) -> int:
     return int(start)
 
 
-def _groups(ensemble: Ensemble, y: Array) -> list[_MemberGroup]:
+def _groups(ensemble: Ensemble, y: Array, is_intermittent: bool) -> list[_MemberGroup]:
     seasons = ensemble.seasons
     period = ensemble.period
     adjusted = without_seasons(y, seasons, 0)
@@ -202,6 +204,8 @@ def _groups(ensemble: Ensemble, y: Array) -> list[_MemberGroup]:
     if seasons and seasons[0].period == period and has_cycles:
         return [plain, _seasonal_group(y, seasons)]
 
+    if n >= _FEWEST_FOR_MA and is_intermittent:  # a few large orders would pass for a trend
+        return [plain._replace(forms=[forms.SMOOTHING], diff=0)]
     own = [forms.WALK, forms.DRIFTING_WALK]
     if n >= _FEWEST_FOR_MA:
         own = [forms.SMOOTHING, forms.DRIFT]
@@ -245,7 +249,7 @@ def _finish(plan: _Plan, fitted: list[Member | None]) -> Ensemble:
         own = [next(remaining) for _ in group.forms]
         is_seasonal = group.forms[0].is_seasonal
         if not is_seasonal:
-            own.insert(0, fit_autoregression_average(group.values))
+            own.insert(0, fit_autoregression_average(group.values, group.diff))
         for member in filter(None, own):
             member = replace(member, seasons=group.seasons, box_cox=group.power, keeps_zeros=True)
             if group.power == 0 and not is_seasonal:

@@ -14,7 +14,6 @@ import numpy as np
 
 from skar.arima.distributions import BoxCox
 from skar.arrays import Array
-from skar.automatic.counts import Counts
 from skar.automatic.fit import MIN_WEIGHT, TEMPERATURE, Ensemble
 from skar.automatic.local_clock import LocalClock, at_local_rows
 from skar.automatic.member_forecasts import (
@@ -25,16 +24,18 @@ from skar.automatic.member_forecasts import (
     member_weights,
     residual_rows,
 )
-from skar.automatic.phase import start_by_labels, start_by_shape, start_by_values, with_known_past
+from skar.automatic.phase import start_by_shape, start_by_values, with_known_past
 from skar.automatic.replay import Verdict, replay
 from skar.automatic.student import SkewedStudent, Student, ZeroInflated
 from skar.base.fitted import FittedModel
 from skar.estimation.box_cox import box_cox, inverse_box_cox
 from skar.exceptions import warn_of_input
 from skar.filtering.combined import Joined
+from skar.filtering.counts import Counts
 from skar.filtering.distributions import Distribution, Normal
 from skar.filtering.origins import Origins, Series
 from skar.inputs.known_rows import KnownRows
+from skar.inputs.placement import start_by_labels
 from skar.inputs.roles.columns import Predictors
 from skar.storage.state import NOT_STORED, stored_as
 
@@ -316,8 +317,9 @@ def _distribution(
 ) -> Student | Counts:
     df = degrees_of_freedom(ensemble)
     shape = None if verdict is None else verdict.shape
-    if ensemble.is_count and is_positive.all():
-        return Counts(average)
+    if ensemble.dispersion is not None and is_positive.all():
+        above_zero = Normal(np.maximum(average.mean, 0), average.variance, average.terms)
+        return Counts(above_zero, ensemble.dispersion)
     if not ensemble.is_skewed:
         return Student(average, df, shape)
     return SkewedStudent(

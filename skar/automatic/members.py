@@ -133,10 +133,10 @@ def fit_forms(tasks: Sequence[tuple[Form, Sample]]) -> list[Member | None]:
     return members
 
 
-def fit_autoregression_average(y: Array) -> Member | None:
-    """Burg's AR models of all orders, averaged into one by their Akaike weights."""
+def fit_autoregression_average(y: Array, diff: int | None = None) -> Member | None:
+    """Burg's AR models of all orders, averaged by their Akaike weights. A test may set ``diff``."""
     y = y[latest_rows(y, MAX_ROWS)]
-    series = WorkingSeries(y, choose_diff(y))
+    series = WorkingSeries(y, choose_diff(y) if diff is None else diff)
     if series.n_observed < 3:
         return None
     top = min(default_max_order(series, ARSettings("aicc", "burg")), series.n_observed // 4)

@@ -119,8 +119,9 @@ def width_factors(standardised: Array, for_mean: bool) -> Array:
     sizes = losses / (2 ** (power / 2) * math.gamma((power + 1) / 2) / math.sqrt(math.pi))
     half_lives = np.full(n_leads, _WIDTH_HALF_LIFE)
     sums = _discounted_sums(np.array([is_known, sizes]), half_lives, _ROWS_FOR_WIDTH)
-    spans = _SPANS[:n_leads, None]
-    counts, totals = np.cumsum(sums * spans, axis=1) / np.cumsum(spans, axis=0)
+    # The errors at earlier leads steady those at a lead, and the nearest of them count most.
+    weights = (_SPANS * (_LEADS + 1) ** 2)[:n_leads, None]
+    counts, totals = np.cumsum(sums * weights, axis=1) / np.cumsum(weights, axis=0)
     return np.asarray(((totals + _PRIOR_ERRORS) / (counts + _PRIOR_ERRORS)) ** (1 / power))
 
 

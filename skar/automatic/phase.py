@@ -12,25 +12,11 @@ from skar.estimation.seasons import MAX_ROWS, Season, decompose, find_season, po
 from skar.exceptions import warn_of_input
 from skar.filtering.origins import Origins, Series
 from skar.inputs.known_rows import KnownRows, scatter
-from skar.inputs.placement import time_step_by_label
-from skar.inputs.roles.columns import Predictors
 
 _MOST_CANDIDATES = 200
 _FEWEST_SHARED = 8
 # A season keeps to the sun only if that lowers -2 log L by this much.
 _EVIDENCE_FOR_SUN = 20.0
-
-
-def start_by_labels(known: KnownRows, history: KnownRows, X: Predictors | None) -> int | None:
-    """The time step at which ``history`` begins, if its labels or those of the next rows tell."""
-    if history.clock is not None and not history.starts_at_zero:  # which may be a default index
-        step = time_step_by_label(known, history.clock.labels_before(1))
-        if step is not None:
-            return step + 1 - len(history.y)
-    if X is None or X.labels is None or X.labels.is_numeric:
-        return None
-    step = time_step_by_label(known, X.labels[:1])
-    return None if step is None else step - len(history.y)
 
 
 def start_by_values(known: Array, history: Array) -> int | None:

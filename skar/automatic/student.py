@@ -7,9 +7,9 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from skar.arrays import Array
-from skar.automatic.counts import Counts
 from skar.automatic.past_errors import SHAPE_PROBABILITIES
-from skar.filtering.distributions import Distribution, Spread, normal_scores
+from skar.filtering.counts import Counts
+from skar.filtering.distributions import Distribution, Spread
 from skar.filtering.error_terms import Term
 from skar.storage.state import stored_as
 
@@ -77,8 +77,8 @@ class Student(Distribution):
         """The quantiles at (k, leads, origins) ``probabilities``, whose last axes may be 1."""
         return self._at(stdtrit(self.df, probabilities))
 
-    def sample(self, n_paths: int, rng: np.random.Generator) -> Array:
-        scores = normal_scores(self.inner, n_paths, rng)
+    def sample(self, n_paths: int, rng: np.random.Generator, shocks: Array | None = None) -> Array:
+        scores = self.inner.scores(n_paths, rng, shocks)
         chi_squares = rng.chisquare(self.df, (n_paths, 1, self.mean.shape[1]))
         return np.moveaxis(self._at(scores * np.sqrt(self.df / chi_squares)), 0, -1)
 
@@ -195,10 +195,11 @@ class ZeroInflated(Distribution):
         below = np.where(lower < 1, self.inner.quantiles(lower), zeros)
         return Spread(np.sqrt(self.variance()), np.maximum(above, 0) + np.minimum(below, 0))
 
-    def sample(self, n_paths: int, rng: np.random.Generator) -> Array:
+    def sample(self, n_paths: int, rng: np.random.Generator, shocks: Array | None = None) -> Array:
         # One draw serves all the steps of a path, so what has opened stays open.
         draws = rng.random((self.mean.shape[1], n_paths))
-        return np.asarray(self.inner.sample(n_paths, rng) * (draws < self.chance[..., None]))
+        is_open = draws < self.chance[..., None]
+        return np.asarray(self.inner.sample(n_paths, rng, shocks) * is_open)
 
     def stored_fields(self) -> dict[str, Any]:
         return {"inner": self.inner, "chance": self.chance}

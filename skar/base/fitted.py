@@ -4,12 +4,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from skar.arrays import Array, full_nan, has_nan, observed_span
+from skar.arrays import Array, full_nan, has_nan, observed_span, ranges
+from skar.exceptions import collected_warnings
 from skar.filtering.combined import Joined
+from skar.filtering.dependence import N_ERRORS, standardised_errors
 from skar.filtering.distributions import Distribution
 from skar.filtering.error_terms import Positions
 from skar.filtering.origins import Origins, Series
@@ -32,6 +34,19 @@ from skar.storage.state import NOT_STORED
 # The one operation of a fitted model, whether of one series or of a panel.
 Operation = Callable[[Origins], Distribution]
 
+# Only one in 25 normal errors is below this share of its standard error.
+_TINY_ERROR = 0.05
+
+
+class PoolUnits(NamedTuple):
+    """How one series was changed for its pool, and how its errors compare with the pool's."""
+
+    offset: float  # what was taken from the series
+    scale: float  # what the rest was divided by
+    regressor_scales: Array  # (regressors,) what each regressor was divided by
+    first_step: int  # the pool's time step at the series' first training row
+    error_factor: float  # how many times as large its errors are
+
 
 @dataclass(frozen=True)
 class FittedModel(ABC):
@@ -43,9 +58,9 @@ class FittedModel(ABC):
     max_history: int | None = None  # how many of the last known rows to keep; None keeps all
     # By name: results that are computed on first use.
     statistics: dict[str, Any] = field(default_factory=dict)
-    # A pooled model knows no rows, so this gives y and the regressors of all its series, end to
-    # end.
-    pooled_rows: Callable[[], tuple[Array, Array]] | None = field(
+    # A pooled model knows no rows, so this gives y, the regressors and the time steps of all its
+    # series, end to end.
+    pooled_rows: Callable[[], tuple[Array, Array, Array]] | None = field(
         default=None, kw_only=True, metadata=NOT_STORED
     )
 
@@ -133,12 +148,23 @@ class FittedModel(ABC):
         """Whether an older release fitted the model in a way that no longer serves."""
         return False
 
-    def rescaled(self, scale: float, regressor_scales: Array, error_factor: float) -> Self:
-        """Turn a pooled model into the model of one series, in that series' units.
+    def error_sizes(self, one_step: Distribution) -> Array:
+        """For each origin of a forecast, the size that the model expects its next error to have."""
+        if np.isnan(self.sigma2):
+            return np.asarray(np.sqrt(one_step.variance()[0]))
+        return np.full(one_step.mean.shape[1], np.sqrt(self.sigma2))
 
-        The pool divided the series by ``scale``, and each regressor by its entry in
-        ``regressor_scales``. The series' errors are ``error_factor`` times as large as the pool's.
+    def bounded(
+        self, forecast: Distribution, origins: Origins, training: Callable[[], tuple[Array, Array]]
+    ) -> Distribution:
+        """A pool's forecast in y's units, held to the values that each series can take.
+
+        ``training`` gives the values that show those, end to end, and how many each series has.
         """
+        return forecast
+
+    def rescaled(self, units: PoolUnits) -> Self:
+        """Turn a pooled model into the model of one series, in that series' units."""
         raise ValueError("This pooled model cannot stand alone. Use the PanelRegressor itself.")
 
     def weight_of_pooled(self, pooled: "FittedModel") -> float:
@@ -296,6 +322,32 @@ def _completed(fitted: FittedModel, known: KnownRows, regressors: Array, offset:
     if known is not fitted.known and len(fitted.known.y):  # a history may lack the static columns
         given = np.vstack([fitted.known.regressors, given])
     return roles.completed(regressors, known.clock, offsets, given)
+
+
+def past_errors(
+    forecast: Distribution, operation: Operation, series: Series, stops: Array
+) -> Array:
+    """The last one-step errors of separate series, as `Dependent` takes them.
+
+    ``forecast`` is that of ``operation`` from the ``stops``, which are the ends of the series.
+    """
+    lengths = stops - series.first_rows
+    # The first rows lack their lags, so their errors are of another kind.
+    counts = np.clip(lengths - np.maximum(lengths // 5, 1), 0, N_ERRORS)
+    rows = ranges(stops - counts, counts)
+    errors = full_nan(counts.max(), len(stops))
+    if len(rows) == 0:
+        return standardised_errors(errors)
+    at = (ranges(len(errors) - counts, counts), np.repeat(np.arange(len(stops)), counts))
+    with collected_warnings():  # the forecast itself has given them
+        predicted = operation(Origins.within(series, rows, np.arange(1))).mean[0]
+    errors[at] = series.y[rows] - predicted
+    if forecast.is_simulated:
+        # An estimator that has learnt its rows by heart leaves only their changes to go by.
+        is_tiny = errors**2 < _TINY_ERROR**2 * forecast.variance()[0]
+        is_learnt = is_tiny.sum(axis=0) > np.isfinite(errors).sum(axis=0) / 4
+        errors[at] = np.where(is_learnt[at[1]], series.y[rows] - series.y[rows - 1], errors[at])
+    return standardised_errors(errors)
 
 
 def forecast_each(origins: Origins, answer: Operation) -> Joined:

@@ -10,11 +10,12 @@ from scipy.special import ndtri
 
 from skar.arguments import MAX_SIMULATED, Seed, checked_probabilities, generator, whole_number
 from skar.arrays import Array, full_nan
+from skar.base.groups import Grouping
 from skar.exceptions import warn
+from skar.filtering.dependence import sums_by_group
 from skar.filtering.distributions import (
     FEWEST_PATHS,
     Distribution,
-    Normal,
     Spread,
     interval_probabilities,
 )
@@ -35,6 +36,13 @@ _MOST_ROWS_SHOWN = 200
 
 class LabelsBySeries(Protocol):
     """The ids and the times of a forecast in which each series has steps of its own."""
+
+    @property
+    def id_names(self) -> list[Any]:
+        """The names of the columns of the ids."""
+
+    def of_groups(self, grouping: Grouping, ids: list[Any], steps: int) -> "LabelsBySeries":
+        """The labels of the totals over series. Those of one group must have the same steps."""
 
     def index(self, steps: int) -> Array:
         """The (steps, series) labels."""
@@ -72,14 +80,22 @@ class ForecastContext:
             return self.history[:, i]
         return self.history[self.history_bounds[i] : self.history_bounds[i + 1]]
 
+    def of_groups(self, grouping: Grouping, ids: list[Any], steps: int) -> "ForecastContext":
+        """The labels and the history of the totals over series."""
+        if self.panel is None:
+            return replace(self, history=sums_by_group(self.history, grouping.groups))
+        history, bounds = grouping.summed_ends(self.history, np.asarray(self.history_bounds))
+        panel = self.panel.of_groups(grouping, ids, steps)
+        return replace(self, history=history, history_bounds=bounds, panel=panel)
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Forecast(Stored):
     """Forecasts with their uncertainty, as an estimator's ``forecast`` returns them.
 
-    It is a distribution over all its steps, from which `quantile`, `sample` and `cumsum` work out
-    more. Whatever takes a simulation, such as the intervals of a `LagRegressor`, is put off until
-    it is first used.
+    It is a distribution over all its steps, from which `quantile`, `sample`, `cumsum` and `sum`
+    work out more. Whatever takes a simulation, such as the intervals of a `LagRegressor`, is put
+    off until it is first used.
 
     Attributes
     ----------
@@ -187,7 +203,8 @@ class Forecast(Stored):
         Returns
         -------
         ndarray of shape (steps, n_paths) or (steps, n_series, n_paths)
-            The futures, in y's units. Separately modelled series are drawn independently.
+            The futures, in y's units. Separately modelled series go together as their last
+            errors did.
 
         Examples
         --------
@@ -225,7 +242,7 @@ class Forecast(Stored):
         (array([2., 4., 6., 8.]), array([1.  , 1.41, 1.73, 2.  ]))
         """
         distribution = self._distribution("totals")
-        if not isinstance(distribution, Normal):
+        if not distribution.is_normal:
             self._refuse_size(FEWEST_PATHS if len(self) > STEPS_FOR_TOTALS else 1, "paths")
         totals = distribution.cumsum()
         self._warn_of_faults()
@@ -240,6 +257,62 @@ class Forecast(Stored):
             name=f"Running total of {self._context.name or 'the series'}",
         )
         return forecast_of(mean, self.index, self.level, context, self.columns)
+
+    def sum(self, by: Any = None) -> "Forecast":
+        """Return the forecast of the total over the series, or of the total of each group of them.
+
+        Its intervals allow for series that rise and fall together, as their last errors did. With
+        ``box_cox``, its ``mean`` is the median of the total. For totals over steps, use `cumsum`.
+
+        Parameters
+        ----------
+        by : name, list of names or mapping, optional
+            The id column of a panel whose values are the groups, or several such columns. It can
+            also be a dict or a pandas Series from the id or the name of each series to its group.
+            By default all series are added up. Those of one total must end at the same time.
+
+        Returns
+        -------
+        Forecast
+            It has one series for each group, or the shape (steps,) without ``by``.
+
+        Examples
+        --------
+        >>> from skar import MultiSeriesARRegressor
+        >>> rising_together = [[1, 2], [3, 6], [3, 6], [1, 2]] * 5
+        >>> forecast = MultiSeriesARRegressor(0).fit(rising_together).forecast(1)
+        >>> forecast.se, forecast.sum().mean, forecast.sum().se.round(2)
+        (array([[1., 2.]]), array([6.]), array([3.]))
+        """
+        if self.columns is None:
+            raise ValueError(
+                "sum adds up series, and this forecast has only one. For the total over its steps, "
+                "use cumsum."
+            )
+        panel = self._context.panel
+        grouping = Grouping.read(by, self.columns, panel.id_names if panel else [])
+        totals = self._distribution("totals").summed(grouping.groups)
+        context = self._context.of_groups(grouping, self.columns, len(self))
+        context = replace(context, distribution=totals)
+        is_lost = np.isnan(sums_by_group(self.mean, grouping.groups))
+        mean = np.where(is_lost, np.nan, totals.mean.reshape(is_lost.shape))
+        if is_lost.any():
+            lost = [self.columns[i] for i in np.flatnonzero(np.isnan(self.mean).any(axis=0))]
+            warn(
+                f"{len(lost)} series lack a forecast, such as {lost[:5]}, so their totals are NaN. "
+                "Leave them out of the fit, or give them a group of their own with by=.",
+                UserWarning,
+            )
+        if by is not None:
+            index = context.panel.index(len(self)) if context.panel else self.index
+            return forecast_of(mean, index, self.level, context, grouping.names)
+        history = context.history_of(0)
+        before, index = context.history_index, self.index
+        if context.panel is not None:
+            before, index = context.panel.of_series(0, len(self), len(history))
+        name = "Total" if context.name is None else context.name
+        context = ForecastContext(history, before, context.library, distribution=totals, name=name)
+        return forecast_of(mean[:, 0], index, self.level, context, None)
 
     def to_frame(self, *, quantiles: ArrayLike | None = None) -> Any:
         """Return the forecasts as a table with the columns mean, se, lower and upper.
@@ -366,8 +439,10 @@ class Forecast(Stored):
         return Spread(se, quantiles)
 
     def _of_steps(self, values: Array, axis: int) -> Array:
-        """``values`` without their axis of origins, unless that holds the series of a panel."""
-        return values if self._context.panel else values.squeeze(axis)
+        """``values`` in the shape of ``mean``, apart from further axes. Origins are on ``axis``."""
+        n_axes = self._distribution("steps").mean.ndim
+        before = values.shape[: axis - 1]
+        return values.reshape(*before, *self.mean.shape, *values.shape[axis - 1 + n_axes :])
 
     def _warn_of_faults(self) -> None:
         """Warn of the series of a panel that have a point forecast, but no intervals."""

@@ -14,7 +14,13 @@ import numpy as np
 
 from skar.arrays import Array, full_nan, ranges
 from skar.base.forecast import Forecast
-from skar.filtering.distributions import Distribution, Normal, Spread
+from skar.filtering.distributions import (
+    PATHS_FOR_TOTALS,
+    Distribution,
+    Normal,
+    Spread,
+    paths_from_shocks,
+)
 from skar.filtering.origins import Origins
 from skar.inputs.containers.frames import as_columns, take_rows, with_column
 from skar.inputs.containers.reading import as_frame_or_series, numeric_columns
@@ -170,7 +176,10 @@ class _CalledForecasts(Distribution):
             quantiles.append(self._side_by_side(values))
         return Spread(np.sqrt(self.variance()), np.array(quantiles))
 
-    def sample(self, n_paths: int, rng: np.random.Generator) -> Array:
+    def sample(self, n_paths: int, rng: np.random.Generator, shocks: Array | None = None) -> Array:
+        if shocks is not None:  # each series of a panel has a forecast of its own
+            (forecast,) = self.forecasts
+            return paths_from_shocks(forecast.sample(PATHS_FOR_TOTALS, rng)[self.leads], shocks)
         return self._side_by_side(each.sample(n_paths, rng) for each in self.forecasts)
 
     def cumsum(self) -> Distribution:

@@ -1,4 +1,4 @@
-"""One distribution for many series: a pool's answer in their units, or answers side by side."""
+"""One distribution for many series, whose answers stand side by side."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
@@ -10,87 +10,11 @@ from skar.filtering.distributions import (
     PATH_NUMBERS,
     PATHS_FOR_TOTALS,
     Distribution,
-    Paths,
-    SharedErrors,
     Spread,
     resolved,
 )
 from skar.filtering.error_terms import Positions
 from skar.storage.state import stored_as
-
-
-@stored_as("rescaled", error_factors="spreads")
-class Rescaled(Distribution):
-    """``inner`` times a scale for each origin, with its errors also times ``error_factors``."""
-
-    def __init__(
-        self, inner: Distribution, scales: Array, error_factors: Array | Callable[[], Array]
-    ) -> None:
-        super().__init__(inner.mean * scales)
-        self.inner = inner
-        self.scales = scales
-        self._error_factors = error_factors
-        self.faults = inner.faults
-        self.is_simulated = inner.is_simulated
-
-    def error_scales(self) -> Array:
-        """For each origin, the factor from the errors of ``inner`` to this distribution's."""
-        self._error_factors = resolved(self._error_factors)
-        return np.asarray(self.scales * self._error_factors)
-
-    def variance(self) -> Array:
-        return np.asarray(self.inner.variance() * self.error_scales() ** 2)
-
-    def spread(self, probabilities: Array) -> Spread:
-        se, quantiles = self.inner.spread(probabilities)
-        return Spread(se * self.error_scales(), self._from_inner(quantiles))
-
-    def sample(self, n_paths: int, rng: np.random.Generator) -> Array:
-        paths = np.moveaxis(self.inner.sample(n_paths, rng), -1, 0)
-        return np.moveaxis(self._from_inner(paths), 0, -1)
-
-    def cumsum(self) -> Distribution:
-        if np.isfinite(self.inner.floor).any():  # which cuts each step off, and not the total
-            return _TotalsBySeries(self)
-        return Rescaled(self.inner.cumsum(), self.scales, self._error_factors)
-
-    def stored_fields(self) -> dict[str, Any]:
-        return {
-            "inner": self.inner,
-            "scales": self.scales,
-            "error_factors": resolved(self._error_factors),
-        }
-
-    @np.errstate(over="ignore", invalid="ignore")
-    def _from_inner(self, values: Array) -> Array:
-        values = self.mean + (values - self.inner.mean) * self.error_scales()
-        return np.asarray(np.maximum(values, self.inner.floor * self.scales))
-
-
-@stored_as("pooled_totals")
-class _TotalsBySeries(Paths):
-    """The running totals of rescaled `SharedErrors`.
-
-    Only the shared errors are stored, and each series' paths are made from them when needed.
-    """
-
-    def __init__(self, steps: Rescaled) -> None:
-        super().__init__(np.cumsum(steps.mean, axis=0), self._totals)
-        self.steps = steps
-
-    def stored_fields(self) -> dict[str, Any]:
-        return {"steps": self.steps}
-
-    def _totals(self) -> Iterator[Array]:
-        steps = self.steps
-        assert isinstance(steps.inner, SharedErrors)
-        errors = steps.inner.errors()[:, None]
-        floor = np.broadcast_to(steps.inner.floor * steps.scales, steps.mean.shape)
-        size = max(PATH_NUMBERS // 4 // errors.size, 1)
-        for first in range(0, len(steps.scales), size):
-            part = slice(first, first + size)
-            paths = steps.mean[:, part, None] + errors * steps.error_scales()[part, None]
-            yield np.cumsum(np.maximum(paths, floor[:, part, None]), axis=0)
 
 
 @stored_as("joined")
@@ -138,7 +62,7 @@ class Joined(Distribution):
         self._for_each_part(fill)
         return Spread(se, quantiles)
 
-    def sample(self, n_paths: int, rng: np.random.Generator) -> Array:
+    def sample(self, n_paths: int, rng: np.random.Generator, shocks: Array | None = None) -> Array:
         paths = full_nan(*self.mean.shape, n_paths)
 
         def fill(positions: Positions, part: Distribution) -> None:
@@ -152,6 +76,26 @@ class Joined(Distribution):
         self._for_each_part(lambda positions, part: totals.append((positions, part.cumsum())))
         return Joined(self.mean.shape, totals)
 
+    def pieces(self, size: int) -> Iterator[tuple[Positions, Distribution]]:
+        for positions, part in self.parts:
+            origins = self._origins[positions]
+            for own, piece in part.pieces(size):
+                yield origins[own], piece
+            if not self._has_room:
+                part.forget_paths()
+
+    def in_units(
+        self, scales: Array, offsets: Array, error_factors: Callable[[], Array]
+    ) -> Distribution:
+        def part_in_units(positions: Positions, part: Distribution) -> Distribution:
+            return part.in_units(
+                scales[positions], offsets[positions], lambda: error_factors()[positions]
+            )
+
+        found = Joined(self.mean.shape, [(at, part_in_units(at, part)) for at, part in self.parts])
+        found.faults.update(self.faults)
+        return found
+
     def forget_paths(self) -> None:
         for _, part in self.parts:
             part.forget_paths()
@@ -161,15 +105,19 @@ class Joined(Distribution):
         sound = [each for each in self.parts if not np.isin(self._origins[each[0]], failed).all()]
         return {"shape": self.mean.shape, "parts": sound}
 
+    @property
+    def _has_room(self) -> bool:
+        """Whether the paths of all parts can stay in memory together."""
+        return self.mean.size * PATHS_FOR_TOTALS <= PATH_NUMBERS
+
     def _for_each_part(self, work: Callable[[Positions, Distribution], None]) -> None:
-        has_room = self.mean.size * PATHS_FOR_TOTALS <= PATH_NUMBERS
         for positions, part in self.parts:
             try:
                 work(positions, part)
             except ValueError as error:
                 self._fail(positions, error)
             self._take_faults(positions, part)
-            if not has_room:
+            if not self._has_room:
                 part.forget_paths()
 
     def _fail(self, positions: Positions, error: ValueError) -> None:
@@ -191,6 +139,7 @@ class ByColumn(Distribution):
         self.inner = inner
         self.n_columns = n_columns
         super().__init__(self._by_column(inner.mean, 1))
+        self.is_simulated = inner.is_simulated
 
     def variance(self) -> Array:
         return self._by_column(self.inner.variance(), 1)
@@ -199,11 +148,14 @@ class ByColumn(Distribution):
         se, quantiles = self.inner.spread(probabilities)
         return Spread(self._by_column(se, 1), self._by_column(quantiles, 2))
 
-    def sample(self, n_paths: int, rng: np.random.Generator) -> Array:
+    def sample(self, n_paths: int, rng: np.random.Generator, shocks: Array | None = None) -> Array:
         return self._by_column(self.inner.sample(n_paths, rng), 1)
 
     def cumsum(self) -> Distribution:
         return ByColumn(self.inner.cumsum(), self.n_columns)
+
+    def summed(self, groups: Array) -> Distribution:
+        return ByColumn(self.inner.summed(groups), int(groups.max()) + 1)
 
     def stored_fields(self) -> dict[str, Any]:
         return {"inner": self.inner, "n_columns": self.n_columns}

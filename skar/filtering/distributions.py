@@ -11,10 +11,19 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
+from scipy.stats import rankdata
 
 from skar.arrays import Array, full_nan
-from skar.filtering.error_terms import EVERY_ORIGIN, Loadings, Term, scaled_terms
+from skar.filtering.error_terms import (
+    EVERY_ORIGIN,
+    Loadings,
+    Positions,
+    Term,
+    averaged_innovations,
+    scaled_terms,
+    terms_at,
+)
 from skar.storage.state import stored_as
 
 # Totals without a closed form come from this many paths, or from fewer if there are many steps.
@@ -48,6 +57,9 @@ class Distribution(ABC):
 
     # Whether the spread takes a simulation, which is put off until it is asked for.
     is_simulated = False
+    # Whether it is exactly normal, and whether `mean` is a median that does not add up.
+    is_normal = False
+    is_median = False
     # The lowest value that the series can take.
     floor: Any = -np.inf
 
@@ -64,12 +76,22 @@ class Distribution(ABC):
         """The standard errors, and the quantiles at these probabilities."""
 
     @abstractmethod
-    def sample(self, n_paths: int, rng: np.random.Generator) -> Array:
-        """Possible futures along a last axis, with the dependence between their steps."""
+    def sample(self, n_paths: int, rng: np.random.Generator, shocks: Array | None = None) -> Array:
+        """Possible futures along a last axis, with the dependence between their steps.
+
+        ``shocks`` are standard normal numbers of the result's shape, and independent within an
+        origin. Each then gives the part of its step's error that the earlier steps do not foretell.
+        That is how `Dependent` makes the paths of separate series go together.
+        """
 
     @abstractmethod
     def stored_fields(self) -> dict[str, Any]:
         """The arguments of the constructor that rebuild this distribution, as data."""
+
+    def scores(self, n_paths: int, rng: np.random.Generator, shocks: Array | None) -> Array:
+        """Standard normal (paths, leads, origins) numbers that go together as the errors do."""
+        errors = np.moveaxis(self.sample(n_paths, rng, shocks), -1, 0) - self.mean
+        return np.asarray(errors / np.maximum(np.sqrt(self.variance()), 1e-300))
 
     def cumsum(self) -> "Distribution":
         """The distribution of the running totals over the leads."""
@@ -78,6 +100,36 @@ class Distribution(ABC):
     def terms(self) -> Sequence[Term] | None:
         """Normal error terms with this distribution's correlations between steps, if known."""
         return None
+
+    def summed(self, groups: Array) -> "Distribution":
+        """The distribution of the totals over series, given the group of each from 0."""
+        raise ValueError(
+            "This forecast was stored by an earlier release, without the dependence between its "
+            "series, so it has no totals over them. Call forecast on its model again."
+        )
+
+    def take(self, origins: Positions) -> "Distribution":
+        """The forecasts from some of the origins, in a distribution that may hold many series."""
+        raise NotImplementedError
+
+    def pieces(self, size: int) -> Iterator[tuple[Positions, "Distribution"]]:
+        """The forecasts from up to ``size`` origins at a time, with their positions."""
+        n_origins = self.mean.shape[1]
+        if n_origins <= size:
+            yield EVERY_ORIGIN, self
+            return
+        for first in range(0, n_origins, size):
+            yield slice(first, first + size), self.take(slice(first, first + size))
+
+    def in_units(
+        self, scales: Array, offsets: Array, error_factors: Callable[[], Array]
+    ) -> "Distribution":
+        """A pooled model's forecast in the units of the series at each origin.
+
+        It is multiplied by ``scales`` and moved by ``offsets``, and its errors are multiplied by
+        ``error_factors`` too.
+        """
+        raise NotImplementedError
 
     def forget_paths(self) -> None:
         """Free the memory of paths that can be simulated again."""
@@ -111,6 +163,7 @@ class Normal(Distribution):
     ``terms`` give the correlations between the steps, and ``variance`` gives their sizes.
     """
 
+    is_normal = True
     overflow: ClassVar[str | None] = (
         "The model is explosive, and its forecast overflows at step {step}. Forecast fewer steps, "
         "or refit with a higher diff or with method='burg', which is always stable."
@@ -146,7 +199,10 @@ class Normal(Distribution):
             return Spread(se, self.mean + np.multiply.outer(ndtri(probabilities), se))
 
     @np.errstate(over="ignore", invalid="ignore")
-    def sample(self, n_paths: int, rng: np.random.Generator) -> Array:
+    def sample(self, n_paths: int, rng: np.random.Generator, shocks: Array | None = None) -> Array:
+        if shocks is not None:
+            errors = self.factors() @ shocks.swapaxes(0, 1)
+            return np.asarray(self.mean[..., None] + errors.swapaxes(0, 1))
         terms = self._sized_terms()
         paths = np.repeat(self.mean[..., None], n_paths, axis=-1)
         size = max(PATH_NUMBERS // self.mean.size, 1)
@@ -156,8 +212,29 @@ class Normal(Distribution):
                 part[:, term.origins] += term.draw(part.shape[-1], rng)
         return paths
 
+    @np.errstate(over="ignore", invalid="ignore")
+    def factors(self) -> Array:
+        """The (origins, leads, leads) Cholesky factors of the covariances between the steps."""
+        n_leads, n_origins = self.mean.shape
+        covariances = np.zeros((n_origins, n_leads, n_leads))
+        for term in self._sized_terms():
+            covariances[term.origins] += term.covariances()
+        return np.asarray(_correlation_factors(covariances) * np.sqrt(self.variance()).T[..., None])
+
     def cumsum(self) -> Distribution:
         return _NormalTotals(self)
+
+    def take(self, origins: Positions) -> "Normal":
+        terms = terms_at(self.terms() or (), origins, self.mean.shape[1])
+        return Normal(self.mean[:, origins], self.variance()[:, origins], terms)
+
+    def in_units(
+        self, scales: Array, offsets: Array, error_factors: Callable[[], Array]
+    ) -> "Normal":
+        def variance() -> Array:
+            return np.asarray(self.variance() * (scales * error_factors()) ** 2)
+
+        return Normal(self.mean * scales + offsets, variance, self.terms)
 
     def shifted(self, change: Array) -> "Normal":
         """The distribution with ``change`` added to its mean."""
@@ -211,7 +288,7 @@ class _NormalTotals(Normal):
         super().__init__(np.cumsum(steps.mean, axis=0), variance)
         self.steps = steps
 
-    def sample(self, n_paths: int, rng: np.random.Generator) -> Array:
+    def sample(self, n_paths: int, rng: np.random.Generator, shocks: Array | None = None) -> Array:
         paths = self.steps.sample(n_paths, rng)
         return np.cumsum(paths, axis=0, out=paths)
 
@@ -226,26 +303,17 @@ class _NormalTotals(Normal):
 class Paths(Distribution):
     """Simulated futures, with the shape (leads, origins, paths).
 
-    ``parts`` gives them for some origins at a time, in order. If ``variance`` is given, it is used
-    in place of the variance of the paths.
+    ``parts`` gives them for some origins at a time, in order.
     """
 
     is_simulated = True
 
-    def __init__(
-        self,
-        mean: Array,
-        parts: Iterable[Array] | Callable[[], Iterable[Array]],
-        variance: Callable[[], Array] | None = None,
-    ) -> None:
+    def __init__(self, mean: Array, parts: Iterable[Array] | Callable[[], Iterable[Array]]) -> None:
         super().__init__(mean)
         self._simulate = parts
-        self._variance = variance
         self._kept: list[Array] = []
 
     def variance(self) -> Array:
-        if self._variance is not None:
-            return self._variance()
         return np.asarray(self.spread(np.empty(0)).se ** 2)
 
     def spread(self, probabilities: Array) -> Spread:
@@ -256,7 +324,10 @@ class Paths(Distribution):
             quantiles.append(quantiles_of(paths, probabilities))
         return Spread(np.concatenate(se, axis=1), np.concatenate(quantiles, axis=2))
 
-    def sample(self, n_paths: int, rng: np.random.Generator) -> Array:
+    def sample(self, n_paths: int, rng: np.random.Generator, shocks: Array | None = None) -> Array:
+        if shocks is not None:  # each series of a panel has paths of its own
+            (paths,) = self.parts()
+            return paths_from_shocks(paths[:, 0], shocks)
         return np.concatenate([resampled(paths, n_paths, rng) for paths in self.parts()], axis=1)
 
     def cumsum(self) -> Distribution:
@@ -283,57 +354,6 @@ class Paths(Distribution):
             yield paths
 
 
-@stored_as("shared_errors")
-class SharedErrors(Distribution):
-    """Forecasts that all have the same simulated (leads, paths) errors, down to a ``floor``."""
-
-    is_simulated = True
-
-    def __init__(
-        self,
-        mean: Array,
-        errors: Array | Callable[[], Array],
-        variance: Callable[[], Array] | None = None,
-        floor: Any = -np.inf,
-    ) -> None:
-        super().__init__(mean)
-        self._errors = errors
-        self._variance = variance
-        self.floor = floor
-
-    def errors(self) -> Array:
-        """The (leads, paths) errors, which are simulated on first use."""
-        self._errors = resolved(self._errors)
-        return self._errors
-
-    def variance(self) -> Array:
-        if self._variance is not None:
-            return self._variance()
-        return np.asarray(self.spread(np.empty(0)).se ** 2)
-
-    def spread(self, probabilities: Array) -> Spread:
-        se = np.repeat(self.errors().std(axis=1)[:, None], self.mean.shape[1], axis=1)
-        return Spread(se, self.mean + quantiles_of(self.errors(), probabilities)[..., None])
-
-    def sample(self, n_paths: int, rng: np.random.Generator) -> Array:
-        chosen = rng.integers(self.errors().shape[1], size=(self.mean.shape[1], n_paths))
-        return np.asarray(self.mean[..., None] + self.errors()[:, chosen])
-
-    def cumsum(self) -> Distribution:
-        def errors() -> Array:
-            return np.cumsum(self.errors(), axis=0)
-
-        floor = np.cumsum(np.broadcast_to(self.floor, self.mean.shape), axis=0)
-        return SharedErrors(np.cumsum(self.mean, axis=0), errors, floor=floor)
-
-    def stored_fields(self) -> dict[str, Any]:
-        try:
-            errors = self.errors()
-        except ValueError:
-            errors = full_nan(len(self.mean), 1)
-        return {"mean": self.mean, "errors": errors, "floor": self.floor}
-
-
 @np.errstate(over="ignore", invalid="ignore")
 def mixture(members: Sequence[Distribution], weights: Array) -> Normal:
     """The weighted mean of forecasts. Its covariance is theirs, plus their disagreement.
@@ -351,28 +371,56 @@ def mixture(members: Sequence[Distribution], weights: Array) -> Normal:
 
     def terms() -> list[Term] | None:
         disagreement = np.moveaxis((means - mean) * np.sqrt(weights), 0, -1)
-        found: list[Term] = [Loadings(EVERY_ORIGIN, np.nan_to_num(disagreement))]
+        of_members = []
         for member, weight in zip(members, weights, strict=True):
             own = member.terms()
             if own is None:
                 return None
-            found += scaled_terms(own, np.sqrt(weight))
-        return found
+            of_members.append(scaled_terms(own, np.sqrt(weight)))
+        shared = averaged_innovations([own[0] for own in of_members], weights[:, 0])
+        others = [term for own in of_members for term in own[1:]]
+        return [shared, *others, Loadings(EVERY_ORIGIN, np.nan_to_num(disagreement))]
 
     return Normal(mean, variance, terms)
 
 
-def normal_scores(normal: Distribution, n_paths: int, rng: np.random.Generator) -> Array:
-    """The (paths, leads, origins) errors of simulated futures, over their standard errors."""
-    errors = np.moveaxis(normal.sample(n_paths, rng), -1, 0) - normal.mean
-    return np.asarray(errors / np.maximum(np.sqrt(normal.variance()), 1e-300))
+def paths_from_shocks(paths: Array, shocks: Array) -> Array:
+    """Futures for (leads, origins, n) ``shocks``, from the values of (leads, paths) ``paths``."""
+    n_paths = paths.shape[-1]
+    shares = ndtr(scores_from_shocks(paths, shocks)).reshape(len(shocks), -1)
+    chosen = np.minimum((shares * n_paths).astype(np.int64), n_paths - 1)
+    return np.take_along_axis(np.sort(paths, axis=-1), chosen, axis=-1).reshape(shocks.shape)
+
+
+def scores_from_shocks(paths: Array, shocks: Array) -> Array:
+    """Standard normal numbers for ``shocks``, whose steps go together as those of ``paths`` do."""
+    ranks = rankdata(paths, axis=-1)
+    scores = ndtri((ranks - 0.5) / paths.shape[-1])
+    scores -= scores.mean(axis=-1, keepdims=True)
+    factor = _correlation_factors((scores @ scores.T)[None])[0]
+    return np.asarray(np.tensordot(factor, shocks, axes=1))
+
+
+def _correlation_factors(covariances: Array) -> Array:
+    """The Cholesky factors of the correlations in (origins, leads, leads) covariances.
+
+    Those may be singular. A step whose variance is 0 or NaN counts as independent of the others.
+    """
+    deviations = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))[..., None]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        correlations = np.nan_to_num(covariances / deviations / deviations.swapaxes(1, 2))
+    steps = np.arange(covariances.shape[1])
+    correlations[:, steps, steps] = 1 + 1e-10
+    return np.asarray(np.linalg.cholesky(correlations))
 
 
 def quantiles_of(paths: Array, probabilities: Array) -> Array:
     """Quantiles over the last axis of ``paths``, which come first in the result.
 
-    A quantile between two infinite paths is infinite, and not NaN.
+    A quantile between two infinite paths is infinite, and not NaN. Whole paths give whole ones.
     """
+    if all((each == np.round(each)).all() for each in (paths[..., 0], paths)):
+        return np.asarray(np.quantile(paths, probabilities, axis=-1, method="inverted_cdf"))
     with np.errstate(invalid="ignore"):
         quantiles: Array = np.quantile(paths, probabilities, axis=-1)
     if np.isinf(paths).any():

@@ -6,7 +6,7 @@ Arrays have the shape (leads, origins), for the ``origins`` that a term belongs 
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.signal import fftconvolve
@@ -51,6 +51,21 @@ class Innovations(NamedTuple):
             variance[i] = dot(weights[: lead + 1], weights[: lead + 1])
         return variance
 
+    def take(self, kept: Array) -> "Innovations":
+        """The term at some of its own origins. The caller renumbers ``origins``."""
+        factor = self.factor if np.ndim(self.factor) == 0 else np.asarray(self.factor)[:, kept]
+        return self._replace(response=self.response[:, kept], factor=factor)
+
+    def covariances(self) -> Array:
+        """The (origins, leads, leads) covariances of the term."""
+        response = self.response.T
+        products = response[:, :, None] * response[:, None]
+        for step in range(1, len(self.response)):  # which sums each diagonal
+            products[:, step, 1:] += products[:, step - 1, :-1]
+        factor = np.broadcast_to(self.factor, (len(self.leads), len(response))).T
+        products = products[:, self.leads[:, None], self.leads]
+        return np.asarray(products * factor[:, :, None] * factor[:, None])
+
     def draw(self, n_paths: int, rng: np.random.Generator) -> Array:
         """Values of the term, with a last axis of paths."""
         noise = rng.standard_normal((*self.response.shape, n_paths))
@@ -83,6 +98,15 @@ class Loadings(NamedTuple):
         """The (leads, origins) variance of the term's running total."""
         return np.asarray((np.cumsum(self.loadings, axis=0) ** 2).sum(axis=-1))
 
+    def take(self, kept: Array) -> "Loadings":
+        """The term at some of its own origins. The caller renumbers ``origins``."""
+        return self._replace(loadings=self.loadings[:, kept])
+
+    def covariances(self) -> Array:
+        """The (origins, leads, leads) covariances of the term."""
+        loadings = self.loadings.swapaxes(0, 1)
+        return np.asarray(loadings @ loadings.swapaxes(1, 2))
+
     def draw(self, n_paths: int, rng: np.random.Generator) -> Array:
         """Values of the term, with a last axis of paths."""
         _, n_origins, n_variables = self.loadings.shape
@@ -100,3 +124,35 @@ def scaled_terms(terms: Sequence[Term], factor: Array | float) -> list[Term]:
     if np.ndim(factor) == 0:
         return [term.scaled(factor) for term in terms]
     return [term.scaled(np.asarray(factor)[:, term.origins]) for term in terms]
+
+
+def terms_at(terms: Sequence[Term], origins: Positions, n_origins: int) -> list[Term]:
+    """The terms of some of the origins, which are then counted from 0."""
+    wanted = np.arange(n_origins)[origins]
+    renumbered = np.full(n_origins, -1)
+    renumbered[wanted] = np.arange(len(wanted))
+    found = []
+    for term in terms:
+        own = renumbered[term.origins]
+        kept = np.flatnonzero(own >= 0)
+        if len(kept):
+            found.append(term.take(kept)._replace(origins=own[kept]))
+    return found
+
+
+def averaged_innovations(terms: Sequence[Term], weights: Array) -> Innovations:
+    """The `Innovations` of an average of forecasts, with the variance of its members' together.
+
+    All members are surprised by the same values, so their responses are averaged, under the
+    (members, origins) ``weights``. A member that takes each surprise as lasting then moves the
+    average by only its own share.
+    """
+    response: Any = 0.0
+    assert isinstance(terms[0], Innovations)
+    for term, weight in zip(terms, weights, strict=True):
+        assert isinstance(term, Innovations)
+        first = term.response[0]
+        response = response + weight * term.response / np.where(first > 0, first, np.inf)
+    averaged = Innovations(EVERY_ORIGIN, response, terms[0].leads)
+    ratio = sum(each.variance() for each in terms) / np.maximum(averaged.variance(), 1e-300)
+    return averaged.scaled(np.sqrt(ratio))

@@ -149,20 +149,14 @@ class Origins(NamedTuple):
             positions = slice(int(self.bounds[i]), int(self.bounds[i + 1]))
             yield self._alone(i, positions), positions
 
-    def each_origin(self, which: Array) -> Iterator["Origins"]:
-        """Each of the origins ``which`` alone."""
-        series_indices = np.searchsorted(self.bounds, which, "right") - 1
-        for i, position in zip(series_indices.tolist(), which.tolist(), strict=True):
-            yield self._alone(i, slice(position, position + 1))
-
-    def rescaled(self, scales: Array, regressor_scales: Array) -> "Origins":
-        """The origins in copies of their series, each divided by its own scale."""
+    def rescaled(self, offsets: Array, scales: Array, regressor_scales: Array) -> "Origins":
+        """The origins in copies of their series, each less its offset and divided by its scale."""
         series = self.series
         lengths = self.stops - series.first_rows
         rows = ranges(series.first_rows, lengths)
         first_rows = np.cumsum(lengths) - lengths
         divided = series._replace(
-            y=series.y[rows] / np.repeat(scales, lengths),
+            y=(series.y[rows] - np.repeat(offsets, lengths)) / np.repeat(scales, lengths),
             regressors=series.regressors[rows] / np.repeat(regressor_scales, lengths, axis=0),
             first_rows=first_rows,
         )

@@ -265,6 +265,18 @@ def time_step_by_label(known: KnownRows, label: TimeIndex | None) -> int | None:
     return None if located is None else time_step_of(known, int(located.offsets[0]))
 
 
+def start_by_labels(known: KnownRows, history: KnownRows, X: Predictors | None) -> int | None:
+    """The time step at which ``history`` begins, if its labels or those of the next rows tell."""
+    if history.clock is not None and not history.starts_at_zero:  # which may be a default index
+        step = time_step_by_label(known, history.clock.labels_before(1))
+        if step is not None:
+            return step + 1 - len(history.y)
+    if X is None or X.labels is None or X.labels.is_numeric:
+        return None
+    step = time_step_by_label(known, X.labels[:1])
+    return None if step is None else step - len(history.y)
+
+
 def locate(
     known: KnownRows, X: Predictors, *, warn: bool = True, allow_holidays: bool = False
 ) -> Located | None:

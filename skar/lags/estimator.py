@@ -20,8 +20,9 @@ from skar.estimation.regression import Regression
 from skar.exceptions import warns_once
 from skar.inputs.known_rows import KnownRows
 from skar.inputs.roles.columns import ColumnRoles, Encoding
+from skar.lags.estimates import LagEstimates
 from skar.lags.features import TermUnits, column_names
-from skar.lags.fitted import MAX_SIMULATED_STEPS, FittedLags, LagEstimates
+from skar.lags.fitted import MAX_SIMULATED_STEPS, FittedLags
 from skar.lags.recursion import LagTerms
 from skar.lags.settings import checked_calendar, lag_terms
 from skar.lags.summary import summarise_lags
@@ -132,7 +133,8 @@ class LagRegressor(MetaEstimatorMixin, SeriesRegressor[FittedLags]):
         """Forecast the steps after the last known row, by feeding each prediction back in.
 
         The intervals come from 1,000 simulated paths. Their errors are drawn from those on held-out
-        rows, for which the estimator is fitted three more times when an interval is first read.
+        rows, for which the estimator is fitted three more times when an interval is first read. The
+        errors grow with the prediction, and differ by the hour or the day, where the data say so.
 
         Parameters
         ----------
@@ -223,7 +225,10 @@ class LagRegressor(MetaEstimatorMixin, SeriesRegressor[FittedLags]):
             diff = Regression(y, quantities, diff, fit_intercept=True).diff
         terms = replace(settings.terms, diff=diff)
         units = TermUnits.of(terms, roles)
-        estimates = LagEstimates.fit(settings.estimator, terms, roles, (y, regressors), units)
+        period = 1 if known.clock is None else known.clock.even_period
+        estimates = LagEstimates.fit(
+            settings.estimator, terms, roles, (y, regressors), period, units
+        )
         return FittedLags(estimates, roles, known)
 
     def _fit_pooled(
@@ -231,7 +236,7 @@ class LagRegressor(MetaEstimatorMixin, SeriesRegressor[FittedLags]):
     ) -> FittedLags:
         terms = replace(settings.terms, diff=pool.settled_diff(settings.diff))
         series = pool.joined(terms.depth, "a LagRegressor")
-        estimates = LagEstimates.fit(settings.estimator, terms, roles, series)
+        estimates = LagEstimates.fit(settings.estimator, terms, roles, series, pool.period)
         if pool.counts.depths[terms.depth + 1 :].sum() > 1000:
             # So many complete rows are enough, however many the short series have lost.
             estimates = replace(estimates, notes=())

@@ -1,233 +1,35 @@
-"""Any scikit-learn estimator, fitted to the lags of a series."""
+"""The state of a `LagRegressor`, and its forecasts."""
 
-import math
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import suppress
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Any, NamedTuple, Self
+from functools import partial
+from typing import NamedTuple, Self
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
-from sklearn.base import clone
 
 from skar.arrays import Array, full_nan, last_complete_window, run_lengths
-from skar.base.fitted import FittedModel
-from skar.exceptions import warn
-from skar.filtering.distributions import PATH_NUMBERS, Distribution, Paths, SharedErrors
+from skar.base.fitted import FittedModel, PoolUnits
+from skar.filtering.combined import Joined
+from skar.filtering.counts import Counts, order_dispersions
+from skar.filtering.distributions import PATH_NUMBERS, Distribution
 from skar.filtering.origins import Origins
-from skar.inputs.roles.categories import UNSEEN
-from skar.inputs.roles.columns import ColumnRoles
-from skar.lags.features import Features, TermUnits, fit_estimator
-from skar.lags.recursion import LagRecursion, LagTerms, Noise
+from skar.filtering.shared_errors import ErrorPaths, SharedErrors
+from skar.inputs.known_rows import KnownRows
+from skar.inputs.placement import start_by_labels
+from skar.inputs.roles.columns import Predictors
+from skar.lags.errors import (
+    N_IMPUTATIONS,
+    HeldOutErrors,
+    errors_on_held_out_rows,
+    imputation_noise,
+    simulate_errors,
+)
+from skar.lags.estimates import LagEstimates, floor_of, training_table
 from skar.storage.state import stored_as
 
 MAX_SIMULATED_STEPS = 10_000
-_N_SIMULATED = 1000
-# The series of a pool share the model and its errors, so they share this many paths among them.
-_N_SHARED_PATHS = 2000
-# The rows are held out in this many blocks, or in the next number if that leaves too few to fit.
-_BLOCK_COUNTS = (3, 20)
-_FEWEST_HELD_OUT = 6
-# The training table is filled in blocks that fit the cache, which also spares it any copy.
-_ROWS_AT_ONCE = 4096
-
-
-@stored_as("lag_estimates")
-@dataclass(frozen=True)
-class LagEstimates:
-    """A fitted estimator, and the values that are imputed where no row shows one."""
-
-    estimator: Any  # the fitted clone
-    terms: LagTerms
-    mean: float  # the mean of the series
-    regressor_means: Array  # (k,) or, for categories and whole numbers, a usual value
-    notes: tuple[str, ...] = ()
-    scale: float = 1.0  # a pooled estimator was fitted to the series divided by this
-    regressor_scales: Array | None = None  # (k,) and the regressors by these
-    # The least and the greatest target, and the lowest value of a path. Older models lack them.
-    limits: tuple[float, float, float] = (-np.inf, np.inf, -np.inf)
-    # Older models lack this too. Their estimator gets the table as it is, and no missing value.
-    features: Features | None = None
-
-    @classmethod
-    def fit(
-        cls,
-        estimator: Any,
-        terms: LagTerms,
-        roles: ColumnRoles,
-        series: tuple[Array, Array],
-        units: TermUnits | None = None,
-    ) -> Self:
-        """Fit a clone of ``estimator`` to the rows of y and regressors that have all the terms."""
-        y, regressors = series
-        table, target = training_table(terms, y, regressors)
-        n_observed = int(np.count_nonzero(~np.isnan(y)))
-        if len(target) < 2:
-            raise ValueError(
-                f"The series is too short: it has n_samples={n_observed} values, and a fit needs "
-                f"2 rows whose {terms.depth} earlier values are known. Use smaller lags and "
-                "windows, or supply more data."
-            )
-        features = Features.of(estimator, terms, roles, table, units)
-        fitted, features, rows = fit_estimator(
-            estimator, features, table, target, len(roles.calendar)
-        )
-        target = target[rows]
-        notes: tuple[str, ...] = ()
-        if len(target) < (n_observed - terms.depth) / 4:
-            notes = (
-                f"The holes leave only {len(target)} of {n_observed} rows with all their lags and "
-                "windows known, and the model is fitted to those. Use fewer lags or shorter "
-                "windows.",
-            )
-        return cls(
-            estimator=fitted,
-            terms=terms,
-            mean=float(np.nanmean(y)),
-            regressor_means=_usual_values(table[rows], terms.width, features),
-            notes=notes,
-            limits=(float(target.min()), float(target.max()), _floor_of(y)),
-            features=features,
-        )
-
-    @property
-    def recursion(self) -> LagRecursion:
-        """The model as a rule for the next value."""
-        return LagRecursion(self.terms, self._regress, self.mean)
-
-    def inputs(self, table: Array) -> Any:
-        """What the estimator gets for rows of [terms, regressors]."""
-        if self.regressor_scales is not None:
-            table = table / np.append(np.full(self.terms.width, self.scale), self.regressor_scales)
-        return table if self.features is None else self.features.make(table)
-
-    def usable(self, regressors: Array) -> Array:
-        """The regressors, with a usual value in place of each that the estimator cannot take."""
-        is_unknown = np.isnan(regressors)
-        for j in self.features.handed_over if self.features else ():
-            is_unknown[:, j - self.terms.width] |= regressors[:, j - self.terms.width] == UNSEEN
-        if not is_unknown.any():
-            return regressors
-        imputed = np.where(self.takes_missing, np.nan, self.regressor_means)
-        return np.where(is_unknown, imputed, regressors)
-
-    @cached_property
-    def takes_missing(self) -> Array:
-        """For each regressor, whether a row that lacks it can be predicted."""
-        found = np.zeros(len(self.regressor_means), bool)
-        level = self.limits[1] if self.terms.diff else self.mean
-        usual = np.append(np.full(self.terms.width, level), self.regressor_means)
-        for j in range(len(found)) if self.features else ():
-            row = usual.copy()
-            row[self.terms.width + j] = np.nan
-            with suppress(Exception), warnings.catch_warnings(action="ignore"):
-                found[j] = np.isfinite(self._regress(row[None])).all()
-        return found
-
-    def lacks(self, regressors: Array) -> Array:
-        """For each row along the last axis, whether it lacks a regressor that is required."""
-        is_missing = np.isnan(regressors)
-        if is_missing.any():
-            is_missing &= ~self.takes_missing
-        return np.asarray(is_missing.any(axis=-1))
-
-    def _regress(self, table: Array) -> Array:
-        if not np.abs(table[:, : self.terms.width]).max(initial=0) < 1e300:
-            raise ValueError(
-                "The model is explosive, and its predictions overflow. Forecast fewer steps, or "
-                "refit with diff=1."
-            )
-        predicted = self.estimator.predict(self.inputs(table))
-        return np.asarray(predicted, dtype=np.float64) * self.scale
-
-
-def training_table(terms: LagTerms, y: Array, regressors: Array) -> tuple[Array, Array]:
-    """The rows of [terms, regressors] that have all their terms, and the differenced y at each."""
-    n_steps = max(len(y) - terms.depth, 0)
-    table = np.empty((n_steps, terms.width + regressors.shape[1]), order="F")  # as a frame is
-    target = np.empty(n_steps)
-    n = 0
-    for start in range(0, n_steps, _ROWS_AT_ONCE):
-        values = y[start : start + _ROWS_AT_ONCE + terms.depth]
-        pasts = sliding_window_view(values[:-1], terms.depth)
-        lagged = terms.features(pasts)
-        changes = values[terms.depth :] - terms.baseline(pasts)
-        complete = np.flatnonzero(~np.isnan(lagged).any(axis=1) & ~np.isnan(changes))
-        rows = slice(n, n + len(complete))
-        table[rows, : terms.width] = lagged[complete]
-        table[rows, terms.width :] = regressors[start + terms.depth + complete]
-        target[rows] = changes[complete]
-        n = rows.stop
-    return table[:n], target[:n]
-
-
-def _usual_values(table: Array, n_terms: int, features: Features) -> Array:
-    """The mean of each regressor. One that may be a code gets a value that it really takes."""
-    usual = np.zeros(table.shape[1] - n_terms)
-    for j in range(n_terms, table.shape[1]):
-        values = table[~np.isnan(table[:, j]), j]
-        if j in features.categories:
-            usual[j - n_terms] = np.bincount(values[values >= 0].astype(int), minlength=1).argmax()
-        elif len(values):
-            is_whole = (values == np.round(values)).all()
-            mean = values.mean()
-            usual[j - n_terms] = values[np.abs(values - mean).argmin()] if is_whole else mean
-    return usual
-
-
-def _floor_of(y: Array) -> float:
-    """The lowest value of a path: a tenth of the least of y, or -inf if y has been negative."""
-    lowest = float(np.nanmin(y))
-    return lowest / 10 if lowest >= 0 else -np.inf
-
-
-def held_out_errors(estimates: LagEstimates, table: Array, target: Array) -> Array:
-    """One-step errors of models that did not see those rows, since a forest's own are too small."""
-    if len(target) < _FEWEST_HELD_OUT:
-        raise ValueError(
-            f"Intervals come from the errors on held-out rows, which takes {_FEWEST_HELD_OUT} "
-            f"complete rows, and the model was fitted to {len(target)}. Supply more data."
-        )
-    estimator = estimates.estimator
-    inputs = estimates.inputs
-    for n_blocks in _BLOCK_COUNTS:
-        errors = full_nan(len(target))
-        for block in np.array_split(np.arange(len(target)), min(n_blocks, len(target))):
-            # A part of the rows may be too few for the estimator, or may lack a rare category.
-            with suppress(Exception):
-                others = inputs(np.delete(table, block, 0))
-                model = clone(estimator).fit(others, np.delete(target, block))
-                errors[block] = target[block] - _predict_what_can_be(model, inputs, table[block])
-        errors = errors[np.isfinite(errors)]
-        if len(errors) > len(target) / 2:
-            break
-    else:
-        warn(
-            "The estimator cannot be fitted to fewer rows, so the intervals come from its errors "
-            "on the rows that it was fitted to, and may be too narrow. Supply more data.",
-            UserWarning,
-        )
-        errors = target - np.ravel(estimator.predict(inputs(table)))
-    # The errors are centred, since their bias need not last, and widened to their old mean square.
-    centred = errors - errors.mean()
-    return np.asarray(centred * np.sqrt(errors @ errors / max(centred @ centred, 1e-300)))
-
-
-def _predict_what_can_be(
-    model: Any, inputs: Callable[[Array], Any], table: Array, n_halvings: int = 5
-) -> Array:
-    """The predictions, with NaN around any row that the model refuses."""
-    try:
-        return np.ravel(model.predict(inputs(table)))
-    except Exception:
-        if n_halvings == 0 or len(table) == 1:
-            return full_nan(len(table))
-    halves = np.array_split(table, 2)
-    return np.concatenate(
-        [_predict_what_can_be(model, inputs, half, n_halvings - 1) for half in halves]
-    )
+# The time step of a history that has no dates. No real step lies so far from the training rows.
+_UNKNOWN_STEP = -(2**60)
 
 
 class _EndToEnd(NamedTuple):
@@ -258,48 +60,131 @@ class FittedLags(FittedModel):
         is_lacking = self.estimates.lacks(origins.future_regressors())
         origins = origins._replace(future=self.estimates.usable(origins.future))
         recursion = self.estimates.recursion
-        joined = self._end_to_end([self._padded(own) for own, _ in origins.each_series()])
+        joined = self._end_to_end(origins)
         filled = recursion.fill(joined.values, joined.regressors)
         mean = recursion.ahead(filled, joined.rows, joined.has_past, origins)[0]
         mean[is_lacking] = np.nan
-        variance = partial(self._variance, joined, origins)
-        if self.pooled_rows is not None:
-            floor = np.minimum(mean, self.estimates.limits[2])
-            return SharedErrors(mean, partial(self._shared_errors, origins), variance, floor)
-        return Paths(mean, partial(self._own_paths, origins), variance)
+        forecast = SharedErrors(mean, partial(self._error_paths, origins, joined, mean))
+        if self.pooled_rows is not None:  # the pool bounds it, in the units of each series
+            return forecast
+        if "bounds" not in self.statistics:
+            y = self.known.y[: self.known.n_fitted or None]
+            self.statistics["bounds"] = _bounds_of(y, np.array([len(y)]))
+        return _within(forecast, np.repeat(self.statistics["bounds"], len(origins.rows), axis=1))
+
+    def bounded(
+        self, forecast: Distribution, origins: Origins, training: Callable[[], tuple[Array, Array]]
+    ) -> Distribution:
+        assert isinstance(forecast, SharedErrors)
+        return _within(forecast, np.repeat(_bounds_of(*training()), origins.counts, axis=1))
+
+    def error_sizes(self, one_step: Distribution) -> Array:
+        return self.held_out_errors().size.at(one_step.mean[0])
 
     def first_relevant_row(self, y: Array, regressors: Array) -> int:
         return last_complete_window(y, self.n_lags)
 
-    def rescaled(self, scale: float, regressor_scales: Array, error_factor: float) -> Self:
-        lowest, highest, floor = self.estimates.limits
+    def start_of(self, history: KnownRows, X: Predictors | None = None) -> int:
+        if self.estimates.period == 1:
+            return 0
+        start = start_by_labels(self.known, history, X)
+        return _UNKNOWN_STEP if start is None else start
+
+    def rescaled(self, units: PoolUnits) -> Self:
+        scale = units.scale
+        # The differences of a series do not change with its offset.
+        offset = 0.0 if self.estimates.terms.diff else units.offset
+        lowest, highest, _ = self.estimates.limits
+        floor = float(floor_of(np.fmin.reduce(self.known.y, initial=np.nan)))
         estimates = replace(
             self.estimates,
-            mean=self.estimates.mean * scale,
-            regressor_means=self.estimates.regressor_means * regressor_scales,
+            mean=self.estimates.mean * scale + units.offset,
+            regressor_means=self.estimates.regressor_means * units.regressor_scales,
             scale=scale,
-            regressor_scales=regressor_scales,
-            limits=(lowest * scale, highest * scale, floor * scale),
+            offset=offset,
+            regressor_scales=units.regressor_scales,
+            limits=(lowest * scale + offset, highest * scale + offset, floor),
         )
-        statistics = {"errors": self.held_out_errors() * scale * error_factor}
-        return replace(self, estimates=estimates, statistics=statistics, pooled_rows=None)
+        errors = self.held_out_errors()
+        size = errors.size._replace(
+            factor=errors.size.factor * scale * units.error_factor,
+            lowest=errors.size.lowest * scale + units.offset,
+            offset=errors.size.offset * scale,
+        )
+        errors = errors._replace(
+            size=size,
+            steps=errors.steps - units.first_step,
+            root_mean_square=errors.root_mean_square * scale * units.error_factor,
+        )
+        return replace(self, estimates=estimates, statistics={"held_out": errors}, pooled_rows=None)
 
-    def held_out_errors(self) -> Array:
+    def held_out_errors(self) -> HeldOutErrors:
         """One-step errors on held-out rows. They take three more fits, on first use."""
-        if "errors" not in self.statistics:
-            self.statistics["errors"] = held_out_errors(self.estimates, *self.training_rows())
-        found: Array = self.statistics["errors"]
+        if "held_out" not in self.statistics:
+            self.statistics["held_out"] = self._find_held_out_errors()
+        found: HeldOutErrors = self.statistics["held_out"]
         return found
 
-    def training_rows(self) -> tuple[Array, Array]:
-        """The table and the target that the estimator was fitted to."""
-        if self.pooled_rows is None:
-            y, regressors = self.known.series(self.known.n_fitted)
-        else:
-            y, regressors = self.pooled_rows()
-        table, target = training_table(self.estimates.terms, y, regressors)
+    def training_rows(self) -> tuple[Array, Array, Array]:
+        """The table and the target that the estimator was fitted to, and their rows in y."""
+        y, regressors, _ = self._training_series()
+        table, target, rows = training_table(self.estimates.terms, y, regressors)
         is_usable = ~self.estimates.lacks(table[:, self.estimates.terms.width :])
-        return table[is_usable], target[is_usable]
+        return table[is_usable], target[is_usable], rows[is_usable]
+
+    def _find_held_out_errors(self) -> HeldOutErrors:
+        if self.estimates.regressor_scales is not None:
+            # An older release took this model from a pool, and stored nothing but the errors.
+            errors = self.statistics["errors"]
+            return HeldOutErrors.of(errors, errors, np.zeros(len(errors), np.int64))
+        y, _, steps = self._training_series()
+        table, target, rows = self.training_rows()
+        errors = errors_on_held_out_rows(self.estimates, table, target)
+        return HeldOutErrors.of(y[rows], errors, steps[rows])
+
+    def _training_series(self) -> tuple[Array, Array, Array]:
+        """y, the regressors, and the time step of each row."""
+        if self.pooled_rows is not None:
+            return self.pooled_rows()
+        y, regressors = self.known.series(self.known.n_fitted or None)
+        return y, regressors, np.arange(len(y))
+
+    def _error_paths(self, origins: Origins, joined: _EndToEnd, mean: Array) -> ErrorPaths:
+        """The errors of the forecasts ``mean``. Origins at one phase share their paths."""
+        held_out = self.held_out_errors()
+        series = origins.series
+        steps = origins.rows + np.repeat(series.first_steps - series.first_rows, origins.counts)
+        phases = np.where(steps < _UNKNOWN_STEP // 2, -1, steps % self.estimates.period)
+        phases, set_indices = np.unique(phases, return_inverse=True)
+        simulate = partial(simulate_errors, self.estimates, held_out, self._training_series())
+        try:
+            sets = [
+                simulate(None if phase < 0 else phase, origins.leads, origins.generator())
+                for phase in phases.tolist()
+            ]
+            of_holes = self._errors_of_holes(origins, joined)
+        except Exception as error:  # of whatever kind the estimator raises
+            raise ValueError(f"The estimator failed on the simulated paths: {error}") from error
+        return ErrorPaths(np.stack(sets, axis=1), set_indices, held_out.size.at(mean), of_holes)
+
+    def _errors_of_holes(self, origins: Origins, joined: _EndToEnd) -> Array:
+        """The (leads, origins) standard deviations that imputed lags give the forecasts."""
+        deviations = np.zeros((len(origins.leads), len(origins.rows)))
+        lacks_lags = run_lengths(~np.isnan(joined.values))[joined.rows - 1] < self.n_lags
+        holed = np.flatnonzero(np.logical_or.reduceat(lacks_lags, origins.bounds[:-1]))
+        recursion = self.estimates.recursion
+        noise = imputation_noise(self.estimates, self.held_out_errors())
+        per_series = len(joined.values) // origins.n_series + origins.n_steps
+        size = max(PATH_NUMBERS // (N_IMPUTATIONS * per_series), 1)
+        for first in range(0, len(holed), size):
+            own, positions = origins.take(holed[first : first + size])
+            part = self._end_to_end(own)
+            paths = recursion.fill(part.values, part.regressors, 1 + N_IMPUTATIONS, noise)
+            unsure = np.flatnonzero(lacks_lags[positions])
+            own = own._replace(future_rows=own.future_rows[unsure])
+            ahead = recursion.ahead(paths[1:], part.rows[unsure], part.has_past[unsure], own)
+            deviations[:, positions[unsure]] = ahead.std(axis=0)
+        return deviations
 
     def _padded(self, origins: Origins) -> _EndToEnd:
         """One series, from the first row that matters to its last origin."""
@@ -317,7 +202,8 @@ class FittedLags(FittedModel):
         rows = origins.rows - start
         return _EndToEnd(values, regressors, self.n_lags + rows, rows > first_known)
 
-    def _end_to_end(self, parts: list[_EndToEnd]) -> _EndToEnd:
+    def _end_to_end(self, origins: Origins) -> _EndToEnd:
+        parts = [self._padded(own) for own, _ in origins.each_series()]
         lengths = [len(part.values) for part in parts]
         offsets = np.cumsum(lengths) - lengths
         values = np.concatenate([part.values for part in parts])
@@ -331,67 +217,27 @@ class FittedLags(FittedModel):
             has_past=np.concatenate([part.has_past for part in parts]),
         )
 
-    def _variance(self, joined: _EndToEnd, origins: Origins) -> Array:
-        """The variance of the next error, plus that of a prediction from imputed lags."""
-        errors = self.held_out_errors()
-        variance = np.full((len(origins.leads), len(joined.rows)), errors.var())
-        has_all_lags = run_lengths(~np.isnan(joined.values))[joined.rows - 1] >= self.n_lags
-        unsure = np.flatnonzero(~has_all_lags | (origins.n_steps > 1))
-        if len(unsure):
-            recursion = self.estimates.recursion
-            noise = self._noise(np.random.default_rng(0))
-            n_paths = 1 + min(max(PATH_NUMBERS // len(joined.values), 20), _N_SIMULATED // 4)
-            paths = recursion.fill(joined.values, joined.regressors, n_paths, noise)
-            some = origins._replace(future_rows=origins.future_rows[unsure])
-            ahead = recursion.ahead(
-                paths, joined.rows[unsure], joined.has_past[unsure], some, noise
-            )
-            variance[:, unsure] += ahead[1:].var(axis=0)
-        return variance
 
-    def _own_paths(self, origins: Origins) -> Iterator[Array]:
-        """The (leads, origins, paths) futures, for some origins at a time.
+def _bounds_of(y: Array, lengths: Array) -> Array:
+    """The floor of each series in y, and the dispersion of its orders if it is one of counts."""
+    lowest = full_nan(len(lengths))
+    has_rows = lengths > 0
+    lowest[has_rows] = np.fmin.reduceat(y, (np.cumsum(lengths) - lengths)[has_rows])
+    return np.array([floor_of(lowest), order_dispersions(y, lengths)])
 
-        Every origin gets the same draws, so its paths do not depend on the other origins.
-        """
-        n_origins = len(origins.rows)
-        size = max(PATH_NUMBERS // (_N_SIMULATED * (self.n_lags + origins.n_steps)), 1)
-        for first in range(0, n_origins, size):
-            which = np.arange(first, min(first + size, n_origins))
-            noise = self._noise(origins.generator(), same_for_all=True)
-            yield self._simulate(origins, which, _N_SIMULATED, noise)[..., 1:]
 
-    def _shared_errors(self, origins: Origins) -> Array:
-        """The (leads, paths) errors of the forecasts from a sample of the origins."""
-        n_origins = len(origins.rows)
-        which = np.arange(0, n_origins, math.ceil(n_origins / _N_SHARED_PATHS))
-        noise = self._noise(origins.generator())
-        paths = self._simulate(origins, which, math.ceil(_N_SHARED_PATHS / len(which)), noise)
-        return (paths[..., 1:] - paths[..., :1]).reshape(len(origins.leads), -1)
-
-    def _noise(self, rng: np.random.Generator, *, same_for_all: bool = False) -> Noise:
-        errors = self.held_out_errors()
-
-        def draw(shape: tuple[int, ...]) -> Array:
-            return rng.choice(errors, (shape[0], 1) if same_for_all else shape)
-
-        return Noise(draw, float(errors.std()), *self.estimates.limits)
-
-    def _simulate(self, origins: Origins, which: Array, n_paths: int, noise: Noise) -> Array:
-        """The (leads, origins, 1 + n_paths) futures. The first path has no errors."""
-        parts = []
-        for alone in origins.each_origin(which):
-            part = self._padded(alone)
-            future = alone.future[alone.future_rows[0] :][: origins.n_steps]
-            values = np.append(part.values, full_nan(origins.n_steps))
-            parts.append(
-                part._replace(values=values, regressors=np.vstack([part.regressors, future]))
-            )
-        joined = self._end_to_end(parts)
-        try:
-            paths = self.estimates.recursion.fill(
-                joined.values, joined.regressors, 1 + n_paths, noise
-            )
-        except Exception as error:  # of whatever kind the estimator raises
-            raise ValueError(f"The estimator failed on the simulated paths: {error}") from error
-        return np.asarray(paths.T[origins.leads[:, None] + joined.rows])
+def _within(forecast: SharedErrors, bounds: Array) -> Distribution:
+    """The forecast held to the (2, origins) ``bounds``, which are as `_bounds_of` gives them."""
+    floors, dispersions = bounds
+    # A trend may take a series below its floor, unless it has rested on zero.
+    floor = np.where(floors == 0, 0.0, np.fmin(forecast.mean, floors))
+    forecast = SharedErrors(forecast.mean, forecast.errors, floor)
+    is_count = ~np.isnan(dispersions)
+    if not is_count.any():
+        return forecast
+    if is_count.all():
+        return Counts(forecast, dispersions)
+    counted = np.flatnonzero(is_count)
+    others = np.flatnonzero(~is_count)
+    counts = Counts(forecast.take(counted), dispersions[counted])
+    return Joined(forecast.mean.shape, [(counted, counts), (others, forecast.take(others))])

@@ -76,7 +76,8 @@ class Noise:
     random walk of the errors could, all predictions of that step are kept within the range.
     """
 
-    draw: Callable[[tuple[int, ...]], Array]  # errors for an array of this shape
+    # Gives the errors of (paths, rows) predictions, so many steps into the paths.
+    draw: Callable[[Array, int], Array]
     sigma: float  # the standard deviation of the errors
     lowest_target: float  # the least value of the differenced series in training
     highest_target: float  # the greatest
@@ -89,9 +90,8 @@ class Noise:
         margin = _RUNAWAY_SIGMAS * self.sigma * np.sqrt(n_steps)
         is_within = (target >= low - margin) & (target <= high + margin)
         predicted = np.where(is_within.all(axis=0), target, np.clip(target, low, high)) + baseline
-        errors = self.draw(target.shape)
-        errors[0] = 0
-        return np.asarray(np.maximum(predicted + errors, np.minimum(predicted[0], self.floor)))
+        predicted[1:] += self.draw(predicted[1:], n_steps)
+        return np.asarray(np.maximum(predicted, np.minimum(predicted[0], self.floor)))
 
 
 @dataclass(frozen=True)
@@ -148,18 +148,8 @@ class LagRecursion:
             )
         return paths
 
-    def ahead(
-        self,
-        paths: Array,
-        rows: Array,
-        has_past: Array,
-        origins: Origins,
-        noise: Noise | None = None,
-    ) -> Array:
-        """(paths, leads, origins) forecasts from the origins, which lie at ``rows`` of ``paths``.
-
-        The ``noise`` is added to the values that are fed back, and not to the result.
-        """
+    def ahead(self, paths: Array, rows: Array, has_past: Array, origins: Origins) -> Array:
+        """(paths, leads, origins) forecasts from origins that lie at ``rows`` of ``paths``."""
         depth = self.terms.depth
         windows = sliding_window_view(paths, depth, axis=1)
         result = np.empty((len(paths), len(origins.leads), len(rows)))
@@ -176,7 +166,5 @@ class LagRecursion:
                 if lead in position_of:
                     result[:, position_of[lead], block] = predicted
                 if lead + 1 < origins.n_steps:
-                    if noise is not None:
-                        predicted = noise.apply(target, baseline, lead + 1)
                     pasts = np.concatenate([pasts[..., 1:], predicted[..., None]], axis=-1)
         return result

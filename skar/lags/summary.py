@@ -62,7 +62,7 @@ def _feature_rows(fitted: FittedLags, names: list[str]) -> tuple[tuple[Row, ...]
 def _least_squares_se(fitted: FittedLags) -> Array:
     """The standard errors of the coefficients and the intercept; NaN if they are collinear."""
     estimator = fitted.estimates.estimator
-    table, target = fitted.training_rows()
+    table, target, _ = fitted.training_rows()
     inputs = fitted.estimates.inputs(table)
     residuals = target - estimator.predict(inputs)
     design = np.asarray(inputs, np.float64)
@@ -84,5 +84,8 @@ def _sizes(fitted: FittedLags, residuals: Array) -> str:
         return "The series is too short for any residual."
     text = f"Root mean squared one-step error: {np.sqrt(np.mean(known**2)):.5g} on the known rows"
     with suppress(ValueError):  # the rows may be too few to hold any out
-        text += f", and {fitted.held_out_errors().std():.5g} on rows that were held out"
+        held_out = fitted.held_out_errors()
+        text += f", and {held_out.root_mean_square:.5g} on rows that were held out"
+        if power := held_out.size.power:
+            text += f". They grow with the prediction, as its power {power:.1f}"
     return f"{text}."

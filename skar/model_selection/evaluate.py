@@ -67,7 +67,7 @@ def evaluate(
         The number of rows from one origin to the next. By default it is ``steps``.
     level : float or None, default=0.95
         The level of the prediction intervals. None skips them, which saves much time with a
-        `LagRegressor`, since that simulates 1,000 paths from each origin.
+        `LagRegressor`, since that fits it three more times in each fold.
     n_jobs : int, optional
         The number of joblib workers. None means one, unless a joblib context says otherwise, and -1
         means all processors.

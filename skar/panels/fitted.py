@@ -13,7 +13,7 @@ from skar.arima.ar import ARRegressor
 from skar.arima.fitted import FittedARIMA
 from skar.arima.holders import linear_estimator
 from skar.arrays import Array, full_nan, ranges
-from skar.base.fitted import FittedModel, RowPredictions, forecast_groups
+from skar.base.fitted import FittedModel, RowPredictions, forecast_groups, past_errors
 from skar.base.forecast import (
     Forecast,
     ForecastContext,
@@ -28,6 +28,7 @@ from skar.base.subclasses import (
     overrides,
 )
 from skar.exceptions import warn, warn_of_input
+from skar.filtering.dependence import Dependent
 from skar.filtering.distributions import Distribution
 from skar.filtering.origins import Origins, Series
 from skar.inputs.known_rows import KnownRows
@@ -248,7 +249,10 @@ class FittedPanel:
         origins = Origins.after(_as_series(rows, indices), stops, np.arange(steps), future_rows)
         origins = origins._replace(random_state=request.random_state, bootstrap=request.bootstrap)
 
-        distribution = self.forecast(origins)
+        separate = self.forecast(origins)
+        one_step = partial(self.forecast, methods=())
+        errors = partial(past_errors, separate, one_step, origins.series, stops)
+        distribution = Dependent(separate, errors)
         mean = np.where(ends.is_lacking.T, np.nan, distribution.mean)
         is_refused = np.isnan(mean.T) & ~ends.is_lacking & self._has_model(indices)[:, None]
         warn_of_missing_regressors(self.roles, ends.regressors[is_refused], "steps")

@@ -1,11 +1,12 @@
 """The ids and the times of a panel's forecast, in which each series has its own steps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
 from skar.arrays import Array
+from skar.base.groups import Grouping
 from skar.inputs.time.index import TimeIndex
 from skar.panels.long_frames.layout import Layout, free_name
 from skar.panels.long_frames.rows import PanelRows
@@ -24,6 +25,8 @@ class PanelLabels:
     times: TimeIndex | None  # the times of each clock in turn. Without them, steps count from 1
     firsts: Array  # (series,) the position in `times` of each series' first step
     n_before: Array  # (series,) how many labels of its own rows come before that position
+    # (series,) equal for series that end together. It is kept only where there are no `times`.
+    ends: Array | None = None
 
     @classmethod
     def after(
@@ -35,7 +38,7 @@ class PanelLabels:
             with_times = has_times(are_told, are_numbers=rows.clocks[0].labels.is_numeric)
         if with_times:
             return labels
-        return cls(layout, None, np.zeros(len(rows.ids), np.int64), rows.lengths)
+        return cls(layout, None, np.zeros(len(rows.ids), np.int64), rows.lengths, labels.firsts)
 
     @classmethod
     def on_clocks(cls, layout: Layout, rows: PanelRows, steps: int) -> tuple[Self, list[bool]]:
@@ -65,6 +68,35 @@ class PanelLabels:
             position += len(values)
         times = like.with_values(np.concatenate(parts))
         return cls(layout, times, zeros[rows.clock_of] + ends, rows.lengths), is_told
+
+    @property
+    def id_names(self) -> list[Any]:
+        """The names of the columns of the ids."""
+        return self.layout.id_names
+
+    def of_groups(self, grouping: Grouping, ids: list[Any], steps: int) -> Self:
+        """The labels of the totals over series. Those of one group must have the same steps."""
+        members = grouping.first_members
+        marks = (self.firsts if self.ends is None else self.ends)[None]
+        if self.times is not None:
+            times = self.times.values[self.firsts + np.array([[0], [steps - 1]])]
+            marks = np.where(times.astype(np.int64) == _NOT_A_TIME, marks, times.view(np.int64))
+        firsts = members[grouping.groups]
+        is_apart = (marks != marks[:, firsts]).any(axis=0)
+        if is_apart.any():
+            i = int(is_apart.argmax())
+            raise ValueError(
+                f"Series that end at different times cannot be added up, such as "
+                f"{ids[firsts[i]]!r} and {ids[i]!r}. Give each series a row at the last time, with "
+                "NaN if its value is unknown, or leave out those that have ended."
+            )
+        return replace(
+            self,
+            layout=self.layout.with_ids(grouping.id_name, grouping.is_of_id_columns),
+            firsts=self.firsts[members],
+            n_before=self.n_before[members],
+            ends=None if self.ends is None else self.ends[members],
+        )
 
     def index(self, steps: int) -> Array:
         """The (steps, series) labels."""

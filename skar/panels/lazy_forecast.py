@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, NoReturn, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -83,9 +83,9 @@ class LazyForecast:
         """
         n_paths = whole_number("n_paths", n_paths, low=1)
         self._refuse_size(n_paths, "paths")
-        entropy = generator(random_state).integers(2**32, size=4).tolist()
-        seeds = np.random.SeedSequence(entropy).spawn(len(self._parts))
-        works = [partial(_path_frame, n_paths, seed) for seed in seeds]
+        # One seed for all partitions carries the dependence between their series.
+        seed = generator(random_state).integers(2**32, size=4).tolist()
+        works = [partial(_path_frame, n_paths, seed)] * len(self._parts)
         return self._frame(works, {"path": np.int64, "value": float})
 
     def cumsum(self) -> Self:
@@ -94,6 +94,14 @@ class LazyForecast:
         if self._request.steps > STEPS_FOR_TOTALS:  # whether the limit applies is up to the models
             results(compute([totals._task(len, int(np.argmax(self._sizes)))]))
         return totals
+
+    def sum(self, by: Any = None) -> NoReturn:
+        """Refuse totals over series, which would need all partitions in one place."""
+        raise ValueError(
+            "A forecast on Dask has no totals over series. Its paths go together across all "
+            "partitions, so add up the frame of sample(n_paths) by path and time. Or fit the model "
+            "to the frame's .compute()."
+        )
 
     def plot(self, ax: Any = None, *, series: Any = None) -> Any:
         """Draw the fan of the series with this id, or of each in a list."""
@@ -178,7 +186,7 @@ def _quantile_frame(probabilities: Array, forecast: Forecast) -> Any:
     return forecast._long_frame(forecast._quantile_columns(probabilities))
 
 
-def _path_frame(n_paths: int, seed: np.random.SeedSequence, forecast: Forecast) -> Any:
+def _path_frame(n_paths: int, seed: list[int], forecast: Forecast) -> Any:
     paths = forecast.sample(n_paths, np.random.default_rng(seed))
     numbers = np.broadcast_to(np.arange(n_paths, dtype=np.int64), paths.shape)
     return forecast._long_frame({"path": numbers, "value": paths})

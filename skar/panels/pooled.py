@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from itertools import pairwise
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -10,13 +10,12 @@ import numpy as np
 
 from skar.arima.fitted import FittedARIMA
 from skar.arrays import Array, blocks_of_like_length, full_nan, ranges, side_by_side
-from skar.base.fitted import FittedModel, Groups, forecast_groups
+from skar.base.fitted import FittedModel, Groups, PoolUnits, forecast_groups
 from skar.base.subclasses import overrides
 from skar.estimation.ar.fit_many import BLOCK_VALUES
 from skar.estimation.pool import Gather, Pool, PoolPart
 from skar.estimation.records import Estimates
 from skar.exceptions import warn_of_input
-from skar.filtering.combined import Rescaled
 from skar.filtering.distributions import Distribution
 from skar.filtering.many_series import ARModels, forecast_many
 from skar.filtering.origins import Origins, Series
@@ -32,7 +31,7 @@ from skar.panels.models import (
     TrainingRows,
     data_faults,
 )
-from skar.panels.scaling import FLAT, Scaling, Sizes, training_sizes
+from skar.panels.scaling import FLAT, Scaling, Sizes, training_sizes, votes_on_means
 from skar.storage.state import stored_as
 
 _FLAT_NOTE = (
@@ -48,14 +47,6 @@ _PRIOR_ERRORS = 2
 OnPartitions = Callable[[Callable[[PanelRows], Any]], list[Any]]
 
 
-@stored_as("pool_spreads")
-class ErrorFactors(NamedTuple):
-    """How much larger the errors of each series are than the pooled model says."""
-
-    factors: Array  # (series,) NaN for a series that was not in the pool
-    pooled_square: float  # the mean squared error of all series
-
-
 @stored_as("pooled_models", error_factors="spreads")
 @dataclass(frozen=True)
 class PooledModels(PanelModels):
@@ -68,8 +59,10 @@ class PooledModels(PanelModels):
     scaling: Scaling  # how a series' scale is measured
     scales: Array  # (series,) NaN for a series that was not in the pool
     model: Any  # a `FittedModel` of a series of scale 1, without known rows
-    # How wide each series' own errors are beside those of the pool. Older models lack them.
-    error_factors: ErrorFactors | None = None
+    # (series,) how wide each one's errors are beside those of the pool. Older models lack them, and
+    # so does a model that knows the size of its errors only after further fits.
+    error_factors: Array | None = None
+    offsets: Array | None = None  # (series,) what is taken from each first. Older models lack them
 
     is_pooled: ClassVar = True
 
@@ -78,39 +71,38 @@ class PooledModels(PanelModels):
         return _of_series(self.scales, indices)
 
     def single(self, i: int, training: TrainingRows, known: KnownRows) -> FittedModel:
-        first_rows = np.zeros(1, np.int64)
+        series = Series.single(known.y, known.regressors)._replace(indices=np.array([i]))
         stops = np.array([len(known.y)])
-        (scale,) = self.scales_of(np.array([i]))
-        if np.isnan(scale):
-            (scale,) = self.scaling.scales(
-                Sizes.of(known.y, first_rows, stops, self.scaling.period)
-            )
-        if scale == FLAT:
-            walk = _random_walks(known.y, first_rows, stops).single(0, exact=False)
+        end = Origins.after(series, stops, np.arange(1), full_nan(1, known.regressors.shape[1]))
+        end, scales = self.scaling.with_scales(end, self.scales_of(series.indices))
+        if scales[0] == FLAT:
+            walk = _random_walks(known.y, series.first_rows, stops).single(0, exact=False)
             estimates = Estimates(walk, exog_coef=np.empty(0), method="ols", fit_intercept=False)
             return FittedARIMA(estimates, training.roles, replace(known, n_fitted=0))
-        model = self._with_rows(training, known)
-        regressor_scales = self.scaling.regressor_scales(np.array([scale]))
-        series = Series.single(known.y, known.regressors)._replace(indices=np.array([i]))
-        end = Origins.after(series, stops, np.arange(1), full_nan(1, known.regressors.shape[1]))
-        (error_factor,) = self._error_factors(
-            model, end.rescaled(np.array([scale]), regressor_scales)
+        scaled, offsets = self._in_pool(end, scales, training)
+        units = PoolUnits(
+            offset=float(offsets[0]),
+            scale=float(scales[0]),
+            regressor_scales=self.scaling.regressor_scales(scales)[0],
+            first_step=int(scaled.series.first_steps[0]),
+            error_factor=float(self._error_factors(scaled, training)[0]),
         )
-        return model.rescaled(float(scale), regressor_scales[0], float(error_factor))
+        return self._with_rows(training, known).rescaled(units)
 
     def forecast(self, origins: Origins, training: TrainingRows) -> Distribution:
         origins, scales = self.scaling.with_scales(origins, self.scales_of(origins.series.indices))
         model = self._with_rows(training, NO_ROWS)
 
         def pooled(own: Origins, which: Array) -> Distribution:
-            scaled = own.rescaled(scales[which], self.scaling.regressor_scales(scales[which]))
+            scaled, offsets = self._in_pool(own, scales[which], training)
 
+            @cache
             def error_factors() -> Array:
-                return np.repeat(self._error_factors(model, scaled), own.counts)
+                return np.repeat(self._error_factors(scaled, training), own.counts)
 
-            return Rescaled(
-                model.forecast(scaled), np.repeat(scales[which], own.counts), error_factors
-            )
+            of_origins = np.repeat([scales[which], offsets], own.counts, axis=1)
+            forecast = model.forecast(scaled).in_units(of_origins[0], of_origins[1], error_factors)
+            return model.bounded(forecast, own, partial(self._training_values, own, training))
 
         def flat(own: Origins, which: Array) -> Distribution:
             firsts = own.rows[own.bounds[:-1]]
@@ -119,34 +111,78 @@ class PooledModels(PanelModels):
         return forecast_groups(origins, [(scales != FLAT, pooled), (scales == FLAT, flat)])
 
     def with_error_factors(self, training: TrainingRows) -> Self:
-        """The models with the error factor of each series in the pool."""
+        """The models with the error factor of each series, if those take no further fits."""
+        if np.isnan(self.model.sigma2):
+            return self
+        return replace(self, error_factors=self._training_factors(training))
+
+    def _in_pool(
+        self, origins: Origins, scales: Array, training: TrainingRows
+    ) -> tuple[Origins, Array]:
+        """The origins in the pool's units and on its time steps, and each series' offset."""
+        series = origins.series
+        offsets = _of_series(self._training_offsets, series.indices)
+        new = np.flatnonzero(np.isnan(self.scales_of(series.indices)))
+        stops = origins.rows[origins.bounds[new]]
+        offsets[new] = self.scaling.offsets(series.take(new), stops, scales[new])
+        first_steps = series.first_steps + training.rows.common_steps(series.indices)
+        origins = origins._replace(series=series._replace(first_steps=first_steps))
+        return origins.rescaled(offsets, scales, self.scaling.regressor_scales(scales)), offsets
+
+    def _training_values(self, origins: Origins, training: TrainingRows) -> tuple[Array, Array]:
+        """The series' training values, or a new one's past, end to end, and their lengths."""
+        series = origins.series
+        rows = training.rows
+        is_member = ~np.isnan(self.scales_of(series.indices))
+        members = series.indices[is_member]
+        lengths = origins.rows[origins.bounds[:-1]] - series.first_rows
+        lengths[is_member] = rows.n_fitted[members]
+        values = np.empty(lengths.sum())
+        of_member = np.repeat(is_member, lengths)
+        values[of_member] = rows.y[ranges(rows.bounds[members], lengths[is_member])]
+        values[~of_member] = series.y[ranges(series.first_rows[~is_member], lengths[~is_member])]
+        return values, lengths
+
+    def _error_factors(self, scaled: Origins, training: TrainingRows) -> Array:
+        """The error factor of each series. One that is new gets it from its own past."""
+        known = self.error_factors
+        if np.isnan(self.model.sigma2):
+            if "error_factors" not in self.model.statistics:
+                self.model.statistics["error_factors"] = self._training_factors(training)
+            known = self.model.statistics["error_factors"]
+        if known is None:
+            return np.ones(scaled.n_series)
+        factors = _of_series(known, scaled.series.indices)
+        new = np.flatnonzero(np.isnan(factors))
+        if len(new):
+            model = self._with_rows(training, NO_ROWS)
+            stops = scaled.rows[scaled.bounds[new]]
+            factors[new] = _factors_from(*_recent_errors(model, scaled.series.take(new), stops))
+        return factors
+
+    def _training_factors(self, training: TrainingRows) -> Array:
+        """The error factor of each series of the panel, or NaN if it was not in the pool."""
         members = np.flatnonzero(~np.isnan(self.scales))
-        part = self.scaling.scaled_rows(training.rows, self.scales)
+        part = self.scaling.scaled_rows(training.rows, self.scales, self._training_offsets)
         stops = np.cumsum(part.lengths)
         series = Series(part.y, part.regressors, stops - part.lengths, 0 * members, members)
         squares, counts = _recent_errors(self._with_rows(training, NO_ROWS), series, stops)
+        if np.isnan(self.model.sigma2):  # its errors here may be far smaller than those held out
+            squares = squares * counts.sum() / squares.sum() if squares.any() else counts
         factors = full_nan(len(self.scales))
-        pooled_square = self.model.sigma2
-        if np.isnan(pooled_square):  # its own errors may be far smaller than those held out
-            pooled_square = squares.sum() / max(counts.sum(), 1)
-        factors[members] = _factors_from(squares, counts, pooled_square)
-        return replace(self, error_factors=ErrorFactors(factors, float(pooled_square)))
-
-    def _error_factors(self, model: FittedModel, scaled: Origins) -> Array:
-        """The error factor of each series. One that is new gets it from its own past."""
-        if self.error_factors is None:
-            return np.ones(scaled.n_series)
-        factors = _of_series(self.error_factors.factors, scaled.series.indices)
-        new = np.flatnonzero(np.isnan(factors))
-        if len(new):
-            stops = scaled.rows[scaled.bounds[new]]
-            squares, counts = _recent_errors(model, scaled.series.take(new), stops)
-            factors[new] = _factors_from(squares, counts, self.error_factors.pooled_square)
+        factors[members] = _factors_from(squares, counts)
         return factors
 
+    @property
+    def _training_offsets(self) -> Array:
+        return np.zeros(len(self.scales)) if self.offsets is None else self.offsets
+
     def _with_rows(self, training: TrainingRows, known: KnownRows) -> FittedModel:
-        def pooled_rows() -> tuple[Array, Array]:
-            return self.scaling.scaled_rows(training.rows, self.scales).joined(self.model.n_lags)
+        def pooled_rows() -> tuple[Array, Array, Array]:
+            part = self.scaling.scaled_rows(training.rows, self.scales, self._training_offsets)
+            gap = self.model.n_lags
+            first_steps = training.rows.common_steps(np.flatnonzero(~np.isnan(self.scales)))
+            return *part.joined(gap), ranges(first_steps - gap, part.lengths + gap)
 
         model: FittedModel = self.model
         return replace(model, roles=training.roles, known=known, pooled_rows=pooled_rows)
@@ -216,10 +252,15 @@ class SharedModel(NamedTuple):
     ) -> "SharedModel":
         """Fit the pooled model of a panel in memory."""
         roles, rows = training
-        scaling = Scaling.of(period, sizes.histograms(), roles.n_regressors)
+        histograms = sizes.histograms()
+        scaling = Scaling.of(period, histograms, roles.n_regressors)
+        if _has_mean(settings.estimator):
+            scaling = scaling.with_own_means(histograms, votes_on_means(period, rows, sizes))
         scales = scaling.training_scales(sizes)
         scaling = scaling.with_units_of(rows, scales, roles.are_quantities)
-        return cls._fit(settings, roles, scaling, scaling.scaled_rows(rows, scales))
+        scaling = scaling.with_effects(rows, scales, roles.are_quantities)
+        part = scaling.scaled_rows(rows, scales, scaling.training_offsets(rows, scales))
+        return cls._fit(settings, roles, scaling, part)
 
     @classmethod
     def fit_partitions(
@@ -229,6 +270,9 @@ class SharedModel(NamedTuple):
         period = on(partial(scaling_period, settings.estimator))[0]
         histograms = np.sum(on(partial(_histograms, period)), axis=0)
         scaling = Scaling.of(period, histograms, roles.n_regressors)
+        if _has_mean(settings.estimator):
+            votes = np.sum(on(partial(_votes_on_means, period)), axis=0)
+            scaling = scaling.with_own_means(histograms, votes)
         return cls._fit(
             settings, roles, scaling, lambda work: on(partial(_on_scaled, scaling, work))
         )
@@ -266,12 +310,14 @@ def fit_pooled_models(
     model, scaling, n_pooled = shared or SharedModel.fit(settings, pool, sizes, period)
     _warn_of_mixed_steps(rows)
     scales = scaling.training_scales(sizes)
+    offsets = scaling.training_offsets(rows, scales)
     failures = data_faults(rows)
     notes = {-1: model.notes} if model.notes else {}
     if not estimator._keeps_own_models:
         left_out = np.flatnonzero(np.isnan(scales) & (sizes.change > 0))
         notes.update(dict.fromkeys(left_out.tolist(), (_FLAT_NOTE,)))
-        return PooledModels(failures, notes, scaling, scales, model).with_error_factors(pool)
+        pooled = PooledModels(failures, notes, scaling, scales, model, offsets=offsets)
+        return pooled.with_error_factors(pool)
     own = SeparateModels.fit(settings, training)
     if len(own.failures) == len(own.records) > 20:  # a setting suits no series, so report that
         return own
@@ -302,9 +348,12 @@ def scaling_period(estimator: Any, rows: PanelRows) -> int:
     period = getattr(estimator, "period", "auto")
     if not isinstance(period, str):
         return int(period)
-    clock = rows.clocks[0]
-    # Rows that have been closed up would shift the season.
-    return (clock.seasonal_period or 1) if clock.is_even else 1
+    return rows.clocks[0].even_period
+
+
+def _has_mean(estimator: Any) -> bool:
+    """Whether the pooled model has a mean, which the series may then each have for themselves."""
+    return not estimator._keeps_own_models and bool(getattr(estimator, "fit_intercept", True))
 
 
 def _of_series(values: Array, indices: Array) -> Array:
@@ -314,14 +363,18 @@ def _of_series(values: Array, indices: Array) -> Array:
 
 
 def _recent_errors(model: FittedModel, series: Series, stops: Array) -> tuple[Array, Array]:
-    """The sum of squares and the count of each series' last one-step errors before ``stops``."""
+    """The sum of squares and the count of each series' last one-step errors before ``stops``.
+
+    Each error is divided by the size that the model expects of it.
+    """
     firsts = np.maximum(series.first_rows + max(model.n_lags, 1), stops - _ERRORS_FOR_FACTOR)
     lengths = np.maximum(stops - firsts, 0)
     rows = ranges(firsts, lengths)
     squares = np.empty(0)
     if len(rows):
-        predicted = model.forecast(Origins.within(series, rows, np.arange(1))).mean[0]
-        squares = (series.y[rows] - predicted) ** 2
+        one_step = model.forecast(Origins.within(series, rows, np.arange(1)))
+        sizes = model.error_sizes(one_step)
+        squares = ((series.y[rows] - one_step.mean[0]) / np.where(sizes > 0, sizes, np.nan)) ** 2
     is_known = np.isfinite(squares)
     series_indices = np.repeat(np.arange(len(stops)), lengths)[is_known]
     return np.bincount(series_indices, squares[is_known], len(stops)), np.bincount(
@@ -329,14 +382,16 @@ def _recent_errors(model: FittedModel, series: Series, stops: Array) -> tuple[Ar
     )
 
 
-def _factors_from(squares: Array, counts: Array, pooled_square: float) -> Array:
-    """The error factor of each series, from its sum of squared errors and their count.
+def _factors_from(squares: Array, counts: Array) -> Array:
+    """The error factor of each series, from the sum of its squared errors and their count.
 
     The pool's own errors count as a few more of each series, which steadies a short one.
     """
-    if not pooled_square > 0:
-        return np.ones(len(squares))
-    return np.asarray(np.sqrt((squares / pooled_square + _PRIOR_ERRORS) / (counts + _PRIOR_ERRORS)))
+    return np.asarray(np.sqrt((squares + _PRIOR_ERRORS) / (counts + _PRIOR_ERRORS)))
+
+
+def _votes_on_means(period: int, rows: PanelRows) -> Array:
+    return votes_on_means(period, rows, training_sizes(period, rows))
 
 
 def _histograms(period: int, rows: PanelRows) -> Array:
@@ -345,7 +400,7 @@ def _histograms(period: int, rows: PanelRows) -> Array:
 
 def _on_scaled(scaling: Scaling, work: Callable[[PoolPart], Any], rows: PanelRows) -> Any:
     scales = scaling.training_scales(training_sizes(scaling.period, rows))
-    return work(scaling.scaled_rows(rows, scales))
+    return work(scaling.scaled_rows(rows, scales, scaling.training_offsets(rows, scales)))
 
 
 def _random_walks(y: Array, first_rows: Array, stops: Array) -> ARModels:

@@ -4,6 +4,9 @@ It is the mean absolute change over one season. A few changes tell that poorly, 
 short series leans on its level, in the ratio that is usual in the panel. A series whose level is
 very large beside its changes is called flat. It would distort a pooled model, so it has no scale
 and stays out.
+
+Where the series return to means of their own, each is also moved to one common level. Otherwise
+the model would take the differences between their levels for persistence.
 """
 
 from dataclasses import dataclass, replace
@@ -14,7 +17,7 @@ import numpy as np
 from skar.arrays import Array, blocks_of_like_length, full_nan, ranges, side_by_side
 from skar.estimation.ar.fit_many import BLOCK_VALUES
 from skar.estimation.pool import PoolPart
-from skar.filtering.origins import Origins
+from skar.filtering.origins import Origins, Series
 from skar.panels.long_frames.rows import PanelRows
 from skar.panels.models import data_faults
 from skar.storage.state import stored_as
@@ -30,6 +33,12 @@ _NORMAL_QUARTILES = 1.349  # how many standard deviations lie between them
 # Sizes are counted in these bins of their logarithm, so that the parts of a panel add up.
 _BIN_WIDTH = 1 / 32
 _BINS = np.arange(-330, 330, _BIN_WIDTH)
+# The series get their own means if those have, on average, at most this share of the errors.
+_MOST_SHARE_OF_MEANS = 0.52
+# Series whose level is fewer of their changes than this lie near zero, and are left there.
+_LEAST_LEVEL = 1.25
+# A regressor's means differ if they spread over this share of its spread within the series.
+_DIFFERENT_MEANS = 0.5
 
 
 class Sizes(NamedTuple):
@@ -79,6 +88,38 @@ def training_sizes(period: int, rows: PanelRows) -> Sizes:
     return Sizes.of(rows.y, rows.bounds[:-1], stops, period)
 
 
+def votes_on_means(period: int, rows: PanelRows, sizes: Sizes) -> Array:
+    """How well their own means forecast the series: a sum of shares, and the number of series.
+
+    The last quarter of a series is forecast by the mean of all the earlier rows, and by the mean of
+    their last cycle. The share is that of the former in the absolute errors of both.
+    """
+    is_sound = sizes.change > 0
+    firsts = rows.bounds[:-1][is_sound]
+    lengths = rows.lengths[is_sound]
+    n_held = lengths // 4
+    cuts = firsts + lengths - n_held
+    held = rows.y[ranges(cuts, n_held)]
+    stops = np.cumsum(n_held)
+    errors = []
+    for starts in (firsts, np.maximum(cuts - period, firsts)):
+        deviations = np.abs(held - np.repeat(_means(rows.y, starts, cuts), n_held))
+        errors.append(_means(deviations, stops - n_held, stops))
+    both = errors[0] + errors[1]
+    shares = errors[0][both > 0] / both[both > 0]
+    return np.array([shares.sum(), len(shares)])
+
+
+def _means(values: Array, starts: Array, stops: Array) -> Array:
+    """The mean of the finite values in each range, or NaN if it has none."""
+    values = values[ranges(starts, stops - starts)]
+    is_known = np.isfinite(values)
+    series_indices = np.repeat(np.arange(len(starts)), stops - starts)[is_known]
+    counts = np.bincount(series_indices, minlength=len(starts))
+    sums = np.bincount(series_indices, values[is_known], len(starts))
+    return np.asarray(sums / np.where(counts > 0, counts, np.nan))
+
+
 @stored_as("pool_scaling")
 @dataclass(frozen=True)
 class Scaling:
@@ -91,6 +132,10 @@ class Scaling:
     in_units: Array  # for each regressor, whether it is divided by the scale too
     # The variance of the log level among the series. Older models lack it.
     level_variance: float | None = None
+    # In units of their scales, the mean that all series are moved to; None if they stay put.
+    common_level: float | None = None
+    # (2, regressors) the slope and the mean of each. Their effect is no part of a series' mean.
+    effects: Array | None = None
 
     @classmethod
     def of(cls, period: int, histograms: Array, n_regressors: int) -> Self:
@@ -150,18 +195,75 @@ class Scaling:
             in_units[j] = len(own) > 1 and not is_flag and divided.var() < own.var() / 2
         return replace(self, in_units=in_units)
 
+    def with_own_means(self, histograms: Array, votes: Array) -> Self:
+        """The scaling with a common level, if the sum of `votes_on_means` is for one.
+
+        That level is the highest in the pool, so no series that is positive turns negative.
+        """
+        _, levels = histograms
+        shares, n_series = votes
+        if shares >= _MOST_SHARE_OF_MEANS * n_series or _quantile(levels, 0.75) < _LEAST_LEVEL:
+            return self
+        highest = min(_quantile(levels, 1.0) * np.exp(_BIN_WIDTH), self.highest_level)
+        return replace(self, common_level=float(highest), effects=np.zeros((2, len(self.in_units))))
+
+    def with_effects(self, rows: PanelRows, scales: Array, are_quantities: Array) -> Self:
+        """The scaling with the effects of the regressors whose means differ among the series.
+
+        They come from least squares within the series. A flag counts as a category, and has none.
+        """
+        if self.common_level is None or not are_quantities.any():
+            return self
+        y, regressors, lengths = self.scaled_rows(rows, scales, np.zeros(len(scales)))
+        stops = np.cumsum(lengths)
+        table = np.column_stack([regressors, y])
+        table[np.isnan(table).any(axis=1)] = np.nan
+        means = np.column_stack([_means(column, stops - lengths, stops) for column in table.T])
+        within = np.nan_to_num(table - np.repeat(means, lengths, axis=0))
+        means = np.ma.masked_invalid(means[:, :-1])
+        between = means.std(axis=0).filled(0)
+        sizes = within[:, :-1].std(axis=0)
+        is_flag = np.isin(np.nan_to_num(regressors), (0, 1)).all(axis=0)
+        is_static = sizes <= 1e-9 * np.abs(means).max(axis=0).filled(0)
+        used = are_quantities & ~is_flag & ~is_static & (between > _DIFFERENT_MEANS * sizes)
+        effects = np.zeros((2, len(used)))
+        slopes = np.linalg.lstsq(within[:, :-1][:, used] / sizes[used], within[:, -1], rcond=None)
+        effects[:, used] = slopes[0] / sizes[used], means.mean(axis=0)[used]
+        return replace(self, effects=effects)
+
+    def offsets(self, series: Series, stops: Array, scales: Array) -> Array:
+        """What is taken from each series before it is scaled, by its rows up to ``stops``."""
+        if self.common_level is None or self.effects is None:
+            return np.zeros(len(scales))
+        offsets = _means(series.y, series.first_rows, stops) - self.common_level * scales
+        slopes, usual = self.effects
+        divisors = self.regressor_scales(scales)
+        for j in np.flatnonzero(slopes).tolist():
+            means = _means(series.regressors[:, j], series.first_rows, stops)
+            offsets -= scales * slopes[j] * np.nan_to_num(means / divisors[:, j] - usual[j])
+        return np.nan_to_num(offsets)
+
     def regressor_scales(self, scales: Array | float) -> Array:
         """What each regressor is divided by, for each scale."""
         return np.where(self.in_units, np.asarray(scales)[..., None], 1.0)
 
-    def scaled_rows(self, rows: PanelRows, scales: Array) -> PoolPart:
-        """The training rows of the series that have a scale, divided by it."""
+    def training_offsets(self, rows: PanelRows, scales: Array) -> Array:
+        """The offset of each series of a panel, by its training rows."""
+        firsts = rows.bounds[:-1]
+        series = Series(rows.y, rows.regressors, firsts, 0 * firsts, 0 * firsts)
+        return self.offsets(series, firsts + rows.n_fitted * (scales > 0), scales)
+
+    def scaled_rows(self, rows: PanelRows, scales: Array, offsets: Array) -> PoolPart:
+        """The training rows of the series that have a scale, less their offsets and divided."""
         members = np.flatnonzero(~np.isnan(scales))
         lengths = rows.n_fitted[members]
         source = ranges(rows.bounds[members], lengths)
         of_row = np.repeat(scales[members], lengths)
         regressors = rows.regressors[source] / self.regressor_scales(of_row)
-        return PoolPart(rows.y[source] / of_row, regressors, lengths)
+        y = rows.y[source]
+        if offsets.any():
+            y -= np.repeat(offsets[members], lengths)
+        return PoolPart(y / of_row, regressors, lengths)
 
     def with_scales(self, origins: Origins, scales: Array) -> tuple[Origins, Array]:
         """The origins, and a scale for each of their series, where NaN in ``scales`` lacks one.

@@ -10,13 +10,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from skar.storage import format_1, labels
+from skar.storage import format_1, format_3, labels
 
 # Raise this when a stored field is removed or given another meaning, or when older
 # releases would misread a new one. Add a step to `_MIGRATIONS`.
 FORMAT_VERSION = 4
 FORMAT = "__format__"
-KIND = "__kind__"
+KIND = format_3.KIND
 # The metadata of a dataclass field that only speeds things up.
 NOT_STORED = {"stored": False}
 
@@ -174,25 +174,9 @@ def _with_one_kind_of_pool(data: dict[str, Any]) -> dict[str, Any]:
     return {KIND: "pooled_models", "scaling": scaling, "model": model} | kept
 
 
-def _from_format_3(data: Any) -> Any:
-    """Format 3 kept level shifts in the outlier screen. A model that has any is to be refitted."""
-    if type(data) is list:
-        return [_from_format_3(item) for item in data]
-    if type(data) is not dict:
-        return data
-    if data.get(KIND) != "fitted_ensemble":
-        return {name: _from_format_3(item) for name, item in data.items()}
-    screen = data["estimates"].get("screen")
-    if screen is None:
-        return data
-    kept = {name: item for name, item in screen.items() if name not in ("shifts", "shift_steps")}
-    estimates = data["estimates"] | {"screen": kept}
-    return data | {"estimates": estimates, "had_shifts": bool(screen["shifts"])}
-
-
 # For each format, the step that takes its state to the next format.
 _MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
     1: _from_format_1,
     2: _from_format_2,
-    3: _from_format_3,
+    3: format_3.migrated,
 }

@@ -19,6 +19,7 @@ import numpy as np
 from scipy.signal import fftconvolve
 
 from skar.arrays import Array, full_nan, run_lengths
+from skar.filtering.dependence import sums_by_group
 from skar.filtering.distributions import PATH_NUMBERS, Distribution, Normal, resolved
 from skar.filtering.origins import Origins
 from skar.process.polynomials import matrix_square_root
@@ -183,7 +184,7 @@ class VectorNormal(Normal):
         """The pairs of an origin and its loadings. To save memory, they are not kept."""
         return self._loadings() if callable(self._loadings) else self._loadings
 
-    def sample(self, n_paths: int, rng: np.random.Generator) -> Array:
+    def sample(self, n_paths: int, rng: np.random.Generator, shocks: Array | None = None) -> Array:
         response = self.response()
         n_steps, k, _ = response.shape
         paths = np.repeat(self.mean[..., None], n_paths, axis=-1)
@@ -205,6 +206,14 @@ class VectorNormal(Normal):
             leads=self.leads,
             response=np.cumsum(self.response(), axis=0),
             loadings=[(origin, np.cumsum(each, axis=0)) for origin, each in self.loadings()],
+        )
+
+    def summed(self, groups: Array) -> Distribution:
+        return VectorNormal(
+            mean=sums_by_group(self.mean, groups, axis=2),
+            leads=self.leads,
+            response=sums_by_group(self.response(), groups),
+            loadings=[(origin, sums_by_group(each, groups)) for origin, each in self.loadings()],
         )
 
     def stored_fields(self) -> dict[str, Any]:

@@ -8,14 +8,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats
 
 from skar import ARProcess, AutoForecaster
 from skar.automatic import fitted
 from skar.automatic.baselines import forecast_baselines
-from skar.automatic.counts import Counts
 from skar.automatic.past_errors import candidate_weights, width_factors
-from skar.filtering.distributions import Normal
 from tests.automatic.test_in_operation import assert_as_alone
 from tests.series import noise, with_holes
 
@@ -162,16 +159,6 @@ def test_skewed_errors_give_one_skewed_distribution_also_when_stored():
     assert_allclose(np.sqrt(((paths.T - forecast.mean) ** 2).mean(axis=0)), forecast.se, rtol=0.04)
     total = np.quantile(paths.sum(axis=0), 0.95)
     assert forecast.cumsum().upper[-1] == pytest.approx(total, abs=0.15)
-
-
-@pytest.mark.parametrize(
-    "known",
-    [stats.nbinom(0.3, 0.1), stats.nbinom(2, 0.002), stats.poisson(0.4), stats.binom(6, 0.3)],
-)
-def test_counts_have_the_quantiles_of_the_distribution_with_their_moments(known):
-    counts = Counts(Normal(np.full((1, 1), known.mean()), np.full((1, 1), known.var())))
-    probabilities = np.linspace(0.005, 0.995, 40)
-    assert_allclose(counts.spread(probabilities).quantiles.ravel(), known.ppf(probabilities), 0.01)
 
 
 def test_sparse_counts_get_whole_numbers_that_agree_with_their_moments():

@@ -84,8 +84,8 @@ def test_paths_agree_with_the_quantiles_of_steps_and_of_totals(forecast):
 
 def test_a_stored_forecast_is_small_and_answers_alike(forecast):
     stored = pickle.dumps(forecast)
-    # One that is simulated holds up to 2,000 paths, whatever the number of its series.
-    assert len(stored) < 20_000 + 2000 * len(forecast) * 8
+    # One that is simulated holds 1,000 paths for each month in which a series ends.
+    assert len(stored) < 20_000 + 3 * 1000 * len(forecast) * 8
     loaded = pickle.loads(stored)
     assert_array_equal(loaded.quantile(0.3), forecast.quantile(0.3))
     assert_array_equal(loaded.sample(5, 0), forecast.sample(5, 0))

@@ -14,7 +14,8 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 from skar import ARRegressor, InputWarning, PanelRegressor
-from tests.frames import long_frame, split, two_keys
+from tests.frames import from_columns, long_frame, split, two_keys
+from tests.series import noise
 
 FRAME = long_frame(6, 30).reset_index(drop=True)
 KEYS = ["unique_id", "ds"]
@@ -189,10 +190,10 @@ def test_quantiles_and_totals_equal_those_in_memory():
             call()
 
 
-def test_paths_are_repeatable_and_independent():
-    one = FRAME[FRAME["unique_id"] == "s000"]
-    twins = pd.concat(one.assign(unique_id=i) for i in range(6))
-    far = PanelRegressor().fit(spread(twins, 3)).forecast(2)
+def test_paths_are_repeatable_and_go_together_across_partitions():
+    values = noise(1200).reshape(200, 6) + np.outer(noise(200, 1), [0, 0, 0, 2, 2, 2])
+    near = PanelRegressor().fit(from_columns(values)).forecast(2)
+    far = PanelRegressor().fit(spread(from_columns(values), 3)).forecast(2)
     lazy = far.sample(2000, random_state=0)
     table = lazy.compute()
     assert list(table) == [*KEYS, "path", "value"]
@@ -200,9 +201,10 @@ def test_paths_are_repeatable_and_independent():
     assert_frame_equal(far.sample(2000, random_state=0).compute(), table)
     assert not far.sample(2000, random_state=1).compute().equals(table)
     paths = table.pivot(index="path", columns=KEYS, values="value").sort_index(axis=1).to_numpy()
-    assert np.abs(np.corrcoef(paths[:, ::2].T) - np.eye(6)).max() < 0.1
-    totals = PanelRegressor().fit(one).forecast(2).cumsum()
-    assert_allclose((paths[:, ::2] + paths[:, 1::2]).std(), totals.se[-1, 0], rtol=0.03)
+    assert_allclose(np.corrcoef(paths[:, ::2].T), np.corrcoef(values[40:].T), atol=0.07)
+    assert_allclose(paths.sum(axis=1).std(), near.sum().cumsum().se[-1], rtol=0.04)
+    with pytest.raises(ValueError, match=r"no totals over series.*sample.*compute"):
+        far.sum()
 
 
 def test_what_has_no_seed_is_the_same_when_computed_twice():

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import LinearRegression
+from sklearn.linear_model import GammaRegressor, LinearRegression
 from sklearn.tree import DecisionTreeRegressor
 
 from skar import (
@@ -20,7 +20,7 @@ from skar import (
     LagRegressor,
     PanelRegressor,
 )
-from tests.frames import each_series, long_frame, split
+from tests.frames import each_series, from_columns, long_frame, split
 from tests.series import noise
 
 
@@ -29,9 +29,10 @@ def scale_of(y):
 
 
 def by_hand(frame, lags, *, diff=0, constant=True, regressors=()):
+    """Least squares on the scaled series. They return to their means, so each has its own."""
     tables = []
     for _, rows in each_series(frame):
-        y = rows["y"] / scale_of(rows["y"])
+        y = (rows["y"] - constant * rows["y"].mean()) / scale_of(rows["y"])
         y = y.diff(diff) if diff else y
         tables.append(
             pd.concat([y, *(y.shift(lag) for lag in lags), rows[list(regressors)]], axis=1)
@@ -58,7 +59,9 @@ def test_the_pooled_ar_is_least_squares_on_scaled_series(options, lags, diff):
     for i, (key, rows) in enumerate(each_series(frame)):
         own = panel.get_estimator(key)
         assert_allclose(own.coef_[np.array(lags) - 1], expected.coef_, atol=1e-9)
-        assert_allclose(own.intercept_, expected.intercept_ * scale_of(rows["y"]), atol=1e-7)
+        mean = rows["y"].mean() if options.get("fit_intercept", True) and not diff else 0
+        intercept = expected.intercept_ * scale_of(rows["y"]) + mean * (1 - expected.coef_.sum())
+        assert_allclose(own.intercept_, intercept, atol=1e-7)
         assert_allclose(forecast.upper[:, i], own.forecast(5).upper)
 
 
@@ -103,10 +106,10 @@ def test_pooled_lags_equal_a_recursion_by_hand_and_advance_together():
     assert_allclose(panel.forecast(4, X=future).mean.T, predicted)
     pasts, aheads = dict(each_series(train)), dict(each_series(future))
     for i, (key, rows) in enumerate(pasts.items()):
-        path = list(rows["y"] / scale_of(rows["y"]))
+        path = list((rows["y"] - rows["y"].mean()) / scale_of(rows["y"]))
         for promo in aheads[key]["promo"]:
             path.append(expected.predict([[*path[:-4:-1], promo]])[0])
-        assert_allclose(predicted[i], np.array(path[-4:]) * scale_of(rows["y"]))
+        assert_allclose(predicted[i], np.array(path[-4:]) * scale_of(rows["y"]) + rows["y"].mean())
     own, ahead = panel.get_estimator("s029"), aheads["s029"]
     assert_allclose(own.forecast(4, X=ahead[["promo"]]).mean, predicted[-1])
     mean, std = panel.predict(future, return_std=True)
@@ -288,3 +291,52 @@ def test_a_wild_value_does_not_reach_the_pooled_member():
     panel = PanelRegressor(AutoForecaster(), pooled=True).fit(frame[~is_new])
     panel.update(frame[is_new].assign(y=2000.0))
     assert_allclose(panel.forecast(7).mean.mean(axis=1), WEEK, rtol=0.04)
+
+
+def ar1_at_levels(levels, n=120, seed=0):
+    rng = np.random.default_rng(seed)
+    return levels + lfilter([1], [1, -0.6], rng.standard_normal((n, len(levels))), axis=0)
+
+
+@pytest.mark.parametrize("levels", [np.full(50, 50.0), np.linspace(-40, 900, 50)])
+@pytest.mark.parametrize("model", [ARRegressor(1), LagRegressor()])
+def test_series_of_one_process_at_any_levels_give_its_coefficient(model, levels):
+    values = ar1_at_levels(levels)
+    panel = PanelRegressor(model, pooled=True).fit(from_columns(values[:-6]))
+    own = panel.get_estimator(7)
+    assert getattr(own, "estimator_", own).coef_[0] == pytest.approx(0.6, abs=0.04)
+    forecast = panel.forecast(6)
+    assert_allclose(own.forecast(6).mean, forecast.mean[:, 7])
+    assert_allclose(own.forecast(6).se, forecast.se[:, 7], rtol=0.05)
+    errors = np.abs(values[-6:] - forecast.mean).mean()
+    assert errors < 0.9 * np.abs(values[-6:] - values[-7]).mean()
+    new = from_columns(ar1_at_levels(np.array([300.0]), seed=1)).assign(unique_id=99)
+    assert panel.forecast(30, history=new).mean[-1, 0] == pytest.approx(300, abs=0.7)
+
+
+@pytest.mark.parametrize("model", [ARRegressor(1), LagRegressor()])
+def test_own_means_leave_a_regressor_its_effect_if_its_level_differs_too(model):
+    rng = np.random.default_rng(1)
+    price = rng.uniform(5, 25, 40) + rng.standard_normal((120, 40))
+    frame = from_columns(ar1_at_levels(rng.uniform(100, 200, 40)) - 2 * price)
+    frame["price"] = price.T.ravel()
+    panel = PanelRegressor(model, pooled=True).fit(frame, frame["y"])
+    future = frame.groupby("unique_id").tail(1)
+    future = future.assign(ds=future["ds"] + pd.Timedelta(days=1)).drop(columns="y")
+    dearer = future.assign(price=future["price"] + 1)
+    change = panel.forecast(1, X=dearer).mean - panel.forecast(1, X=future).mean
+    # A regression on the last value and today's price only comes near to this process.
+    assert change.mean() == pytest.approx(-2, abs=0.05 if isinstance(model, ARRegressor) else 0.25)
+
+
+def test_series_that_wander_get_no_means_of_their_own():
+    walks = 1000 + 20 * np.random.default_rng(0).standard_normal((40, 60)).cumsum(axis=0)
+    panel = PanelRegressor(ARRegressor(1, method="ols"), pooled=True).fit(from_columns(walks))
+    assert panel.get_estimator(0).coef_[0] > 0.99
+
+
+def test_own_means_keep_a_positive_series_positive_for_the_estimator():
+    rng = np.random.default_rng(0)
+    frame = from_columns(rng.gamma(np.linspace(2, 80, 20), size=(100, 20)))
+    panel = PanelRegressor(LagRegressor(GammaRegressor(), 2), pooled=True).fit(frame)
+    assert panel.forecast(3).lower.min() > 0

@@ -36,6 +36,7 @@ PASSENGERS = pd.Series(
     skar.datasets.load_airline().data[:60], pd.period_range("1949", periods=60, freq="M")
 )
 PANEL = long_frame(3, 40, holes=0.05)
+APART = {"s000": "a", "s001": "b", "s002": "c"}
 TYPED_PANEL = two_keys(PANEL).astype({"store": "category", "ds": "date32[pyarrow]"})
 
 # Sixty training rows and six later ones. The later ones cross a holiday or a change of the clocks.
@@ -68,6 +69,8 @@ def fit_all():
     with_sky = pd.DataFrame({"y": SERIES, "sky": SKY[:60]}, index=days)
     inspected = skar.ARMARegressor(1, 1).fit(SERIES)
     inspected.summary()  # so that its statistics are stored too
+    with_errors = skar.LagRegressor(Ridge(), 2).fit(PASSENGERS)
+    with_errors.summary()
     wide = np.column_stack([SERIES, noise(60)])
     in_polars = pl.DataFrame({"when": polars_dates(INDEXES["named_zone"][:60]), "y": SERIES})
     holidays = pd.bdate_range("2024-01-01", periods=61).delete(20)
@@ -98,6 +101,7 @@ def fit_all():
         "lag_features": skar.LagFeatures(3).fit(SERIES),
         "lag_features_with_windows": skar.LagFeatures(lags=[1, 3], windows=[4]).fit(SERIES),
         "lag_regressor": skar.LagRegressor(Ridge(), 2, windows=[4], diff=1).fit(frame, frame["y"]),
+        "lags_with_their_errors": with_errors,
         "ar_with_category": skar.ARRegressor(2).fit(with_sky, SERIES),
         "lag_regressor_with_columns": skar.LagRegressor(Ridge(), 2, calendar=["dayofweek"]).fit(
             with_sky.assign(y=3 * SERIES + 1), SERIES
@@ -121,6 +125,7 @@ def fit_all():
         "panel_pooled_lags": skar.PanelRegressor(skar.LagRegressor(Ridge(), 2), pooled=True).fit(
             PANEL
         ),
+        "panel_of_lags": skar.PanelRegressor(skar.LagRegressor(Ridge())).fit(PANEL),
         "panel_pooled_average": pooled_average,
         "panel_on_dask": skar.PanelRegressor().fit(dd.from_pandas(PANEL, npartitions=2)),
         "vector": skar.VARRegressor(2, alpha=3).fit(pd.DataFrame(with_holes(wide, [59]), days)),
@@ -160,11 +165,13 @@ def results():
     return {
         "distribution_of_an_average": models["automatic"].forecast(3),
         "distribution_under_box_cox": models["seasonal"].forecast(3),
-        "distribution_without_skew": skar.AutoForecaster(box_cox=None).fit(SERIES).forecast(3),
+        "distribution_without_skew": skar.AutoForecaster(box_cox=None).fit(SERIES + 9).forecast(3),
         "distribution_while_closed": skar.AutoForecaster().fit(closed).forecast(3),
         "distribution_of_counts": skar.AutoForecaster().fit(np.floor(SERIES % 3)).forecast(3),
         "distribution_of_a_pool": models["panel_pooled_lags"].forecast(3),
         "distribution_of_pooled_totals": models["panel_pooled_lags"].forecast(3).cumsum(),
+        "distribution_of_a_sum": models["multi"].forecast(3).sum(),
+        "distribution_of_sums": models["panel_of_lags"].forecast(3).cumsum().sum(APART),
         "distribution_of_a_subclass": skar.PanelRegressor(OwnForecast()).fit(PANEL).forecast(3),
         "forecast": models["ar"].forecast(3, interval="bootstrap", random_state=0),
         "forecast_by_date": models["custom_business_days"].forecast(6),

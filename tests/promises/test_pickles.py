@@ -27,6 +27,12 @@ from tests.series import noise
 
 PICKLES = sorted(STORED.glob("format_*/*.pickle"))
 CURRENT = STORED / f"format_{FORMAT_VERSION}"
+LAG_MODELS = (
+    "lag_regressor",
+    "lag_regressor_with_columns",
+    "panel_pooled_lags",
+    "panel_with_columns",
+)
 # Rounding moves numerical derivatives, and SciPy 1.11 has only eight digits of Student's quantiles.
 TOLERANCES = {"coef_se_": 1e-5, "quantiles": 1e-7, "totals": 1e-7}
 
@@ -73,7 +79,13 @@ def recorded_answers(path):
         return answers(skar.AutoForecaster().fit(SHIFTED), path.stem)
     if path == STORED / "format_3" / "automatic_of_a_pool.pickle":
         del numbers["predict"]  # its new rows lie at a new level, and have a test of their own
+    if is_older_lag_model(path):  # whose intervals have a test of their own
+        numbers = {key: each for key, each in numbers.items() if key not in ("se", "upper")}
     return numbers, labels
+
+
+def is_older_lag_model(path):
+    return path.parent != CURRENT and path.stem in LAG_MODELS
 
 
 def assert_answers(stored, name, expected, expected_labels, tolerances=TOLERANCES):
@@ -92,6 +104,27 @@ def test_a_released_pickle_answers_as_it_did(path):
         assert_answers(stored, path.stem, *recorded_answers(path), tolerances)
         if isinstance(stored, BaseEstimator):
             assert repr(clone(stored)) == repr(stored)
+
+
+@pytest.mark.parametrize("path", list(filter(is_older_lag_model, PICKLES)), ids=str)
+def test_the_corrected_intervals_of_an_older_lag_model_are_near_its_old_ones(path):
+    recorded = json.loads(path.with_suffix(".json").read_text())[0]
+    numbers, _ = answers(load(path), path.stem)
+    key = "se" if "se" in recorded else "upper"
+    assert_allclose(numbers[key], recorded[key], rtol=0.15)
+
+
+def test_what_format_3_took_from_a_pool_answers_as_it_did():
+    # The file has forecasts of pools with their quantiles and paths, and then one series' model.
+    forecasts, (model, mean, se) = load(STORED / "format_3" / "from_pools.models")
+    for forecast, quantiles, paths, totals in forecasts:
+        assert_allclose(forecast.quantile([0.05, 0.6]), quantiles, rtol=1e-10)
+        assert_allclose(forecast.sample(4, random_state=0), paths, rtol=1e-10)
+        assert_allclose(forecast.cumsum().upper, totals, rtol=1e-10)
+        with pytest.raises(ValueError, match=r"earlier release.*dependence between its series"):
+            forecast.sum()
+    assert_allclose(model.forecast(3).mean, mean, rtol=1e-10)
+    assert_allclose(model.forecast(3).se, se, rtol=0.1)
 
 
 def test_an_older_average_follows_a_new_level_by_the_baselines():

@@ -217,6 +217,11 @@ class Clock:
             return None
         return _seasonal_period(self.grid, self.labels)
 
+    @property
+    def even_period(self) -> int:
+        """The `seasonal_period`, or 1 if there is none or rows that were closed up shift it."""
+        return (self.seasonal_period or 1) if self.is_even else 1
+
     def describe(self) -> str:
         """The time step, in words."""
         if self.grid is None:

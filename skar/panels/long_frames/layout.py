@@ -96,6 +96,17 @@ class Layout:
         """The names of those ids and times that were in the index."""
         return [name for name in self.key_names if name not in self.names]
 
+    def with_ids(self, id_name: Any, are_own: bool) -> Self:
+        """The layout of groups of the series. Their ids are some of its own, or a new column."""
+        if are_own:
+            positions = [self.id_names.index(name) for name in _as_names(id_name)]
+            id_types = tuple(self.id_types[j] for j in positions if self.id_types)
+            return replace(self, id_name=id_name, id_types=id_types)
+        id_name = free_name(id_name, [self.time_name])
+        is_in_index = self.id_names[0] in self.index_names
+        names = self.names if is_in_index else (*self.names, id_name)
+        return replace(self, id_name=id_name, names=names, id_types=(), id_is_category=False)
+
     def for_partitions(self) -> Self:
         """The layout of results on Dask.
 

@@ -83,6 +83,13 @@ class PanelRows:
         """The series index of each of ``ids``, or -1 for one that the panel does not have."""
         return np.array([self.index_of.get(key, -1) for key in ids], np.int64)
 
+    def common_steps(self, indices: Array) -> Array:
+        """The time step 0 of these series, counted from that of the first on the shared clock."""
+        is_known = (indices >= 0) & (indices < len(self.ids))
+        offsets = np.append(self.training_offsets, 0)[np.where(is_known, indices, -1)]
+        first = self.training_offsets[self.clock_of.argmin()] if self.ids else 0
+        return np.asarray(offsets - first)
+
     def take(self, ids: list[Any], is_kept: Array | bool = True) -> Self:
         """The series with these ids. Those that are new, or not kept, have no rows."""
         indices = self.indices_of(ids)
