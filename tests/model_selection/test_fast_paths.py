@@ -1,4 +1,4 @@
-"""Each shortcut of the selector and of backtests, against fits made one at a time."""
+"""Each shortcut of the selector and of backtests, against the public `fit` and `predict`."""
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,6 @@ from skar.model_selection.dataset import Dataset
 from skar.model_selection.recursion import Recursion
 from skar.model_selection.scoring import OrderScorer
 from skar.model_selection.shared_sums import rolling_predictions
-from skar.model_selection.splits import make_folds
 from tests.brute_force import lag_matrix
 from tests.series import CLOSED_FORMS, noise, simulate, with_holes
 
@@ -34,23 +33,37 @@ models = st.builds(
 )
 
 
+def predicted_ahead(fitted, X, first, row, horizon):
+    """A row's prediction from the rows since ``first``, with those after its origin hidden."""
+    shown = np.array(X[first : row + 1]).reshape(row + 1 - first, -1)
+    shown[len(shown) - horizon :, 0] = np.nan
+    return fitted.predict(shown)[-1]
+
+
 def one_by_one(model, X, y, cv, horizon):
-    """Each fold by the estimator's own fit."""
-    dataset = Dataset.read(model, X, y)
-    return [
-        (
-            fold,
-            dataset.fold_data(model, fold, shares_steps=False).fit(model).predict([horizon]).mean,
-        )
-        for fold in dataset.before_origins(make_folds(cv, X, y), horizon)
-    ]
+    """The test rows of each fold, and their predictions. The series is X's first column."""
+    found = []
+    for train, test in (TimeSeriesSplit(cv) if isinstance(cv, int) else cv).split(y):
+        train = train[train <= test[0] - horizon]
+        fitted = clone(model).fit(X[train], y[train])
+        if horizon == 1:
+            predicted = fitted.predict(X[train[-1] + 1 : test[-1] + 1])[-len(test) :]
+        else:
+            predicted = [predicted_ahead(fitted, X, train[-1] + 1, row, horizon) for row in test]
+        found.append((test, np.array(predicted)))
+    return found
 
 
 @settings(max_examples=25)
 @given(
     models,
     st.integers(1, 3),
-    st.sampled_from([TimeSeriesSplit(3), TimeSeriesSplit(2, gap=2, max_train_size=120)]),
+    st.sampled_from(
+        [
+            TimeSeriesSplit(3, test_size=25),
+            TimeSeriesSplit(2, test_size=20, gap=2, max_train_size=120),
+        ]
+    ),
     st.sampled_from(["neg_mean_absolute_error", "neg_median_absolute_error"]),
     st.booleans(),
     st.booleans(),
@@ -67,7 +80,7 @@ def test_the_selector_with_regressors(model, horizon, cv, scoring, is_scaled, fi
     found = selector.fit(X, Y).cv_results_["mean_test_score"]
     for order, score in zip(orders, found, strict=True):
         folds = one_by_one(wrap(clone(model).set_params(order=order)), X, Y, cv, horizon)
-        errors = [average(np.abs(predicted - Y[fold.test])) for fold, predicted in folds]
+        errors = [average(np.abs(predicted - Y[test])) for test, predicted in folds]
         assert -score == pytest.approx(np.mean(errors), rel=1e-8)
 
 
@@ -88,8 +101,7 @@ def test_a_regressor_that_is_constant_in_one_fold():
     late = np.column_stack([Y, REGRESSORS[:, 0], np.arange(N) > 150])
     selector = TimeSeriesOrderSelector(orders=[2], cv=3).fit(late, Y)
     errors = [
-        np.mean((each - Y[fold.test]) ** 2)
-        for fold, each in one_by_one(ARRegressor(2), late, Y, 3, 1)
+        np.mean((each - Y[test]) ** 2) for test, each in one_by_one(ARRegressor(2), late, Y, 3, 1)
     ]
     assert -selector.best_score_ == pytest.approx(np.mean(errors), rel=1e-8)
 
@@ -119,8 +131,8 @@ def test_rolling_origins(model, order, horizon, columns, options, n_splits):
     )
     assert all(each is not None for each in fast)
     found = backtest(model, features, Y, cv=cv, horizon=horizon)
-    for fold, expected in one_by_one(model, features, Y, cv, horizon):
-        assert_allclose(found[fold.test], expected, rtol=0, atol=1e-8)
+    for test, expected in one_by_one(model, features, Y, cv, horizon):
+        assert_allclose(found[test], expected, rtol=0, atol=1e-8)
 
 
 @pytest.mark.parametrize(
@@ -130,8 +142,8 @@ def test_rolling_origins(model, order, horizon, columns, options, n_splits):
 def test_rolling_origins_leave_what_is_unsafe_to_plain_fits(model, y):
     cv = TimeSeriesSplit(40, test_size=9, max_train_size=60)
     found = backtest(model, y, cv=cv)
-    for fold, expected in one_by_one(model, y, y, cv, 1):
-        assert_allclose(found[fold.test], expected, rtol=1e-9, atol=1e-8)
+    for test, expected in one_by_one(model, y, y, cv, 1):
+        assert_allclose(found[test], expected, rtol=1e-9, atol=1e-8)
 
 
 FRAME = pd.DataFrame({"y": Y - 1e4, "z": REGRESSORS[:, 0]})
