@@ -278,8 +278,9 @@ class Forecast(Stored):
 
         Examples
         --------
+        >>> import numpy as np
         >>> from skar import MultiSeriesARRegressor
-        >>> rising_together = [[1, 2], [3, 6], [3, 6], [1, 2]] * 5
+        >>> rising_together = np.array([[1, 2], [3, 6], [3, 6], [1, 2]] * 5)
         >>> forecast = MultiSeriesARRegressor(0).fit(rising_together).forecast(1)
         >>> forecast.se, forecast.sum().mean, forecast.sum().se.round(2)
         (array([[1., 2.]]), array([6.]), array([3.]))

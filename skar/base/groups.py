@@ -27,7 +27,8 @@ class Grouping(NamedTuple):
         if hasattr(by, "items"):
             name = getattr(by, "name", None)
             return cls(*_numbered(_mapped(by, ids)), "group" if name is None else name)
-        listed = by if isinstance(by, list) else [by]
+        is_many = isinstance(by, list) or (isinstance(by, tuple) and by not in id_names)
+        listed = list(by) if is_many else [by]
         is_column = [isinstance(name, Hashable) and name in id_names for name in listed]
         if not listed or not all(is_column) or len(set(listed)) < len(listed):
             columns = f"one or more of the id columns {id_names}, or " if id_names else ""

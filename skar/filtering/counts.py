@@ -21,6 +21,7 @@ from skar.storage.state import stored_as
 
 # A series has many zeros if they are over this share of its values.
 _MANY_ZEROS = 0.03
+_FEW_ORDERS = 5
 # A mean counts as at least this share of its standard error, or else zero would be certain.
 _LEAST_MEAN = 0.1
 # A distribution function is interpolated between so many counts, which include the smallest.
@@ -39,7 +40,10 @@ def order_dispersions(values: Array, lengths: Array) -> Array:
         return np.bincount(series_indices, np.nan_to_num(terms), len(lengths))
 
     n_orders = sums(values > 0)
-    is_count = sums(values == 0) > _MANY_ZEROS * n_orders
+    # The zeros before a first order say only that the series had not begun.
+    has_begun = np.cumsum(values > 0) > np.repeat(np.cumsum(n_orders) - n_orders, lengths)
+    is_count = (sums((values == 0) & has_begun) > _MANY_ZEROS * n_orders) | (n_orders < _FEW_ORDERS)
+    is_count &= sums(values == 0) > 0
     if not is_count.any():
         return full_nan(len(lengths))
     is_count &= sums((values < 0) | (values > np.floor(values))) == 0
@@ -63,25 +67,23 @@ class Counts(Distribution):
         self.is_simulated = inner.is_simulated
 
     def variance(self) -> Array:
-        return self._moments()[1]
+        chance, extra, ratio = self._parameters()
+        return np.asarray(chance * (extra * ratio + (1 - chance) * (1 + extra) ** 2))
 
     def spread(self, probabilities: Array) -> Spread:
         return Spread(np.sqrt(self.variance()), self.quantiles(probabilities[:, None, None]))
 
     def quantiles(self, probabilities: Array) -> Array:
         """The quantiles at (k, leads, origins) ``probabilities``, whose last axes may be 1."""
-        mean, variance = self._moments()
-        chance = _chance_of_order(mean, variance, self.dispersions).ravel()
-        shape = (len(probabilities), *mean.shape)
-        wanted = np.broadcast_to(probabilities, shape).reshape(len(probabilities), mean.size)
+        chance, extra, ratio = (each.ravel() for each in self._parameters())
+        shape = (len(probabilities), *self.mean.shape)
+        wanted = np.broadcast_to(probabilities, shape).reshape(len(probabilities), len(chance))
         quantiles = np.tile(0 * chance, (len(wanted), 1))
         some = np.flatnonzero(chance > 0) if len(wanted) else np.empty(0, np.int64)
         for first in range(0, len(some), _FORECASTS_AT_ONCE):
             block = some[first : first + _FORECASTS_AT_ONCE]
-            size = mean.ravel()[block] / chance[block]
-            of_size = (variance + mean**2).ravel()[block] / chance[block] - size**2
             among_orders = 1 - (1 - wanted[:, block]) / chance[block]
-            quantiles[:, block] = _sizes(among_orders, size - 1, of_size)
+            quantiles[:, block] = _sizes(among_orders, extra[block], ratio[block])
         return quantiles.reshape(shape)
 
     def sample(self, n_paths: int, rng: np.random.Generator, shocks: Array | None = None) -> Array:
@@ -95,12 +97,19 @@ class Counts(Distribution):
     def stored_fields(self) -> dict[str, Any]:
         return {"inner": self.inner, "dispersions": self.dispersions}
 
-    def _moments(self) -> tuple[Array, Array]:
-        """The mean and the variance, as far as counts can have them."""
+    def _parameters(self) -> tuple[Array, Array, Array]:
+        """The chance of an order, the mean of its size less 1, and its variance over that mean."""
         variance = self.inner.variance()
         mean = np.maximum(self.mean, _LEAST_MEAN * np.sqrt(variance))
         fraction = mean % 1  # no whole numbers vary less than the two around their mean
-        return mean, np.maximum(variance, fraction * (1 - fraction))
+        variance = np.maximum(variance, fraction * (1 - fraction))
+        chance = _chance_of_order(mean, variance, self.dispersions)
+        size = mean / np.maximum(chance, 1e-300)
+        extra = np.maximum(size - 1, 1e-12)
+        ratio = ((variance + mean**2) / np.maximum(chance, 1e-300) - size**2) / extra
+        # A binomial count has a whole number of trials. Very many are as good as Poisson.
+        n_trials = np.ceil(extra / np.clip(1 - ratio, 1e-6, 1) - 1e-9).clip(1)
+        return chance, extra, np.where(ratio > 1 + 1e-6, ratio, np.maximum(1 - extra / n_trials, 0))
 
 
 @np.errstate(divide="ignore", invalid="ignore")
@@ -112,14 +121,13 @@ def _chance_of_order(mean: Array, variance: Array, dispersions: Array | float) -
     return np.where(mean == 0, 0.0, np.minimum(by_sizes, of_plain_count))
 
 
-def _sizes(probabilities: Array, mean: Array, variance: Array) -> Array:
+def _sizes(probabilities: Array, mean: Array, ratio: Array) -> Array:
     """The (k, forecasts) quantiles of 1 plus a count, and 0 where a probability is not above 0.
 
-    The distribution functions of all the forecasts stand end to end, each 2 above the one before.
+    Each count has a ``mean``, and a variance of ``ratio`` times that. Their distribution functions
+    stand end to end, each 2 above the one before.
     """
-    mean = np.maximum(mean, 1e-12)
-    ratio = np.maximum(variance / mean, 1e-12)
-    ratio[np.abs(ratio - 1) < 1e-6] = 1 + 1e-6  # which is as good as Poisson
+    ratio = np.maximum(ratio, 1e-12)
     highest = np.ceil(mean + 8 * np.sqrt(mean * ratio) + 15 * ratio)
     n_steps = np.minimum(highest, _N_COUNTS).astype(np.int64)
     own = np.repeat(np.arange(len(mean)), n_steps + 2)
@@ -142,6 +150,6 @@ def _sizes(probabilities: Array, mean: Array, variance: Array) -> Array:
 def _share_up_to(counts: Array, mean: Array, ratio: Array) -> Array:
     """The probability of at most each count, given its mean, and its variance over that."""
     n_trials = mean / np.abs(1 - ratio)
-    first = np.where(ratio > 1, n_trials, n_trials - counts)
+    first = np.where(ratio > 1, n_trials, np.round(n_trials) - counts)
     share = betainc(np.maximum(first, 1e-300), counts + 1, np.minimum(ratio, 1 / ratio))
     return np.where(first > 0, share, 1.0)

@@ -140,6 +140,9 @@ class FittedLags(FittedModel):
         y, _, steps = self._training_series()
         table, target, rows = self.training_rows()
         errors = errors_on_held_out_rows(self.estimates, table, target)
+        if np.ptp(target) == 0 and not self.estimates.terms.diff:
+            # The series has varied only in its first rows, which are no targets.
+            return HeldOutErrors.of(y, y - target[0], steps)
         return HeldOutErrors.of(y[rows], errors, steps[rows])
 
     def _training_series(self) -> tuple[Array, Array, Array]:
@@ -230,7 +233,7 @@ def _within(forecast: SharedErrors, bounds: Array) -> Distribution:
     """The forecast held to the (2, origins) ``bounds``, which are as `_bounds_of` gives them."""
     floors, dispersions = bounds
     # A trend may take a series below its floor, unless it has rested on zero.
-    floor = np.where(floors == 0, 0.0, np.fmin(forecast.mean, floors))
+    floor = np.where((floors == 0) | (forecast.mean >= floors), floors, -np.inf)
     forecast = SharedErrors(forecast.mean, forecast.errors, floor)
     is_count = ~np.isnan(dispersions)
     if not is_count.any():

@@ -91,7 +91,9 @@ class Noise:
         is_within = (target >= low - margin) & (target <= high + margin)
         predicted = np.where(is_within.all(axis=0), target, np.clip(target, low, high)) + baseline
         predicted[1:] += self.draw(predicted[1:], n_steps)
-        return np.asarray(np.maximum(predicted, np.minimum(predicted[0], self.floor)))
+        floor = np.where(predicted[0] >= self.floor, self.floor, -np.inf)
+        predicted[1:] = np.maximum(predicted[1:], 0.0 if self.floor == 0 else floor)
+        return np.asarray(predicted)
 
 
 @dataclass(frozen=True)

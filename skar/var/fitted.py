@@ -63,7 +63,7 @@ class FittedVAR(FittedModel):
     def granger(self, causes: list[int], effects: list[int]) -> GrangerResult:
         """Granger's test without shrinkage, on the training rows whose lags were all observed."""
         model = self.estimates.model
-        if growth_rate(model.coef) > np.exp(-_DECAY_OF_A_WALK / self.estimates.n_rows):
+        if growth_rate(model.coef) > np.exp(-_DECAY_OF_A_WALK / self.known.n_fitted):
             warn(
                 "The series may not be stationary: a shock lasts about as long as in a random "
                 "walk. Granger's test then finds links that are not there, so its p-value is too "

@@ -74,3 +74,23 @@ def test_a_pool_of_small_counts_covers_them(estimator, rate):
     assert (forecast.lower[:, 1:] == 0).all()
     assert np.flatnonzero((forecast.upper % 1).any(axis=0)).tolist() == [0]
     assert_allclose(panel.get_estimator(3).forecast(50).se, forecast.se[:, 3], rtol=0.15)
+
+
+@pytest.mark.parametrize("dispersion", [0.0, 0.1, 3.0])
+def test_the_quantiles_have_the_mean_and_the_se_whatever_those_are(dispersion):
+    mean, ratio = np.meshgrid([0.2, 0.77, 0.9, 1.0, 2.5, 40.3], [0, 0.1, 0.25, 0.6, 1, 1.5, 4])
+    counts = Counts(Normal(mean, mean * ratio), dispersion)
+    se, values = counts.spread((np.arange(200_000) + 0.5) / 200_000)
+    assert_allclose(values.mean(axis=0), mean, rtol=0.01)
+    assert_allclose(values.std(axis=0), se, rtol=0.02, atol=1e-5)
+    assert (se**2 < mean * ratio + 1).all()  # whole trials add up to 1
+
+
+def test_zeros_before_the_first_order_make_no_counts():
+    y = np.append(np.zeros(20), np.random.default_rng(0).poisson(200, 400))
+    assert LagRegressor(order=7).fit(y).forecast(14).lower.min() > 100
+
+
+def test_an_item_that_sold_only_in_its_first_rows_may_sell_again():
+    forecast = LagRegressor(order=6).fit(np.append([0, 1, 1], np.zeros(21))).forecast(12)
+    assert forecast.cumsum().quantile(0.99)[-1] >= 1

@@ -95,3 +95,8 @@ def test_a_series_that_has_rested_on_zero_has_no_bound_below_it():
     forecast = LagRegressor().fit(rain).forecast(2, history=[rain.max()])
     assert forecast.mean[0] < 0
     assert forecast.lower.min() == 0
+
+
+def test_a_trend_that_crosses_zero_keeps_both_halves_of_its_interval():
+    forecast = LagRegressor(order=2, diff=1).fit(200 - np.arange(190) + NOISE[:190]).forecast(30)
+    assert forecast.mean[-1] - forecast.lower[-1] == pytest.approx(1.96 * forecast.se[-1], rel=0.2)
