@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -36,19 +36,28 @@ class InputWarning(UserWarning):
     """
 
 
+# The topics that some caller looks for. Any other warning has its place in the code as its topic.
+ABSENT_ROWS = "absent rows"
+UNCOUNTED_GAP = "uncounted gap"
+FAILED_SERIES = "failed series"
+
+# The first warning on each topic.
+Warnings = dict[Hashable, Warning]
+
+
 @dataclass
 class _Call:
-    """The input warnings that one public call has met, by topic."""
+    """The warnings that one public call has met."""
 
     is_silent: bool  # whether the warnings are only collected, and not given
-    messages: dict[str, str] = field(default_factory=dict)  # the first message on each topic
+    found: Warnings = field(default_factory=dict)
 
 
 _current_call: ContextVar[_Call | None] = ContextVar("current_call", default=None)
 
 
 def warns_once(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Mark a public call, within which each input warning is given only once."""
+    """Mark a public call, within which each warning of the input or the fit is given only once."""
 
     @wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
@@ -64,38 +73,40 @@ def warns_once(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
 
 
 @contextmanager
-def collected_warnings() -> Iterator[dict[str, str]]:
-    """Gather input warnings by topic without giving them, so that a worker can send them back."""
+def collected_warnings() -> Iterator[Warnings]:
+    """Gather warnings by topic without giving them, so that a worker can send them back."""
     call = _Call(is_silent=True)
     token = _current_call.set(call)
     try:
-        yield call.messages
+        yield call.found
     finally:
         _current_call.reset(token)
 
 
-def warn_of_input(topic: str, message: str) -> None:
-    """Give an input warning, unless this call has already given one on the same topic."""
-    call = _current_call.get()
-    if call is not None:
-        if topic in call.messages:
-            return
-        call.messages[topic] = message
-        if call.is_silent:
-            return
-    warn(message, InputWarning)
+def warn_of_input(message: str, topic: str | None = None) -> None:
+    """Give an input warning, unless this call has already given one from the same line.
 
-
-def pass_on_warnings(messages: dict[str, str]) -> None:
-    """Give the input warnings that `collected_warnings` gathered."""
-    for topic, message in messages.items():
-        warn_of_input(topic, message)
+    So two warnings can hide each other only if they name the same ``topic``.
+    """
+    frame = inspect.currentframe()
+    caller = frame and frame.f_back
+    line = (caller.f_globals["__name__"], caller.f_lineno) if caller else message
+    pass_on_warnings({topic or line: InputWarning(message)})
 
 
 def warn_of_convergence(notes: Iterable[str]) -> None:
     """Give each distinct note of a fit as a ConvergenceWarning."""
-    for note in dict.fromkeys(notes):
-        warn(note, ConvergenceWarning)
+    pass_on_warnings({note: ConvergenceWarning(note) for note in notes})
+
+
+def pass_on_warnings(found: Warnings) -> None:
+    """Give the warnings on the topics that are new to this call."""
+    call = _current_call.get() or _Call(is_silent=False)
+    for topic, warning in found.items():
+        if topic not in call.found:
+            call.found[topic] = warning
+            if not call.is_silent:
+                warn(str(warning), type(warning))
 
 
 def report_failures(
@@ -106,11 +117,11 @@ def report_failures(
         first, reason = next(iter(failures.items()))
         if len(failures) == n_series:
             raise ValueError(f"None of the {n_series} series could be fitted. The first: {reason}")
-        warn(
+        message = (
             f"{len(failures)} of {n_series} series could not be fitted, and get NaN; failures_ has "
-            f"the reasons. The first is {first!r}: {reason}",
-            UserWarning,
+            f"the reasons. The first is {first!r}: {reason}"
         )
+        pass_on_warnings({FAILED_SERIES: UserWarning(message)})
     by_note: dict[str, list[Any]] = {}
     for label, each in notes.items():
         for note in each:

@@ -281,7 +281,6 @@ def _warn_if_no_longer_constant(ensemble: Ensemble, y: Array) -> None:
     observed = y[~np.isnan(y)]
     if not np.allclose(observed, observed[:1], atol=0):
         warn_of_input(
-            "constant",
             "The series was constant in fit, and has moved since. The model knows of no noise or "
             "season, so it repeats the last value, with intervals of no width. Call fit again.",
         )

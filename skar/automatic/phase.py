@@ -81,7 +81,6 @@ def start_by_shape(
         distances = _distances_by_phase(season, is_zero if is_closure else values)
         if distances is None:
             warn_of_input(
-                "phase",
                 f"The history has no dates, and is too short to show where in the season of "
                 f"{season.period} rows it lies. It is taken to end at the same point of the season "
                 "as the known rows. Give it dates, or pass at least a whole cycle.",
@@ -146,7 +145,6 @@ def warn_if_holidays_hide_a_season(known: KnownRows, period: int) -> None:
         return
     if steps[-1] >= len(steps) and find_season(scatter(known.y, steps), period, False):
         warn_of_input(
-            "holidays",
             f"The series has a season of {period} business days, but each day that is left out "
             "shifts the later rows against it, so most of it is lost. Give those days a row of "
             "NaN, as with series.asfreq('B'), or pass period=1.",

@@ -76,7 +76,6 @@ def checked_lags(lags: Any, order: Any) -> tuple[int, ...]:
     checked = distinct_counts("lags", lags, example)
     if order not in (1, max(checked, default=0)):
         warn_of_input(
-            "order",
             f"order={order!r} has no effect, because lags={list(checked)} overrides it. Set only "
             "one of the two, and in a search try several lists of lags.",
         )

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 from sklearn.utils.parallel import Parallel, delayed
 
 from skar.arguments import whole_number
-from skar.exceptions import collected_warnings, pass_on_warnings
+from skar.exceptions import Warnings, collected_warnings, pass_on_warnings
 
 Outcome = TypeVar("Outcome")
 
@@ -29,7 +29,7 @@ def run_tasks(
     """``function(*task)`` for each task, in order. ``progress`` labels a bar, if one is wanted.
 
     ``tasks`` may be a generator, so that only the arguments of the running ones are in memory. The
-    tasks may run in other processes, so their input warnings are brought back and given here.
+    tasks may run in other processes, so their warnings are brought back and given here.
     """
     calls = (delayed(_with_warnings)(function, *task) for task in tasks)
     done = list(_run(calls, n_tasks, n_jobs, progress))
@@ -38,7 +38,7 @@ def run_tasks(
     return [outcome for outcome, _ in done]
 
 
-def _with_warnings(function: Callable[..., Any], *arguments: Any) -> tuple[Any, dict[str, str]]:
+def _with_warnings(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Warnings]:
     with collected_warnings() as messages:
         return function(*arguments), messages
 

@@ -188,7 +188,6 @@ class KnownRows:
         """Warn if the breaks of a lag table may have moved later rows to another season."""
         if self.breaks is not None and period >= 2 and not self._keeps_season(self.breaks, period):
             warn_of_input(
-                "season",
                 "Rows are absent from the table of lags, as after dropna(), so the later rows may "
                 f"be taken for another point of the season of {period} rows. Pass the series "
                 "itself, with NaN at its holes: the estimator makes its own lags.",

@@ -65,7 +65,6 @@ def place(known: KnownRows, X: Predictors) -> Located:
 def _warn_of_lost_dates(known: KnownRows, X: Predictors) -> None:
     if sign := sign_of_a_gap(known, X):
         warn_of_input(
-            "gap",
             "X has no dates, though y had them in fit, so these rows are taken to follow the known "
             f"ones directly. But {sign}. If a pipeline has dropped the dates, call its "
             "set_output(transform='pandas') and refit. Or pass the rows before these as history=.",
@@ -76,7 +75,6 @@ def warn_of_dropped_past(known: KnownRows, located: Located, n_past: int, n_need
     """Warn if new rows lack some of their past only because ``max_history`` dropped it."""
     if known.n_dropped and located.offsets[0] > -known.n_rows and n_past < n_needed:
         warn_of_input(
-            "dropped",
             "By their labels these rows lie among the older ones, which the model has not kept, so "
             "the first of them are predicted without their past. Pass that as history=, or raise "
             "max_history.",
@@ -92,7 +90,6 @@ def place_after(history: KnownRows, X: Predictors) -> Located:
     gap = int(located.offsets[0])
     if gap > 0 and history.starts_at_zero:
         warn_of_input(
-            "gap",
             f"By their index the rows start {gap} steps after history ends, but the index of "
             "history may be a default one, so they are taken to follow it directly. If steps lie "
             "between them, give history a NaN for each. If not, pass its bare values.",
@@ -100,13 +97,11 @@ def place_after(history: KnownRows, X: Predictors) -> Located:
         return following
     if gap > 0:
         warn_of_input(
-            "gap",
             f"By their labels the rows start {gap} steps after history ends, and those steps are "
             "taken as missing. To have the rows follow history directly, pass its bare values.",
         )
     elif located.offsets[-1] < -history.n_rows:
         warn_of_input(
-            "future",
             "By their labels the rows come before history, so they are predicted without it. Pass "
             "the values that precede them.",
         )
@@ -127,7 +122,6 @@ def place_update(known: KnownRows, X: Predictors) -> tuple[Array, TimeIndex | No
                 "rows."
             )
         warn_of_input(
-            "identity",
             "By their index and their values, some of these rows are known already. They are "
             "appended as new observations all the same. Pass only the new rows, or their bare "
             "values if they are all new.",
@@ -180,7 +174,6 @@ def check_next_dates(calendar: tuple[str, ...], clock: Clock | None) -> None:
         )
     if not clock.is_even and not clock.grid.is_business:
         warn_of_input(
-            "spacing",
             "Rows are absent among the known dates, but calendar= takes the forecast to go on in "
             f"steps of {clock.grid.describe(clock.labels)}, with none absent. {remedy}",
         )
@@ -213,7 +206,6 @@ def _given_future(
         if not labels.is_numeric:
             raise ValueError(f"By its dates, X {where}. {remedy}")
         warn_of_input(
-            "gap",
             f"By its index, X {where}, but its rows are taken as the next {steps} steps. {remedy} "
             "If the index does not tell the time, pass bare values.",
         )
@@ -228,7 +220,6 @@ def warn_of_missing_regressors(roles: ColumnRoles, regressors: Array, what: str)
     n_rows = is_missing.any(axis=1).sum()
     if names := [roles.label(i) for i in columns.tolist() if i >= 0]:
         warn_of_input(
-            "regressors",
             f"X has missing values in {names}, which this model cannot take, so {n_rows} "
             f"of the {what} get NaN. Fill them in; a category can have a level such as 'unknown'. "
             "Or use a LagRegressor whose estimator takes missing values.",
@@ -294,7 +285,6 @@ def locate(
     if located is None:
         if is_later:
             warn_of_input(
-                "spacing",
                 f"The index of the new rows, from {labels.text(0)}, does not keep to the step of "
                 "the earlier rows, so they are taken to follow directly. To say so, pass bare "
                 "values. To place them by their index, give both the same step.",
@@ -310,7 +300,6 @@ def locate(
         # Labels that are left over from a default index say nothing, but these were set.
         if not labels.may_be_default and (offsets[-1] >= 0 or not known.starts_at_zero):
             warn_of_input(
-                "identity",
                 f"These rows bear the labels of known rows, from {labels.text(0)}, but other "
                 "values, so they are taken to follow the known rows. If they do, say so with "
                 "reset_index(drop=True). If they are revised values, give both an index of dates "
@@ -418,7 +407,6 @@ def _at_least(values: Array, n: int) -> Array:
 
 def _warn_of_earlier_rows(assumption: str) -> None:
     warn_of_input(
-        "future",
         f"By their labels these rows come before rows that the model was trained on. {assumption} "
         f"{FUTURE_ADVICE}",
     )

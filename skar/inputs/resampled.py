@@ -26,7 +26,6 @@ def warn_if_resampled(y: Array) -> None:
     is_scattered = np.mean(head[1:] == head[:-1]) < 0.05
     if np.count_nonzero(counts > 1) >= 10 and is_uneven.mean() > 0.16 and is_scattered:
         warn_of_input(
-            "order",
             "The rows look shuffled and resampled, as by BaggingRegressor: many values occur "
             "twice, and neighbours have nothing in common. They are taken as consecutive time "
             "steps all the same. Fit the rows in their order, or bag an estimator that follows "

@@ -32,7 +32,6 @@ def begins_with_training(known: KnownRows, X: Predictors) -> int:
         if 0 < n <= len(X.regressors) and _begins_with(known, X, n):
             if known.series_in_x is None and _is_whole_cycles(X.regressors[:n]):
                 warn_of_input(
-                    "identity",
                     "These rows begin with the whole training X, so they get the training rows' "
                     "fitted values. But that X is constant or repeats itself, so the rows after it "
                     "would look the same. To predict those, call forecast(), give X an index of "
@@ -74,7 +73,6 @@ def are_known_rows(
             return True
         if warn:
             warn_of_input(
-                "identity",
                 "These rows have the labels and the values of the first training rows, but those "
                 "values recur, so later rows could look the same. They are taken to follow the "
                 "training data. To say where they lie, give both an index of dates, or pass "

@@ -279,7 +279,6 @@ def _joint_labels(
     if is_paired and of_x.is_numeric:
         return of_x, 0
     warn_of_input(
-        "pairing",
         f"X and y have different labels: X runs from {of_x.text(0)} to {of_x.text(-1)}, and y from "
         f"{of_y.text(0)} to {of_y.text(-1)}. Their rows are paired by position all the same. To "
         "pair them by label, use X.align(y, join='inner', axis=0). If they are meant to differ, as "

@@ -235,7 +235,6 @@ def _warn_of_numbers(features: Features) -> None:
     names = [features.names[j] for j in features.handed_over if not features.categories[j].is_text]
     if names:
         warn_of_input(
-            "levels",
             f"The estimator cannot do with indicators in place of the categories {names}, nor with "
             "other levels, so it may be taking their levels for numbers. Have it encode them, as "
             "with a OneHotEncoder(), or make them numbers in X.",

@@ -122,7 +122,6 @@ class LagFeatures(TransformerMixin, StoredEstimator):
         )
         if not roles.observed and isinstance(self.observed, str):
             warn_of_input(
-                "series",
                 "No column of X is the series, so the lags of new rows will be NaN once they pass "
                 "the end of the training data. Add the series to X as a column, or name its column "
                 "in observed=.",
@@ -184,7 +183,6 @@ class LagFeatures(TransformerMixin, StoredEstimator):
         n_future = len(values) - observed_span(values).stop
         if n_future > min([*terms.lags, *(terms.window_lag for _ in terms.windows)]):
             warn_of_input(
-                "forecast",
                 f"The last {n_future} rows have no value of the series, which asks for a forecast. "
                 "LagFeatures cannot make one, so their lags are left as NaN. To forecast with any "
                 "estimator, use LagRegressor(estimator, order).",

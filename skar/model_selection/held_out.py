@@ -127,7 +127,6 @@ def warn_of_lost_forecasts(model: str, blocks: list[Block]) -> None:
     """Warn if a row has a value and its regressors, and yet no forecast."""
     if any(block.n_lost for block in blocks):
         warn_of_input(
-            "unscored",
             f"{model} has no forecast for some rows that have a value, so those are left out of "
             "its scores. Their series could not be fitted to the rows before their fold. To "
             "compare models on the same rows, use later folds, or drop the short series.",

@@ -298,7 +298,6 @@ def _on_the_same_rows(
     is_lost = ~is_scored & np.isfinite(dataset.values[fold.test])
     if results and is_lost.any():
         warn_of_input(
-            "unscored",
             f"Some test rows are left out of every order's score, such as those of series "
             f"{dataset.id_of(fold.test[is_lost.argmax()])!r}. They lack a regressor, or their "
             "series has too few rows before their fold for the highest order. Try lower orders or "
@@ -341,7 +340,6 @@ class _EstimatorForScorer(RegressorMixin, BaseEstimator):
             return predictions[is_scored], model.predict([self.horizon]).std()[is_scored]
         if not self.is_next_step and "history" not in asked:
             warn_of_input(
-                "scorer",
                 "The scorer predicts rows other than the test rows that it was given. Those get "
                 "plain one-step predictions, without the horizon or the rows of the splitter's "
                 "gap. Have it call predict on all of X, and pick from the result.",

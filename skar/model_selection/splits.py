@@ -159,7 +159,6 @@ def make_folds(cv: Any, X: Any, y: Array, groups: Any = None) -> list[Fold]:
         raise ValueError("cv gave no splits. If it is a generator, it is used up: pass a list.")
     if any(fold.train[-1] >= fold.test[0] for fold in folds):
         warn_of_input(
-            "future",
             "cv trains on rows from the future of those that it tests, so the errors will look "
             "smaller than they are. Use an integer or a TimeSeriesSplit.",
         )

@@ -176,14 +176,12 @@ class FittedPanel:
         )
         if is_earlier.any() and history is None:
             warn_of_input(
-                "future",
                 f"By their times, the rows of series such as {table.ids[is_earlier.argmax()]!r} "
                 f"come before those that the model was trained on. {FUTURE_ADVICE} {_SORT_ADVICE}",
             )
         is_other = (indices < 0) & (lasts - series.first_rows + rows.first_offsets < 0)
         if is_strict and history is None and is_other.sum() > max(len(is_other) / 2, 1):
             warn_of_input(
-                "future",
                 f"Series such as {table.ids[is_other.argmax()]!r} are new, and their times are "
                 "those of the training rows. A score on them says how well the model serves other "
                 f"series, and not how well it forecasts. {_SORT_ADVICE}",
@@ -232,7 +230,6 @@ class FittedPanel:
         lacking = served[is_lacking[served].any(axis=1)]
         if len(lacking):
             warn_of_input(
-                "regressors",
                 f"X lacks the regressors at some of the next {steps} steps of {len(lacking)} "
                 f"series, such as {[rows.ids[i] for i in lacking[:5]]}, and those steps get NaN. "
                 "Each series continues from its own last row, so give X the times after that.",

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from skar.base.tasks import compute
-from skar.exceptions import collected_warnings, pass_on_warnings, warn_of_input
+from skar.exceptions import Warnings, collected_warnings, pass_on_warnings, warn_of_input
 from skar.inputs.containers.reading import is_from
 from skar.panels.long_frames.layout import Layout, named_columns
 from skar.panels.long_frames.table import read_target_of, refuse_absent_keys
@@ -30,7 +30,7 @@ class TaskResult:
     """The outcome of a task on one partition."""
 
     value: Any  # what it returned, or None if it raised
-    messages: dict[str, str]  # its input warnings, by topic
+    messages: Warnings
     error: ValueError | TypeError | None = None  # what it raised
 
 
@@ -229,7 +229,6 @@ def _paired(frames: list[Any], targets: list[Any]) -> list[Any]:
     paired = persist([each for pair in paired for each in pair])
     if not all(compute(paired[1::2])):
         warn_of_input(
-            "pairing",
             "X and y have different indexes, and their rows are paired by position all the same. "
             "To be sure of the pairs, keep y in the frame, and call fit(frame, frame['sales']).",
         )

@@ -289,7 +289,6 @@ class SharedModel(NamedTuple):
             )
         if overrides(estimator, ["fit"]):
             warn_of_input(
-                "subclass",
                 f"A pooled model is fitted to all series at once, so the fit method of "
                 f"{type(estimator).__name__} is not called. Use pooled=False to have it called for "
                 "each series, or do its work on the frame beforehand.",
@@ -426,7 +425,6 @@ def _warn_of_mixed_steps(rows: PanelRows) -> None:
     steps = sorted({rows.clocks[c].describe().split(",")[0] for c in np.unique(rows.clock_of)})
     if len(steps) > 1:
         warn_of_input(
-            "steps",
             f"The series have different time steps, {steps[:4]}, and one model is fitted to them "
             "all. Pool the series of each step apart. If a sparse series does have the step of "
             "the others, give its absent rows a value or NaN.",

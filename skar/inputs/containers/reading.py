@@ -17,7 +17,7 @@ from skar.arguments import MAX_SIZE, MIN_SIZE
 from skar.arrays import Array, full_nan, observed_span
 from skar.exceptions import warn_of_input
 from skar.inputs.containers.categories import Coded, read_coded
-from skar.inputs.time.clock import Clock
+from skar.inputs.time.clock import warn_if_uneven
 from skar.inputs.time.index import TimeIndex
 from skar.inputs.time.labels import (
     PANEL_ADVICE,
@@ -165,7 +165,7 @@ def observed_values(data: Any, name: str = "x") -> Array:
     array = read_series(data, name)
     values = array.values[:, 0]
     check_series(values, name)
-    Clock.of(array.labels)  # which warns if rows are absent
+    warn_if_uneven(array.labels)
     return values[observed_span(values)]
 
 
@@ -397,12 +397,11 @@ def read_many(
     misaligned = [i for i, item in enumerate(items) if not _ends_with(longest, item)]
     for i in misaligned:
         labels = items[i].labels
-        Clock.of(labels)  # which warns if rows are absent
+        warn_if_uneven(labels)
         if not labels or not longest.labels:
             continue
         if not (labels.may_be_default and longest.labels.may_be_default):
             warn_of_input(
-                "alignment",
                 f"The series in the list {name} are taken to end together, but {name}[{i}] ends at "
                 f"{labels.text(-1)} and the longest at {longest.labels.text(-1)}, or their steps "
                 "differ. To align them by their labels, pass pandas.concat(series, axis=1). To "

@@ -128,7 +128,6 @@ def warn_of_horizon(lags: dict[int, int], names: Sequence[str], horizon: int) ->
     for i, lag in lags.items():
         if lag < horizon:
             warn_of_input(
-                "horizon",
                 f"Column {names[i]!r} of X is computed from y up to {lag} rows before its own. It "
                 f"is taken as known all the same, so predictions more than {lag} steps ahead use "
                 f"values of y that would not be known yet, and leak. For {horizon} steps, compute "
@@ -209,7 +208,6 @@ def _follows_the_calendar(column: Array, changes: Array) -> bool:
 
 def _warn_of_derived(name: str) -> None:
     warn_of_input(
-        "leak",
         f"Column {name} of X seems to be computed from y in its own row or a later one. It is used "
         "as a regressor all the same, so it leaks the answer into each prediction. Compute it from "
         f"earlier rows only, as with y.shift(1), or drop it. {_EXPLICIT}",
@@ -224,7 +222,6 @@ def _warn_of_copy(name: str, position: int, has_series: bool) -> None:
             f"observed={{{position}: 0}}, which uses it for later rows only. Otherwise drop it."
         )
     warn_of_input(
-        "leak",
         f"Column {name} of X is nearly the same row's y, but not exactly, as after rounding, "
         "clipping or imputing one of them. It is used as a regressor, not as the series, so it "
         f"leaks the answer into each prediction. {remedy}",
@@ -242,7 +239,6 @@ def _warn_of_leaking_columns(names: list[str], has_series: bool) -> None:
             "column out of steps such as PCA, with a ColumnTransformer."
         )
     warn_of_input(
-        "leak",
         f"{subject} the same row's y almost exactly, and is used as a regressor all the same. If "
         f"y went into it, it leaks the answer into each prediction: {remedy} {_EXPLICIT}",
     )
@@ -250,7 +246,6 @@ def _warn_of_leaking_columns(names: list[str], has_series: bool) -> None:
 
 def _warn_of_lag(name: str, position: int, lag: int) -> None:
     warn_of_input(
-        "lag",
         f"Column {name} of X is y at lag {lag}, but no column is used as the series, so it counts "
         "as a regressor and the new rows are one long forecast. To predict each row from the "
         f"values up to {lag} steps before it, pass observed={{{position}: {lag}}}. To score such "

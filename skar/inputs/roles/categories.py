@@ -137,10 +137,10 @@ class Category:
                 "or the commonest level if it refuses one"
             )
         warn_of_input(
-            f"levels of {name}",
             f"Column {name!r} has levels that fit never saw, such as {unseen[:5]}; it saw such as "
             f"{list(self.levels[:5])}. Their rows get {answer}. Refit with rows that have them, "
             "unless they are misspelt.",
+            topic=f"levels of {name}",
         )
 
 
@@ -156,7 +156,6 @@ def _check_text(name: Any, levels: tuple[str, ...], n_rows: int) -> None:
     decimals = [level for level in levels if _SPELLS_A_FRACTION.fullmatch(level)]
     if len(decimals) > len(levels) / 2:
         warn_of_input(
-            "text",
             f"Column {name!r} of X holds numbers as text, such as {decimals[0]!r}, and is taken "
             f"for a category. Convert it, such as with .astype(float). {remedy}",
         )

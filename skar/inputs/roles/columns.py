@@ -386,7 +386,6 @@ class ColumnRoles:
         wanted = self.names_of(self.regressors)[0]
         if isinstance(given, str) and isinstance(wanted, str) and given not in ("", wanted):
             warn_of_input(
-                "name",
                 f"{name} is named {given!r}, and is taken for the regressor {wanted!r} all the "
                 "same. The arguments are (X, y): were they swapped? If it is that regressor, "
                 "rename it.",

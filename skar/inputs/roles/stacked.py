@@ -37,7 +37,6 @@ def warn_if_stacked(X: LabelledArray, regressors: tuple[int, ...]) -> None:
             )
         if is_id:
             warn_of_input(
-                "panel",
                 f"Column {names[i]!r} looks like the ids of several series, but it is taken for a "
                 f"regressor, and the rows for one series. {PANEL_ADVICE} If it is a regressor, "
                 "rename it.",

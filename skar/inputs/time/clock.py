@@ -12,7 +12,7 @@ import numpy as np
 
 from skar.arguments import MAX_STEPS
 from skar.arrays import Array
-from skar.exceptions import warn_of_input
+from skar.exceptions import ABSENT_ROWS, UNCOUNTED_GAP, warn_of_input
 from skar.inputs.time.grids import (
     FLOAT_TOLERANCE,
     LONGEST_CLOSURE,
@@ -65,10 +65,10 @@ class Clock:
         is_doubtful = warn and len(labels) > 1 and not fit.is_regular
         if is_doubtful and _lacks_one_fold(fit):
             warn_of_input(
-                "future",
                 "One long stretch of rows is absent, as from a training set of K-fold, and the "
                 f"rows on its two sides are joined. {FUTURE_ADVICE} If the stretch is simply "
                 "missing, give it rows of NaN.",
+                ABSENT_ROWS,
             )
         elif is_doubtful:
             warn_of_absent_rows(labels)
@@ -107,7 +107,6 @@ class Clock:
         fitted = self.grid.describe(self.labels)
         if given != fitted:
             warn_of_input(
-                "step",
                 f"The time step of history is {given}, and the model was fitted to steps of "
                 f"{fitted}. Its rows are taken as such steps all the same. Resample it, or "
                 "pass bare values.",
@@ -279,7 +278,6 @@ class Clock:
                 "bare values to have them follow directly."
             )
         warn_of_input(
-            "spacing",
             f"The new rows do not keep to the time step of {self.grid.describe(self.labels)}, and "
             "are taken as consecutive steps all the same. Resample them to that step, or mark "
             "absent rows with asfreq.",
@@ -344,11 +342,11 @@ class Clock:
         known = self.labels.values
         if len(known) > 1 and new.values[0] - known[-1] > 3 * np.diff(known).max():
             warn_of_input(
-                "gap",
                 f"The new rows start at {new.text(0)}, long after the earlier rows end at "
                 f"{self.labels.text(-1)}. Uneven labels cannot count the steps between, so the "
                 "rows are taken to follow directly. Pass the rows before them as history=, or "
                 "give the series a regular index.",
+                UNCOUNTED_GAP,
             )
 
 
@@ -367,7 +365,6 @@ def _without_holidays(jumps: Array, most_at_start: int) -> Array:
 def _warn_of_missing_steps(jumps: Array) -> None:
     if (jumps[1:] > 1).any():
         warn_of_input(
-            "spacing",
             "Some steps are absent among the new rows, and are taken as missing values. To say so, "
             "give them rows of NaN, as asfreq does. If the rows are consecutive, pass bare values.",
         )
@@ -393,24 +390,30 @@ def _within_limit(offsets: Array) -> Array:
     return offsets
 
 
+def warn_if_uneven(labels: TimeIndex | None) -> None:
+    """Warn if rows with these labels are not evenly spaced, for a caller that closes them up."""
+    if labels is not None and len(labels) > 1 and not infer_grid(labels).is_regular:
+        warn_of_absent_rows(labels)
+
+
 def warn_of_absent_rows(labels: TimeIndex) -> None:
     """Say that rows with these labels were closed up."""
     if labels.is_numeric:
         warn_of_input(
-            "spacing",
             "The index has gaps, as after dropna(), and the rows are taken as consecutive time "
             "steps all the same. If steps are missing, keep their rows, with NaN as the value. If "
             "the index does not tell the time, drop it with reset_index(drop=True).",
+            ABSENT_ROWS,
         )
     else:
         grid = infer_grid(labels).grid
         step = "the right step" if grid is None else f"the step of {grid.describe(labels)}"
         warn_of_input(
-            "spacing",
             "The dates are not evenly spaced, and the rows are taken as consecutive time steps "
             "all the same, which shifts any season. If rows are absent, put them back as NaN, by "
             f"pandas' asfreq or polars' upsample at {step}. If they are consecutive, pass bare "
             "values.",
+            ABSENT_ROWS,
         )
 
 

@@ -80,7 +80,6 @@ def _from_other_index(index: Any, date_format: str | None, where: str) -> TimeIn
     labels = _from_objects(index.tolist(), "pandas", index.name, date_format, where)
     if labels is None:
         warn_of_input(
-            "spelling",
             f"{where} seems to hold dates, such as {first!r}, but their spelling is ambiguous or "
             f"unknown, so the rows are taken as consecutive, oldest first. {_CONVERT}",
         )
@@ -184,7 +183,6 @@ def _from_objects(
     if len(even) != 1:
         return None
     warn_of_input(
-        "spelling",
         f"{where} holds dates that can be read with the day or with the month first. They are read "
         f"so that they are evenly spaced, with {items[1]!r} as {even[0].text(1)}. {_CONVERT}",
     )
@@ -243,7 +241,6 @@ def _in_order(labels: TimeIndex, where: str) -> TimeIndex | None:
         )
     if labels.is_numeric:
         warn_of_input(
-            "order",
             f"{where} {'repeats' if repeats else 'descends'}, first at row {row}, but the rows are "
             f"taken as consecutive time steps in the order given.{cause} If the labels tell the "
             "time, sort by them with sort_index(). If not, drop them with reset_index(drop=True).",
@@ -377,7 +374,6 @@ def _time_level(index: Any) -> Any:
         raise _panel_error(index)
     if not (outer.is_monotonic_increasing and index.is_unique):
         warn_of_input(
-            "order",
             "The index descends or repeats, but the rows are taken as consecutive time steps in "
             "the order given. Sort them with sort_index(), or give them one index of dates.",
         )

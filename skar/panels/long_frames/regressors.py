@@ -137,10 +137,10 @@ def with_own_levels(
             regressors[is_unseen, j] = UNSEEN if category.coding == "codes" else shares
         for row in np.flatnonzero(is_unseen & (codes >= 0))[:1]:
             warn_of_input(
-                f"levels of {roles.label(i)}",
                 f"Column {roles.label(i)!r} has levels that fit never saw in their series, such as "
                 f"{category.levels[codes[row]]!r} in {table.ids[table.series[row]]!r}, and they "
                 "are treated as any unseen level. With pooled=True the series share their effects.",
+                topic=f"levels of {roles.label(i)}",
             )
     return list(regressors.T)
 

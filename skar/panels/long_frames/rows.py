@@ -12,7 +12,7 @@ import numpy as np
 
 from skar.arguments import MAX_STEPS
 from skar.arrays import Array, full_nan, ranges
-from skar.exceptions import collected_warnings, warn_of_input
+from skar.exceptions import UNCOUNTED_GAP, collected_warnings, pass_on_warnings
 from skar.inputs.known_rows import KnownRows
 from skar.inputs.time.clock import Clock, is_usual_break, warn_of_absent_rows
 from skar.inputs.time.grids import infer_grid
@@ -383,8 +383,8 @@ def _offsets_on(clock: Clock, times: TimeIndex, example: object) -> Array:
             if clock.grid is None or clock.grid.count(clock.labels[-1:], times) is not None:
                 raise
             located = None
-    if "gap" in input_warnings:
-        warn_of_input("gap", input_warnings["gap"])
+    if UNCOUNTED_GAP in input_warnings:
+        pass_on_warnings({UNCOUNTED_GAP: input_warnings[UNCOUNTED_GAP]})
     if located is None or located.matches is not None:
         raise ValueError(
             f"Some of the times from {times.text(0)} to {times.text(-1)} lie between the steps of "

@@ -238,7 +238,6 @@ def read_target_of(X: Any, y: Any, n: int) -> Array:
     are_indexed = all(is_from(each, "pandas", "DataFrame", "Series") for each in (X, y))
     if are_indexed and not X.index.equals(y.index):
         warn_of_input(
-            "pairing",
             "X and y have different indexes, and their rows are paired by position all the same. "
             "To pair them by label, pass y.loc[X.index]. To pair them by position, pass y.values.",
         )

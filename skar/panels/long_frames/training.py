@@ -99,7 +99,6 @@ def without_infinity(table: Table) -> Table:
             return column
         example = table.ids[table.series[is_infinite.argmax()]]
         warn_of_input(
-            "infinity",
             f"Some new rows hold infinity (inf), such as of series {example!r}, and it is taken as "
             "missing. Replace it, with NaN if the value is missing.",
         )
