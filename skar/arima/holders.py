@@ -4,6 +4,7 @@ from typing import Any
 
 from skar.arima.ar import ARRegressor
 from skar.arima.arma import ARMARegressor
+from skar.arima.fitted import FittedARIMA
 
 
 def linear_estimator(fitted: Any) -> ARRegressor | ARMARegressor:
@@ -25,3 +26,14 @@ def linear_estimator(fitted: Any) -> ARRegressor | ARMARegressor:
     shared["ma_order"] = len(model.ma_coef)
     shared["seasonal_ma_order"] = len(model.seasonal_ma_coef)
     return ARMARegressor(**shared)._adopt(fitted)
+
+
+def pooled_estimator(fitted: Any, estimator: Any) -> Any:
+    """A clone of ``estimator`` that holds ``fitted``, the model of one series of a pool.
+
+    A pool may give a series a linear model that the estimator's parameters do not describe.
+    """
+    is_subclass = isinstance(estimator, ARRegressor) and type(estimator) is not ARRegressor
+    if isinstance(fitted, FittedARIMA) and not is_subclass:
+        return linear_estimator(fitted)
+    return estimator._clone_with(fitted)

@@ -61,8 +61,7 @@ class FittedColumns(FittedModel):
         """The forecast from the one origin ``end``, with the dependence between the columns."""
         separate = self.forecast(end)
         assert isinstance(separate, ByColumn)
-        # So many rows hold all the errors that count, with their lags.
-        recent = end.series.y[-2 * N_ERRORS - int(self.estimates.n_lags.max()) :]
+        recent = end.series.y[: end.rows[0]]
 
         def errors() -> Array:
             columns = _end_to_end(recent)
@@ -307,7 +306,8 @@ class MultiSeriesARRegressor(StoredEstimator):
         past = self._history(history)
         known = fitted.known if past is None else past
         future = Future(np.empty((steps, 0)), np.arange(steps))
-        distribution = fitted.forecast_together(origin_at_end(fitted, past, future))
+        # The first rows of a series give no errors, so twice as many are kept as count.
+        distribution = fitted.forecast_together(origin_at_end(fitted, past, future, 2 * N_ERRORS))
         return make_forecast(distribution, level, known, future, columns=self._labels)
 
     def get_estimator(self, series: Any) -> ARRegressor:

@@ -15,7 +15,7 @@ from skar.filtering.dependence import N_ERRORS, standardised_errors
 from skar.filtering.distributions import Distribution
 from skar.filtering.error_terms import Positions
 from skar.filtering.origins import Origins, Series
-from skar.inputs.known_rows import KnownRows, scatter
+from skar.inputs.known_rows import KnownRows
 from skar.inputs.leaks.checks import lags_of_regressors, warn_of_horizon
 from skar.inputs.placement import (
     Future,
@@ -29,6 +29,7 @@ from skar.inputs.placement import (
 from skar.inputs.roles.calendar import require_dates
 from skar.inputs.roles.columns import ColumnRoles, Predictors
 from skar.inputs.roles.vector import VectorRoles
+from skar.inputs.time.clock import Located
 from skar.storage.state import NOT_STORED
 
 # The one operation of a fitted model, whether of one series or of a panel.
@@ -246,27 +247,36 @@ class RowPredictions:
 
 
 def place_rows(
-    fitted: FittedModel, X: Predictors, history: KnownRows | None, horizon: int = 1
+    fitted: FittedModel,
+    X: Predictors,
+    history: KnownRows | None = None,
+    located: Located | None = None,
+    n_before: int | None = None,
 ) -> tuple[Series, Array]:
-    """Join the new rows X to their past.
+    """Join the new rows X to their past, for a prediction, a forecast or a fold.
 
-    It returns the joined series, and the row of that series at which each new row lies.
+    They lie where ``located`` says, or else where their labels and their values do. If origins lie
+    no more than ``n_before`` rows before them, the rows that do not bear on those are left out. It
+    returns the joined series, and the row of that series at which each new row lies.
     """
-    require_dates(fitted.roles.calendar, X.labels)
     known = fitted.known if history is None else history
-    if history is None:
-        located = place(known, X)
-        aligned = align(known, X, located)
-        warn_of_dropped_past(known, located, len(aligned.past_y), fitted.n_lags)
-        first_step = time_step_of(known, int(located.offsets[0]))
-    else:
-        located = place_after(history, X)
-        aligned = align(history, X, located, trust_known=True)
+    is_placed = located is not None
+    if located is None:
+        require_dates(fitted.roles.calendar, X.labels)
+        located = place(known, X) if history is None else place_after(history, X)
+    aligned = align(known, X, located, trust_known=history is not None)
+    if history is not None:
         first_step = fitted.start_of(history, X) + len(history.y) + int(located.offsets[0])
+    else:
+        first_step = time_step_of(known, int(located.offsets[0]))
+        if not is_placed:
+            warn_of_dropped_past(known, located, len(aligned.past_y), fitted.n_lags)
 
     n_past = len(aligned.past_y)
-    at_origin = slice(max(n_past + 1 - horizon, 0))
-    start = fitted.first_relevant_row(aligned.past_y[at_origin], aligned.past_regressors[at_origin])
+    start = 0
+    if n_before is not None:
+        past = slice(max(n_past - n_before, 0))
+        start = fitted.first_relevant_row(aligned.past_y[past], aligned.past_regressors[past])
     y = np.concatenate([aligned.past_y[start:], aligned.y])
     regressors = np.concatenate([aligned.past_regressors[start:], aligned.regressors])
     regressors = _completed(fitted, known, regressors, int(located.offsets[0]) - n_past + start)
@@ -279,7 +289,7 @@ def predict_new_rows(
 ) -> RowPredictions:
     """The result of `predict`: a forecast of one step from the origin at each row of X."""
     horizon = fitted.roles.horizon
-    series, rows = place_rows(fitted, X, history, horizon)
+    series, rows = place_rows(fitted, X, history, n_before=horizon - 1)
     if 0 in X.lagged and fitted.needs_regressors:
         # The last rows ask for a forecast if they have regressors but no value of the series.
         first_series = X.lagged[0].reshape(len(X.regressors), -1)[:, 0]
@@ -291,22 +301,17 @@ def predict_new_rows(
     return predictions
 
 
-def origin_at_end(fitted: FittedModel, history: KnownRows | None, future: Future) -> Origins:
-    """The origin of `forecast`: after the known rows, or after ``history`` if it is given."""
-    known = fitted.known if history is None else history
-    y, past = known.series()
-    start = known.n_dropped
-    if history is not None:
-        # A forecast may be worked out later, by when the caller's arrays may have changed.
-        y = y.copy()
-        past = past.copy()
-        start = fitted.start_of(history)
-    series = Series.single(y, _completed(fitted, known, past, -len(y)), start)
-    regressors = future.regressors.copy()
-    if future.offsets[-1] >= len(regressors):
-        regressors = scatter(regressors, future.offsets)
-    regressors = _completed(fitted, known, regressors, 0)
-    return Origins.after(series, np.array([len(y)]), future.offsets, regressors)
+def origin_at_end(
+    fitted: FittedModel, history: KnownRows | None, future: Future, n_kept: int = 0
+) -> Origins:
+    """The origin of `forecast`: after the known rows, or after ``history`` if it is given.
+
+    Its series has the rows that bear on the forecast, and on those from ``n_kept`` rows earlier.
+    """
+    offsets = future.offsets
+    X = Predictors({}, future.regressors, None)
+    series, rows = place_rows(fitted, X, history, Located(offsets), int(offsets[0]) + n_kept)
+    return Origins.within(series, rows[:1] - offsets[0], offsets)
 
 
 def _completed(fitted: FittedModel, known: KnownRows, regressors: Array, offset: int) -> Array:

@@ -27,15 +27,16 @@ from skar.inputs.containers.reading import as_frame_or_series, numeric_columns
 from skar.storage.state import stored_as
 
 # A subclass that overrides one of these must be asked through `predict`, or through `forecast`.
-PREDICTING = ("fit", "predict")
-FORECASTING = ("fit", "update", "forecast")
+PREDICTING = ("predict",)
+FORECASTING = ("update", "forecast")
 
 
 def overrides(estimator: Any, methods: Sequence[str]) -> bool:
-    """Whether any of these methods is the user's own, and not skar's or scikit-learn's."""
+    """Whether a subclass has put any of these methods in place of skar's or scikit-learn's."""
     for name in methods:
-        owner = next((cls for cls in type(estimator).__mro__ if name in vars(cls)), None)
-        if owner is not None and owner.__module__.partition(".")[0] not in ("skar", "sklearn"):
+        owners = [cls for cls in type(estimator).__mro__ if name in vars(cls)]
+        are_ours = [cls.__module__.partition(".")[0] in ("skar", "sklearn") for cls in owners]
+        if any(are_ours) and not are_ours[0]:
             return True
     return False
 

@@ -38,6 +38,16 @@ def run_tasks(
     return [outcome for outcome, _ in done]
 
 
+def with_progress(items: list[Outcome], progress: str | None) -> Iterable[Outcome]:
+    """The items, with a bar that ``progress`` labels if one is wanted. It goes when it is full."""
+    if progress is None:
+        return items
+    from tqdm import tqdm
+
+    bar: Iterable[Outcome] = tqdm(items, progress, leave=False)
+    return bar
+
+
 def _with_warnings(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Warnings]:
     with collected_warnings() as messages:
         return function(*arguments), messages

@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from sklearn import config_context, get_config
 
 from skar.arrays import Array
 from skar.inputs.roles.categories import UNSEEN
@@ -38,6 +39,7 @@ class LagEstimates:
     features: Features | None = None
     offset: float = 0.0  # a pool took this from the series before it divided it by `scale`
     period: int = 1  # the rows in a cycle of the dates, at whose phases the errors may differ
+    transform_output: str | None = None  # scikit-learn's setting in the fit. Older models lack it
 
     @classmethod
     def fit(
@@ -80,6 +82,7 @@ class LagEstimates:
             limits=(float(target.min()), float(target.max()), float(floor_of(np.nanmin(y)))),
             features=features,
             period=period,
+            transform_output=get_config()["transform_output"],
         )
 
     @property
@@ -94,6 +97,10 @@ class LagEstimates:
             table = np.hstack([table[:, :width] - self.offset, table[:, width:]])
             table /= np.append(np.full(width, self.scale), self.regressor_scales)
         return table if self.features is None else self.features.make(table)
+
+    def as_in_fit(self) -> Any:
+        """A context in which the estimator's steps hand on frames or arrays as in `fit`."""
+        return config_context(transform_output=self.transform_output)
 
     def usable(self, regressors: Array) -> Array:
         """The regressors, with a usual value in place of each that the estimator cannot take."""
@@ -131,7 +138,8 @@ class LagEstimates:
                 "The model is explosive, and its predictions overflow. Forecast fewer steps, or "
                 "refit with diff=1."
             )
-        predicted = self.estimator.predict(self.inputs(table))
+        with self.as_in_fit():
+            predicted = self.estimator.predict(self.inputs(table))
         return np.asarray(predicted, dtype=np.float64) * self.scale + self.offset
 
 

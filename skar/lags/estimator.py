@@ -200,7 +200,9 @@ class LagRegressor(MetaEstimatorMixin, SeriesRegressor[FittedLags]):
         return Encoding("codes", settings.calendar, may_take_missing=True)
 
     def _settings(self) -> _Settings:
-        if not (self.estimator is None or hasattr(self.estimator, "predict")):
+        # A stack of regressors shows its predict only once it is fitted.
+        is_stack = hasattr(type(self.estimator), "predict")
+        if not (self.estimator is None or hasattr(self.estimator, "predict") or is_stack):
             raise TypeError(
                 f"estimator must be a scikit-learn regressor; got {self.estimator!r}. The order "
                 "comes second: LagRegressor(estimator, order)."

@@ -5,15 +5,16 @@ from the richest to the plainest, and keeps the first that it can be fitted to: 
 categories, a frame with indicators in their place, and an array.
 """
 
+import re
 import warnings
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from importlib.util import find_spec
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import clone
-from sklearn.pipeline import Pipeline
 
 from skar.arrays import Array
 from skar.exceptions import warn_of_input
@@ -66,12 +67,12 @@ class Features:
     categories: dict[int, Category] = field(default_factory=dict)
     # The calendar features that are given as indicators, with a level for each value.
     calendar: dict[int, Category] = field(default_factory=dict)
-    # "int64" or "bool", for columns that are not floats.
+    # "int64" or "bool", for columns that are not floats; "object" or "string" for plain text.
     dtypes: dict[int, str] = field(default_factory=dict)
     units: TermUnits | None = None
-    # Indicators stand only for the levels that occur in the table. These arrays take a level's code
-    # in X to its code among those levels.
-    recodings: dict[int, Array] = field(default_factory=dict)
+    # Indicators stand only for the levels that occur in the table, as does a constant category.
+    # These are the rising codes that X has for them.
+    present_codes: dict[int, Array] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -93,7 +94,24 @@ class Features:
             elif dtype and _fits_dtype(table[:, j], dtype):
                 dtypes[j] = dtype
         library = _frame_library(roles, estimator) if len(set(names)) == len(names) else None
-        return cls(tuple(names), library, categories, dtypes=dtypes, units=units)
+        features = cls(tuple(names), library, categories, dtypes=dtypes, units=units)
+        return features._with_text(estimator, table[:1])
+
+    def _with_text(self, estimator: Any, row: Array) -> Self:
+        """The form with plain text for each category that the estimator selects only as that."""
+        selectors = [part for part in _parts(estimator) if hasattr(part, "dtype_include")]
+        if not selectors or self.library != "pandas" or not self.categories:
+            return self
+
+        def selected(features: Self) -> set[str]:
+            return {name for select in selectors for name in select(features.make(row))}
+
+        dtypes = dict(self.dtypes)
+        for dtype in ("string", "object"):
+            texts = {j: dtype for j, each in self.categories.items() if each.is_text}
+            gained = selected(replace(self, dtypes=self.dtypes | texts)) - selected(self)
+            dtypes |= {j: dtype for j in texts if self.names[j] in gained}
+        return replace(self, dtypes=dtypes)
 
     def names_out(self, names: tuple[str, ...]) -> list[str]:
         """The name of each feature, if the columns of the table have these."""
@@ -118,9 +136,12 @@ class Features:
             if j in self.calendar:
                 category = self.calendar[j]
                 values = category.codes_of(self.names[j], values, is_new=True)
-            elif j in self.recodings:
-                recoded = self.recodings[j][np.nan_to_num(values).astype(np.int64)]
-                values = np.where(values >= 0, recoded, values)
+            elif j in self.present_codes:
+                present = self.present_codes[j]
+                others = np.where(np.isnan(values), np.nan, UNSEEN)
+                values = np.where(
+                    np.isin(values, present), np.searchsorted(present, values), others
+                )
             if category is None:
                 is_whole = j in self.dtypes and _fits_dtype(values, self.dtypes[j])
                 columns.append(values.astype(self.dtypes[j]) if is_whole else values)
@@ -131,7 +152,9 @@ class Features:
         if self.library is None:
             return np.column_stack(columns).astype(np.float64)
         names = self.names_out(self.names)
-        return frame_of_columns(dict(zip(names, columns, strict=True)), self.library)
+        frame = frame_of_columns(dict(zip(names, columns, strict=True)), self.library)
+        texts = {self.names[j]: self.dtypes[j] for j in self.handed_over if j in self.dtypes}
+        return frame.astype(texts) if texts else frame
 
     @property
     def handed_over(self) -> list[int]:
@@ -141,8 +164,14 @@ class Features:
     def forms(self, estimator: Any, table: Array, target: Array, n_calendar: int) -> Iterator[Self]:
         """The forms to offer, in order. The estimator must never take a level for a number."""
         calendar = {}
-        if n_calendar and _is_linear(estimator):  # to which a slope on the hour is of no use
-            for j in range(len(self.names) - n_calendar, len(self.names)):
+        first = len(self.names) - n_calendar
+        # A slope on the hour is of no use to a linear model, unless it picks the hour out itself.
+        if (
+            n_calendar
+            and _is_linear(estimator)
+            and _last_picked(estimator, len(self.names)) < first
+        ):
+            for j in range(first, len(self.names)):
                 if self.names[j] != "year":
                     calendar[j] = _as_category(self.names[j], table[:, j])
         if not self.categories and not calendar:
@@ -151,9 +180,11 @@ class Features:
                 yield replace(self, library=None)
             return
         is_frame = self.library is not None
-        is_taken = is_frame and self._takes_categories(estimator, table, target, calendar)
-        if is_taken:
-            yield self
+        is_taken = False
+        for named in self._spellings() if is_frame else ():
+            if is_taken := named._takes_categories(estimator, table, target, calendar):
+                yield named._without_idle_levels(table)
+                break
         indicated = replace(self._with_indicators(table), calendar=calendar)
         yield indicated
         if is_frame:
@@ -161,18 +192,36 @@ class Features:
         if is_frame and not is_taken:  # it asks for these columns by name, but not as categories
             yield self
 
+    def _spellings(self) -> Iterator[Self]:
+        """The form itself, and then with plain names. LightGBM refuses brackets and commas."""
+        yield self
+        plain = tuple(re.sub(r"\W", "_", name) for name in self.names)
+        if plain != self.names and len(set(plain)) == len(plain):
+            yield replace(self, names=plain)
+
+    def _without_idle_levels(self, table: Array) -> Self:
+        """The form in which a constant category has one level, of the many that a panel has."""
+        constant = [j for j in self.categories if (table[:, j] == table[0, j]).all()]
+        return self._with_present_levels(table, constant)
+
     def _with_indicators(self, table: Array) -> Self:
-        categories = {}
-        recodings = {}
-        for j, category in self.categories.items():
+        present = self._with_present_levels(table, list(self.categories))
+        categories = {
+            j: replace(each, coding="contrasts") for j, each in present.categories.items()
+        }
+        for j, category in categories.items():
+            category.check_width(self.names[j])
+        return replace(present, categories=categories)
+
+    def _with_present_levels(self, table: Array, columns: list[int]) -> Self:
+        categories = dict(self.categories)
+        present_codes = {}
+        for j in columns:
             codes = table[table[:, j] >= 0, j].astype(np.int64)
-            present, counts = np.unique(codes, return_counts=True)
-            categories[j] = category.among(present, counts) if len(present) else category
-            categories[j] = replace(categories[j], coding="contrasts")
-            categories[j].check_width(self.names[j])
-            recodings[j] = np.full(len(category.levels), UNSEEN)
-            recodings[j][present] = np.arange(len(present))
-        return replace(self, categories=categories, recodings=recodings)
+            present_codes[j], counts = np.unique(codes, return_counts=True)
+            if len(counts):
+                categories[j] = categories[j].among(present_codes[j], counts)
+        return replace(self, categories=categories, present_codes=present_codes)
 
     def _takes_categories(
         self, estimator: Any, table: Array, target: Array, calendar: dict[int, Category]
@@ -263,26 +312,42 @@ def _frame_library(roles: ColumnRoles, estimator: Any) -> str | None:
     return "pandas" if roles.library and find_spec("pandas") else None
 
 
+def _parts(estimator: Any) -> Iterator[Any]:
+    """An estimator, its parameters, and theirs in turn, such as the steps of a pipeline."""
+    yield estimator
+    if isinstance(estimator, list | tuple):
+        inner = list(estimator)
+    elif hasattr(estimator, "get_params") and not isinstance(estimator, type):
+        inner = list(estimator.get_params(deep=False).values())
+    else:
+        return
+    for each in inner:
+        yield from _parts(each)
+
+
 def _is_all_scikit_learn(estimator: Any) -> bool:
-    if isinstance(estimator, list | tuple):  # such as the members of a voting regressor
-        return all(map(_is_all_scikit_learn, estimator))
-    if not hasattr(estimator, "fit"):
-        return True
-    is_own = type(estimator).__module__.startswith("sklearn.")
-    return is_own and _is_all_scikit_learn(list(estimator.get_params(deep=False).values()))
-
-
-def _final_step(estimator: Any) -> Any:
-    """The estimator inside pipelines and transformed targets."""
-    while True:
-        if isinstance(estimator, Pipeline):
-            estimator = estimator[-1]
-        elif getattr(estimator, "regressor", None) is not None:
-            estimator = estimator.regressor
-        else:
-            return estimator
+    estimators = [part for part in _parts(estimator) if hasattr(part, "fit")]
+    return all(type(each).__module__.startswith("sklearn.") for each in estimators)
 
 
 def _is_linear(estimator: Any) -> bool:
-    classes = type(_final_step(estimator)).__mro__
-    return any(cls.__module__.startswith("sklearn.linear_model") for cls in classes)
+    """Whether each model that ends the pipelines, searches, votes and such is a linear one."""
+    if any(cls.__module__.startswith("sklearn.linear_model") for cls in type(estimator).__mro__):
+        return True
+    if hasattr(estimator, "regressor"):  # a transformed target, whose default is least squares
+        return estimator.regressor is None or _is_linear(estimator.regressor)
+    inner = [member for _, member in getattr(estimator, "estimators", ()) if member != "drop"]
+    inner += [step for _, step in getattr(estimator, "steps", ())[-1:]]
+    if getattr(estimator, "estimator", None) is not None:
+        inner.append(estimator.estimator)
+    return bool(inner) and all(map(_is_linear, inner))
+
+
+def _last_picked(estimator: Any, n_columns: int) -> int:
+    """The last column that a `ColumnTransformer` in the estimator picks by its position, or -1."""
+    picked = [-1]
+    for part in _parts(estimator):
+        for _, _, columns in getattr(part, "transformers", ()):
+            with suppress(IndexError, TypeError):  # they are names, or a function
+                picked += np.ravel(np.arange(n_columns)[columns]).tolist()
+    return max(picked)

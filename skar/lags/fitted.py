@@ -139,7 +139,8 @@ class FittedLags(FittedModel):
             return HeldOutErrors.of(errors, errors, np.zeros(len(errors), np.int64))
         y, _, steps = self._training_series()
         table, target, rows = self.training_rows()
-        errors = errors_on_held_out_rows(self.estimates, table, target)
+        with self.estimates.as_in_fit():
+            errors = errors_on_held_out_rows(self.estimates, table, target)
         if np.ptp(target) == 0 and not self.estimates.terms.diff:
             # The series has varied only in its first rows, which are no targets.
             return HeldOutErrors.of(y, y - target[0], steps)

@@ -6,8 +6,10 @@ import numpy as np
 
 from skar.arguments import whole_number
 from skar.arrays import Array, full_nan
-from skar.exceptions import warn_of_convergence, warns_once
-from skar.model_selection.dataset import MAX_HORIZON, effective_horizons
+from skar.base.subclasses import PREDICTING
+from skar.exceptions import warns_once
+from skar.model_selection.dataset import effective_horizons
+from skar.model_selection.held_out import MAX_HORIZON
 from skar.model_selection.panels import read_dataset
 from skar.model_selection.shared_sums import rolling_predictions
 
@@ -27,10 +29,11 @@ def backtest(estimator: Any, X: Any, y: Any = None, *, cv: Any = 5, horizon: int
         The series, or a table that holds it, as the estimator's own ``fit`` takes it.
     y : array-like of shape (n,), optional
         The series to predict. It can be left out if X holds nothing but the series.
-    cv : int, float, splitter or list of pairs, default=5
+    cv : int, float, date, splitter or list, default=5
         How the rows are split. An integer means ``TimeSeriesSplit(cv)``, and a float holds out that
-        share of the rows at the end. A list holds pairs of training and test positions. Where test
-        sets overlap, the later fold gives the prediction.
+        share of the rows at the end. A date, or each in a list, is the first test row of a fold
+        that lasts until the next date or the end. A list may also hold pairs of training and test
+        positions. Where test sets overlap, the later fold gives the prediction.
     horizon : int, default=1
         How many steps before its row each prediction is made. A fold's last training rows are left
         out as far as they come after the origin of its first test row.
@@ -48,17 +51,13 @@ def backtest(estimator: Any, X: Any, y: Any = None, *, cv: Any = 5, horizon: int
     """
     horizon = whole_number("horizon", horizon, low=1, high=MAX_HORIZON)
     dataset = read_dataset(estimator, X, y)
-    dataset.warn_of_horizon(estimator, horizon)
     (horizon,) = effective_horizons(estimator, [horizon])
     folds = dataset.before_origins(dataset.folds(cv), horizon)
     results = rolling_predictions(dataset, estimator, folds, horizon)
-    remaining = [i for i, result in enumerate(results) if result is None]
-    models = dataset.fit_folds(estimator, [folds[i] for i in remaining])
-    notes: list[str] = []
-    for i, model in zip(remaining, models, strict=True):
-        results[i] = model.predict([horizon]).mean
-        notes += model.notes
-    warn_of_convergence(notes)
+    for i, fold in enumerate(folds):
+        if results[i] is None:
+            fitted = dataset.fit_fold(estimator, fold)
+            results[i] = dataset.held_out(fitted, fold, PREDICTING).predict([horizon]).mean
 
     predictions = full_nan(*dataset.values.shape)
     is_tested = np.zeros(len(predictions), bool)

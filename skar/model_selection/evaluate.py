@@ -5,26 +5,28 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
+from joblib import effective_n_jobs
 from numpy.typing import ArrayLike
+from sklearn.base import clone
 
 from skar.arguments import confidence_level
+from skar.base.subclasses import FORECASTING
 from skar.base.tasks import check_parallel, run_tasks
 from skar.exceptions import warns_once
 from skar.inputs.containers.reading import as_frame_or_series
-from skar.model_selection.dataset import Dataset, failed_fold_error
+from skar.model_selection.dataset import Dataset
 from skar.model_selection.evaluation import Evaluation, FoldForecasts
-from skar.model_selection.held_out import (
+from skar.model_selection.held_out import too_few_test_rows_error
+from skar.model_selection.losses import (
     checked_quantiles,
     checked_steps,
     forecast_blocks,
-    rows_of_fold,
-    too_few_test_rows_error,
     warn_of_lost_forecasts,
 )
 from skar.model_selection.panels import PanelDataset, read_dataset
-from skar.model_selection.pipelines import final_estimator
+from skar.model_selection.same_rows import on_the_same_rows
 from skar.model_selection.splits import Fold
-from skar.panels.estimator import PanelRegressor
+from skar.model_selection.wrappers import Unwrapped
 from skar.panels.fitted import MAX_FORECASTS
 
 
@@ -47,7 +49,8 @@ def evaluate(
     For each fold, a clone is fitted to the training rows. It forecasts from just before the first
     test row, and again every ``stride`` rows, as long as all steps lie in the test rows. The rows
     up to an origin are known there, and the coefficients stay as they were fitted. So the size of
-    a test set is the interval at which the model is refitted.
+    a test set is the interval at which the model is refitted. Several models are scored on the rows
+    that all of them could forecast.
 
     Parameters
     ----------
@@ -61,7 +64,7 @@ def evaluate(
         The series to predict. It can be left out if X holds nothing but the series.
     steps : int
         The number of time steps in each forecast.
-    cv : int, float, splitter or list of pairs, default=5
+    cv : int, float, date, splitter or list, default=5
         How the rows are split, as in `backtest`. For a panel it splits the distinct times.
     stride : int, optional
         The number of rows from one origin to the next. By default it is ``steps``.
@@ -116,8 +119,10 @@ def evaluate(
                 "than the other models'. Use the regressor's own box_cox, or pass y."
             )
 
+    # Only a task in this process can show how far it has got.
+    shows_parts = bool(verbose) and effective_n_jobs(n_jobs) == 1
     tasks = [
-        (datasets[name], model, fold, steps, stride, level, probabilities)
+        (datasets[name], model, fold, steps, stride, level, probabilities, shows_parts)
         for name, model in models.items()
         for fold in folds
     ]
@@ -125,24 +130,27 @@ def evaluate(
     results = {name: list(islice(done, len(folds))) for name in models}
     for name, each in results.items():
         warn_of_lost_forecasts(repr(name), [block for fold in each for block in fold.blocks])
+    results, n_dropped = on_the_same_rows(results, level)
     layout = first.layout if isinstance(first, PanelDataset) else None
     frames = (as_frame_or_series(data) for data in (X, y))
     library = next((each.implementation.value for each in frames if each is not None), None)
-    return Evaluation(steps, level, results, layout, library)
+    return Evaluation(
+        steps, level, results, layout, library, max(map(first.n_gap_steps, folds)), n_dropped
+    )
 
 
 def _by_name(estimator: Any) -> dict[Any, Any]:
     if isinstance(estimator, Mapping):
         models = dict(estimator)
     else:
-        models = {type(final_estimator(estimator)).__name__: estimator}
+        models = {type(Unwrapped.before_fit(estimator).model).__name__: estimator}
     is_estimator = [hasattr(each, "fit") and not isinstance(each, type) for each in models.values()]
     if not models or not all(is_estimator):
         raise TypeError(
             "estimator must be a model such as ARRegressor(), or a dict of them by name; got "
             f"{estimator!r:.200}. The arguments are evaluate(estimator, X, y, steps=...)."
         )
-    if len({isinstance(final_estimator(each), PanelRegressor) for each in models.values()}) > 1:
+    if len({Unwrapped.before_fit(each).is_panel for each in models.values()}) > 1:
         raise ValueError(
             "Some of the models are panels and some are not. For a long frame, wrap each, as in "
             "PanelRegressor(NaiveForecaster())."
@@ -152,7 +160,8 @@ def _by_name(estimator: Any) -> dict[Any, Any]:
 
 def _refuse_unfit_folds(dataset: Dataset, folds: list[Fold], steps: int, stride: int) -> None:
     """Refuse, before any fit, test sets that are too short and forecasts that are too many."""
-    n_forecasts = sum(len(fold.test) for fold in folds) * steps // stride
+    n_values = sum(len(fold.test) for fold in folds) * dataset.values[0].size
+    n_forecasts = n_values * steps // stride
     if n_forecasts > MAX_FORECASTS:
         raise ValueError(
             f"That makes about {n_forecasts:,} forecasts for each model, above the limit of "
@@ -171,13 +180,16 @@ def _forecast_fold(
     stride: int,
     level: float | None,
     probabilities: tuple[float, ...],
+    shows_parts: bool,
 ) -> FoldForecasts:
-    try:
-        fitted = dataset.fit(estimator, fold.train)
-    except ValueError as error:
-        raise failed_fold_error(len(fold.train), error) from error
-    held_out = rows_of_fold(dataset, fitted, fold)
-    blocks = list(forecast_blocks(held_out, steps, stride, level, probabilities))
-    times, shifts = held_out.times()
-    shifts = np.broadcast_to(shifts, len(held_out.ids or [0]))
-    return FoldForecasts(blocks, times, shifts, held_out.ids, tuple(held_out.regressor_names))
+    shows_parts &= isinstance(dataset, PanelDataset)  # whose many series take the time
+    if shows_parts and not Unwrapped.before_fit(estimator).is_frozen:
+        estimator = clone(estimator)
+        Unwrapped.before_fit(estimator).model.verbose = 1
+    held_out = dataset.held_out(dataset.fit_fold(estimator, fold), fold, FORECASTING)
+    progress = "Forecasts" if shows_parts else None
+    blocks = list(forecast_blocks(held_out, steps, stride, level, probabilities, progress=progress))
+    times = held_out.times()
+    assert times is not None
+    shifts = np.broadcast_to(times[1], len(held_out.ids or [0]))
+    return FoldForecasts(blocks, times[0], shifts, held_out.ids, tuple(held_out.regressor_names))

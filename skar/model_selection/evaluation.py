@@ -11,18 +11,15 @@ import numpy as np
 
 from skar.arguments import one_of, whole_number
 from skar.arrays import Array
+from skar.base.groups import Grouping
 from skar.exceptions import counted
 from skar.inputs.containers.frames import installed_library
 from skar.inputs.time.index import TimeIndex
-from skar.model_selection.held_out import (
-    LOSSES,
-    NEED_QUANTILES,
-    Block,
-    scores_from,
-)
+from skar.model_selection.losses import LOSSES, NEED_QUANTILES, Block, scores_from
 from skar.panels.long_frames.layout import Layout, free_name
 from skar.plots.axes import plot_times
 from skar.plots.evaluation import BacktestDisplay, StepErrorDisplay
+from skar.plots.forecast import listed_series, plot_each
 from skar.storage.state import Stored, stored_as
 
 _GROUPINGS = ("step", "origin", "series")
@@ -70,8 +67,10 @@ class Evaluation(Stored):
     _folds: dict[Any, list[FoldForecasts]]
     _layout: Layout | None
     _library: str | None
+    _n_gap_steps: int = 0  # the most that a splitter left between training and test rows
+    _n_dropped: int = 0  # how many rows some model could forecast, and another could not
 
-    def scores(self, by: str | None = None) -> Any:
+    def scores(self, by: Any = None) -> Any:
         """Return the scores of each model. Lower is better in all but the coverage.
 
         ``mase`` and ``rmsse`` divide each error by that of the seasonal naive forecast in the
@@ -82,8 +81,9 @@ class Evaluation(Stored):
 
         Parameters
         ----------
-        by : {"step", "origin", "series"}, optional
-            What to give a row for, within each model. By default each model has one row.
+        by : {"step", "origin", "series"}, name or list of them, optional
+            What to give a row for, within each model. A name is that of an id column of a panel,
+            as in ``["state", "step"]``. By default each model has one row.
 
         Returns
         -------
@@ -91,17 +91,20 @@ class Evaluation(Stored):
             It has the columns mae, rmse, mase, rmsse, coverage, interval_score and pinball. In
             pandas the model and ``by`` are its index, and in polars they are its first columns.
         """
-        if by is not None:
-            one_of("by", by, _GROUPINGS)
-        keys, sums = zip(*(self._grouped(folds, by) for folds in self._folds.values()), strict=True)
-        counts = [each.shape[-1] for each in sums]
-        columns = {"model": self._model_column(counts)}
-        if by == "step":
-            columns["step"] = np.concatenate(keys)
-        elif by == "origin":
-            columns["origin"] = self._native_times(np.concatenate(keys))
-        elif by == "series":
-            columns |= self._id_columns(np.concatenate(keys)) or {"series": np.concatenate(keys)}
+        listed = self._checked_groupings(by)
+        found = (self._grouped(folds, listed) for folds in self._folds.values())
+        keys, sums = zip(*found, strict=True)
+        columns = {"model": self._model_column([each.shape[-1] for each in sums])}
+        for name, own in zip(listed, map(np.concatenate, zip(*keys, strict=True)), strict=True):
+            if name == "step":
+                columns["step"] = own
+            elif name == "origin":
+                columns["origin"] = self._native_times(own)
+            elif name == "series":
+                columns |= self._id_columns(own) or {"series": own}
+            else:
+                label = free_name(name, _OWN_COLUMNS)
+                columns[label] = self._id_columns(own)[label]
         return self._frame(columns, scores_from(np.concatenate(sums, axis=-1)), is_indexed=True)
 
     def to_frame(self) -> Any:
@@ -145,33 +148,38 @@ class Evaluation(Stored):
         if metric in NEED_QUANTILES and self.level is None:
             raise ValueError(f"There is no {metric} with level=None. Evaluate with a level.")
         errors = {
-            name: scores_from(self._grouped(folds, "step")[1])[metric]
+            name: scores_from(self._grouped(folds, ["step"])[1])[metric]
             for name, folds in self._folds.items()
         }
         is_acronym = metric not in NEED_QUANTILES
         label = metric.upper() if is_acronym else metric.replace("_", " ").capitalize()
         return StepErrorDisplay(errors, name=label).plot(ax)
 
-    def plot_forecasts(
-        self, ax: Any = None, *, series: Any = None, n_origins: int = 8
-    ) -> BacktestDisplay:
+    def plot_forecasts(self, ax: Any = None, *, series: Any = None, n_origins: int = 8) -> Any:
         """Draw the last forecasts of each model over the true values.
 
         Parameters
         ----------
-        ax : matplotlib Axes, optional
-            The axes to draw on. By default a new figure is made.
-        series : label, optional
+        ax : matplotlib Axes, or a list of them, optional
+            The axes to draw on, or one for each of a list of series. By default a new figure is
+            made.
+        series : label or a list of them, optional
             The id of the series to draw, if there are many. By default it is the first.
         n_origins : int, default=8
             The most forecasts to draw for each model. Those that would overlap are passed over.
 
         Returns
         -------
-        BacktestDisplay
-            The object that holds the figure and the plotted numbers.
+        BacktestDisplay, or a list of them
+            The object that holds the figure and the plotted numbers, or one for each listed series.
         """
         n_origins = whole_number("n_origins", n_origins, low=1)
+        listed = listed_series(series)
+        if listed is None:
+            return self._display(series, n_origins).plot(ax)
+        return plot_each([self._display(each, n_origins) for each in listed], ax)
+
+    def _display(self, series: Any, n_origins: int) -> BacktestDisplay:
         series_index = 0
         if series is not None:
             if series not in self._ids:
@@ -191,21 +199,21 @@ class Evaluation(Stored):
             interval = (first["lower"].reshape(times.shape), first["upper"].reshape(times.shape))
         actual = first["y"].reshape(times.shape)
         name = self._ids[series_index] if self._has_many_series else None
-        return BacktestDisplay(times, actual, means, interval=interval, name=name).plot(ax)
+        return BacktestDisplay(times, actual, means, interval=interval, name=name)
 
     def __repr__(self) -> str:
         names = [name for name in LOSSES if self.level is not None or name not in NEED_QUANTILES]
         width = max(len(str(name)) for name in self._folds)
         lines = [" " * width + "".join(f" {name:>{max(len(name), 9)}}" for name in names)]
         for model, folds in self._folds.items():
-            scores = scores_from(self._grouped(folds, None)[1])
+            scores = scores_from(self._grouped(folds, [])[1])
             cells = [f" {scores[name].item():{max(len(name), 9)}.4g}" for name in names]
             lines.append(str(model).ljust(width) + "".join(cells))
         return "\n".join([self._title(), *lines, *self._notes()])
 
     def _title(self) -> str:
         folds = next(iter(self._folds.values()))
-        n_origins = len(self._grouped(folds, "origin")[0])
+        n_origins = len(self._grouped(folds, ["origin"])[0][0])
         parts = [counted(self.steps, "step"), "from", counted(n_origins, "origin")]
         parts += ["in", counted(len(folds), "fold")]
         if self._has_many_series:
@@ -216,11 +224,20 @@ class Evaluation(Stored):
     def _notes(self) -> list[str]:
         each = (fold.regressor_names for folds in self._folds.values() for fold in folds)
         names = list(dict.fromkeys(chain.from_iterable(each)))
-        if not names:
-            return []
-        more = f" and {len(names) - 10} more" if len(names) > 10 else ""
-        note = f"Regressors taken as known in advance: {', '.join(names[:10])}{more}"
-        return [textwrap.fill(note, 88, subsequent_indent="  ")]
+        notes = []
+        if names:
+            more = f" and {len(names) - 10} more" if len(names) > 10 else ""
+            notes.append(f"Regressors taken as known in advance: {', '.join(names[:10])}{more}")
+        if self._n_gap_steps:
+            notes.append(
+                f"The splitter's gap of {counted(self._n_gap_steps, 'step')} was not fitted to, "
+                "but its rows were known at the origins. To score a lead time, add it to steps, "
+                "and read scores(by='step')."
+            )
+        if self._n_dropped:
+            n_rows = counted(self._n_dropped, "row")
+            notes.append(f"Left out for all models, as one has no forecast for them: {n_rows}")
+        return [textwrap.fill(note, 88, subsequent_indent="  ") for note in notes]
 
     @property
     def _has_many_series(self) -> bool:
@@ -236,20 +253,61 @@ class Evaluation(Stored):
         index_of = {key: i for i, key in enumerate(self._ids)}
         return np.array([index_of[key] for key in fold.ids or [0]])[block.series_indices]
 
-    def _grouped(self, folds: list[FoldForecasts], by: str | None) -> tuple[Array, Array]:
-        """The keys of the groups, and the sums and counts of the losses in each."""
-        if by is None or by == "step":
-            sums = np.sum([block.by_step for _, block in _blocks(folds)], axis=0)
-            return np.arange(1, self.steps + 1), sums if by else sums.sum(axis=-1, keepdims=True)
-        if by == "origin":
-            keys = [fold.labels(block, 0) for fold, block in _blocks(folds)]
+    def _checked_groupings(self, by: Any) -> list[Any]:
+        listed = [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
+        known = [*_GROUPINGS, *([] if self._layout is None else self._layout.id_names)]
+        if any(name not in known or listed.count(name) > 1 for name in listed):
+            raise ValueError(f"by must be one of {known}, or list several of them; got {by!r}.")
+        return listed
+
+    def _grouped(self, folds: list[FoldForecasts], by: list[Any]) -> tuple[list[Array], Array]:
+        """For each of ``by`` the key of each group, and the sums and counts of the groups' losses.
+
+        The key of a series, or of a value of an id column, is a position in `_ids`.
+        """
+        blocks = list(_blocks(folds))
+        steps = np.arange(1, self.steps + 1)
+        if by in ([], ["step"]):
+            sums = np.sum([block.by_step for _, block in blocks], axis=0)
+            return ([steps], sums) if by else ([], sums.sum(axis=-1, keepdims=True))
+        # A group of origins has a code for each of `by` but the step.
+        distinct = {}
+        codes = []
+        for name in by:
+            if name != "step":
+                distinct[name], own = self._codes(blocks, name)
+                codes.append(own)
+        groups, of_origins = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
+        n_steps = self.steps if "step" in by else 1
+        sums = np.zeros((2, len(LOSSES), len(groups) * n_steps))
+        stops = np.cumsum([len(block.rows) for _, block in blocks])
+        for (_, block), own in zip(blocks, np.split(of_origins.ravel(), stops[:-1]), strict=True):
+            cells = (own * n_steps + np.arange(n_steps)[:, None]).ravel()
+            pairs = block.by_origin.swapaxes(0, 1) if "step" not in by else self._pairs(block)
+            for i, pair in enumerate(pairs):
+                sums[:, i] += [np.bincount(cells, each.ravel(), sums.shape[-1]) for each in pair]
+        columns = dict(zip(distinct, np.repeat(groups, n_steps, axis=0).T, strict=True))
+        columns["step"] = np.tile(np.arange(n_steps), len(groups))
+        distinct["step"] = steps
+        order = np.lexsort([columns[name] for name in reversed(by)])
+        return [distinct[name][columns[name][order]] for name in by], sums[..., order]
+
+    def _pairs(self, block: Block) -> Iterator[tuple[Array, Array]]:
+        """For each loss, its value at each forecast or else 0, and whether it has one."""
+        for loss in block.losses(self.level):
+            yield np.where(np.isnan(loss), 0.0, loss), ~np.isnan(loss)
+
+    def _codes(self, blocks: list[tuple[FoldForecasts, Block]], name: Any) -> tuple[Array, Array]:
+        """The distinct keys of one grouping, and the position of each origin's among them."""
+        if name == "origin":
+            keys = np.concatenate([fold.labels(block, 0) for fold, block in blocks])
         else:
-            keys = [self._series_indices(fold, block) for fold, block in _blocks(folds)]
-        distinct, groups = np.unique(np.concatenate(keys), return_inverse=True)
-        by_origin = np.concatenate([block.by_origin for _, block in _blocks(folds)], axis=-1)
-        sums = np.zeros((len(distinct), *by_origin.shape[:-1]))
-        np.add.at(sums, groups, np.moveaxis(by_origin, -1, 0))
-        return distinct, np.moveaxis(sums, 0, -1)
+            keys = np.concatenate([self._series_indices(fold, block) for fold, block in blocks])
+        if name not in _GROUPINGS and self._layout is not None:
+            grouping = Grouping.read(name, self._ids, self._layout.id_names)
+            used, codes = np.unique(grouping.groups[keys], return_inverse=True)
+            return grouping.first_members[used], codes
+        return np.unique(keys, return_inverse=True)
 
     def _rows_of(
         self, fold: FoldForecasts, block: Block, keeps_all: bool = False
@@ -293,7 +351,7 @@ class Evaluation(Stored):
 
     def _labels_column(self, labels: list[Any]) -> Array:
         column = np.fromiter(labels, object)
-        return column if self._library in (None, "pandas") else column.astype(str)
+        return column if self._library in (None, "pandas") else np.array(list(map(str, labels)))
 
     def _native_times(self, values: Array) -> Any:
         times = next(iter(self._folds.values()))[0].times

@@ -9,18 +9,21 @@ from numpy.typing import ArrayLike
 
 from skar.arguments import confidence_level, one_of
 from skar.arrays import Array
+from skar.base.subclasses import FORECASTING
 from skar.exceptions import warns_once
-from skar.model_selection.held_out import (
+from skar.inputs.containers.frames import as_columns
+from skar.inputs.containers.reading import numeric_columns, read_series
+from skar.model_selection.held_out import HeldOutRows, NewRows, held_out_rows
+from skar.model_selection.losses import (
     LOSSES,
     NEED_QUANTILES,
-    HeldOutRows,
     checked_quantiles,
     checked_steps,
     forecast_blocks,
-    rows_after_training,
     scores_from,
     warn_of_lost_forecasts,
 )
+from skar.model_selection.wrappers import Unwrapped
 from skar.storage.state import stored_as
 
 
@@ -96,7 +99,17 @@ class ForecastScorer:
 
     @warns_once
     def __call__(self, estimator: Any, X: Any, y: Any = None) -> float:
-        return self.of_rows(rows_after_training(estimator, X, y))
+        parts = Unwrapped.after_fit(estimator)
+        if not parts.is_own:
+            y = read_series(X if y is None else y, "y").values[:, 0]
+            X = as_columns(X)
+        elif y is None and parts.steps:
+            _refuse_other_units(parts, X)
+        return self.of_rows(held_out_rows(estimator, NewRows(X, y, np.arange(len(X)), FORECASTING)))
+
+    def _accept_sample_weight(self) -> bool:
+        """scikit-learn's searches ask each scorer in a dict this, when they are given weights."""
+        return False
 
     def of_rows(self, held_out: HeldOutRows) -> float:
         """The score of the forecasts among these rows."""
@@ -129,3 +142,14 @@ class ForecastScorer:
 
     def __repr__(self) -> str:
         return f"forecast_scorer({self.name!r}, steps={self.steps}, stride={self.stride})"
+
+
+def _refuse_other_units(parts: Unwrapped, X: Any) -> None:
+    given = numeric_columns(X).values()
+    shown = numeric_columns(parts.transformed(X))
+    for i in parts.series_positions():
+        if not any(np.allclose(shown[i], each, equal_nan=True) for each in given):
+            raise ValueError(
+                "The pipeline's steps change the series, and there is no y, so the errors would be "
+                "in the steps' units. Pass the series as y too: fit(X, y)."
+            )

@@ -1,75 +1,84 @@
-"""Forecasts from the origins among held-out rows, and the sums of their losses.
+"""Held-out rows, placed among the rows that a fitted model knows.
 
-`evaluate` and `forecast_scorer` both come here, which is why they give the same numbers. The new
-rows are appended to the model's own as `update` would do it, and the model is asked once for all
-origins.
+`backtest`, the selector, `evaluate` and `forecast_scorer` all come here, which is why they give the
+same numbers. The model is then asked once for all origins.
 """
 
-import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
+import narwhals.stable.v2 as nw
 import numpy as np
 
-from skar.arguments import checked_probabilities, whole_number
-from skar.arrays import Array, full_nan, ranges
-from skar.base.fitted import Operation
-from skar.base.subclasses import FORECASTING, ThroughForecast, overrides
-from skar.exceptions import warn_of_input
-from skar.filtering.distributions import interval_probabilities
+from skar.arrays import EPS, Array, full_nan, ranges
+from skar.base.fitted import Operation, RowPredictions, place_rows
+from skar.base.subclasses import PREDICTING, ThroughForecast, ThroughPredict
+from skar.exceptions import ABSENT_ROWS, collected_warnings, pass_on_warnings, warn_of_input
 from skar.filtering.origins import Origins, Series
-from skar.inputs.containers.frames import as_columns, as_slice, take_rows
-from skar.inputs.containers.reading import as_frame_or_series, numeric_columns, read_series
-from skar.inputs.known_rows import scatter
-from skar.inputs.placement import locate, place_update
-from skar.inputs.roles.columns import ColumnRoles
+from skar.inputs.containers.reading import as_frame_or_series, is_from, read_array
+from skar.inputs.known_rows import KnownRows, scatter
+from skar.inputs.placement import locate, place, place_update
+from skar.inputs.roles.columns import ColumnRoles, Predictors
 from skar.inputs.row_identity import begins_with_training
-from skar.inputs.time.clock import Clock
+from skar.inputs.time.clock import Clock, Located
 from skar.inputs.time.index import TimeIndex
+from skar.inputs.time.labels import from_column, from_pandas_index
 from skar.inputs.training import read_observations
-from skar.model_selection.dataset import MAX_HORIZON, Dataset, labels_of, warn_of_columns
-from skar.model_selection.panels import PanelDataset
-from skar.model_selection.pipelines import OwnRegressor, series_positions, transformed, unwrapped
-from skar.model_selection.recursion import Recursion
-from skar.model_selection.splits import Fold
+from skar.model_selection.recursion import Recursion, warn_of_columns
+from skar.model_selection.wrappers import Unwrapped
 from skar.naive import seasonal_changes
-from skar.panels.estimator import PanelRegressor
-from skar.panels.fitted import FittedPanel
 from skar.panels.labels import PanelLabels
-from skar.panels.long_frames.regressors import with_implied
 from skar.panels.long_frames.rows import PanelRows, spans
 from skar.panels.long_frames.table import read_table
 from skar.panels.long_frames.training import observations_in, without_infinity
-from skar.storage.state import stored_as
 
-DECILES = tuple(k / 10 for k in range(1, 10))
-# Origins are forecast in blocks of about this many forecasts, to bound the memory.
-_BLOCK_FORECASTS = 1 << 20
-# What is summed over the forecasts. Each loss has a count beside it, as some rows lack some losses.
-LOSSES = ("mae", "rmse", "mase", "rmsse", "coverage", "interval_score", "pinball")
-NEED_QUANTILES = ("coverage", "interval_score", "pinball")
+MAX_HORIZON = 10_000
+
+
+class NewRows(NamedTuple):
+    """Rows for a fitted estimator, of which some are tested."""
+
+    X: Any
+    y: Any  # None where X holds the series
+    test: Array  # the rising positions of the test rows. The others are known when they come
+    # `PREDICTING` or `FORECASTING`: the methods whose answers are wanted of a subclass.
+    methods: Sequence[str]
+    # How many rows after the first training row they begin, if they bring their own past. It is
+    # None if they follow the training rows.
+    start: int | None = None
 
 
 class HeldOutRows(NamedTuple):
-    """A fitted model, and the series that its own rows make with later ones."""
+    """A fitted model, and the series that its own rows make with new ones."""
 
     forecast: Operation
     series: Series
+    rows: Array  # (new rows,) the row of `series.y` of each
+    tests: Array  # (test rows,) likewise
     # (series,) the row of `series.y` at which each series' test period begins. It lies outside the
     # series' own rows if the series begins later.
     first_tests: Array
     last_tests: Array  # (series,) likewise, the row at which that period ends
-    stops: Array  # (series,) the row after each series' last
+    shows_series: Callable[[], bool]  # whether X has a column of the series
     # Gives the (2, series) mean absolute and mean squared errors of the naive forecast in training.
     naive_errors: Callable[[], Array]
-    # The label of row t of series i is times[t + time_shifts[i]].
-    times: Callable[[], tuple[TimeIndex, Array]]
+    # Gives labels and shifts, by which the label of row t of series i is labels[t + shifts[i]]. It
+    # gives None if the model's clock cannot tell them.
+    times: Callable[[], tuple[TimeIndex, Array] | None]
+    warn_of_horizon: Callable[[int], None]
     ids: list[Any] | None = None
     regressor_names: Sequence[str] = ()
     has_quantiles: bool = True
-    warn_of_horizon: Callable[[int], None] = lambda steps: None
+    sigma2: float = np.nan
+    failure: str | None = None  # why some series of a panel has no model
+
+    @property
+    def stops(self) -> Array:
+        """The row after each series' last."""
+        return np.append(self.series.first_rows[1:], len(self.series.y))
 
     def origins(self, steps: int, stride: int) -> Origins:
         """The origins at the first test row and every ``stride`` rows, while all steps fit."""
@@ -85,52 +94,16 @@ class HeldOutRows(NamedTuple):
             raise ValueError("No series has rows both before and after an origin. Use other folds.")
         return Origins.within(self.series, rows, np.arange(steps)).with_spare_rows(steps)
 
-
-@stored_as("forecast_block", series_indices="owners")
-class Block(NamedTuple):
-    """The (steps, origins) forecasts from some origins, and what came true."""
-
-    rows: Array  # (origins,) the row of each origin, in the series of its fold
-    series_indices: Array  # (origins,) the series of each origin
-    y: Array  # (steps, origins) the true values
-    mean: Array  # (steps, origins)
-    bounds: Array | None  # (2, steps, origins) the lower and the upper bounds
-    by_step: Array  # (2, losses, steps) the sum and the count of each of `LOSSES`
-    by_origin: Array  # (2, losses, origins) likewise
-    n_lost: int  # how many values lack a forecast, although they have their regressors
-
-    def take(self, which: Sequence[int]) -> "Block":
-        """The forecasts from some of the origins. The sums stay those of them all."""
-        return self._replace(
-            rows=self.rows[which],
-            series_indices=self.series_indices[which],
-            y=self.y[:, which],
-            mean=self.mean[:, which],
-            bounds=None if self.bounds is None else self.bounds[..., which],
-        )
-
-
-def checked_steps(steps: Any, stride: Any) -> tuple[int, int]:
-    """Check ``steps`` and ``stride``. The stride is ``steps`` by default."""
-    steps = whole_number("steps", steps, low=1, high=MAX_HORIZON)
-    return steps, steps if stride is None else whole_number("stride", stride, low=1)
-
-
-def checked_quantiles(quantiles: Any) -> tuple[float, ...]:
-    """The probabilities of the pinball loss."""
-    if quantiles is None:
-        return DECILES
-    return tuple(checked_probabilities("quantiles", quantiles).tolist())
-
-
-def warn_of_lost_forecasts(model: str, blocks: list[Block]) -> None:
-    """Warn if a row has a value and its regressors, and yet no forecast."""
-    if any(block.n_lost for block in blocks):
-        warn_of_input(
-            f"{model} has no forecast for some rows that have a value, so those are left out of "
-            "its scores. Their series could not be fitted to the rows before their fold. To "
-            "compare models on the same rows, use later folds, or drop the short series.",
-        )
+    def predict(self, horizons: Sequence[int]) -> RowPredictions:
+        """Each test row, from its true past up to each of ``horizons`` steps before it."""
+        if horizons[-1] > 1 and not self.shows_series():
+            raise ValueError(
+                f"horizon={horizons[-1]} hides the last observations from each prediction, but no "
+                "column of X is the series, so each fold is one long forecast anyway. Add the "
+                "series to X."
+            )
+        self.warn_of_horizon(horizons[-1])
+        return RowPredictions(self.forecast, self.series, self.tests, horizons)
 
 
 def too_few_test_rows_error(n_rows: int, steps: int) -> ValueError:
@@ -141,176 +114,48 @@ def too_few_test_rows_error(n_rows: int, steps: int) -> ValueError:
     )
 
 
-def forecast_blocks(
-    held_out: HeldOutRows,
-    steps: int,
-    stride: int,
-    level: float | None,
-    probabilities: Sequence[float] = DECILES,
-    *,
-    is_scaled: bool = True,
-) -> Iterator[Block]:
-    """All forecasts of a fold. Without ``level``, nothing but their means is worked out."""
-    all_origins = held_out.origins(steps, stride)
-    held_out.warn_of_horizon(steps)
-    series = held_out.series
-    # A model of several series answers for them all from each origin. They are set side by side.
-    n_columns = math.prod(series.y.shape[1:])
-    naive = (
-        held_out.naive_errors() if is_scaled else full_nan(2, len(series.first_rows) * n_columns)
-    )
-    naive = np.where(naive > 0, naive, np.nan)
-    size = max(_BLOCK_FORECASTS // (steps * n_columns), 1)
-    for first in range(0, len(all_origins.rows), size):
-        origins = all_origins.part(slice(first, min(first + size, len(all_origins.rows))))
-        series_indices = np.searchsorted(series.first_rows, origins.rows, "right") - 1
-        targets = origins.leads[:, None] + origins.rows
-        is_beyond = (targets >= held_out.stops[series_indices]).repeat(n_columns, axis=1)
-        is_unknown = is_beyond | origins.lacks_regressors().repeat(n_columns, axis=1)
-        series_indices = np.add.outer(series_indices, np.arange(n_columns)).ravel()
-        y = series.y.take(targets, axis=0, mode="clip").reshape(steps, -1)
-        y[is_beyond] = np.nan
-
-        distribution = held_out.forecast(origins)
-        mean = np.where(is_beyond, np.nan, distribution.mean.reshape(steps, -1))
-        with np.errstate(over="ignore", invalid="ignore"):
-            # An overflow must show in the scores, so only a missing forecast is left out.
-            size_of_error = np.abs(y - mean)
-            squares = size_of_error**2
-            losses = [size_of_error, squares, size_of_error / naive[0, series_indices]]
-            losses.append(squares / naive[1, series_indices])
-            bounds = None
-            if level is not None and held_out.has_quantiles:
-                wanted = np.append(interval_probabilities([level]), probabilities)
-                quantiles = distribution.spread(wanted).quantiles.reshape(len(wanted), steps, -1)
-                quantiles[:, np.isnan(mean)] = np.nan
-                bounds = quantiles[:2].copy()
-                losses += _interval_losses(y, bounds, level)
-                losses.append(_pinball(y, quantiles[2:], probabilities))
-        n_lost = int(np.count_nonzero(np.isnan(mean) & ~np.isnan(y) & ~is_unknown))
-        rows = origins.rows.repeat(n_columns)
-        yield Block(rows, series_indices, y, mean, bounds, *_sums(losses), n_lost)
+def held_out_rows(estimator: Any, new: NewRows) -> HeldOutRows:
+    """Place new rows for a fitted estimator of any kind."""
+    # No recursion serves a long frame, so a panel is asked past any wrapper's own predict.
+    if (innermost := Unwrapped.after_fit(estimator, honours_predict=False)).is_panel:
+        return _of_panel(innermost, new)
+    parts = Unwrapped.after_fit(estimator)
+    return _of_own_model(parts, new) if parts.is_own else _of_other_estimator(estimator, new)
 
 
-def _interval_losses(y: Array, bounds: Array, level: float) -> list[Array]:
-    """Whether each value is inside its interval, and the interval score of Gneiting and Raftery."""
-    lower, upper = bounds
-    miss = np.maximum(np.maximum(lower - y, y - upper), 0)
-    return [np.where(np.isnan(miss), np.nan, miss == 0), upper - lower + 2 / (1 - level) * miss]
-
-
-def _pinball(y: Array, quantiles: Array, probabilities: Sequence[float]) -> Array:
-    total = np.zeros(y.shape)
-    for probability, quantile in zip(probabilities, quantiles, strict=True):
-        excess = y - quantile
-        total += excess * (probability - (excess < 0))
-    return total / max(len(probabilities), 1)
-
-
-def _sums(losses: list[Array]) -> tuple[Array, Array]:
-    """The sums and the counts of the losses, as `Block.by_step` and `Block.by_origin`."""
-    n_steps, n_origins = losses[0].shape
-    by_step = np.zeros((2, len(LOSSES), n_steps))
-    by_origin = np.zeros((2, len(LOSSES), n_origins))
-    for i, loss in enumerate(losses):
-        is_known = ~np.isnan(loss)
-        for j, values in enumerate([np.where(is_known, loss, 0.0), is_known]):
-            by_step[j, i] = values.sum(axis=1)
-            by_origin[j, i] = values.sum(axis=0)
-    return by_step, by_origin
-
-
-def scores_from(sums: Array) -> dict[str, Array]:
-    """Each of `LOSSES` as a score, from its sums and counts."""
-    means = sums[0] / np.where(sums[1] > 0, sums[1], np.nan)
-    scores = dict(zip(LOSSES, means, strict=True))
-    return scores | {name: np.sqrt(scores[name]) for name in ("rmse", "rmsse")}
-
-
-def rows_of_fold(dataset: Dataset, fitted: Any, fold: Fold) -> HeldOutRows:
-    """The test rows of a fold, for an estimator that was fitted to it. A gap's rows are known."""
-    later = dataset.later_rows(fold)
-    n_skipped = len(later) - len(fold.test)
-    X = take_rows(dataset.X, later)
-    y = dataset.values[later] if dataset.y is None else take_rows(dataset.y, later)
-    if isinstance(dataset, PanelDataset):
-        return _panel_rows(fitted, X, y, np.searchsorted(later, fold.test))
-    if isinstance(unwrapped(fitted)[1], OwnRegressor):
-        held_out = _own_rows(fitted, X, y, n_skipped)
-    else:
-        rows = fold.past_and_test
-        shown = take_rows(dataset.X, rows)
-        held_out = _foreign_rows(
-            fitted, shown, dataset.values[rows], int(fold.test[0]) - fold.start
-        )
-
-    # Every model gets the data's own scale and labels, even behind a step that drops the dates.
-    labels = dataset.labels
-    training = dataset.values[as_slice(fold.train)]
-    clock = Clock.of(labels[as_slice(fold.train)], warn=False)
-    held_out = held_out._replace(naive_errors=partial(_naive_errors, training, clock))
-    if held_out.last_tests[0] + 1 - held_out.first_tests[0] > len(fold.test):
-        return held_out  # the labels show absent rows, so only the model's clock has every time
-    return held_out._replace(times=partial(_as_given, labels, fold.test[:1] - held_out.first_tests))
-
-
-def rows_after_training(fitted: Any, X: Any, y: Any) -> HeldOutRows:
-    """The test rows for a scorer, which gets only them and the fitted estimator."""
-    steps, last = unwrapped(fitted)
-    if y is None and steps and isinstance(last, OwnRegressor | PanelRegressor):
-        _refuse_other_units(X, transformed(steps, X), last)
-    if isinstance(last, PanelRegressor):
-        return _panel_rows(fitted, X, y, np.arange(len(X)))
-    if isinstance(last, OwnRegressor):
-        return _own_rows(fitted, X, y, 0)
-    values = read_series(X if y is None else y, "y").values[:, 0]
-    return _foreign_rows(fitted, as_columns(X), values, 0)
-
-
-def _refuse_other_units(X: Any, changed: Any, model: Any) -> None:
-    given = numeric_columns(X).values()
-    shown = numeric_columns(changed)
-    for i in series_positions(model):
-        if not any(np.allclose(shown[i], each, equal_nan=True) for each in given):
-            raise ValueError(
-                "The pipeline's steps change the series, and there is no y, so the errors would be "
-                "in the steps' units. Pass the series as y too: fit(X, y)."
-            )
-
-
-def _own_rows(fitted: Any, X: Any, y: Any, n_skipped: int) -> HeldOutRows:
-    steps, last = unwrapped(fitted)
-    model = last._require_fit()
+def _of_own_model(parts: Unwrapped, new: NewRows) -> HeldOutRows:
+    model = parts.model._require_fit()
     known = model.known
-    changed = transformed(steps, X)
-    rows, values = read_observations(model.roles, changed, y, type(last).__name__)
-    located = locate(known, rows, warn=False)
-    if located is None:
-        is_known = begins_with_training(known, rows) > 0 and np.nanstd(values) > 0
+    roles = model.roles
+    X = parts.transformed(new.X)
+    given, y = read_observations(roles, X, new.y, type(parts.model).__name__)
+    labels = None
+    if parts.is_frozen and new.start is not None:
+        offsets = _offsets_for_frozen(known, given, y, new.test)
+    elif new.start is not None:
+        offsets = np.arange(len(y)) + new.start - known.n_rows
     else:
-        is_known = located.offsets[0] < 0
-    if is_known:
-        raise ValueError(
-            "Some of the rows to forecast are no later than the training rows, so the model has "
-            "seen them. Use a splitter that keeps the time order, such as TimeSeriesSplit, and do "
-            "not score the training rows."
-        )
-    offsets, labels = place_update(known, rows)
-    whole = known.appended(rows, values, offsets, labels)
-    whole_y, regressors = whole.series()
-    series = Series.single(whole_y, regressors, start=known.n_dropped)
-    stop = len(series.y)
-    first_new = stop - int(offsets[-1]) - 1
+        with collected_warnings() as found:
+            _refuse_seen_rows(known, given, y)
+            offsets, labels = place_update(known, given)
+        if 1 in given.lagged:  # each row of a table of lags brings its own past
+            found.pop(ABSENT_ROWS, None)
+        pass_on_warnings(found)
+    shown = given._replace(lagged=given.lagged | {0: _shown_values(roles, y, new)})
+    series, rows = place_rows(model, shown, located=Located(offsets))
+    steps = rows + series.first_steps[0]
 
     forecast = model.forecast
-    if overrides(last, FORECASTING):
-        if offsets[-1] >= len(offsets):
+    follows = new.start is None
+    if parts.overrides(new.methods) and new.methods == PREDICTING:
+        forecast = ThroughPredict(parts.model, X, roles.lags, 0 * rows, steps, follows).forecast
+    elif parts.overrides(new.methods):
+        if rows[-1] - rows[0] >= len(rows) or (follows and offsets[0] > 0):
             raise ValueError(
-                f"{type(last).__name__} has methods of its own, and so needs a row for every time "
-                "step. Put the absent rows back as NaN, as pandas' asfreq does."
+                f"{type(parts.model).__name__} has methods of its own, and so needs a row for "
+                "every time step. Put the absent rows back as NaN, as pandas' asfreq does."
             )
-        start = known.n_dropped + first_new
-        forecast = ThroughForecast(last, changed, values, start, follows_training=True).forecast
+        forecast = ThroughForecast(parts.model, X, y, int(steps[0]), follows).forecast
 
     def naive_errors() -> Array:
         if known.n_dropped:
@@ -319,85 +164,140 @@ def _own_rows(fitted: Any, X: Any, y: Any, n_skipped: int) -> HeldOutRows:
                 "it unset, or use evaluate."
             )
         clock = known.clock if known.clock and not known.clock.labels.is_numeric else None
-        clock = clock or Clock.of(labels_of(X, y), warn=False)
-        return _naive_errors(known.y, clock)
+        clock = clock or Clock.of(labels_of(new.X, new.y), warn=False)
+        return naive_errors_of(known.y, clock)
 
-    def times() -> tuple[TimeIndex, Array]:
-        found = whole.clock and whole.clock.labels_before(stop - first_new + 1)
-        assert found is not None
-        return found, np.array([len(found) - stop])
+    def times() -> tuple[TimeIndex, Array] | None:
+        if known.clock is None or labels is None or rows[-1] - rows[0] != np.ptp(offsets):
+            return None
+        found = known.clock.extended(len(known.y), offsets, labels).labels_before(offsets[-1] + 2)
+        return None if found is None else (found, np.array([len(found) - len(series.y)]))
 
     return HeldOutRows(
         forecast=forecast,
         series=series,
-        first_tests=first_new + offsets[n_skipped : n_skipped + 1],
-        last_tests=np.array([stop - 1]),
-        stops=np.array([stop]),
+        rows=rows,
+        tests=rows[new.test],
+        first_tests=rows[new.test[:1]],
+        last_tests=rows[new.test[-1:]],
+        shows_series=lambda: bool(roles.observed),
         naive_errors=naive_errors,
         times=times,
-        ids=model.columns,
-        regressor_names=_known_in_advance(model.roles) if model.needs_regressors else (),
         warn_of_horizon=model.warn_of_horizon,
+        ids=model.columns,
+        regressor_names=_known_in_advance(roles) if model.needs_regressors else (),
+        sigma2=model.sigma2,
     )
 
 
-def _foreign_rows(fitted: Any, X: Any, y: Array, first_test: int) -> HeldOutRows:
-    """The test rows for an estimator that is not skar's, which is fed its own predictions."""
-    recursion = Recursion(fitted, X, y)
+def _shown_values(roles: ColumnRoles, y: Array, new: NewRows) -> Array:
+    """The values that the model sees. `predict` sees no test value unless X shows the series."""
+    if roles.observed or new.methods != PREDICTING:
+        return y
+    y = y.copy()
+    y[new.test] = np.nan
+    return y
+
+
+def _refuse_seen_rows(known: KnownRows, rows: Predictors, y: Array) -> None:
+    located = locate(known, rows, warn=False)
+    if located is None:
+        is_known = begins_with_training(known, rows) > 0 and np.nanstd(y) > 0
+    else:
+        is_known = located.offsets[0] < 0
+    if is_known:
+        raise ValueError(
+            "Some of the rows to forecast are no later than the training rows, so the model has "
+            "seen them. Use a splitter that keeps the time order, such as TimeSeriesSplit, and do "
+            "not score the training rows."
+        )
+
+
+def _offsets_for_frozen(known: KnownRows, rows: Predictors, y: Array, test: Array) -> Array:
+    """Where rows lie for a model that was fitted elsewhere, perhaps to some of them."""
+    n_shared = min(len(known.y), len(y))
+    offsets = np.arange(len(y)) - len(known.y)
+    if not np.array_equal(known.y[:n_shared], y[:n_shared], equal_nan=True):
+        offsets = place(known, rows).offsets
+    if offsets[test[0]] < known.n_fitted - known.n_rows:
+        warn_of_input(
+            "The model is frozen, and was fitted to some of the test rows, so its errors will look "
+            "smaller than they are. Pass the estimator itself, which is fitted to each fold."
+        )
+    return offsets
+
+
+def _of_other_estimator(estimator: Any, new: NewRows) -> HeldOutRows:
+    """The rows for an estimator that is not skar's, which is fed its own predictions."""
+    X = new.X
+    y = np.asarray(new.y, np.float64)
+    recursion = Recursion(estimator, X, y)
     # A row before the first stands for the past that the estimator itself holds.
     series = Series.single(np.append(np.nan, y), np.empty((len(y) + 1, 0)), start=-1)
     names = getattr(as_frame_or_series(X), "columns", None) or [f"x{i}" for i in range(X.shape[1])]
 
     def lacks_training_rows() -> Any:
         raise ValueError(
-            f"A scaled error needs the training rows, which {type(fitted).__name__} does not "
+            f"A scaled error needs the training rows, which {type(estimator).__name__} does not "
             "keep. Use another metric, a LagRegressor, or evaluate."
         )
 
+    is_evaluated = new.methods != PREDICTING
+    others = [i for i in range(len(names)) if is_evaluated and i not in recursion.columns]
     return HeldOutRows(
         forecast=recursion.forecast,
         series=series,
-        first_tests=np.array([first_test + 1]),
-        last_tests=np.array([len(y)]),
-        stops=np.array([len(y) + 1]),
+        rows=np.arange(len(y)) + 1,
+        tests=new.test + 1,
+        first_tests=new.test[:1] + 1,
+        last_tests=new.test[-1:] + 1,
+        shows_series=lambda: bool(recursion.columns),
         naive_errors=lacks_training_rows,
-        times=lacks_training_rows,
-        regressor_names=[str(name) for i, name in enumerate(names) if i not in recursion.columns],
+        times=lambda: None,
+        warn_of_horizon=partial(warn_of_columns, X, y, has_past=new.start is not None),
+        regressor_names=[str(names[i]) for i in others],
         has_quantiles=False,
-        warn_of_horizon=partial(warn_of_columns, X, y),
+        sigma2=getattr(Unwrapped.after_fit(estimator).model, "sigma2_", np.nan),
     )
 
 
-def _panel_rows(fitted: Any, X: Any, y: Any, test: Array) -> HeldOutRows:
-    steps, last = unwrapped(fitted)
-    panel = last._require_fit()
-    if not isinstance(panel, FittedPanel):
+def _of_panel(parts: Unwrapped, new: NewRows) -> HeldOutRows:
+    panel = parts.model._require_fit()
+    if not hasattr(panel, "rows"):
         raise TypeError("Folds need the frame in memory. Call .compute() on a sample of series.")
-    if overrides(last, ["update", "forecast"]):
+    is_predicted = new.methods == PREDICTING
+    if parts.overrides(new.methods) and not is_predicted:
         raise TypeError(
-            f"{type(last).__name__} has a forecast or an update of its own, which cannot be asked "
-            "for many origins. Override them in the panel's estimator, or loop over the origins."
+            f"{type(parts.model).__name__} has a forecast or an update of its own, which cannot be "
+            "asked for many origins. Override them in the panel's estimator, or loop over the "
+            "origins."
         )
-    table = without_infinity(read_table(panel.layout, transformed(steps, X), y))
-    values = observations_in(panel.roles, table)
+    X = parts.transformed(new.X)
+    table = without_infinity(read_table(panel.layout, X, new.y))
+    values = _shown_values(panel.roles, observations_in(panel.roles, table), new)
+    rows, series, positions = panel.place(table, values=values)
     known = panel.rows.take(table.ids)
-    rows, positions = known.merged(table, values, panel.regressors_of(table))
-    rows = with_implied(panel.roles, rows)
-    indices = panel.rows.indices_of(table.ids)
-    first_rows = rows.bounds[:-1]
     # An offset counts from the end of a series' clock, so the series of one clock share them.
-    shifts = rows.first_offsets - first_rows
+    shifts = rows.first_offsets - series.first_rows
     offsets = positions + shifts[table.series]
     clocks = rows.clock_of[table.series]
-    _refuse_seen_times(panel.rows, rows, clocks, offsets, known)
-    firsts, lasts = spans(clocks[test], offsets[test], len(rows.clocks))
+    if not is_predicted:
+        _refuse_seen_times(panel.rows, rows, clocks, offsets, known)
+    firsts, lasts = spans(clocks[new.test], offsets[new.test], len(rows.clocks))
+
+    forecast = partial(panel.forecast, methods=new.methods)
+    if parts.overrides(new.methods):
+        series = series._replace(indices=np.arange(len(table.ids)))
+        steps = positions + (series.first_steps - series.first_rows)[table.series]
+        lags = dict.fromkeys(parts.series_positions(), 0)
+        forecast = partial(ThroughPredict(parts.model, X, lags, table.series, steps, True).forecast)
 
     def naive_errors() -> Array:
         errors = []
         for i, (begin, stop) in enumerate(pairwise(known.bounds.tolist())):
             clock = known.clocks[known.clock_of[i]]
             own = clock if clock.is_even or begin == stop else known.own_clock(i)
-            errors.append(_naive_errors(known.y[begin:stop], own))
+            errors.append(naive_errors_of(known.y[begin:stop], own))
         return np.hstack(errors)
 
     def times() -> tuple[TimeIndex, Array]:
@@ -406,18 +306,19 @@ def _panel_rows(fitted: Any, X: Any, y: Any, test: Array) -> HeldOutRows:
         return labels.times, labels.firsts - rows.bounds[1:]
 
     return HeldOutRows(
-        forecast=panel.forecast,
-        series=Series(
-            rows.y, rows.regressors, first_rows, rows.first_offsets - rows.training_offsets, indices
-        ),
+        forecast=forecast,
+        series=series,
+        rows=positions,
+        tests=positions[new.test],
         first_tests=firsts[rows.clock_of] - shifts,
         last_tests=lasts[rows.clock_of] - shifts,
-        stops=rows.bounds[1:],
+        shows_series=lambda: bool(panel.roles.observed),
         naive_errors=naive_errors,
         times=times,
+        warn_of_horizon=panel.warn_of_horizon,
         ids=table.ids,
         regressor_names=_known_in_advance(panel.roles),
-        warn_of_horizon=panel.warn_of_horizon,
+        failure=next(iter(parts.model.failures_.values()), None),
     )
 
 
@@ -435,14 +336,14 @@ def _refuse_seen_times(
         )
 
 
-def _naive_errors(y: Array, clock: Clock | None) -> Array:
+def naive_errors_of(y: Array, clock: Clock | None) -> Array:
     """The (2, columns) mean absolute and mean squared errors of the seasonal naive forecast.
 
-    Absent rows shift no season.
+    Absent rows shift no season. The errors are NaN if they are no more than rounding.
     """
     period = 1
     if clock is not None and clock.is_even:
-        period = clock.seasonal_period or 1
+        period = clock.even_period
     elif clock is not None and clock.grid is not None and len(clock.labels) == len(y):
         steps = clock.grid.count(clock.labels[:1], clock.labels)
         if steps is not None:
@@ -451,15 +352,29 @@ def _naive_errors(y: Array, clock: Clock | None) -> Array:
     columns = y.T if y.ndim > 1 else y[None]
     errors = full_nan(2, len(columns))
     for i, column in enumerate(columns):
-        changes = seasonal_changes(column, period)
-        if len(changes):
-            errors[:, i] = np.abs(changes).mean(), np.mean(changes**2)
+        changes = np.abs(seasonal_changes(column, period))
+        if len(changes) and changes.max() > 16 * EPS * np.nanmax(np.abs(column)):
+            errors[:, i] = changes.mean(), np.mean(changes**2)
     return errors
+
+
+def labels_of(X: Any, y: Any) -> TimeIndex:
+    """The dates of the rows if X or y has any, else the numbers of an index, else row numbers."""
+    found = []
+    frame = as_frame_or_series(X)
+    if isinstance(frame, nw.DataFrame):  # whose other columns may hold anything
+        times = [name for name, dtype in frame.schema.items() if dtype.is_temporal()]
+        if len(times) == 1:
+            found.append(from_column(frame[times[0]], times[0], None))
+    for data in (y, X):
+        with suppress(TypeError, ValueError), collected_warnings():
+            if is_from(data, "pandas", "DataFrame"):
+                found.append(from_pandas_index(data.index, None))
+            found.append(None if data is None else read_array(data).labels)
+    usable = [each for each in found if each is not None]
+    usable.sort(key=lambda labels: labels.is_numeric)
+    return usable[0] if usable else TimeIndex(np.arange(len(X)), "integer")
 
 
 def _known_in_advance(roles: ColumnRoles) -> list[str]:
     return [roles.label(i) for i in roles.varying]
-
-
-def _as_given(labels: TimeIndex, shifts: Array) -> tuple[TimeIndex, Array]:
-    return labels, shifts

@@ -1,38 +1,25 @@
 """The folds of a panel. They are cut by time, and each series is predicted from its own past."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import clone
 
 from skar.arrays import Array
-from skar.base.subclasses import PREDICTING, ThroughPredict, overrides
 from skar.exceptions import warn
-from skar.filtering.distributions import Distribution
-from skar.filtering.origins import Origins
 from skar.inputs.containers.frames import take_rows
-from skar.inputs.containers.reading import is_from
-from skar.model_selection.dataset import Dataset, FoldData, FoldModel, orders_for
-from skar.model_selection.pipelines import (
-    earlier_steps,
-    final_estimator,
-    fit_transform,
-    is_plain,
-    last_step,
-    series_positions,
-    transformed,
-    unwrapped,
-)
-from skar.model_selection.splits import Fold, PanelSplit, make_folds, rows_at
-from skar.panels.estimator import PanelRegressor
-from skar.panels.fitted import FittedPanel, PlacedRows
+from skar.inputs.containers.reading import is_from, numeric_columns
+from skar.inputs.roles.recognition import match_column
+from skar.model_selection.dataset import Dataset, orders_for, refuse_learnt_transform
+from skar.model_selection.held_out import HeldOutRows, NewRows, held_out_rows
+from skar.model_selection.splits import Fold, PanelSplit, are_pairs, make_folds, rows_at
+from skar.model_selection.wrappers import Unwrapped
 from skar.panels.long_frames.layout import Layout
 from skar.panels.long_frames.rows import PanelRows, calendar_of, spans
-from skar.panels.long_frames.table import Table, read_table
+from skar.panels.long_frames.table import Table
 from skar.panels.long_frames.training import read_panel
-from skar.panels.models import TrainingRows
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,39 +36,46 @@ class PanelDataset(Dataset):
             raise TypeError(
                 "Folds need the frame in memory. Call .compute() on a sample of series."
             )
-        steps, last = unwrapped(estimator, is_fitted=False)
-        last._settings()
-        shown = X
-        for step in steps:  # only for the ids, the times and the series
-            shown = fit_transform(clone(step), shown, y)
-        layout, table = read_panel(shown, y, last.id_column)
-        assert table.target is not None
-        return cls(X, y, table.target, layout=layout, table=table)
+        parts = Unwrapped.before_fit(estimator)
+        parts.model._settings()
+
+        def read(X: Any) -> tuple[Layout, Table]:  # only for the ids, the times and the series
+            return read_panel(parts.fit_transformed(X, y), y, parts.model.id_column)
+
+        layout, table = read(X)
+        values = table.target
+        assert values is not None
+        if y is None and parts.steps:
+            # As for one series, the errors are in X's units if the steps merely rescale them.
+            columns = [each for each in numeric_columns(X).values() if len(each) == len(values)]
+            if not any(np.array_equal(each, values, equal_nan=True) for each in columns):
+                y = next((each for each in columns if match_column(values, each, 0)), None)
+                if y is not None:
+                    return cls(X, y, y, layout=layout, table=table)
+                half = np.flatnonzero(table.time_indices <= len(table.times) // 2)
+                refuse_learnt_transform(
+                    np.asarray(read(take_rows(X, half))[1].target), values[half]
+                )
+        return cls(X, y, values, layout=layout, table=table)
 
     def folds(self, cv: Any, groups: Any = None) -> list[Fold]:
         """``cv`` splits the distinct times, as if they were one series."""
         if groups is not None:
             raise ValueError("A panel is split by time, so it has no use for groups. Leave it out.")
         if isinstance(cv, PanelSplit):
-            cv = cv._over_times()
+            cv = cv._pairs_of_times(len(self.table.times))
         times = np.arange(len(self.table.times))
-        if isinstance(cv, list | tuple) and any(np.max(test) >= len(times) for _, test in cv):
+        if are_pairs(cv) and any(np.max(test) >= len(times) for _, test in cv):
             raise ValueError(
                 f"A panel is split by time, so the pairs in cv must number its {len(times)} "
                 "distinct times, and not its rows."
             )
         rows = partial(rows_at, self.table.time_indices, n_times=len(times))
-        return [
-            Fold(rows(train), rows(test)) for train, test in make_folds(cv, times[:, None], times)
-        ]
+        folds = make_folds(cv, times[:, None], times, lambda: self.table.times)
+        return [Fold(rows(train), rows(test)) for train, test in folds]
 
-    def later_rows(self, fold: Fold) -> Array:
-        time_indices = self.table.time_indices
-        is_later = (time_indices > time_indices[fold.train].max()) & (
-            time_indices <= time_indices[fold.test].max()
-        )
-        is_later[fold.test] = True
-        return np.flatnonzero(is_later)
+    def n_gap_steps(self, fold: Fold) -> int:
+        return super().n_gap_steps(self._times_of(fold))
 
     def n_test_steps(self, fold: Fold) -> int:
         return (
@@ -90,8 +84,10 @@ class PanelDataset(Dataset):
         )
 
     def is_in_time_order(self, fold: Fold) -> bool:
-        times = Fold(*(np.unique(self.table.time_indices[rows]) for rows in fold))
-        return super().is_in_time_order(times)
+        return super().is_in_time_order(self._times_of(fold))
+
+    def _times_of(self, fold: Fold) -> Fold:
+        return Fold(*(np.unique(self.table.time_indices[rows]) for rows in fold))
 
     def _rows_before_origins(self, fold: Fold, horizon: int) -> Array:
         train, test = fold
@@ -118,18 +114,22 @@ class PanelDataset(Dataset):
         observed = train[~np.isnan(self.values[train])]
         counts = np.bincount(self.table.series[observed])
         n = int(np.quantile(counts[counts > 0], 0.1)) if counts.any() else 1
-        inner = last_step(estimator)._settings().estimator
+        inner = Unwrapped.before_fit(estimator).model._settings().estimator
         return orders_for(inner, [np.arange(float(n))], calendar_of(self.table.times).clock)
 
-    def fold_data(self, estimator: Any, fold: Fold, *, shares_steps: bool = True) -> FoldData:
-        return _PanelFold(self, fold, estimator)
+    def held_out(self, fitted: Any, fold: Fold, methods: Sequence[str]) -> HeldOutRows:
+        time_indices = self.table.time_indices
+        is_later = time_indices > time_indices[fold.train].max()
+        is_later &= time_indices <= time_indices[fold.test].max()
+        is_later[fold.test] = True
+        rows = np.flatnonzero(is_later)
+        y = None if self.y is None else take_rows(self.y, rows)
+        new = NewRows(take_rows(self.X, rows), y, np.searchsorted(rows, fold.test), methods)
+        return held_out_rows(fitted, new)
 
-    def can_be_scored(self, fold: Fold, model: FoldModel, predictions: Array) -> Array:
+    def can_be_scored(self, fold: Fold, held_out: HeldOutRows, predictions: Array) -> Array:
         """Which test rows have a value and a prediction."""
         return np.asarray(np.isfinite(self.values[fold.test]) & ~np.isnan(predictions))
-
-    def warn_of_horizon(self, estimator: Any, horizon: int) -> None:
-        """The model of each fold does this, since it knows the regressors."""
 
     def warn_of_lost_rows(self, is_tested: Array, predictions: Array) -> None:
         is_lost = is_tested & np.isnan(predictions) & ~np.isnan(self.values)
@@ -146,84 +146,7 @@ class PanelDataset(Dataset):
         return self.table.ids[self.table.series[row]]
 
 
-@dataclass(frozen=True)
-class _PanelFold(FoldData):
-    dataset: PanelDataset
-    fold: Fold
-    estimator: Any  # whose earlier steps all the fits share
-
-    def fit(self, estimator: Any) -> FoldModel:
-        if not (
-            isinstance(last_step(estimator), PanelRegressor) and is_plain(estimator, PREDICTING)
-        ):
-            return self._fit_by_own_method(estimator)
-        training, table = self._tables
-        panel = FittedPanel.fit(last_step(estimator)._settings(), self.dataset.layout, training)
-        failures, notes, n_series = panel.report()
-        if len(failures) == n_series:
-            raise ValueError(
-                f"No series could be fitted. The first: {next(iter(failures.values()))}"
-            )
-        all_notes = tuple(note for each in notes.values() for note in each)
-        return self._model(panel, panel.place(table, is_strict=False))._replace(notes=all_notes)
-
-    def _fit_by_own_method(self, estimator: Any) -> FoldModel:
-        fitted = self.dataset.fit(estimator, self.fold.train)
-        steps, last = unwrapped(fitted)
-        steps += earlier_steps(last)
-        last = last_step(last)
-        panel = last._panel
-        X = transformed(steps, take_rows(self.dataset.X, self._later))
-        placed = panel.place(read_table(panel.layout, X), is_strict=False)
-        model = self._model(panel, placed)._replace(estimator=fitted)
-        if not overrides(last, ["predict"]):
-            return model
-        series = placed.series._replace(indices=np.arange(len(placed.ids)))
-        series_indices = np.searchsorted(series.first_rows, placed.positions, "right") - 1
-        time_steps = placed.positions + (series.first_steps - series.first_rows)[series_indices]
-        lags = dict.fromkeys(series_positions(last), 0)
-        through = ThroughPredict(last, X, lags, series_indices, time_steps, follows_training=True)
-        return model._replace(forecast=through.forecast, series=series)
-
-    def _model(self, panel: FittedPanel, placed: PlacedRows) -> FoldModel:
-        def forecast(origins: Origins) -> Distribution:
-            panel.warn_of_horizon(origins.n_steps)
-            return panel.forecast(origins, PREDICTING)
-
-        return FoldModel(
-            forecast=forecast,
-            series=placed.series,
-            test=placed.positions[np.searchsorted(self._later, self.fold.test)],
-            shows_series=lambda: bool(panel.roles.observed),
-        )
-
-    @cached_property
-    def _later(self) -> Array:
-        return self.dataset.later_rows(self.fold)
-
-    @cached_property
-    def _tables(self) -> tuple[TrainingRows, Table]:
-        """The training rows and the later ones, after any earlier steps."""
-        dataset = self.dataset
-        train = self.fold.train
-        steps = earlier_steps(self.estimator)
-        if steps:
-            y = dataset.values[train]
-            X_train = take_rows(dataset.X, train)
-            X_later = take_rows(dataset.X, self._later)
-            for step in map(clone, steps):
-                X_train = fit_transform(step, X_train, y)
-                X_later = step.transform(X_later)
-            given_y = None if dataset.y is None else y
-            layout, training = read_panel(X_train, given_y, dataset.layout.id_name)
-            later = read_table(layout, X_later)
-        else:
-            training = dataset.table.take(train)
-            later = dataset.table.take(self._later)
-        return last_step(self.estimator)._settings().read(training), later
-
-
 def read_dataset(estimator: Any, X: Any, y: Any) -> Dataset:
     """X and y as a long frame if the estimator is a panel, and else as one series."""
-    reader = PanelDataset if isinstance(final_estimator(estimator), PanelRegressor) else Dataset
+    reader = PanelDataset if Unwrapped.before_fit(estimator).is_panel else Dataset
     return reader.read(estimator, X, y)

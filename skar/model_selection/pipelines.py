@@ -1,112 +1,42 @@
-"""Reach through pipelines and searches to the model at their end, to forecast or update it."""
+"""Forecast with, or update, the model at the end of pipelines and searches."""
 
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
-from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from skar.arima.wide import MultiSeriesARRegressor
 from skar.arrays import Array
-from skar.base.estimator import SeriesRegressor
-from skar.base.subclasses import overrides
-from skar.exceptions import warns_once
+from skar.exceptions import warn_of_input, warns_once
 from skar.inputs.containers.frames import as_columns, make_frame
 from skar.inputs.containers.reading import as_floats, as_frame_or_series, is_from, numeric_columns
 from skar.inputs.training import as_rows, is_pair
-from skar.panels.estimator import PanelRegressor
+from skar.model_selection.wrappers import Unwrapped
 
-# The estimators whose fitted model can be asked for forecasts from any origins.
-OwnRegressor = SeriesRegressor | MultiSeriesARRegressor  # type: ignore[type-arg]
-
-
-def last_step(estimator: Any) -> Any:
-    """The estimator that ends a pipeline, or the estimator itself."""
-    while isinstance(estimator, Pipeline):
-        estimator = estimator[-1]
-    return estimator
+# Dummy values for the series. The far ones get past a step that clips.
+_DUMMIES = (1.0, 2.0, 1e9, -1e9)
 
 
-def earlier_steps(estimator: Any) -> list[Any]:
-    """The transformers before the last step, in their order."""
-    if not isinstance(estimator, Pipeline):
-        return []
-    found = []
-    for _, step in estimator.steps[:-1]:
-        found += [*earlier_steps(step), last_step(step)]
-    found += earlier_steps(estimator[-1])
-    return [step for step in found if step not in (None, "passthrough")]
-
-
-def unwrapped(estimator: Any, *, is_fitted: bool = True) -> tuple[list[Any], Any]:
-    """The transformers and the final estimator, within pipelines and searches."""
-    steps = []
-    while not (is_fitted and overrides(estimator, ["predict"])):
-        if isinstance(estimator, Pipeline):
-            steps += earlier_steps(estimator)
-            estimator = last_step(estimator)
-        elif is_fitted and hasattr(estimator, "best_estimator_"):
-            estimator = estimator.best_estimator_
-        elif not is_fitted and _is_search(estimator) and estimator.estimator is not None:
-            estimator = estimator.estimator
-        else:
-            break
-    return steps, estimator
-
-
-def final_estimator(estimator: Any) -> Any:
-    """The estimator at the end of pipelines and searches that have not been fitted."""
-    return unwrapped(estimator, is_fitted=False)[1]
-
-
-def predicts_columns(estimator: Any) -> bool:
-    """Whether y has a column for each of several series."""
-    return bool(getattr(final_estimator(estimator), "_predicts_columns", False))
-
-
-def _is_search(estimator: Any) -> bool:
-    return all(hasattr(estimator, name) for name in ("estimator", "cv", "refit"))
-
-
-def is_plain(estimator: Any, methods: Sequence[str]) -> bool:
-    """Whether neither a pipeline nor its last step is a subclass that overrides these methods."""
-    while isinstance(estimator, Pipeline) and type(estimator) is Pipeline:
-        estimator = estimator[-1]
-    return not isinstance(estimator, Pipeline) and not overrides(estimator, methods)
-
-
-def fit_transform(step: Any, X: Any, y: Any) -> Any:
-    """Fit a step and transform X, as a pipeline does."""
-    if hasattr(step, "fit_transform"):
-        return step.fit_transform(X, y)
-    return step.fit(X, y).transform(X)
-
-
-def transformed(steps: list[Any], X: Any) -> Any:
-    """X after these fitted transformers."""
-    if steps:
-        X = as_columns(X)
-    for step in steps:
-        X = step.transform(X)
-    return X
-
-
-def transformed_history(steps: list[Any], history: Any) -> Any:
-    """``history`` as the last step needs it. Rows of X are transformed, and values of y are not."""
-    if is_pair(history):
-        return transformed(steps, history[0]), history[1]
-    is_table = np.ndim(history) == 2 and np.shape(history)[1] > 1 and len(history) > 0
-    return (transformed(steps, history), None) if is_table and steps else history
-
-
-def for_last_step(steps: list[Any], options: dict[str, Any]) -> dict[str, Any]:
-    """The options of `predict` or `forecast`, with any history transformed."""
-    if options.get("history") is None:
+def for_last_step(parts: Unwrapped, options: dict[str, Any]) -> dict[str, Any]:
+    """The options of `predict` or `forecast`. A history of rows is transformed, and y is not."""
+    history = options.get("history")
+    if history is None or not parts.steps:
         return options
-    return options | {"history": transformed_history(steps, options["history"])}
+    if is_pair(history):
+        return options | {"history": (parts.transformed(history[0]), history[1])}
+    n_columns = np.shape(history)[1] if np.ndim(history) == 2 else 0
+    takes_one = getattr(parts.steps[0], "n_features_in_", 1) == 1
+    if len(history) and (n_columns > 1 or (n_columns == 1 and takes_one)):
+        rows = parts.transformed(_as_first_step_had(parts.steps[0], history))
+        if n_columns > 1 or parts.series_positions():
+            return options | {"history": (rows, None)}
+    elif len(history) and takes_one:
+        _warn_if_untransformed(parts, history)
+    return options
 
 
 @warns_once
@@ -140,11 +70,12 @@ def forecast(estimator: Any, steps: int, **options: Any) -> Any:
     >>> skar.forecast(pipeline, 3).mean.round()
     array([14., 32., 50.])
     """
-    transformers, last = _final_model(estimator, "forecast")
+    parts = _with_method(estimator, "forecast")
+    _warn_of_learnt_units(parts)
     X = options.pop("X", None)
     if X is not None:
-        options["X"] = _with_series_transformed(transformers, last, X)
-    return last.forecast(steps, **for_last_step(transformers, options))
+        options["X"] = _with_series_transformed(parts, X)
+    return parts.model.forecast(steps, **for_last_step(parts, options))
 
 
 @warns_once
@@ -176,43 +107,96 @@ def update(estimator: Any, X: Any, y: Any = None) -> Any:
     >>> skar.forecast(skar.update(pipeline, [12.0, 30.0]), 1).mean
     array([30.])
     """
-    transformers, last = _final_model(estimator, "update")
-    if transformers and X is not None:
+    parts = _with_method(estimator, "update")
+    if parts.steps and X is not None:
         X, y = as_rows(X, y)
         if y is None:
-            X = transformed(transformers, _as_first_step_had(transformers[0], X))
+            X = parts.transformed(_as_first_step_had(parts.steps[0], X))
         else:
-            X = _with_series_transformed(transformers, last, X, y)
-    elif X is not None and y is not None and isinstance(last, SeriesRegressor):
-        X = _with_series(last, *as_rows(X, y))
-    last.update(X, y)
+            X = _with_series_transformed(parts, X, y)
+    elif X is not None and y is not None and parts.is_of_one_family:
+        X = _with_series(parts.model, *as_rows(X, y))
+    parts.model.update(X, y)
     return estimator
 
 
-def series_positions(model: Any) -> list[int]:
-    """Which columns of its X a fitted estimator takes for the series."""
-    if not isinstance(model, PanelRegressor):
-        return list(model._require_fit().roles.lags) if isinstance(model, OwnRegressor) else []
-    panel = model._require_fit()
-    return [panel.layout.names.index((panel.roles.names or ())[i]) for i in panel.roles.observed]
-
-
-def _final_model(estimator: Any, method: str) -> tuple[list[Any], Any]:
-    transformers, last = unwrapped(estimator)
-    transformers += earlier_steps(last)
-    last = last_step(last)
-    if _is_search(last):
-        raise ValueError(
-            f"This {type(last).__name__} has no refitted model to {method}. Fit it first, with "
-            "refit=True."
-        )
-    if not hasattr(last, method):
+def _with_method(estimator: Any, method: str) -> Unwrapped:
+    """The parts of a fitted estimator, whose model must have this method."""
+    parts = Unwrapped.after_fit(estimator, honours_predict=False)
+    if not hasattr(parts.model, method):
         remedy = "Put an estimator that is not skar's inside a LagRegressor, which makes the lags."
-        if isinstance(last, MultiSeriesARRegressor):
+        if parts.is_own:
             remedy = "Pass the later rows as history=, or use a PanelRegressor."
-        raise TypeError(f"{type(last).__name__} has no {method} method. {remedy}")
-    check_is_fitted(last)
-    return transformers, last
+        raise TypeError(f"{type(parts.model).__name__} has no {method} method. {remedy}")
+    check_is_fitted(parts.model)
+    return parts
+
+
+def _values_as_given(parts: Unwrapped) -> Array | None:
+    """The model's training values, if they are what the steps made, and in no units of a y."""
+    if not (parts.steps and parts.is_own):
+        return None
+    fitted = parts.model._require_fit()
+    columns = list(fitted.roles.observed.values())
+    if not columns or not all(each.is_plain for each in columns):
+        return None
+    if parts.is_panel:
+        return getattr(getattr(fitted, "rows", None), "y", None)
+    values: Array = fitted.known.y[: fitted.known.n_fitted]
+    return values
+
+
+def _after_steps(parts: Unwrapped, values: Any) -> Array | None:
+    """What steps that take a single column make of these values, if that is one column."""
+    with suppress(Exception), warnings.catch_warnings(action="ignore"):  # a step may raise anything
+        changed = parts.transformed(_as_first_step_had(parts.steps[0], values))
+        (column,) = numeric_columns(changed).values()
+        return column
+    return None
+
+
+def _learns(step: Any) -> bool:
+    """Whether a step has attributes from its fit, beyond the columns that it saw."""
+    learnt = {name for name in vars(step) if name.endswith("_")}
+    return bool(learnt - {"n_features_in_", "feature_names_in_"})
+
+
+def _warn_of_learnt_units(parts: Unwrapped) -> None:
+    """Warn if a pipeline that was fitted without y forecasts in units that a step has learnt."""
+    values = _values_as_given(parts)
+    learners = [step for step in parts.steps if _learns(step)]
+    if values is None or not learners:
+        return
+    probe = _after_steps(parts._replace(steps=learners), np.array(_DUMMIES[:2]))
+    if probe is not None:
+        is_rescaled = not np.allclose(probe, _DUMMIES[:2])
+    else:  # the steps take other columns too, so the values themselves have to show it
+        values = values[~np.isnan(values)]
+        signs = [(values.mean(), values.std()), (values.min(), values.max())]
+        has_sign = any(np.allclose(sign, (0, 1)) for sign in signs)
+        is_rescaled = has_sign and not np.isin(values, (0, 1)).all()
+    if is_rescaled:
+        warn_of_input(
+            "The pipeline was fitted without y, and a step has rescaled the series, so the "
+            "forecasts are in that step's units, such as z-scores. For the series' own units, pass "
+            "it as y too: fit(X, y)."
+        )
+
+
+def _warn_if_untransformed(parts: Unwrapped, history: Any) -> None:
+    """Warn if bare values are nearer to the training values once they have passed the steps."""
+    values = _values_as_given(parts)
+    changed = None if values is None else _after_steps(parts, history)
+    if values is None or changed is None or np.isnan(changed).all():
+        return
+    usual = np.nanmedian(values)
+    as_given = abs(np.nanmedian(as_floats(history, "history")) - usual)
+    if as_given > abs(np.nanmedian(changed) - usual) + np.nanmax(values) - np.nanmin(values):
+        warn_of_input(
+            "history is taken for values of the series as the model has it, after the pipeline's "
+            "steps, but it looks like rows from before them. To have it pass through the steps, "
+            "give it as a table of one column."
+        )
 
 
 def _as_first_step_had(step: Any, X: Any) -> Any:
@@ -224,26 +208,78 @@ def _as_first_step_had(step: Any, X: Any) -> Any:
     return X
 
 
-def _with_series_transformed(steps: list[Any], model: Any, X: Any, y: Any = None) -> Any:
+def _with_series_transformed(parts: Unwrapped, X: Any, y: Any = None) -> Any:
     """X after the steps. They need a column of the series, so y or a dummy value fills it.
 
-    Nothing records which of their columns that was. So two dummy values are tried, and they must
-    change nothing but the model's own columns of the series.
+    Nothing records which of their columns that was. So dummy values are tried, and they must change
+    nothing but the model's own columns of the series.
     """
-    if not steps:
+    if not parts.steps:
         return X
-    X = _as_first_step_had(steps[0], X)
-    own = set(series_positions(model))
-    gaps = _places_for_series(steps[0], X, len(own))
-    if not gaps:
-        return transformed(steps, X)
-    for fill in gaps:
-        one, other = (transformed(steps, fill(np.full(len(X), value))) for value in (1.0, 2.0))
-        first, second = numeric_columns(one), numeric_columns(other)
-        changed = {i for i in first if not np.array_equal(first[i], second[i], equal_nan=True)}
-        if changed and changed <= own:
-            return one if y is None else transformed(steps, fill(_single_column(y, steps[0], X)))
-    raise _lacks_columns_error(steps[0], X)
+    step = parts.steps[0]
+    X = _as_first_step_had(step, X)
+    own = set(parts.series_positions())
+    if as_frame_or_series(X) is not None and hasattr(step, "feature_names_in_"):
+        fills = _fills_by_name(parts, X, own)
+    else:
+        fills = _fills_by_position(step, X, len(own))
+    if not fills:
+        return parts.transformed(X)
+    for fill in fills:
+        changed = _changed_by(parts, fill, len(X))
+        if changed is not None and changed <= own and (changed or len(fills) == 1):
+            values = np.ones(len(X)) if y is None or not changed else _single_column(y, step, X)
+            return parts.transformed(fill(values))
+    raise _lacks_columns_error(step, X)
+
+
+def _changed_by(parts: Unwrapped, fill: Callable[[Array], Any], n_rows: int) -> set[int] | None:
+    """The columns after the steps that depend on what ``fill`` puts in; None if they refuse it."""
+    found = []
+    for value in _DUMMIES:
+        with suppress(Exception), warnings.catch_warnings(action="ignore"):
+            found.append(numeric_columns(parts.transformed(fill(np.full(n_rows, value)))))
+    if len(found) < 2:
+        return None
+    first, *others = found
+    return {
+        i for i in first for each in others if not np.array_equal(first[i], each.get(i, ()), True)
+    }
+
+
+def _fills_by_name(parts: Unwrapped, X: Any, own: set[int]) -> list[Callable[[Array], Any]]:
+    """The way to complete a frame by values of the series. There is none if it lacks no column."""
+    names = list(parts.steps[0].feature_names_in_)
+    given = as_frame_or_series(X).columns
+    absent = [name for name in names if name not in given]
+    empty = [given[i] for i, column in numeric_columns(X).items() if np.isnan(column).all()]
+    ones = dict.fromkeys(absent, np.ones(len(X)))
+
+    def fill(filled: list[str], values: Array) -> Any:
+        return _with_columns(X, ones | dict.fromkeys(filled, values), names)
+
+    series = []
+    for name in [*absent, *(name for name in empty if name in names)]:
+        changed = _changed_by(parts, partial(fill, [name]), len(X))
+        if changed and changed & own:
+            series.append(name)
+        elif name in absent and (
+            changed != set() or not _is_dropped(parts, fill([], np.empty(0)), name)
+        ):
+            raise _lacks_columns_error(parts.steps[0], X)
+    return [partial(fill, series)] if series or absent else []
+
+
+def _is_dropped(parts: Unwrapped, X: Any, name: str) -> bool:
+    """Whether the steps do without a column, or with one that no step could make sense of."""
+    others = [nw.from_native(X).drop(name).to_native()]
+    if is_from(X, "pandas", "DataFrame"):
+        others.append(X.assign(**{name: [{} for _ in range(len(X))]}))
+    for other in others:
+        with suppress(Exception), warnings.catch_warnings(action="ignore"):
+            parts.transformed(other)
+            return True
+    return False
 
 
 def _with_series(model: Any, X: Any, y: Any) -> Any:
@@ -280,21 +316,8 @@ def _single_column(y: Any, step: Any, X: Any) -> Array:
     return values
 
 
-def _places_for_series(step: Any, X: Any, n_own: int) -> list[Callable[[Array], Any]]:
-    """The ways to complete X by columns of some values. There is none if it lacks no column."""
-    names = list(getattr(step, "feature_names_in_", ()))
-    frame = as_frame_or_series(X)
-    if frame is not None and names:
-        numbers = numeric_columns(X)
-        empty = [frame.columns[i] for i, column in numbers.items() if np.isnan(column).all()]
-        absent = [name for name in names if name not in frame.columns or name in empty]
-        if len(absent) > n_own:
-            raise _lacks_columns_error(step, X)
-
-        def with_columns(values: Array) -> Any:
-            return _with_columns(X, dict.fromkeys(absent, values), names)
-
-        return [with_columns] if absent else []
+def _fills_by_position(step: Any, X: Any, n_own: int) -> list[Callable[[Array], Any]]:
+    """The ways to complete an array by values of the series. There are none if it is whole."""
     n_columns = np.shape(X)[1]
     n_absent = getattr(step, "n_features_in_", n_columns) - n_columns
     if n_absent <= 0:

@@ -7,13 +7,17 @@ from typing import Any
 import numpy as np
 
 from skar.arrays import Array
+from skar.exceptions import warn_of_input
 from skar.filtering.distributions import Distribution, Normal
 from skar.filtering.origins import Origins
 from skar.inputs.containers.frames import take_rows, with_column
-from skar.inputs.containers.reading import numeric_columns
+from skar.inputs.containers.reading import as_frame_or_series, numeric_columns
+from skar.inputs.leaks.checks import lags_of_regressors, warn_of_horizon
 from skar.inputs.roles.recognition import SeriesColumn, recognise
-from skar.model_selection.pipelines import last_step, transformed, unwrapped
-from skar.storage.estimator import StoredEstimator
+from skar.model_selection.wrappers import Unwrapped, is_of_skar, transformed
+
+# From so many rows on, a column that is made from the recent past of y shows as such.
+_ROWS_TO_TELL = 40
 
 
 @dataclass(frozen=True)
@@ -61,8 +65,9 @@ class Recursion:
             values[-1] = values[np.nanargmax(np.abs(values - np.nan_to_num(values[-1])))]
             X = with_column(X, i, values)
         if not np.isclose(np.ravel(self.fitted.predict(X))[-1], self.one_step[-1], 1e-9, 0, True):
+            model = Unwrapped.after_fit(self.fitted, honours_predict=False).model
             raise ValueError(
-                f"X holds the series itself, and {type(last_step(self.fitted)).__name__} predicts "
+                f"X holds the series itself, and {type(model).__name__} predicts "
                 "each row from that row's own value, which leaks the answer. Put it inside a "
                 "LagRegressor, which gives it the earlier values alone."
             )
@@ -116,7 +121,7 @@ class Recursion:
 
     def _after_lag_features(self, origins: Array, leads: Array) -> Array | None:
         """The forecasts of all origins together, in a pipeline with one `LagFeatures`."""
-        transformers, last = unwrapped(self.fitted)
+        transformers, last, *_ = Unwrapped.after_fit(self.fitted)
         steps = [*transformers, last]
         with_memory = [i for i, step in enumerate(steps) if _has_memory(step)]
         # A subclass only inherits the hook, and may transform in a way of its own.
@@ -144,10 +149,34 @@ def series_columns(X: Any, y: Array) -> dict[int, SeriesColumn]:
     return {position: found[i] for i, position in enumerate(columns) if i in found}
 
 
+def warn_of_columns(X: Any, y: Array, horizon: int, *, has_past: bool = True) -> None:
+    """Warn if a column is made from values of y that are unknown so many steps ahead.
+
+    Without ``has_past`` the rows are test rows alone, which may be too few to tell.
+    """
+    if horizon == 1:
+        return
+    columns = numeric_columns(X)
+    series = {i for each in y.reshape(len(y), -1).T for i in series_columns(X, each)}
+    others = [i for i in columns if i not in series]
+    if not others:
+        return
+    labels = getattr(as_frame_or_series(X), "columns", None)
+    names = [str(labels[i]) if labels else f"x{i}" for i in others]
+    lags = lags_of_regressors(np.array([columns[i] for i in others]).T, y)
+    warn_of_horizon(lags, names, horizon)
+    if not (has_past or lags) and len(y) < _ROWS_TO_TELL:
+        warn_of_input(
+            f"The columns {names[:5]} are taken as known {horizon} steps ahead, and {len(y)} test "
+            "rows are too few to tell whether they were computed from y's past, which would leak. "
+            "Use evaluate, which sees the training rows too, or a LagRegressor."
+        )
+
+
 def _has_memory(estimator: Any) -> bool:
     """Whether any part of it is skar's, and so looks beyond the row at hand."""
     parts = [estimator, *estimator.get_params().values()]
-    return any(isinstance(part, StoredEstimator) for part in parts)
+    return any(map(is_of_skar, parts))
 
 
 def _mixes_the_series(steps: list[Any], X: Any, y: Array, changed: Any, lags: Any) -> bool:

@@ -15,24 +15,17 @@ from skar.arguments import MAX_ORDER, flag, one_of, whole_number
 from skar.arima.ar import ARRegressor
 from skar.arrays import Array
 from skar.base.forecast import Forecast
-from skar.base.tasks import check_parallel, run_tasks
-from skar.exceptions import warn, warn_of_convergence, warns_once
+from skar.base.tasks import check_parallel, with_progress
+from skar.exceptions import warn, warns_once
 from skar.inputs.containers.frames import as_columns
 from skar.inputs.containers.reading import as_frame_or_series, read_series
-from skar.model_selection.dataset import MAX_HORIZON, effective_horizons
+from skar.model_selection.dataset import effective_horizons
 from skar.model_selection.forecast_scorer import ForecastScorer
+from skar.model_selection.held_out import MAX_HORIZON
 from skar.model_selection.panels import read_dataset
-from skar.model_selection.pipelines import (
-    OwnRegressor,
-    for_last_step,
-    forecast,
-    last_step,
-    transformed,
-    unwrapped,
-)
-from skar.model_selection.scoring import FoldScores, OrderScorer
-from skar.model_selection.splits import Fold
-from skar.panels.estimator import PanelRegressor
+from skar.model_selection.pipelines import for_last_step, forecast
+from skar.model_selection.scoring import OrderScore, OrderScorer
+from skar.model_selection.wrappers import Unwrapped, is_of_skar
 from skar.plots.order_selection import OrderSelectionDisplay
 from skar.storage.estimator import StoredEstimator
 
@@ -58,9 +51,11 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
     orders : iterable of int, optional
         The orders to try. By default they run from 0 to the estimator's ``max_order``, or to the
         most that every fold allows.
-    cv : int, float, splitter or list of pairs, default=5
+    cv : int, float, date, splitter or list, default=5
         How the rows are split. An integer means ``TimeSeriesSplit(cv)``, and a float holds out that
-        share of the rows at the end. A list holds pairs of training and test positions.
+        share of the rows at the end. A date, or each in a list, is the first test row of a fold
+        that lasts until the next date or the end. A list may also hold pairs of training and test
+        positions.
     scoring : str, callable or None, default="neg_mean_squared_error"
         The scikit-learn scorer that judges the predictions, or a `forecast_scorer`. None means R².
     selection : {"best", "one-se"}, default="best"
@@ -172,7 +167,9 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
             raise ValueError("selection='one-se' needs the spread across folds. Use 2 or more.")
         if orders is None:
             orders = dataset.default_orders(search.estimator, folds)
-        results = _results(search, self._score(search, folds, orders), orders, len(folds))
+        scores = search.scores(folds, orders, self.n_jobs, self.verbose)
+        _report(scores, orders)
+        results = _results(search, scores, orders)
         best = self._choose(results, orders, len(folds))
         if self.orders is None and len(orders) > 2 and best == len(orders) - 1:
             warn(
@@ -183,10 +180,11 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
             )
         model = {}
         if refit:
-            model["best_estimator_"] = search.at(int(orders[best])).fit(dataset.X, dataset.y)
+            for order in with_progress([int(orders[best])], "Refit" if self.verbose else None):
+                model["best_estimator_"] = search.at(order).fit(dataset.X, dataset.y)
         frame = as_frame_or_series(dataset.X)
         self._store(
-            _n_columns(dataset.X) if dataset.roles is None else dataset.roles.n_features,
+            _n_columns(dataset.X) if dataset.n_features is None else dataset.n_features,
             getattr(frame, "columns", None),
             cv_results_=results,
             orders_=orders,
@@ -216,10 +214,10 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
         ndarray of shape (m,)
             The predictions, in a pair with their standard deviations if ``return_std`` is true.
         """
-        steps, last = unwrapped(self._best())
-        if not isinstance(last, OwnRegressor | PanelRegressor):
+        parts = Unwrapped.after_fit(self._best())
+        if not parts.is_own:
             return self.best_estimator_.predict(as_columns(X), **options)
-        return last.predict(transformed(steps, X), **for_last_step(steps, options))
+        return parts.model.predict(parts.transformed(X), **for_last_step(parts, options))
 
     @available_if(_refits)  # type: ignore[untyped-decorator]
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
@@ -239,9 +237,9 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
         float
             The R² score, which is 1 for perfect predictions and can be negative.
         """
-        steps, last = unwrapped(self._best())
-        if isinstance(last, OwnRegressor | PanelRegressor):
-            return float(last.score(transformed(steps, X), y, sample_weight))
+        parts = Unwrapped.after_fit(self._best())
+        if parts.is_own:
+            return float(parts.model.score(parts.transformed(X), y, sample_weight))
         weights = {} if sample_weight is None else {"sample_weight": sample_weight}
         if y is None:
             y = read_series(X, "X, without y,").values[:, 0]
@@ -308,10 +306,11 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
 
     def _order_scorer(self, X: Any, y: Any) -> OrderScorer:
         estimator = ARRegressor() if self.estimator is None else self.estimator
-        if isinstance(last_step(estimator), PanelRegressor):
+        if Unwrapped.before_fit(estimator).is_panel:
             # The panel must name its estimator, for the order to be among its parameters.
             estimator = clone(estimator)
-            last_step(estimator).estimator = last_step(estimator)._settings().estimator
+            panel = Unwrapped.before_fit(estimator).model
+            panel.estimator = panel._settings().estimator
         parameter = order_parameter(estimator)
         scoring = "r2" if self.scoring is None else self.scoring
         if not (isinstance(scoring, str) or callable(scoring)):
@@ -324,20 +323,9 @@ class TimeSeriesOrderSelector(MetaEstimatorMixin, RegressorMixin, StoredEstimato
         if isinstance(scorer, ForecastScorer) and horizons != [1]:
             raise ValueError("A forecast_scorer has its own steps, so leave horizon at 1.")
         dataset = read_dataset(estimator, X, y)
-        dataset.warn_of_horizon(estimator, horizons[-1])
         if not isinstance(scorer, ForecastScorer):
             horizons = effective_horizons(estimator, horizons)
         return OrderScorer(dataset, estimator, parameter, scoring, scorer, horizons)
-
-    def _score(self, search: OrderScorer, folds: list[Fold], orders: Array) -> list[FoldScores]:
-        """The scores of each fold, in one part or in a part for each order."""
-        tasks = search.tasks(folds, orders)
-        label = "Fits" if len(tasks) > len(folds) else "Folds"
-        progress = label if self.verbose else None
-        parts = run_tasks(search.score, tasks, len(tasks), self.n_jobs, progress)
-        _report(parts, orders)
-        warn_of_convergence(note for part in parts for note in part.notes)
-        return parts
 
     def _choose(self, results: dict[str, Any], orders: Array, n_folds: int) -> int:
         means = results["mean_test_score"]
@@ -359,7 +347,7 @@ def order_parameter(estimator: Any) -> str:
     names = [name for name in parameters if name.rpartition("__")[2] == "order"]
     # Other estimators have an order too, such as the memory layout of PolynomialFeatures.
     owners = {name: parameters.get(name.rpartition("__")[0], estimator) for name in names}
-    own = [name for name in names if isinstance(owners[name], StoredEstimator)]
+    own = [name for name in names if is_of_skar(owners[name])]
     names = own or [name for name in names if isinstance(parameters[name], int | np.integer)]
     if not names:
         raise ValueError(
@@ -395,13 +383,11 @@ def _checked_horizons(horizon: Any) -> list[int]:
     return horizons
 
 
-def _results(
-    search: OrderScorer, parts: list[FoldScores], orders: Array, n_folds: int
-) -> dict[str, Any]:
+def _results(search: OrderScorer, found: list[list[OrderScore]], orders: Array) -> dict[str, Any]:
     """The scores as ``cv_results_``."""
 
     def table(name: str) -> Array:
-        return np.concatenate([getattr(part, name) for part in parts]).reshape(n_folds, -1)
+        return np.array([[getattr(each, name) for each in of_fold] for of_fold in found])
 
     scores = table("score")
     results: dict[str, Any] = {
@@ -420,12 +406,18 @@ def _results(
 
 
 def _n_columns(X: Any) -> int:
-    return 1 if np.ndim(X) == 1 else int(np.shape(X)[1])
+    shape = np.shape(X)
+    return 1 if len(shape) == 1 else int(shape[1])
 
 
-def _report(parts: list[FoldScores], orders: Array) -> None:
+def _report(found: list[list[OrderScore]], orders: Array) -> None:
     """Warn of the orders that failed on some fold. Raise if they all did."""
-    failures = {k: reason for part in reversed(parts) for k, reason in part.failures.items()}
+    failures = {
+        k: each.failure
+        for of_fold in reversed(found)
+        for k, each in zip(orders.tolist(), of_fold, strict=True)
+        if each.failure is not None
+    }
     if not failures:
         return
     reason = f"A fold has only part of the rows, and one reported: {failures[min(failures)]}"

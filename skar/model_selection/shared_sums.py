@@ -1,25 +1,30 @@
-"""Plain autoregressions share their sums: all orders of a fold, or one order of many folds."""
+"""Plain autoregressions share their sums: all orders of a fold, or one order of many folds.
 
-from collections.abc import Callable, Iterator, Sequence
+Each function here gives a result or None. Where it gives None, the public `fit` does the work, so
+switching one off changes nothing but the speed.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from skar.arima.fitted import FittedARIMA
 from skar.arrays import Array
-from skar.base.estimator import SeriesRegressor
 from skar.estimation.ar.fit import METHODS, model_from_solution
 from skar.estimation.ar.ranges import RangeFits, SummarisedSeries, fit_ranges
 from skar.estimation.criteria import default_max_order, has_enough_rows
-from skar.estimation.records import ARSettings, Estimates
+from skar.estimation.records import ARSettings
 from skar.estimation.regression import Regression
+from skar.exceptions import collected_warnings, warn_of_convergence
 from skar.filtering.model import ARIMAModel, intercept_of
-from skar.inputs.containers.frames import as_slice
-from skar.inputs.known_rows import Breaks
-from skar.model_selection.dataset import Dataset, FoldArrays
+from skar.inputs.leaks.checks import lags_of_regressors, warn_of_horizon
+from skar.model_selection.dataset import Dataset
+from skar.model_selection.held_out import HeldOutRows
 from skar.model_selection.splits import Fold
+from skar.model_selection.wrappers import Unwrapped
 from skar.process.polynomials import ar_polynomial
 
 _CHUNK_VALUES = 1 << 17
@@ -39,38 +44,32 @@ class OrderFits(NamedTuple):
     sigma2: Array
     diff: int
     model: Callable[[int], ARIMAModel]  # builds the `ARIMAModel` at a position along that last axis
-    notes: tuple[str, ...] = ()
 
-    def fitted(self, j: int, settings: ARSettings, fold: FoldArrays) -> FittedARIMA:
-        """Model j as a `FittedARIMA` of the fold."""
-        exog_coef = self.exog_coef[:, j]
-        estimates = Estimates(self.model(j), exog_coef, settings.method, settings.fit_intercept)
-        return FittedARIMA(estimates, fold.roles, fold.known)
+    def held_out(self, j: int, of_order_0: Any, rows: HeldOutRows) -> HeldOutRows:
+        """The ``rows`` for model j, given the fitted estimator of order 0 that placed them."""
+        lowest = of_order_0._require_fit()
+        estimates = replace(lowest.estimates, model=self.model(j), exog_coef=self.exog_coef[:, j])
+        fitted = replace(lowest, estimates=estimates)
+        return rows._replace(forecast=fitted.forecast, sigma2=fitted.sigma2)
 
 
 def shared_settings(estimator: Any) -> ARSettings | None:
     """The settings of an estimator whose fits can share their sums."""
-    if not isinstance(estimator, SeriesRegressor):
+    if not Unwrapped([], estimator).is_of_one_family:
         return None
     settings: ARSettings = estimator._settings()
     return settings if estimator._is_plain_autoregression(settings) else None
 
 
-def can_fit_orders(settings: ARSettings, fold: FoldArrays) -> bool:
-    """Whether `fit_orders` takes this fold. With regressors it needs rows without holes."""
-    known = fold.known
-    if not fold.roles.regressors:
-        return True
-    has_holes = np.isnan(known.y.sum() + known.regressors.sum())
-    return _suits_ranges(settings) and known.breaks is None and not has_holes
-
-
-def fit_orders(settings: ARSettings, fold: FoldArrays, orders: Array) -> OrderFits | None:
-    """The orders that can be fitted together. The others are left to plain fits."""
-    settings = settings._replace(order=0)
-    y, regressors = fold.known.series()
-    if fold.roles.regressors:
-        return _fit_regressions(settings, y, regressors, [slice(0, len(y))], orders)[0]
+def fit_orders(of_order_0: Any, orders: Array) -> OrderFits | None:
+    """Fit the orders to the rows of a fitted estimator, as far as they can be fitted together."""
+    settings = shared_settings(of_order_0)
+    known = of_order_0._require_fit().known
+    if settings is None or known.n_dropped:
+        return None
+    y, regressors = known.series()
+    if regressors.shape[1]:
+        return _fit_regressions(settings, y, regressors, orders)
     regression = Regression(y, regressors, settings.diff, settings.fit_intercept)
     series = regression.working_series(np.empty(0))
     which = np.flatnonzero([has_enough_rows(series, settings, k) for k in orders.tolist()])
@@ -81,6 +80,7 @@ def fit_orders(settings: ARSettings, fold: FoldArrays, orders: Array) -> OrderFi
         solution = family.solve(orders[which])
     except ValueError:
         return None  # fitting the orders one by one tells which of them fail, and why
+    warn_of_convergence(solution.notes)
 
     def model(j: int) -> ARIMAModel:
         exact = settings.method == "mle"
@@ -95,45 +95,26 @@ def fit_orders(settings: ARSettings, fold: FoldArrays, orders: Array) -> OrderFi
         sigma2=solution.sigma2,
         diff=series.diff,
         model=model,
-        notes=solution.notes,
     )
 
 
-def fit_orders_of_folds(
-    settings: ARSettings, dataset: Dataset, folds: list[Fold], orders: Array
-) -> Sequence[OrderFits | None]:
-    """`fit_orders` for all folds at once, where they are ranges of the same regressors."""
-    X = dataset.predictors
-    if X is None or not X.regressors.size or not all(fold.is_range for fold in folds):
-        return [None] * len(folds)
-    parts = [as_slice(fold.train) for fold in folds]
-    span = slice(min(part.start for part in parts), max(part.stop for part in parts))
-    if np.isnan(dataset.values[span].sum() + X.regressors[span].sum()):
-        return [None] * len(folds)
-    return _fit_regressions(settings._replace(order=0), dataset.values, X.regressors, parts, orders)
-
-
 def _fit_regressions(
-    settings: ARSettings, y: Array, regressors: Array, parts: list[slice], orders: Array
-) -> Sequence[OrderFits | None]:
-    """Fit a regression for each order and range of rows, from one set of cross-products."""
-    starts = np.array([part.start for part in parts])
-    stops = np.array([part.stop for part in parts])
-    shortest = int((stops - starts).min())
-    can_fit = [can_fit_range(settings, shortest, k, regressors.shape[1]) for k in orders.tolist()]
+    settings: ARSettings, y: Array, regressors: Array, orders: Array
+) -> OrderFits | None:
+    """Fit a regression for each order from one set of cross-products, if there are no holes."""
+    if not _suits_ranges(settings) or np.isnan(y.sum() + regressors.sum()):
+        return None
+    can_fit = [_can_fit_range(settings, len(y), k, regressors.shape[1]) for k in orders.tolist()]
     tried = np.flatnonzero(can_fit)
     if len(tried) == 0:
-        return [None] * len(parts)
-    found = fit_ranges(settings, y, regressors, starts, stops, orders[tried])
+        return None
+    found = fit_ranges(settings, y, regressors, np.array([0]), np.array([len(y)]), orders[tried])
+    is_safe = ~np.isnan(found.sigma2[0])
+    fits = RangeFits(*(field[..., 0, is_safe] for field in found))
+    which = tried[is_safe]
     diff = int(settings.diff)
-    results = []
-    for i, part in enumerate(parts):
-        is_safe = ~np.isnan(found.sigma2[i])
-        fits = RangeFits(*(field[..., i, is_safe] for field in found))
-        which = tried[is_safe]
-        model = partial(_model_of_range, fits, orders[which], diff, y[part], regressors[part])
-        results.append(OrderFits(which, **fits._asdict(), diff=diff, model=model))
-    return results
+    model = partial(_model_of_range, fits, orders[which], diff, y, regressors)
+    return OrderFits(which, **fits._asdict(), diff=diff, model=model) if len(which) else None
 
 
 def _model_of_range(
@@ -152,14 +133,36 @@ def _model_of_range(
 
 
 def errors_of_orders(
+    fits: OrderFits, held_out: HeldOutRows, horizons: list[int]
+) -> list[Iterator[tuple[slice, Array]]] | None:
+    """For each horizon, the errors of all orders on the test rows, as (rows, errors) chunks.
+
+    It gives None unless those rows are consecutive, and they and their lags are all known.
+    """
+    tests = held_out.tests
+    first = int(tests[0]) - len(fits.coef) - fits.diff - horizons[-1] + 1
+    if first < 0 or tests[-1] - tests[0] + 1 != len(tests):
+        return None
+    y, regressors = (each[first : tests[-1] + 1] for each in held_out.series[:2])
+    if np.isnan(y.sum() + regressors.sum()):
+        return None
+    held_out.warn_of_horizon(horizons[-1])
+    starts = [horizons[-1] - horizon for horizon in horizons]
+    return [
+        _errors_ahead(fits, y[start:], regressors[start:], len(tests), horizon)
+        for start, horizon in zip(starts, horizons, strict=True)
+    ]
+
+
+def _errors_ahead(
     fits: OrderFits, y: Array, regressors: Array, n_test: int, horizon: int
 ) -> Iterator[tuple[slice, Array]]:
-    """The errors of all orders on the last ``n_test`` rows, as (rows, errors) chunks.
+    """The errors of all orders on the last ``n_test`` rows. The rows begin with the first lag.
 
-    The rows begin with the first lag of the first test row. A prediction is linear in y and in each
-    regressor, so each of those takes one matrix product for all orders.
+    A prediction is linear in y and in each regressor, so each of those takes one matrix product for
+    all orders.
     """
-    weights, constant = weights_ahead(fits.coef, fits.diff, fits.centre, fits.constant, horizon)
+    weights, constant = _weights_ahead(fits.coef, fits.diff, fits.centre, fits.constant, horizon)
     if not fits.diff:
         # Each column is taken less its first value, which keeps the digits of a large level.
         level = y[0] - regressors[0] @ fits.exog_coef - fits.centre
@@ -188,7 +191,7 @@ def _suits_ranges(settings: ARSettings) -> bool:
     return is_plain and settings.method in ("yule-walker", "burg", "ols")
 
 
-def can_fit_range(settings: ARSettings, n_rows: int, order: int, n_regressors: int) -> bool:
+def _can_fit_range(settings: ARSettings, n_rows: int, order: int, n_regressors: int) -> bool:
     """Whether so many rows leave the order room enough for the ends not to overlap."""
     series = SummarisedSeries(settings, n_rows - int(settings.diff))
     return series.n > 2 * order + n_regressors + 2 and has_enough_rows(series, settings, order)
@@ -200,24 +203,30 @@ def rolling_predictions(
     """The predictions of many short folds. A fold that has to be fitted by itself gets None."""
     results: list[Array | None] = [None] * len(folds)
     settings = shared_settings(estimator)
-    X = dataset.predictors
-    y = dataset.values
+    sizes = np.array([len(fold.test) for fold in folds])
     if settings is None or not _suits_ranges(settings):
         return results
-    if X is None or dataset.roles is None or not dataset.roles.observed:
+    if len(folds) < _MANY_FOLDS or sizes.mean() > _SHORT_TEST:
         return results
-    n_regressors = X.regressors.shape[1]
-    sizes = np.array([len(fold.test) for fold in folds])
-    if len(folds) < _MANY_FOLDS or sizes.mean() > _SHORT_TEST or Breaks.find(X.lagged, y):
+    with collected_warnings():  # which the dataset has given
+        roles, known = estimator._read_training(settings, dataset.X, dataset.y)
+    y = known.y
+    regressors = known.regressors
+    n_regressors = regressors.shape[1]
+    # Each fold must learn its own levels, and place rows that are absent.
+    is_even = known.breaks is None and (known.clock is None or known.clock.is_even)
+    if not (roles.observed and is_even) or roles.categories:
         return results
     if n_regressors and isinstance(settings.order, str):
         return results
+    if n_regressors and horizon > 1:
+        warn_of_horizon(lags_of_regressors(regressors, y), roles.regressor_names, horizon)
     starts = np.array([fold.train[0] for fold in folds])
     stops = np.array([fold.train[-1] + 1 for fold in folds])
     lengths = np.array([len(fold.train) for fold in folds])
     firsts = np.array([fold.test[0] for fold in folds])
     lasts = np.array([fold.test[-1] for fold in folds])
-    n_missing = np.append(0, np.cumsum(np.isnan(y + X.regressors.sum(axis=1))))
+    n_missing = np.append(0, np.cumsum(np.isnan(y + regressors.sum(axis=1))))
     is_range = (stops - starts == lengths) & (stops <= firsts)
     is_range &= n_missing[lasts + 1] == n_missing[starts]
     orders = _largest_orders_by_length(settings, lengths, n_regressors)
@@ -228,11 +237,11 @@ def rolling_predictions(
     batches = np.where(is_range, n_missing[starts] * (orders.max() + 1) + orders, -1)
     for batch in np.unique(batches[is_range]):
         which = np.flatnonzero(batches == batch)
-        fits = fit_ranges(settings, y, X.regressors, starts[which], stops[which], orders[which[:1]])
+        fits = fit_ranges(settings, y, regressors, starts[which], stops[which], orders[which[:1]])
         rows = np.concatenate([folds[i].test for i in which])
         range_indices = np.repeat(np.arange(len(which)), sizes[which])
         diff = int(settings.diff)
-        predictions = _predict_by_range(fits, range_indices, diff, y, X.regressors, rows, horizon)
+        predictions = _predict_by_range(fits, range_indices, diff, y, regressors, rows, horizon)
         edges = np.append(0, np.cumsum(sizes[which])).tolist()
         for j in np.flatnonzero(~np.isnan(fits.sigma2[:, 0])).tolist():
             results[which[j]] = predictions[edges[j] : edges[j + 1]]
@@ -246,7 +255,7 @@ def _largest_orders_by_length(settings: ARSettings, lengths: Array, n_regressors
         order = settings.largest_order
         if order is None:
             order = default_max_order(SummarisedSeries(settings, n - int(settings.diff)), settings)
-        return order if can_fit_range(settings, n, order, n_regressors) else -1
+        return order if _can_fit_range(settings, n, order, n_regressors) else -1
 
     distinct, inverse = np.unique(lengths, return_inverse=True)
     orders = np.empty(len(distinct), int)
@@ -280,7 +289,9 @@ def _predict_by_range(
     """Predict each of ``rows`` by the model of its range, which ``range_indices`` names."""
     centre = fits.centre[:, 0]
     exog_coef = fits.exog_coef[:, range_indices, 0].T
-    weights, constant = weights_ahead(fits.coef[..., 0], diff, centre, fits.constant[:, 0], horizon)
+    weights, constant = _weights_ahead(
+        fits.coef[..., 0], diff, centre, fits.constant[:, 0], horizon
+    )
     pasts = rows[:, None] - horizon - np.arange(len(weights))
     disturbances = y[pasts] - np.einsum("rlk,rk->rl", regressors[pasts], exog_coef)
     base = disturbances[:, 0] if diff else centre[range_indices]
@@ -291,7 +302,7 @@ def _predict_by_range(
     return np.asarray(predicted + base + np.einsum("rk,rk->r", regressors[rows], exog_coef))
 
 
-def weights_ahead(
+def _weights_ahead(
     coef: Array, diff: int, centre: Any, constant: Array, horizon: int
 ) -> tuple[Array, Array]:
     """The (lags, models) weights and the constants of predictions ``horizon`` steps ahead.

@@ -18,7 +18,6 @@ from skar.arguments import (
 )
 from skar.arima.ar import ARRegressor
 from skar.arrays import Array
-from skar.base.estimator import SeriesRegressor
 from skar.base.tasks import check_parallel
 from skar.exceptions import report_failures, warns_once
 from skar.inputs.containers.reading import is_from, read_weights
@@ -82,6 +81,7 @@ class PanelRegressor(MetaEstimatorMixin, RegressorMixin, StoredEstimator):
     """
 
     _panel: FittedPanel | DistributedPanel
+    _takes_long_frames = True
 
     def __init__(
         self,
@@ -328,7 +328,7 @@ class PanelRegressor(MetaEstimatorMixin, RegressorMixin, StoredEstimator):
 
     def _settings(self) -> PanelSettings:
         estimator = ARRegressor() if self.estimator is None else self.estimator
-        if not isinstance(estimator, SeriesRegressor) or estimator._predicts_columns:
+        if not hasattr(type(estimator), "_fit_rows") or estimator._predicts_columns:
             raise TypeError(
                 f"estimator must be one of skar's estimators of one series; got "
                 f"{type(estimator).__name__}. Put any other estimator inside a LagRegressor. Put a "

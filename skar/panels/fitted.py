@@ -9,9 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from skar.arguments import Seed
-from skar.arima.ar import ARRegressor
-from skar.arima.fitted import FittedARIMA
-from skar.arima.holders import linear_estimator
+from skar.arima.holders import pooled_estimator
 from skar.arrays import Array, full_nan, ranges
 from skar.base.fitted import FittedModel, RowPredictions, forecast_groups, past_errors
 from skar.base.forecast import (
@@ -94,7 +92,7 @@ class SeriesEnds:
 class PlacedRows(NamedTuple):
     """New rows among the earlier rows of their series."""
 
-    ids: list[Any]  # the ids that the new rows have
+    rows: PanelRows  # the series that the new rows belong to, with those rows
     series: Series  # a series for each of them
     positions: Array  # (new rows,) the row of `series.y` of each new row
 
@@ -123,7 +121,7 @@ class FittedPanel:
             models = fit_pooled_models(settings, training, shared)
         else:
             models = fit_models(settings, training)
-        is_subclass = overrides(settings.estimator, (*PREDICTING, *FORECASTING))
+        is_subclass = overrides(settings.estimator, ("fit", *PREDICTING, *FORECASTING))
         subclass = settings.estimator if is_subclass else None
         return cls(layout, training.roles, training.rows, models, subclass)
 
@@ -149,23 +147,29 @@ class FittedPanel:
 
         A subclass that overrides one of ``methods`` is asked through them, series by series.
         """
+        # Its own fit has read the regressors by itself, and perhaps not as the panel has.
+        asked = ("fit", *methods) if self.roles.n_regressors else methods
 
         def answer(own: Origins, which: Array) -> Distribution:
-            if not overrides(self.subclass, methods):
+            if not overrides(self.subclass, asked):
                 return self.models.forecast(own, self.training)
             return one_at_a_time(own, partial(self._ask_subclass, methods))
 
         return forecast_groups(origins, [(self._has_model(origins.series.indices), answer)])
 
     def place(
-        self, table: Table, history: Table | None = None, *, is_strict: bool = True
+        self, table: Table, history: Table | None = None, *, values: Array | None = None
     ) -> PlacedRows:
-        """Lay new rows over the known ones, or over ``history`` in the series that it has."""
+        """Lay new rows over the known ones, or over ``history`` in the series that it has.
+
+        The rows of a fold come with their ``values``, and may be of series that have no model.
+        """
+        is_strict = values is None
         table = without_infinity(table)
         rows = self._with_history(table.ids, history)
         indices = self.rows.indices_of(table.ids)
         has_past = rows.lengths > 0
-        shown = series_in(self.roles, table)
+        shown = series_in(self.roles, table) if is_strict else values
         rows, positions = rows.merged(table, shown, self.regressors_of(table))
         if is_strict:
             self._refuse_new(rows, indices)
@@ -174,7 +178,7 @@ class FittedPanel:
         is_earlier = (
             (lasts - series.first_rows + series.first_steps < 0) & has_past & (indices >= 0)
         )
-        if is_earlier.any() and history is None:
+        if is_strict and is_earlier.any() and history is None:
             warn_of_input(
                 f"By their times, the rows of series such as {table.ids[is_earlier.argmax()]!r} "
                 f"come before those that the model was trained on. {FUTURE_ADVICE} {_SORT_ADVICE}",
@@ -186,7 +190,7 @@ class FittedPanel:
                 "those of the training rows. A score on them says how well the model serves other "
                 f"series, and not how well it forecasts. {_SORT_ADVICE}",
             )
-        return PlacedRows(table.ids, series, positions)
+        return PlacedRows(rows, series, positions)
 
     def predict(self, placed: PlacedRows, with_std: bool) -> tuple[Array, Array]:
         """A prediction for each new row and, if asked for, the standard deviation of its error."""
@@ -197,7 +201,7 @@ class FittedPanel:
         series_indices = (
             np.searchsorted(placed.series.first_rows, placed.positions[list(faults)], "right") - 1
         )
-        ids = [placed.ids[i] for i in series_indices]
+        ids = [placed.rows.ids[i] for i in series_indices]
         _warn_of_faults(dict(zip(ids, faults.values(), strict=True)))
         if self.roles.categories:
             lost = placed.positions[np.isnan(predictions.mean)]
@@ -315,7 +319,11 @@ class FittedPanel:
         stored = self.models.stored_estimator(i)
         if stored is None:
             fitted = deepcopy(self.models.single(i, self.training, known))
-            return _estimator_holding(fitted, estimator, self.is_pooled)
+            return (
+                pooled_estimator(fitted, estimator)
+                if self.is_pooled
+                else estimator._clone_with(fitted)
+            )
         copy = deepcopy(stored)
         if known.n_fitted < known.n_rows:
             later = slice(known.n_fitted, None)
@@ -333,9 +341,7 @@ class FittedPanel:
             known = replace(
                 NO_ROWS, y=y[: origins.rows[0]], regressors=regressors[: origins.rows[0]]
             )
-            estimator = _estimator_holding(
-                self.models.single(i, self.training, known), self.subclass, True
-            )
+            estimator = pooled_estimator(self.models.single(i, self.training, known), self.subclass)
         else:
             known = self.rows.known(i, False, self.rows.own_clock(i), None)
             estimator = self.estimator_of(self.rows.ids[i], self.subclass)
@@ -453,17 +459,6 @@ class FittedPanel:
                 f"fit never saw {len(new)} of the ids in X, such as {new[:5]}. Drop their rows. A "
                 "pooled model can forecast them, given their past as history=."
             )
-
-
-def _estimator_holding(fitted: FittedModel, estimator: Any, is_pooled: bool) -> Any:
-    """A clone of ``estimator`` that holds ``fitted``, the model of one series of a panel.
-
-    A pool may give a series a linear model that the estimator's parameters do not describe.
-    """
-    is_subclass = isinstance(estimator, ARRegressor) and type(estimator) is not ARRegressor
-    if is_pooled and isinstance(fitted, FittedARIMA) and not is_subclass:
-        return linear_estimator(fitted)
-    return estimator._clone_with(fitted)
 
 
 def _as_series(rows: PanelRows, indices: Array) -> Series:

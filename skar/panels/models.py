@@ -2,8 +2,10 @@
 
 import math
 from abc import ABC, abstractmethod
+from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from importlib.util import find_spec
 from itertools import chain
 from typing import Any, ClassVar, NamedTuple, Self
@@ -20,6 +22,7 @@ from skar.base.subclasses import overrides
 from skar.base.tasks import run_tasks
 from skar.estimation.ar.fit_many import BlockEstimates
 from skar.estimation.records import ARSettings, Estimates
+from skar.filtering.combined import Joined
 from skar.filtering.distributions import Distribution
 from skar.filtering.many_series import ARModels, forecast_many
 from skar.filtering.origins import Origins
@@ -215,12 +218,12 @@ class SeparateModels(PanelModels):
         return replace(record, roles=training.roles, known=known)
 
     def stored_estimator(self, i: int) -> Any:
-        return None if isinstance(self.records[i], FittedModel) else self.records[i]
+        return self.records[i] if hasattr(self.records[i], "get_params") else None
 
     def with_each(self, change: Change) -> Self:
         records = list(self.records)
         for i, record in enumerate(records):
-            if isinstance(record, FittedModel):
+            if record is not None and self.stored_estimator(i) is None:
                 records[i] = change(i, record)
         return replace(self, records=records)
 
@@ -236,7 +239,10 @@ def fit_models(settings: PanelSettings, training: TrainingRows) -> PanelModels:
 
 
 def one_at_a_time(origins: Origins, answer: Callable[[Origins], Distribution]) -> Distribution:
-    """Forecast each series with ``answer``. Any error is a fault of that series alone."""
+    """Forecast each series with ``answer``. Any error is a fault of that series alone.
+
+    A value that its model refuses, such as a zero under a logarithm, spoils only the later origins.
+    """
 
     def guarded(own: Origins) -> Distribution:
         try:
@@ -244,7 +250,29 @@ def one_at_a_time(origins: Origins, answer: Callable[[Origins], Distribution]) -
         except Exception as error:
             raise ValueError(_reason(error)) from error
 
-    return forecast_each(origins, guarded)
+    def answer_part(own: Origins, positions: slice) -> Distribution:
+        ((alone, _),) = own.part(positions).each_series()  # which lacks the later rows
+        return guarded(alone)
+
+    def fails(own: Origins, last: int) -> bool:
+        try:
+            answer_part(own, slice(0, last + 1))
+        except ValueError:
+            return True
+        return False
+
+    def as_far_as_it_goes(own: Origins) -> Distribution:
+        try:
+            return guarded(own)
+        except ValueError:
+            n = len(own.rows)
+            n_sound = bisect_left(range(n - 1), True, key=partial(fails, own))
+            if n_sound == 0:
+                raise
+        parts = [slice(0, n_sound), slice(n_sound, n)]
+        return Joined((len(own.leads), n), [(at, partial(answer_part, own, at)) for at in parts])
+
+    return forecast_each(origins, as_far_as_it_goes)
 
 
 def _reason(error: Exception) -> str:

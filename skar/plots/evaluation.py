@@ -180,6 +180,8 @@ class BacktestDisplay:
 
 def _style(i: int, model: Any) -> dict[str, Any]:
     label = str(model).replace("$", r"\$")  # which would start mathematics
+    if label.startswith("_"):  # which would keep it out of the legend
+        label = f" {label}"
     return {"color": _MODEL_COLOURS[i % len(_MODEL_COLOURS)], "label": label}
 
 

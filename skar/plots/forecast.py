@@ -168,7 +168,7 @@ def listed_series(series: Any) -> list[Any] | None:
     return list(series)
 
 
-def plot_each(displays: list[ForecastDisplay], axes: Any) -> ForecastDisplays:
+def plot_each(displays: list[Any], axes: Any) -> ForecastDisplays:
     """Draw several forecasts, one below the other unless ``axes`` are given."""
     n_panels = len(displays)
     if not 0 < n_panels <= MOST_PANELS:

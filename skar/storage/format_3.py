@@ -39,6 +39,19 @@ def _with_plain_factors(pool: Record) -> Record:
     return pool | {"spreads": None if spreads is None else spreads["factors"]}
 
 
+def _with_present_codes(features: Record) -> Record:
+    """The features kept a new code for every level of X, which was -1 for one that they lacked."""
+    recodings = features.get("recodings") or {"keys": [], "values": []}
+    present = [np.flatnonzero(codes >= 0) for codes in recodings["values"]]
+    kept = {name: item for name, item in features.items() if name != "recodings"}
+    return kept | {"present_codes": {KIND: "dict", "keys": recodings["keys"], "values": present}}
+
+
+def _with_calendar_from_starts(roles: Record) -> Record:
+    """The calendar of a period was that of its start. A fitted model has to go on with that."""
+    return roles | {"calendar": tuple(f"{name} at start" for name in roles.get("calendar", ()))}
+
+
 def _with_error_paths(forecast: Record) -> Record:
     """All origins had the same (leads, paths) errors."""
     shape = forecast["mean"].shape
@@ -77,6 +90,8 @@ def _in_units(forecast: Record, scales: Array, error_scales: Array) -> Record:
 
 _STEPS = {
     "fitted_ensemble": _without_shifts,
+    "features": _with_present_codes,
+    "column_roles": _with_calendar_from_starts,
     "pooled_models": _with_plain_factors,
     "shared_errors": _with_error_paths,
     "rescaled": _unwrapped,

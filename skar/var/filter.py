@@ -10,24 +10,15 @@ Everything is linear in the state, so the errors that missing values leave in it
 steps as its values do.
 """
 
-from collections.abc import Callable, Iterator
-from functools import partial
-from itertools import product
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
-from scipy.signal import fftconvolve
 
 from skar.arrays import Array, full_nan, run_lengths
-from skar.filtering.dependence import sums_by_group
-from skar.filtering.distributions import PATH_NUMBERS, Distribution, Normal, resolved
-from skar.filtering.origins import Origins
 from skar.process.polynomials import matrix_square_root
-from skar.process.var import responses_to, run_var
+from skar.process.var import run_var
 from skar.storage.state import stored_as
-
-# Origins are forecast in blocks of about this many numbers, which stay near the cache.
-_NUMBERS_AT_ONCE = 1 << 20
 
 
 @stored_as("var_model")
@@ -147,123 +138,3 @@ def _with_few_variables(error: Array) -> Array:
         return error
     triangle = np.asarray(np.linalg.qr(error.reshape(n_lags * k, -1).T, mode="r"))
     return np.asarray(triangle.T.reshape(n_lags, k, -1))
-
-
-@stored_as("vector_normal")
-class VectorNormal(Normal):
-    """Normal forecasts of several series, whose errors go together.
-
-    ``response`` is the (steps, k, k) effect of the standardised innovations after an origin.
-    ``loadings`` pairs each origin whose state is in doubt with the (leads, k, variables) effect of
-    that doubt.
-    """
-
-    overflow = (
-        "The model is explosive, and its forecast overflows at step {step}. Forecast fewer steps, "
-        "or refit with a higher diff."
-    )
-
-    def __init__(
-        self,
-        mean: Array,
-        leads: Array,
-        response: Array | Callable[[], Array],
-        loadings: list[tuple[int, Array]] | Callable[[], Iterator[tuple[int, Array]]],
-    ) -> None:
-        super().__init__(mean, self._variance_of_errors)
-        self.leads = leads
-        self._response = response
-        self._loadings = loadings
-
-    def response(self) -> Array:
-        """The (steps, k, k) effect of the standardised innovations, computed on first use."""
-        self._response = resolved(self._response)
-        return self._response
-
-    def loadings(self) -> Any:
-        """The pairs of an origin and its loadings. To save memory, they are not kept."""
-        return self._loadings() if callable(self._loadings) else self._loadings
-
-    def sample(self, n_paths: int, rng: np.random.Generator, shocks: Array | None = None) -> Array:
-        response = self.response()
-        n_steps, k, _ = response.shape
-        paths = np.repeat(self.mean[..., None], n_paths, axis=-1)
-        size = max(PATH_NUMBERS // (4 * n_steps * k), 1)
-        for origin, first in product(range(self.mean.shape[1]), range(0, n_paths, size)):
-            part = paths[:, origin, :, first : first + size]
-            for of_shock in np.moveaxis(response, -1, 0):
-                noise = rng.standard_normal((n_steps, 1, part.shape[-1]))
-                part += fftconvolve(of_shock[..., None], noise, axes=0)[self.leads]
-        for origin, loadings in self.loadings():
-            paths[:, origin] += loadings @ rng.standard_normal((loadings.shape[-1], n_paths))
-        return paths
-
-    def cumsum(self) -> Distribution:
-        if len(self.leads) <= self.leads[-1]:  # steps are left out, which the weights cannot show
-            return Distribution.cumsum(self)
-        return VectorNormal(
-            mean=np.cumsum(self.mean, axis=0),
-            leads=self.leads,
-            response=np.cumsum(self.response(), axis=0),
-            loadings=[(origin, np.cumsum(each, axis=0)) for origin, each in self.loadings()],
-        )
-
-    def summed(self, groups: Array) -> Distribution:
-        return VectorNormal(
-            mean=sums_by_group(self.mean, groups, axis=2),
-            leads=self.leads,
-            response=sums_by_group(self.response(), groups),
-            loadings=[(origin, sums_by_group(each, groups)) for origin, each in self.loadings()],
-        )
-
-    def stored_fields(self) -> dict[str, Any]:
-        errors = {"response": self.response(), "loadings": list(self.loadings())}
-        return {"mean": self.mean, "leads": self.leads} | errors
-
-    def _variance_of_errors(self) -> Array:
-        of_innovations = np.cumsum((self.response() ** 2).sum(axis=-1), axis=0)[self.leads]
-        variance = np.repeat(of_innovations[:, None], self.mean.shape[1], axis=1)
-        for origin, loadings in self.loadings():
-            variance[:, origin] += (loadings**2).sum(axis=-1)
-        return variance
-
-
-def forecast_vector(model: VARModel, origins: Origins, start: int) -> VectorNormal:
-    """The forecasts of a VAR from ``origins``. The rows before ``start`` are not needed."""
-    known = slice(start, origins.rows[-1])
-    regressors = origins.series.regressors[known]
-    filled = FilledRows.of(model, origins.series.y[known], regressors)
-    rows = origins.rows - start
-    earlier = with_rows_before(regressors, model.diff)
-    k = len(model.sigma)
-    mean = np.empty((len(origins.leads), len(rows), k))
-    size = max(_NUMBERS_AT_ONCE // ((model.n_lags + origins.n_steps) * k), 1)
-    for first in range(0, len(rows), size):
-        block = slice(first, first + size)
-        before = earlier[rows[block] + np.arange(model.diff)[:, None]]
-        future = origins.future[origins.future_rows[block] + np.arange(origins.n_steps)[:, None]]
-        forcing = model.forcing(np.concatenate([before, future])).swapaxes(1, 2)
-        levels = model.ahead(filled.states(rows[block]), forcing)[0]
-        mean[:, block] = levels[origins.leads].swapaxes(1, 2)
-    mean[origins.lacks_regressors()] = np.nan
-    response = partial(_response, model, origins.n_steps)
-    return VectorNormal(
-        mean, origins.leads, response, partial(_loadings, filled, rows, origins.leads)
-    )
-
-
-def _response(model: VARModel, n_steps: int) -> Array:
-    response = responses_to(model.coef, matrix_square_root(model.sigma), n_steps)
-    for _ in range(model.diff):
-        response = np.cumsum(response, axis=0)
-    return response
-
-
-def _loadings(filled: FilledRows, rows: Array, leads: Array) -> Iterator[tuple[int, Array]]:
-    origins_at: dict[int, list[int]] = {}
-    for origin, row in enumerate(rows.tolist()):
-        origins_at.setdefault(row, []).append(origin)
-    for row, error in filled.state_errors():
-        for origin in origins_at.get(row, ()):
-            no_forcing = np.zeros((leads[-1] + 1, *error.shape[1:]))
-            yield origin, filled.model.ahead(error, no_forcing)[0][leads]

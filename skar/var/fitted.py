@@ -15,8 +15,8 @@ from skar.inputs.roles.vector import VectorRoles
 from skar.process.var import growth_rate
 from skar.storage.state import stored_as
 from skar.var.design import Design
-from skar.var.filter import forecast_vector
 from skar.var.fit import VAREstimates, with_lags_filled
+from skar.var.forecast import forecast_vector
 from skar.var.inference import GrangerResult, LeastSquares, bootstrap_responses
 
 _LJUNG_BOX_LAGS = 10

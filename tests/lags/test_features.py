@@ -191,7 +191,6 @@ def test_the_calendar_has_the_values_of_pandas(dates):
     model = LagRegressor(Recorder(), calendar=CALENDAR).fit(pd.Series(Y[:79], dates[:79]))
     model.forecast(1)
     given = pd.concat([model.estimator_.fitted_, model.estimator_.asked_])
-    dates = dates.start_time if isinstance(dates, pd.PeriodIndex) else dates
     for name in CALENDAR:
         attribute = name.replace("dayof", "day_of_")
         expected = dates.isocalendar().week if name == "week" else getattr(dates, attribute)

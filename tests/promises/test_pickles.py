@@ -127,6 +127,13 @@ def test_what_format_3_took_from_a_pool_answers_as_it_did():
     assert_allclose(model.forecast(3).se, se, rtol=0.1)
 
 
+def test_an_older_model_goes_on_with_the_calendar_of_the_starts_of_periods():
+    model, mean, names = load(STORED / "format_3" / "calendar_of_weeks.models")
+    for each in (model, pickle.loads(pickle.dumps(model))):
+        assert_allclose(each.forecast(12).mean, mean, rtol=1e-10)
+        assert each.get_feature_names_out().tolist() == names
+
+
 def test_an_older_average_follows_a_new_level_by_the_baselines():
     path = STORED / "format_3" / "automatic_of_a_pool.pickle"
     recorded = json.loads(path.with_suffix(".json").read_text())[0]["predict"]

@@ -11,7 +11,12 @@ import numpy as np
 from skar.arrays import Array, observed_span
 from skar.exceptions import warn_of_input
 from skar.inputs.containers.categories import Coded
-from skar.inputs.leaks.functions_of_y import curves_and_staircases, group_means, partial_copies
+from skar.inputs.leaks.functions_of_y import (
+    curves_and_staircases,
+    group_means,
+    lag_of_monotone_function,
+    partial_copies,
+)
 from skar.inputs.leaks.linear_evidence import (
     follows_own_past,
     has_a_period,
@@ -117,7 +122,7 @@ def lags_of_regressors(regressors: Array, y: Array) -> dict[int, int]:
     for i, column in zip(usable.tolist(), regressors.T, strict=True):
         lag = nearest_lag(column, y)
         if lag is None or follows_own_past(column):
-            lag = _lag_of_picks(column, y)
+            lag = _lag_of_picks(column, y) or _lag_in_other_units(column, y)
         if lag is not None:
             found[i] = lag
     return found
@@ -196,6 +201,21 @@ def _lag_of_picks(column: Array, y: Array) -> int | None:
     if not is_usual.any():
         return None
     return int(lags[is_usual.argmax()])
+
+
+def _lag_in_other_units(column: Array, y: Array) -> int | None:
+    """The nearest lag of y that a column uses, where a monotone function lies between the two.
+
+    The column may be any such function of one lag, or of a mean of recent values. It may also be a
+    weighted sum of the logarithms or the roots of y.
+    """
+    if has_a_period(column):
+        return None
+    lag = lag_of_monotone_function(column, y)
+    if lag is not None or follows_own_past(column) or np.nanmin(y) < 0:
+        return lag
+    changed = [np.log1p(y), np.sqrt(y), *([np.log(y)] if np.nanmin(y) > 0 else [])]
+    return next(filter(None, (nearest_lag(column, each) for each in changed)), None)
 
 
 def _follows_the_calendar(column: Array, changes: Array) -> bool:

@@ -11,6 +11,14 @@ from skar.inputs.roles.recognition import SeriesColumn
 
 _FEWEST_ROWS = 12
 _MOST_TURNS = 8
+# A monotone function of the past is looked for among these lags, and means of so many values.
+_MOST_LAGS = 400
+_LAGS_OF_MEANS = 30
+_WIDEST_MEAN = 60
+# It shows in the column's last moves, of which some must go each way.
+_MOVES_TRIED = 40
+_FEWEST_MOVES = 12
+_FEWEST_TURNS = 3
 
 
 def curves_and_staircases(regressors: Array, key: Array) -> tuple[list[int], list[int]]:
@@ -43,6 +51,43 @@ def curves_and_staircases(regressors: Array, key: Array) -> tuple[list[int], lis
         elif is_stepped[i] and _is_staircase(column, values):
             staircases.append(i)
     return curves, staircases
+
+
+def lag_of_monotone_function(column: Array, y: Array) -> int | None:
+    """The nearest lag of y that the column is a monotone function of, alone or in a rolling mean.
+
+    Such a column moves from row to row in the direction in which that lag does, or always against
+    it. The mean of w values moves as the newest does against the one w rows earlier.
+    """
+    moves = np.sign(np.nan_to_num(np.diff(column, prepend=np.nan)))
+    lags = np.arange(1, min(len(y) // 2, _MOST_LAGS) + 1)
+    rows = np.flatnonzero(moves)[-_MOVES_TRIED:]
+    n_up = np.count_nonzero(moves[rows] > 0)
+    if min(n_up, len(rows) - n_up) < _FEWEST_TURNS:
+        return None  # it rises with time, as y may do too
+    padded = np.append(np.full(2 * len(lags), np.nan), y)
+    newest = (rows - lags[:, None]) + 2 * len(lags)
+    for width in lags[:_WIDEST_MEAN].tolist():
+        own = newest if width == 1 else newest[:_LAGS_OF_MEANS]
+        agreement = np.sign(padded[own] - padded[own - width]) * moves[rows]
+        n_known = np.count_nonzero(~np.isnan(agreement), axis=1)
+        is_monotone = (np.abs(np.nansum(agreement, axis=1)) == n_known) & (n_known >= _FEWEST_MOVES)
+        for lag in lags[np.flatnonzero(is_monotone)].tolist():
+            if _sorts_with(column, y, lag, width):
+                return int(lag)
+    return None
+
+
+def _sorts_with(column: Array, y: Array, lag: int, width: int) -> bool:
+    """Whether the column is monotone in the mean of ``width`` values of y, from this lag back."""
+    means = np.convolve(y, np.ones(width), "valid")[:-lag]
+    column = column[lag + width - 1 :]
+    both = ~np.isnan(means + column)
+    means = means[both]
+    order = np.argsort(means)
+    is_apart = np.diff(means[order]) > 1e-9 * np.abs(means).max(initial=0)
+    steps = np.diff(column[both][order])[is_apart]
+    return bool((steps >= 0).all() or (steps <= 0).all())
 
 
 def partial_copies(regressors: Array, y: Array) -> dict[int, SeriesColumn]:
@@ -166,6 +211,8 @@ def _is_staircase(column: Array, y: Array) -> bool:
     n_switches = np.count_nonzero(np.diff(column))
     if n_switches < 8:
         return False
+    if np.gcd.reduce(np.diff(np.flatnonzero(np.diff(column)))) > 2:
+        return False  # it switches only at set times, as a flag for whole days does
     values, first = np.unique(y, return_index=True)
     levels = column[first]
     if (levels[np.searchsorted(values, y)] != column).any():

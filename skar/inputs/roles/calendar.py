@@ -53,19 +53,30 @@ def require_dates(features: Sequence[str], labels: TimeIndex | None, name: str =
     """Refuse rows without dates, if there are features to make."""
     if features and not are_dates(labels):
         raise ValueError(
-            f"calendar={list(features)} is made from the dates, and {name} has none. Give it an "
-            "index or a column of dates. In a pipeline, call set_output(transform='pandas'), or "
-            "the transformers drop them."
+            f"calendar={list(map(plain_name, features))} is made from the dates, and {name} has "
+            "none. Give it an index or a column of dates. In a pipeline, call "
+            "set_output(transform='pandas'), or the transformers drop them."
         )
 
 
 def calendar_values(features: Sequence[str], labels: TimeIndex | None, n: int) -> Array:
-    """The (n, features) values, which are NaN without dates. A period counts as its start."""
+    """The (n, features) values, which are NaN without dates."""
     if labels is None or not features or not are_dates(labels):
         return full_nan(n, len(features))
     is_period = labels.kind == "period"
     times = labels.native().start_time.to_numpy() if is_period else labels.local_times()
-    return np.column_stack([FEATURES[name](times) for name in features]).astype(np.float64)
+    columns = []
+    for name in features:
+        if is_period and name in FEATURES:  # pandas goes by a period's last day, and fiscal years
+            columns.append(getattr(labels.native(), name.replace("dayof", "day_of_")))
+        else:
+            columns.append(FEATURES[plain_name(name)](times))
+    return np.column_stack(columns).astype(np.float64)
+
+
+def plain_name(feature: str) -> str:
+    """The name of a feature, less the mark by which an older model takes periods at their start."""
+    return feature.removesuffix(" at start")
 
 
 def calendar_at(features: Sequence[str], clock: Clock | None, offsets: Array) -> Array:

@@ -13,7 +13,7 @@ from skar.inputs.containers.categories import Coded
 from skar.inputs.containers.reading import LabelledArray, read_array
 from skar.inputs.leaks.checks import check_category, check_regressors
 from skar.inputs.leaks.functions_of_y import partial_copies
-from skar.inputs.roles.calendar import calendar_at, calendar_values
+from skar.inputs.roles.calendar import calendar_at, calendar_values, plain_name
 from skar.inputs.roles.categories import Category, Coding
 from skar.inputs.roles.recognition import SeriesColumn, match_column, recognise
 from skar.inputs.roles.stacked import warn_if_stacked
@@ -215,7 +215,7 @@ class ColumnRoles:
         names = []
         for i in self.regressors:
             names += self.categories[i].names(labels[i]) if i in self.categories else [labels[i]]
-        return [*names, *self.calendar]
+        return [*names, *map(plain_name, self.calendar)]
 
     def labels_given(self, input_features: Any) -> dict[int, str]:
         """A label for each column, from the argument of ``get_feature_names_out``."""
