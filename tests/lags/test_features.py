@@ -193,7 +193,9 @@ def test_the_calendar_has_the_values_of_pandas(dates):
     given = pd.concat([model.estimator_.fitted_, model.estimator_.asked_])
     for name in CALENDAR:
         attribute = name.replace("dayof", "day_of_")
-        expected = dates.isocalendar().week if name == "week" else getattr(dates, attribute)
+        expected = (
+            getattr(dates, attribute) if hasattr(dates, attribute) else dates.isocalendar().week
+        )
         assert given[name].tolist() == expected.tolist()[1:], name
 
 
