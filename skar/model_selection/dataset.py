@@ -135,11 +135,12 @@ class Dataset:
         values = [self.values[as_slice(fold.train)] for fold in folds]
         return orders_for(model, values, Clock.of(self.labels, warn=False))
 
-    def fit(self, estimator: Any, rows: Array) -> Any:
-        """A clone of ``estimator``, fitted to ``rows`` by its own `fit`."""
+    def fit(self, estimator: Any, rows: Array, **parameters: Any) -> Any:
+        """A clone of ``estimator`` with these parameters, fitted to ``rows`` by its own `fit`."""
+        model = clone(estimator).set_params(**parameters) if parameters else clone(estimator)
         y = None if self.y is None else take_rows(self.y, rows)
         with collected_warnings() as found:
-            fitted = clone(estimator).fit(take_rows(self.X, rows), y)
+            fitted = model.fit(take_rows(self.X, rows), y)
         found.pop(FAILED_SERIES, None)  # their test rows are told of instead
         if found.pop(ABSENT_ROWS, None):  # of which those that the splitter left out are no news
             warn_if_uneven(self.labels)

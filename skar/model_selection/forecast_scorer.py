@@ -105,7 +105,8 @@ class ForecastScorer:
             X = as_columns(X)
         elif y is None and parts.steps:
             _refuse_other_units(parts, X)
-        return self.of_rows(held_out_rows(estimator, NewRows(X, y, np.arange(len(X)), FORECASTING)))
+        new = NewRows(X, y, np.arange(len(X)), FORECASTING, may_be_seen=True)
+        return self.of_rows(held_out_rows(estimator, new))
 
     def _accept_sample_weight(self) -> bool:
         """scikit-learn's searches ask each scorer in a dict this, when they are given weights."""

@@ -49,6 +49,7 @@ class NewRows(NamedTuple):
     # How many rows after the first training row they begin, if they bring their own past. It is
     # None if they follow the training rows.
     start: int | None = None
+    may_be_seen: bool = False  # whether they may be training rows, as those of a scorer may
 
 
 class HeldOutRows(NamedTuple):
@@ -136,7 +137,8 @@ def _of_own_model(parts: Unwrapped, new: NewRows) -> HeldOutRows:
         offsets = np.arange(len(y)) + new.start - known.n_rows
     else:
         with collected_warnings() as found:
-            _refuse_seen_rows(known, given, y)
+            if new.may_be_seen:
+                _refuse_seen_rows(known, given, y)
             offsets, labels = place_update(known, given)
         if 1 in given.lagged:  # each row of a table of lags brings its own past
             found.pop(ABSENT_ROWS, None)

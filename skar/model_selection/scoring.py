@@ -126,7 +126,7 @@ class OrderScorer:
     def _candidate(self, fold: Fold, order: int, rows: HeldOutRows | None = None) -> _Candidate:
         methods = FORECASTING if isinstance(self.scorer, ForecastScorer) else PREDICTING
         return _Candidate(
-            fit=lambda: self.dataset.fit(self.at(order), fold.train),
+            fit=lambda: self.dataset.fit(self.estimator, fold.train, **{self.parameter: order}),
             hold_out=lambda fitted: self.dataset.held_out(fitted, fold, methods),
             known_rows=rows,
         )

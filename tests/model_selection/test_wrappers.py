@@ -355,3 +355,8 @@ def test_sizes_are_refused_at_once_or_taken_in_blocks():
 def test_a_forecast_of_a_large_var_is_stored_as_its_model():
     forecast = VARRegressor(1).fit(noise(12_000).reshape(200, 60)).forecast(300)
     assert len(pickle.dumps(forecast)) < 300 * 60 * 60 * 8 / 8
+
+
+def test_test_rows_that_repeat_the_training_rows_are_no_training_rows():
+    y = np.tile([1.0, 5, 2, 7], 20)
+    assert_allclose(backtest(NaiveForecaster(4), y, cv=0.5)[40:], y[40:])
