@@ -152,10 +152,10 @@ class Dataset:
         try:
             return self.fit(estimator, fold.train)
         except ValueError as error:
-            raise ValueError(
-                f"The fit to a fold of {len(fold.train)} rows failed. {error} For longer folds, "
-                "pass a cv such as TimeSeriesSplit(3, test_size=...)."
-            ) from error
+            message = f"The fit to a fold of {len(fold.train)} rows failed. {error}"
+            if "too short" in message or "n_samples=" in message:
+                message += " For longer folds, pass a cv such as TimeSeriesSplit(3, test_size=...)."
+            raise ValueError(message) from error
 
     def held_out(self, fitted: Any, fold: Fold, methods: Sequence[str]) -> HeldOutRows:
         """The test rows of a fold, for an estimator that was fitted to it. A gap's rows are known.

@@ -115,8 +115,9 @@ def evaluate(
             )
         if not np.allclose(dataset.values, first.values, equal_nan=True):
             raise ValueError(
-                f"The steps of {name!r} change the series, so its errors would be in other units "
-                "than the other models'. Use the regressor's own box_cox, or pass y."
+                f"A pipeline's steps change the series, so the errors of {next(iter(models))!r} "
+                f"and {name!r} would be in different units. Use the regressor's own box_cox, or "
+                "put the pipeline in a TransformedTargetRegressor and pass y."
             )
 
     # Only a task in this process can show how far it has got.

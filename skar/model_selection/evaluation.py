@@ -183,7 +183,8 @@ class Evaluation(Stored):
         series_index = 0
         if series is not None:
             if series not in self._ids:
-                raise ValueError(f"series must be one of the ids, {self._ids[:5]}; got {series!r}.")
+                known = self._ids[:5]
+                raise ValueError(f"series must be one of the ids, such as {known}; got {series!r}.")
             series_index = self._ids.index(series)
         drawn = {
             name: self._last_forecasts(folds, series_index, n_origins)

@@ -15,7 +15,7 @@ from skar.exceptions import warn_of_input, warns_once
 from skar.inputs.containers.frames import as_columns, make_frame
 from skar.inputs.containers.reading import as_floats, as_frame_or_series, is_from, numeric_columns
 from skar.inputs.training import as_rows, is_pair
-from skar.model_selection.wrappers import Unwrapped
+from skar.model_selection.wrappers import Unwrapped, is_of_skar
 
 # Dummy values for the series. The far ones get past a step that clips.
 _DUMMIES = (1.0, 2.0, 1e9, -1e9)
@@ -73,7 +73,7 @@ def forecast(estimator: Any, steps: int, **options: Any) -> Any:
     parts = _with_method(estimator, "forecast")
     _warn_of_learnt_units(parts)
     X = options.pop("X", None)
-    if X is not None:
+    if X is not None and not _drops_all_regressors(parts):
         options["X"] = _with_series_transformed(parts, X)
     return parts.model.forecast(steps, **for_last_step(parts, options))
 
@@ -113,7 +113,9 @@ def update(estimator: Any, X: Any, y: Any = None) -> Any:
         if y is None:
             X = parts.transformed(_as_first_step_had(parts.steps[0], X))
         else:
-            X = _with_series_transformed(parts, X, y)
+            changed = _with_series_transformed(parts, X, y)
+            _refuse_mixed_units(parts, X, changed, y)
+            X = changed
     elif X is not None and y is not None and parts.is_of_one_family:
         X = _with_series(parts.model, *as_rows(X, y))
     parts.model.update(X, y)
@@ -125,11 +127,22 @@ def _with_method(estimator: Any, method: str) -> Unwrapped:
     parts = Unwrapped.after_fit(estimator, honours_predict=False)
     if not hasattr(parts.model, method):
         remedy = "Put an estimator that is not skar's inside a LagRegressor, which makes the lags."
+        if any(map(is_of_skar, parts.model.get_params().values())):
+            remedy = "Call its predict on rows whose series is NaN, which gives their forecasts."
         if parts.is_own:
             remedy = "Pass the later rows as history=, or use a PanelRegressor."
         raise TypeError(f"{type(parts.model).__name__} has no {method} method. {remedy}")
     check_is_fitted(parts.model)
     return parts
+
+
+def _drops_all_regressors(parts: Unwrapped) -> bool:
+    """Whether the steps take further columns, and leave the model nothing but the series."""
+    if not (parts.steps and parts.is_of_one_family):
+        return False
+    roles = parts.model._require_fit().roles
+    has_others = getattr(parts.steps[0], "n_features_in_", 0) > roles.n_features
+    return has_others and not (roles.regressors or roles.calendar)
 
 
 def _values_as_given(parts: Unwrapped) -> Array | None:
@@ -189,14 +202,37 @@ def _warn_if_untransformed(parts: Unwrapped, history: Any) -> None:
     changed = None if values is None else _after_steps(parts, history)
     if values is None or changed is None or np.isnan(changed).all():
         return
-    usual = np.nanmedian(values)
-    as_given = abs(np.nanmedian(as_floats(history, "history")) - usual)
-    if as_given > abs(np.nanmedian(changed) - usual) + np.nanmax(values) - np.nanmin(values):
+    if _looks_untransformed(as_floats(history, "history"), changed, values):
         warn_of_input(
             "history is taken for values of the series as the model has it, after the pipeline's "
             "steps, but it looks like rows from before them. To have it pass through the steps, "
             "give it as a table of one column."
         )
+
+
+def _refuse_mixed_units(parts: Unwrapped, X: Any, changed: Any, y: Any) -> None:
+    """Raise if the model holds the series as the steps leave it, and y is from before them."""
+    values = _values_as_given(parts)
+    positions = parts.series_positions()
+    if values is None or len(positions) != 1 or any(parts.model.observed_.values()):
+        return
+    y = as_floats(y, "y").ravel()
+    after = numeric_columns(changed)[positions[0]]
+    if len(y) != len(after) or not (np.abs(after - y) > 1e-5 * np.abs(y)).any():
+        return
+    is_in_x = any(np.array_equal(each, y, True) for each in numeric_columns(as_columns(X)).values())
+    if is_in_x or _looks_untransformed(y, after, values):
+        raise ValueError(
+            "The model holds the series as the pipeline's steps leave it, as after a fit without "
+            "y, and this y is in the units from before them. Pass the series in X, and leave y out."
+        )
+
+
+def _looks_untransformed(given: Array, changed: Array, training: Array) -> bool:
+    """Whether ``given`` lies much farther from the training values than it does once changed."""
+    usual = np.nanmedian(training)
+    span = np.nanmax(training) - np.nanmin(training)
+    return bool(abs(np.nanmedian(given) - usual) > abs(np.nanmedian(changed) - usual) + span)
 
 
 def _as_first_step_had(step: Any, X: Any) -> Any:

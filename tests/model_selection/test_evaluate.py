@@ -403,7 +403,7 @@ def test_the_selector_says_when_it_stopped_at_its_largest_order():
                 }
             },
             ValueError,
-            "in other units",
+            "in different units",
         ),
     ],
 )

@@ -84,6 +84,8 @@ def test_the_models_of_one_evaluation_are_scored_on_the_same_rows():
         lambda y: np.log(y.shift(1).rolling(6).mean()),
         lambda y: np.log(y).shift(1).rolling(3).mean(),
         lambda y: y.shift(1) // 20,
+        lambda y: y.shift(1) / y.shift(13),
+        lambda y: y.shift(1).pct_change(),
     ],
 )
 def test_a_monotone_function_of_the_past_is_not_taken_as_known_in_silence(make):
@@ -188,6 +190,32 @@ def test_a_future_x_needs_only_what_the_model_gets(step, future):
     assert_allclose(
         skar.forecast(pipeline, 1, X=pd.DataFrame(future)).mean, pipeline.predict(whole)
     )
+
+
+@pytest.mark.parametrize("step", [FunctionTransformer(np.log), StandardScaler()])
+def test_an_update_does_not_mix_the_units_before_and_after_the_steps(step):
+    pipeline = make_pipeline(step, ARRegressor(2)).fit(AIR[:-3, None])
+    with pytest.raises(ValueError, match="leave y out"):
+        skar.update(pipeline, AIR[-3:, None], AIR[-3:])
+    skar.update(pipeline, AIR[-3:, None], pipeline[0].transform(AIR[-3:, None])[:, 0])
+    expected = pipeline[-1].forecast(2, history=pipeline[0].transform(AIR[:, None]))
+    assert_allclose(pipeline[-1].forecast(2).mean, expected.mean)
+
+
+def test_a_future_x_may_hold_nothing_but_dropped_columns():
+    step = make_column_transformer(("passthrough", ["y"]))
+    pipeline = make_pipeline(step, ARRegressor(2)).fit(X.reset_index(drop=True), Y.to_numpy())
+    found = skar.forecast(pipeline, 1, X=pd.DataFrame({"x": [0.5]}))
+    assert_allclose(found.mean, ARRegressor(2).fit(Y).forecast(1).mean)
+
+
+def test_a_transformed_target_is_told_how_to_forecast():
+    inner = make_pipeline(FunctionTransformer(np.log), ARRegressor(2))
+    model = TransformedTargetRegressor(inner, func=np.log, inverse_func=np.exp)
+    with pytest.raises(TypeError, match="predict on rows whose series is NaN"):
+        skar.forecast(model.fit(AIR[:, None], AIR), 3)
+    expected = np.exp(ARRegressor(2).fit(np.log(AIR)).forecast(3).mean)
+    assert_allclose(model.predict(np.full((3, 1), np.nan)), expected)
 
 
 def test_a_future_x_that_lacks_an_encoded_column_is_refused():

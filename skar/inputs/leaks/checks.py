@@ -207,15 +207,22 @@ def _lag_in_other_units(column: Array, y: Array) -> int | None:
     """The nearest lag of y that a column uses, where a monotone function lies between the two.
 
     The column may be any such function of one lag, or of a mean of recent values. It may also be a
-    weighted sum of the logarithms or the roots of y.
+    weighted sum of the logarithms or the roots of y, or a ratio of its values or a growth rate.
     """
     if has_a_period(column):
         return None
     lag = lag_of_monotone_function(column, y)
     if lag is not None or follows_own_past(column) or np.nanmin(y) < 0:
         return lag
-    changed = [np.log1p(y), np.sqrt(y), *([np.log(y)] if np.nanmin(y) > 0 else [])]
-    return next(filter(None, (nearest_lag(column, each) for each in changed)), None)
+    logs = _logarithms(y)
+    pairs = [(column, np.log1p(y)), (column, np.sqrt(y)), (column, logs)]
+    pairs += [(_logarithms(column), logs), (_logarithms(1 + column), logs)]
+    return next(filter(None, (nearest_lag(*pair) for pair in pairs)), None)
+
+
+def _logarithms(values: Array) -> Array:
+    """The logarithm of each positive value, and NaN for the others."""
+    return np.asarray(np.log(np.where(values > 0, values, np.nan)))
 
 
 def _follows_the_calendar(column: Array, changes: Array) -> bool:
