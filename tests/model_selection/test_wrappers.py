@@ -388,3 +388,11 @@ def test_a_forecast_of_a_large_var_is_stored_as_its_model():
 def test_test_rows_that_repeat_the_training_rows_are_no_training_rows():
     y = np.tile([1.0, 5, 2, 7], 20)
     assert_allclose(backtest(NaiveForecaster(4), y, cv=0.5)[40:], y[40:])
+
+
+def test_the_zeros_of_a_closure_stay_zeros_behind_a_scaler():
+    y = 50.3 + 3 * noise(100, 1)
+    y[90:96] = 0
+    pipeline = make_pipeline(StandardScaler(), skar.AutoForecaster()).fit(y[:84, None], y[:84])
+    expected = skar.AutoForecaster().fit(y[:84]).predict(y[84:])
+    assert_allclose(pipeline.predict(y[84:, None]), expected, rtol=1e-9)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skar.arrays import Array
+from skar.arrays import EPS, Array
 from skar.storage.state import stored_as
 
 _FLOAT32 = float(np.finfo(np.float32).eps)
@@ -18,7 +18,7 @@ _SCREENED_ROWS = 250
 
 @stored_as("series_column", centre="origin")
 class SeriesColumn(NamedTuple):
-    """A column that shows the series: y[t - lag] = (column[t] - origin) * scale + shift."""
+    """A column that shows the series: y[t - lag] = (column[t] - centre) * scale + shift."""
 
     lag: int  # 0 is the series itself
     centre: float = 0.0  # in the column's units
@@ -34,7 +34,11 @@ class SeriesColumn(NamedTuple):
         """The values of y that ``column`` shows."""
         if self.is_plain:
             return column
-        return (column - self.centre) * self.scale + self.shift
+        y = (column - self.centre) * self.scale + self.shift
+        # A zero that came back as 1e-15 would no longer be a closure, nor a count a count.
+        whole = np.round(y)
+        rounding = 64 * EPS * (np.abs(y) + abs(self.shift) + abs(self.centre * self.scale))
+        return np.where(np.abs(y - whole) <= rounding, whole, y)
 
     def in_own_units(self, y: Array) -> Array:
         """What the column holds where it shows ``y``."""
