@@ -63,6 +63,11 @@ def confidence_level(level: Any) -> float:
     return float(level)
 
 
+def optional_level(level: Any) -> float | None:
+    """`confidence_level`, or None where no interval is wanted."""
+    return None if level is None else confidence_level(level)
+
+
 def checked_probabilities(name: str, values: Any) -> Array:
     """One probability or several, each strictly between 0 and 1."""
     probabilities = finite_vector(name, values)

@@ -248,7 +248,7 @@ class ARRegressor(LinearSeriesRegressor):
         settings = self._settings()
         if self.__sklearn_is_fitted__():
             previous = replace(self._fitted, max_history=settings.max_history)
-            fitted = refitted(previous, settings, self._appended(X, y))
+            fitted = refitted(previous, settings, self._merged(X, y)[0])
         else:
             roles, known = self._read_training(settings, *as_rows(X, y))
             fitted = self._fit_rows(settings, roles, known)

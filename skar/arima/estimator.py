@@ -42,7 +42,7 @@ class LinearSeriesRegressor(SeriesRegressor[FittedARIMA]):
         *,
         X: ArrayLike | None = None,
         history: Any = None,
-        level: float = 0.95,
+        level: float | None = 0.95,
         interval: str = "normal",
         random_state: Seed = None,
     ) -> Forecast:
@@ -57,8 +57,9 @@ class LinearSeriesRegressor(SeriesRegressor[FittedARIMA]):
         history : array-like of shape (k,) or (k, n_features), or a pair (X, y), optional
             Earlier values to forecast from, in place of the training data. They are given as for
             `predict`.
-        level : float, default=0.95
-            The probability with which each prediction interval should hold the true value.
+        level : float or None, default=0.95
+            The probability with which each prediction interval should hold the true value. None
+            gives the mean alone.
         interval : {"normal", "bootstrap"}, default="normal"
             How the intervals are made. "normal" takes the estimates as true and the noise as
             Gaussian. "bootstrap", which only `ARRegressor` offers, assumes neither, and holds the

@@ -39,7 +39,9 @@ class FittedARIMA(FittedModel):
     """A regression with AR, ARMA or ARFIMA disturbances."""
 
     estimates: Estimates
-    running: RunningSummary | None = None  # a summary of all rows so far, for `partial_fit`
+    running: RunningSummary | None = None  # a summary of the first rows, for `partial_fit`
+    # A summary of the rows that ``max_history`` has dropped. Older models lack it.
+    of_dropped: RunningSummary | None = None
 
     @property
     def disturbances(self) -> Array:
@@ -202,13 +204,20 @@ class FittedARIMA(FittedModel):
         )
         return regression, regression.working_series(estimates.exog_coef)
 
-    def with_known_rows(self, known: KnownRows) -> Self:
-        """The model with other known rows, less those beyond ``max_history``."""
+    def with_known_rows(self, known: KnownRows, n_same: int) -> Self:
+        """The model after an `update`, less the rows beyond ``max_history``."""
         # A new value that the transform cannot take is refused before it is stored.
-        box_cox(known.y[max(self.known.n_rows - known.n_dropped, 0) :], self.estimates.box_cox)
-        fitted = replace(self, known=known)
-        if self.running is not None and self.running.n_rows < known.n_rows:
-            running = self.running.extended(known.y[self.running.n_rows - known.n_dropped :])
+        box_cox(known.y[n_same - known.n_dropped :], self.estimates.box_cox)
+        fitted = super().with_known_rows(known, n_same)
+        running = self.running
+        of_dropped = self.of_dropped if known.n_dropped or running is None else running.emptied()
+        if running is not None and n_same < running.n_rows:
+            if of_dropped is None:
+                raise ValueError(
+                    "An earlier release stored this model with sums for partial_fit that cannot "
+                    "follow a revision, as max_history has dropped their rows. Fit it again."
+                )
+            running = of_dropped
             fitted = replace(fitted, running=running)
         if self.max_history is None or len(known.y) <= self.max_history:
             return fitted
@@ -221,7 +230,12 @@ class FittedARIMA(FittedModel):
         y, regressors = known.series()
         at_origin = slice(max(len(y) + 1 - self.roles.horizon, 0))
         needed = len(y) - self.first_relevant_row(y[at_origin], regressors[at_origin])
-        return replace(fitted, known=known.last(max(self.max_history, needed, 1)))
+        kept = known.last(max(self.max_history, needed, 1))
+        if of_dropped is not None:
+            of_dropped = of_dropped.extended(known.y[: kept.n_dropped - known.n_dropped])
+        if running is not None and running.n_rows < kept.n_dropped:
+            running = of_dropped or running.extended(known.y[running.n_rows - known.n_dropped :])
+        return replace(fitted, known=kept, running=running, of_dropped=of_dropped)
 
 
 def with_period_of(known: KnownRows, settings: Settings) -> Settings:

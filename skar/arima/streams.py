@@ -103,7 +103,7 @@ def with_limited_history(fitted: FittedARIMA, settings: ARSettings) -> FittedARI
         fitted = replace(fitted, max_history=settings.max_history)
     if fitted.running is None:
         fitted = with_summary(fitted, settings, for_stream=False)
-    return fitted.with_known_rows(fitted.known)
+    return fitted.with_known_rows(fitted.known, fitted.known.n_rows)
 
 
 def with_summary(fitted: FittedARIMA, settings: ARSettings, *, for_stream: bool) -> FittedARIMA:
@@ -111,7 +111,7 @@ def with_summary(fitted: FittedARIMA, settings: ARSettings, *, for_stream: bool)
     known = fitted.known
     order = _summary_order(fitted, settings, for_stream)
     if order is None or known.n_dropped or obstacle(settings, known):
-        return replace(fitted, running=None)
+        return replace(fitted, running=None, of_dropped=None)
     return replace(fitted, running=RunningSummary.of(known.y, order, int(settings.diff)))
 
 

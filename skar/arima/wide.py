@@ -7,7 +7,15 @@ import numpy as np
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
-from skar.arguments import MAX_SIMULATED, MAX_STEPS, confidence_level, flag, whole_number
+from skar.arguments import (
+    MAX_SIMULATED,
+    MAX_STEPS,
+    Seed,
+    flag,
+    frozen_seed,
+    optional_level,
+    whole_number,
+)
 from skar.arima.ar import ARRegressor
 from skar.arima.batches import blank_columns, fit_on_dask, fit_table, size_faults
 from skar.arima.fitted import FittedARIMA
@@ -31,12 +39,12 @@ from skar.inputs.containers.chunked import is_dask_array
 from skar.inputs.containers.frames import like_input
 from skar.inputs.containers.reading import LabelledArray, read_many, read_weights
 from skar.inputs.known_rows import KnownRows
-from skar.inputs.placement import Future
+from skar.inputs.placement import Future, merge_rows
 from skar.inputs.roles.columns import ColumnRoles, Predictors, check_columns
 from skar.inputs.roles.recognition import SeriesColumn
 from skar.inputs.roles.vector import VectorRoles
 from skar.inputs.time.clock import Clock
-from skar.inputs.training import history_rows
+from skar.inputs.training import as_one_row, history_rows
 from skar.storage.estimator import StoredEstimator
 
 
@@ -192,11 +200,7 @@ class MultiSeriesARRegressor(StoredEstimator):
         settings = ar_settings(self.order, self.method, self.diff, self.max_order)
         check_parallel(self.n_jobs, self.verbose)
         pooled = flag("pooled", self.pooled)
-        if y is not None and y is not X and not _same_values(X, y):
-            raise ValueError(
-                "y differs from X. The series are the columns of X, and there are no regressors, "
-                "so leave y out, and put no step that changes the series before this model."
-            )
+        _refuse_other_y(X, y)
         if is_dask_array(X) and X.ndim == 2 and 0 not in X.shape:
             if pooled:
                 raise ValueError("pooled=True needs the series in memory. Pass X.compute().")
@@ -281,7 +285,41 @@ class MultiSeriesARRegressor(StoredEstimator):
         return float(np.mean(scores))
 
     @warns_once
-    def forecast(self, steps: int, *, history: Any = None, level: float = 0.95) -> Forecast:
+    def update(self, X: Any, y: Any = None, *, revise: bool = False) -> Self:
+        """Append new rows of all series, so that forecasts start after them. Nothing is refitted.
+
+        Parameters
+        ----------
+        X : array-like of shape (m, n_series)
+            The rows that follow the known ones.
+        y : None
+            It is not needed. For scikit-learn's tools, X itself is accepted too.
+        revise : bool, default=False
+            Whether rows at known times may replace the known values, as for a correction, a late
+            row or a repeated job. Their dates or index must place them. A NaN replaces nothing.
+
+        Returns
+        -------
+        self
+            The same estimator, with the same coefficients and a longer history.
+        """
+        known = self._require_fit().known
+        _refuse_other_y(X, y)
+        is_one_row = len(self._labels) > 1 and np.ndim(next(iter(X), ())) == 0
+        array = self._read(as_one_row(X) if is_one_row else X, "X")
+        rows = _as_predictors(array)
+        self._known, _ = merge_rows(known, rows, array.values, flag("revise", revise))
+        return self
+
+    @warns_once
+    def forecast(
+        self,
+        steps: int,
+        *,
+        history: Any = None,
+        level: float | None = 0.95,
+        random_state: Seed = None,
+    ) -> Forecast:
         """Forecast the steps after the last row, with intervals that assume Gaussian noise.
 
         Parameters
@@ -290,8 +328,11 @@ class MultiSeriesARRegressor(StoredEstimator):
             The number of future time steps to forecast.
         history : array-like of shape (k, n_series), optional
             Earlier values to forecast from, in place of the training data.
-        level : float, default=0.95
-            The probability with which each prediction interval should hold the true value.
+        level : float or None, default=0.95
+            The probability with which each prediction interval should hold the true value. None
+            gives the mean alone.
+        random_state : int, Generator or RandomState, optional
+            It has no effect on this model, and is taken so that one call serves all estimators.
 
         Returns
         -------
@@ -300,7 +341,8 @@ class MultiSeriesARRegressor(StoredEstimator):
         """
         check_is_fitted(self)
         steps = whole_number("steps", steps, low=1, high=MAX_STEPS)
-        level = confidence_level(level)
+        level = optional_level(level)
+        frozen_seed(random_state, is_random=False)
         whole_number("steps * n_series", steps * len(self._labels), high=MAX_SIMULATED)
         fitted = self._require_fit()
         past = self._history(history)
@@ -449,8 +491,14 @@ def _entry(values: Array | None, i: int) -> Any:
     return values[i].copy() if values.ndim > 1 else values[i].item()
 
 
-def _same_values(X: Any, y: Any) -> bool:
-    return np.array_equal(read_many(X).values, read_many(y, "y").values, equal_nan=True)
+def _refuse_other_y(X: Any, y: Any) -> None:
+    if y is None or y is X:
+        return
+    if not np.array_equal(read_many(X).values, read_many(y, "y").values, equal_nan=True):
+        raise ValueError(
+            "y differs from X. The series are the columns of X, and there are no regressors, so "
+            "leave y out, and put no step that changes the series before this model."
+        )
 
 
 def _fit_pooled(settings: ARSettings, values: Array) -> BlockEstimates:

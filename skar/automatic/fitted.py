@@ -107,10 +107,10 @@ class FittedEnsemble(FittedModel):
         others = [replace(each, weight=each.weight * (1 - weight)) for each in self.added]
         return replace(self, added=(*others, AddedMember(name=name, fitted=fitted, weight=weight)))
 
-    def with_known_rows(self, known: KnownRows) -> Self:
+    def with_known_rows(self, known: KnownRows, n_same: int) -> Self:
         # A new value that the transform cannot take is refused before it is stored.
-        box_cox(known.y[len(self.known.y) :], self.estimates.box_cox)
-        return replace(self, known=known).updated()
+        box_cox(known.y[n_same:], self.estimates.box_cox)
+        return super().with_known_rows(known, n_same)
 
     def updated(self) -> Self:
         return self if self.uses_past_errors else replace(self, uses_past_errors=True)

@@ -13,9 +13,9 @@ from sklearn.utils.validation import check_is_fitted
 from skar.arguments import (
     MAX_STEPS,
     Seed,
-    confidence_level,
     flag,
     frozen_seed,
+    optional_level,
     whole_number,
 )
 from skar.arrays import Array, has_nan
@@ -28,7 +28,7 @@ from skar.estimation.working_series import WorkingSeries
 from skar.exceptions import warn_of_convergence, warns_once
 from skar.inputs.containers.reading import read_weights
 from skar.inputs.known_rows import KnownRows
-from skar.inputs.placement import place_update, read_future, warn_of_missing_regressors
+from skar.inputs.placement import merge_rows, read_future, warn_of_missing_regressors
 from skar.inputs.roles.columns import DEFAULT_ENCODING, ColumnRoles, Encoding
 from skar.inputs.training import as_rows, read_history, read_observations, read_training
 from skar.storage.estimator import StoredEstimator
@@ -197,7 +197,9 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, Generic[Fitted], metaclas
         return float(r2_score(actual[scored], predicted[scored], sample_weight=weights))
 
     @warns_once
-    def update(self, X: ArrayLike | None, y: ArrayLike | None = None) -> Self:
+    def update(
+        self, X: ArrayLike | None, y: ArrayLike | None = None, *, revise: bool = False
+    ) -> Self:
         """Append new observations, so that forecasts start after them. Nothing is refitted.
 
         Parameters
@@ -207,18 +209,28 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, Generic[Fitted], metaclas
             new value of the series.
         y : array-like of shape (m,), optional
             The new values of the series. They can be left out if X holds them.
+        revise : bool, default=False
+            Whether rows at known times may replace the known values, as for a correction, a late
+            row or a repeated job. Their dates or index must place them. A NaN replaces nothing.
 
         Returns
         -------
         self
             The same estimator, with the same coefficients and a longer history.
         """
-        self._fitted = self._require_fit().with_known_rows(self._appended(X, y))
+        fitted = self._require_fit()
+        self._fitted = fitted.with_known_rows(*self._merged(X, y, flag("revise", revise)))
         return self
 
     @warns_once
     def forecast(
-        self, steps: int, *, X: ArrayLike | None = None, history: Any = None, level: float = 0.95
+        self,
+        steps: int,
+        *,
+        X: ArrayLike | None = None,
+        history: Any = None,
+        level: float | None = 0.95,
+        random_state: Seed = None,
     ) -> Forecast:
         """Forecast the steps after the last known row.
 
@@ -231,8 +243,11 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, Generic[Fitted], metaclas
         history : array-like of shape (k,) or (k, n_features), or a pair (X, y), optional
             Earlier values to forecast from, in place of the training data, given as for `predict`.
             Their dates say where in the season they lie, and failing those the values do.
-        level : float, default=0.95
-            The probability with which each prediction interval should hold the true value.
+        level : float or None, default=0.95
+            The probability with which each prediction interval should hold the true value. None
+            gives the mean alone.
+        random_state : int, Generator or RandomState, optional
+            It has no effect on this model, and is taken so that one call serves all estimators.
 
         Returns
         -------
@@ -240,20 +255,20 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, Generic[Fitted], metaclas
             The forecasts in ``mean``, their standard errors in ``se``, and the intervals in
             ``lower`` and ``upper``. Each has the shape (steps,).
         """
-        return self._forecast(steps, X, history, level)
+        return self._forecast(steps, X, history, level, random_state)
 
     def _forecast(
         self,
         steps: int,
         X: Any,
         history: Any,
-        level: float,
+        level: float | None,
         random_state: Seed = None,
         bootstrap: bool = False,
     ) -> Forecast:
         fitted = self._require_fit()
         steps = whole_number("steps", steps, low=1, high=self._max_steps)
-        level = confidence_level(level)
+        level = optional_level(level)
         random_state = frozen_seed(random_state, is_random=bootstrap)
         past = self._history(history)
         known = fitted.known if past is None else past
@@ -286,11 +301,11 @@ class SeriesRegressor(RegressorMixin, StoredEstimator, Generic[Fitted], metaclas
         holder: Self = clone(self)
         return holder._adopt(fitted)
 
-    def _appended(self, X: Any, y: Any) -> KnownRows:
-        """The known rows, followed by the rows of X and y."""
+    def _merged(self, X: Any, y: Any, revise: bool = False) -> tuple[KnownRows, int]:
+        """`KnownRows.merged` with the rows of X and y."""
         fitted = self._fitted
         rows, values = read_observations(fitted.roles, *as_rows(X, y), type(self).__name__)
-        return fitted.known.appended(rows, values, *place_update(fitted.known, rows))
+        return merge_rows(fitted.known, rows, values, revise)
 
     def _require_fit(self) -> Fitted:
         if not self.__sklearn_is_fitted__():

@@ -136,9 +136,15 @@ class FittedModel(ABC):
         """
         return 0
 
-    def with_known_rows(self, known: KnownRows) -> Self:
-        """The model with other known rows."""
-        return replace(self, known=known)
+    def with_known_rows(self, known: KnownRows, n_same: int) -> Self:
+        """The model after an `update`, which has left its first ``n_same`` rows as they were."""
+        # Once training rows have been dropped, their statistics cannot be found again.
+        is_stale = n_same < known.n_fitted and not known.n_dropped
+        return replace(self.revised() if is_stale else self, known=known).updated()
+
+    def revised(self) -> Self:
+        """The model without what it has worked out from its training rows, which have changed."""
+        return replace(self, statistics={})
 
     def updated(self) -> Self:
         """The model as it goes on after an `update`, which may end an older release's method."""

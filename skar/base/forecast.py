@@ -28,7 +28,6 @@ from skar.storage.state import Stored, stored_as
 
 FAN_LEVELS = (0.5, 0.8)
 _OF_THE_INTERVAL = ("se", "lower", "upper")
-STATISTICS = ("mean", *_OF_THE_INTERVAL)
 # Beyond this many steps, the paths that totals may need count towards the limit on values.
 STEPS_FOR_TOTALS = 10_000
 _MOST_ROWS_SHOWN = 200
@@ -111,8 +110,9 @@ class Forecast(Stored):
     index : array-like of shape (steps,), or (steps, n_series) for a panel
         The future dates, periods, durations or numbers that continue the training index. Where
         there is none to continue, it holds the row numbers, from n after n known rows.
-    level : float
-        The probability with which each interval should hold the true value.
+    level : float or None
+        The probability with which each interval should hold the true value. With None there is no
+        interval, so ``se``, ``lower`` and ``upper`` are NaN, and the table leaves them out.
     columns : list of length n_series, or None
         The names of the series, or None if there is only one. The ids of a panel with several id
         columns are tuples.
@@ -130,7 +130,7 @@ class Forecast(Stored):
     lower: Array
     upper: Array
     index: Any
-    level: float
+    level: float | None
     _context: ForecastContext
     columns: list[Any] | None = None
 
@@ -301,7 +301,7 @@ class Forecast(Stored):
             lost = [self.columns[i] for i in np.flatnonzero(np.isnan(self.mean).any(axis=0))]
             warn(
                 f"{len(lost)} series lack a forecast, such as {lost[:5]}, so their totals are NaN. "
-                "Leave them out of the fit, or give them a group of their own with by=.",
+                "Leave them out, as with series=, or give them a group of their own with by=.",
                 UserWarning,
             )
         if by is not None:
@@ -332,7 +332,7 @@ class Forecast(Stored):
             and the time as in the training frame. If one of those has the name of a statistic, the
             statistic gets a trailing underscore.
         """
-        statistics = {name: getattr(self, name) for name in STATISTICS}
+        statistics = {name: getattr(self, name) for name in statistics_at(self.level)}
         if quantiles is not None:
             statistics |= self._quantile_columns(checked_probabilities("quantiles", quantiles))
         if self._context.panel is not None:
@@ -388,8 +388,8 @@ class Forecast(Stored):
         """The fan chart of series i, or of the only series."""
         pick = ... if i is None else (..., i)
         context = self._context
-        intervals = {self.level: (self.lower[pick], self.upper[pick])}
-        inner_levels = [level for level in FAN_LEVELS if level < self.level]
+        intervals = {} if self.level is None else {self.level: (self.lower[pick], self.upper[pick])}
+        inner_levels = [level for level in FAN_LEVELS if level < (self.level or 0)]
         if inner_levels:
             bounds = np.moveaxis(self.quantile(interval_probabilities(inner_levels)), -1, 0)
             for level, lower, upper in zip(inner_levels, bounds[::2], bounds[1::2], strict=True):
@@ -417,7 +417,10 @@ class Forecast(Stored):
         return self._context.distribution
 
     def _find_interval(self) -> None:
-        se, (lower, upper) = self._spread(interval_probabilities([self.level]))
+        if self.level is None:
+            se, lower, upper = full_nan(3, *self.mean.shape)
+        else:
+            se, (lower, upper) = self._spread(interval_probabilities([self.level]))
         vars(self).update(se=se, lower=lower, upper=upper)
 
     def _spread(self, probabilities: Array) -> Spread:
@@ -460,6 +463,7 @@ class Forecast(Stored):
 
     def _stored_quantile(self, probability: float) -> Array:
         """A quantile of a forecast without a distribution: a stored bound, or a normal one."""
+        assert self.level is not None
         stored = self._context.inner_bounds | {self.level: np.array([self.lower, self.upper])}
         for level, bounds in stored.items():
             if math.isclose(abs(2 * probability - 1), level):
@@ -478,7 +482,9 @@ class Forecast(Stored):
 
     def __repr__(self) -> str:
         steps = "1 step" if len(self) == 1 else f"{len(self)} steps"
-        title = f"Forecast of {steps}, {100 * self.level:g}% interval"
+        interval = "" if self.level is None else f", {100 * self.level:g}% interval"
+        title = f"Forecast of {steps}{interval}"
+        names = statistics_at(self.level)
         if self.columns is not None:
             means = np.array2string(self.mean, precision=5, threshold=60)
             return f"{title}, {len(self.columns)} series. Means:\n{means}"
@@ -487,12 +493,17 @@ class Forecast(Stored):
         width = max(map(len, labels))
         lines = []
         for label, i in zip(labels, rows, strict=True):
-            cells = [f" {getattr(self, name)[i]:11.6g}" for name in STATISTICS]
+            cells = [f" {getattr(self, name)[i]:11.6g}" for name in names]
             lines.append(label.ljust(width) + "".join(cells))
         if len(rows) < len(self):
             lines.insert(5, "...")
-        header = " " * width + "".join(f" {name:>11}" for name in STATISTICS)
+        header = " " * width + "".join(f" {name:>11}" for name in names)
         return "\n".join([title, header, *lines])
+
+
+def statistics_at(level: float | None) -> tuple[str, ...]:
+    """The columns of a forecast's table."""
+    return ("mean",) if level is None else ("mean", *_OF_THE_INTERVAL)
 
 
 def refuse_size(n: int, what: str, n_forecasts: int) -> None:
@@ -512,7 +523,7 @@ def normal_bounds(mean: Array, se: Array, level: float) -> tuple[Array, Array]:
 
 def make_forecast(
     distribution: Distribution,
-    level: float,
+    level: float | None,
     known: KnownRows,
     future: Future,
     columns: list[Any] | None = None,
@@ -534,7 +545,11 @@ def make_forecast(
 
 
 def forecast_of(
-    mean: Array, index: Any, level: float, context: ForecastContext, columns: list[Any] | None
+    mean: Array,
+    index: Any,
+    level: float | None,
+    context: ForecastContext,
+    columns: list[Any] | None,
 ) -> Forecast:
     """Build a `Forecast`. Its interval is computed now, unless that takes a simulation."""
     pending: Any = None

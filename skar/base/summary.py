@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from html import escape
 from typing import Any
 
+import numpy as np
+
 from skar.base.forecast import normal_bounds
 from skar.storage.state import Stored
-
-_HEADER = ("", "estimate", "se", "95% lower", "95% upper")
 
 # A name, an estimate, its standard error, and the bounds of its 95% interval.
 Row = tuple[str, float, float, float, float]
@@ -25,7 +25,7 @@ class Summary(Stored):
     rows : tuple of tuples of length 5
         The rows of the table. Each holds a name, an estimate, its standard error, and the lower and
         upper bounds of its 95% interval. For an `AutoForecaster`, the estimates are
-        each model's next forecast.
+        each model's next forecast. A column that is NaN throughout is not shown.
     notes : tuple of str
         The remarks under the table. They give the likelihood, the roots, the residual test, any
         warnings, and the reason for any standard error that is NaN.
@@ -40,13 +40,14 @@ class Summary(Stored):
     title: str
     rows: tuple[Row, ...]
     notes: tuple[str, ...]
+    _heading: str = "estimate"  # that of the first column of numbers
 
     def __repr__(self) -> str:
         cells = self._cells()
         width = max(len(row[0]) for row in cells)
         table = [row[0].ljust(width) + "".join(f" {cell:>11}" for cell in row[1:]) for row in cells]
         notes = [textwrap.fill(note, 88, subsequent_indent="  ") for note in self.notes]
-        return "\n".join([self.title, *table, *notes])
+        return "\n".join([self.title, *filter(None, map(str.rstrip, table)), *notes])
 
     def __contains__(self, text: str) -> bool:
         return text in repr(self)
@@ -58,7 +59,10 @@ class Summary(Stored):
         return f"<div><table><caption>{escape(self.title)}</caption>{table}</table>{notes}</div>"
 
     def _cells(self) -> list[tuple[str, ...]]:
-        return [_HEADER, *((row[0], *(f"{value:.5g}" for value in row[1:])) for row in self.rows)]
+        headings = ("", self._heading, "se", "95% lower", "95% upper")
+        shown = [j for j in range(1, 5) if any(not np.isnan(row[j]) for row in self.rows)]
+        body = [(row[0], *(f"{row[j]:.5g}" for j in shown)) for row in self.rows]
+        return [("", *(headings[j] for j in shown)), *body]
 
 
 def _html_row(cells: tuple[str, ...], tag: str) -> str:

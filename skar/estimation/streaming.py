@@ -157,8 +157,14 @@ class RunningSummary:
         """Whether the series has started afresh after a missing value."""
         return self.order > 0 and bool(self.counts[0] > 1)
 
+    def emptied(self) -> Self:
+        """A summary like this one, of no rows."""
+        return self.of(np.empty(0), self.order, self.diff, self.reference)
+
     def extended(self, levels: Array) -> Self:
         """The summary after more rows."""
+        if len(levels) == 0:
+            return self
         order = self.order
         joined = np.concatenate([self.tail, levels])
         values = np.diff(joined, self.diff) - self.reference

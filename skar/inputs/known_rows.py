@@ -1,7 +1,6 @@
 """The rows that a fitted estimator has seen.
 
-`KnownRows` holds them. `Breaks` records where a table of lags has lost rows, and `SpareRoom` makes
-it cheap to append one.
+`KnownRows` holds them. `Breaks` records where a table of lags has lost rows.
 """
 
 from dataclasses import dataclass, field, replace
@@ -12,6 +11,7 @@ import numpy as np
 from skar.arrays import Array, full_nan
 from skar.exceptions import warn_of_input
 from skar.inputs.roles.columns import Predictors
+from skar.inputs.spare_room import SpareRoom, written
 from skar.inputs.time.clock import Clock
 from skar.inputs.time.index import TimeIndex
 from skar.storage.state import NOT_STORED, stored_as
@@ -101,35 +101,6 @@ def tolerance_for(series: Array) -> float:
     return float(min(1e-6 * size, limit))
 
 
-class SpareRoom:
-    """Arrays with room at their end, so that appending a row does not copy all the earlier ones.
-
-    Versions of the known rows may share the buffers, as each sees only its own rows.
-    """
-
-    def __init__(self, arrays: list[Array], n_rows: int) -> None:
-        self.buffers = [np.empty((2 * n_rows + 8, *each.shape[1:])) for each in arrays]
-        self.n_used = len(arrays[0])
-        for buffer, array in zip(self.buffers, arrays, strict=True):
-            buffer[: self.n_used] = array
-
-    def can_extend(self, arrays: list[Array], n_rows: int) -> bool:
-        """Whether ``arrays`` are the latest version, and ``n_rows`` would fit."""
-        if len(arrays) != len(self.buffers) or len(arrays[0]) != self.n_used:
-            return False
-        if n_rows > len(self.buffers[0]):
-            return False
-        return all(array.base is buffer for array, buffer in zip(arrays, self.buffers, strict=True))
-
-    def extend(self, additions: list[Array]) -> list[Array]:
-        """The arrays with more rows."""
-        start = self.n_used
-        self.n_used += len(additions[0])
-        for buffer, addition in zip(self.buffers, additions, strict=True):
-            buffer[start : self.n_used] = addition
-        return [buffer[: self.n_used] for buffer in self.buffers]
-
-
 # When old rows are dropped, this many of the first stay, to recognise the training data by.
 OPENING_ROWS = 8
 
@@ -206,42 +177,53 @@ class KnownRows:
         displacements = breaks.positions(len(steps)) - steps
         return bool(np.ptp(displacements % period) == 0)
 
-    def appended(self, X: Predictors, y: Array, offsets: Array, labels: TimeIndex | None) -> Self:
-        """The known rows and new ones, which lie at ``offsets`` from their end.
+    def merged(
+        self, X: Predictors, y: Array, offsets: Array, labels: TimeIndex | None
+    ) -> tuple[Self, int]:
+        """The known rows with new ones, which lie at ``offsets`` from their end.
 
-        ``labels`` are those of the new rows, and must fit the clock.
+        A new value replaces a known one, and a NaN does not. ``labels`` are those of the new rows,
+        and must fit the clock. It also returns how many rows, from the very first, are unchanged.
         """
-        clock = self.clock
-        if clock is not None:
-            clock = clock.extended(len(self.y), offsets, labels)
-        series = scatter(y, offsets)
-        # The lags of a table fill in what they can of a gap.
-        for lag, column in X.lagged.items():
-            if lag > 0:
-                rows = offsets - lag
-                is_gap = (rows >= 0) & np.isnan(series[np.maximum(rows, 0)])
-                series[rows[is_gap]] = column[is_gap]
+        n_kept = len(self.y)
+        start = n_kept + min(int(offsets[0]), 0)
+        rows = offsets + (n_kept - start)  # counted from `start`
+        n_rows = max(n_kept - start, int(rows[-1]) + 1)
 
         old = [self.y, self.regressors]
-        new = [series, scatter(X.regressors, offsets)]
+        given = [y, X.regressors]
         # X's column of the series needs an array of its own only once it differs from y.
         if self.series_in_x is not None:
             in_x = y if X.latest is None else X.latest
             if self.series_in_x is not self.y or not np.array_equal(in_x, y, equal_nan=True):
                 old.append(self.series_in_x)
-                new.append(scatter(in_x, offsets))
+                given.append(in_x)
+        ends = [full_nan(n_rows, *each.shape[1:]) for each in old]
+        for end, known, new in zip(ends, old, given, strict=True):
+            end[: n_kept - start] = known[start:]
+            end[rows] = np.where(np.isnan(new), end[rows], new)
+        # The lags of a table fill in what they can of a gap.
+        for lag, column in X.lagged.items():
+            if lag > 0:
+                is_gap = (rows >= lag) & np.isnan(ends[0][np.maximum(rows - lag, 0)])
+                ends[0][rows[is_gap] - lag] = column[is_gap]
 
-        room = self.room
-        n_rows = len(self.y) + len(series)
-        if room is None or not room.can_extend(old, n_rows):
-            room = SpareRoom(old, n_rows)
-        y, regressors, *separate = room.extend(new)
+        n_same = start + min(_n_equal(a[start:], b) for a, b in zip(old, ends, strict=True))
+        room, arrays = written(self.room, old, n_same, [end[n_same - start :] for end in ends])
+        y, regressors, *separate = arrays
         series_in_x = None
         if self.series_in_x is not None:
             series_in_x = separate[0] if separate else y
-        return replace(
+        clock = self.clock
+        later = slice(int(np.searchsorted(offsets, 0)), None)
+        if clock is not None and offsets[-1] >= 0:
+            clock = clock.extended(
+                n_kept, offsets[later], None if labels is None else labels[later]
+            )
+        merged = replace(
             self, y=y, regressors=regressors, series_in_x=series_in_x, clock=clock, room=room
         )
+        return merged, self.n_dropped + n_same
 
     def last(self, n: int) -> Self:
         """The last n known rows. The others count as dropped."""
@@ -269,3 +251,16 @@ class KnownRows:
             room=None,
             breaks=None if self.breaks is None else self.breaks.from_row(start),
         )
+
+
+def _n_equal(old: Array, new: Array) -> int:
+    """How many of the first rows of ``new`` are those of ``old``."""
+    if old.size == 0:
+        return len(old)
+    differs = has_changed(old, new[: len(old)]).reshape(len(old), -1).any(axis=1)
+    return int(differs.argmax()) if differs.any() else len(old)
+
+
+def has_changed(old: Array, new: Array) -> Array:
+    """For each value, whether a revision has replaced it or has filled it in."""
+    return np.asarray((old != new) & ~np.isnan(new))

@@ -108,6 +108,12 @@ def place_after(history: KnownRows, X: Predictors) -> Located:
     return located
 
 
+def merge_rows(known: KnownRows, X: Predictors, y: Array, revise: bool) -> tuple[KnownRows, int]:
+    """`KnownRows.merged` with the rows of an `update`."""
+    offsets, labels = place_revision(known, X) if revise else place_update(known, X)
+    return known.merged(X, y, offsets, labels)
+
+
 def place_update(known: KnownRows, X: Predictors) -> tuple[Array, TimeIndex | None]:
     """The offsets of rows to append, and their labels if the clock is to take them."""
     located = locate(known, X, warn=False)
@@ -119,14 +125,51 @@ def place_update(known: KnownRows, X: Predictors) -> tuple[Array, TimeIndex | No
             raise ValueError(
                 "update appends observations, but by their dates these rows start "
                 f"{-located.offsets[0]} steps before the end of the known ones. Pass only the new "
-                "rows."
+                "rows, or revise=True to replace the known ones."
             )
         warn_of_input(
             "By their index and their values, some of these rows are known already. They are "
             "appended as new observations all the same. Pass only the new rows, or their bare "
-            "values if they are all new.",
+            "values if they are all new, or revise=True to replace the known ones.",
         )
     return np.arange(len(X.regressors)), None
+
+
+def place_revision(known: KnownRows, X: Predictors) -> tuple[Array, TimeIndex | None]:
+    """`place_update` for rows that may lie among the known ones. Their labels alone place them."""
+    clock = known.clock
+    labels = X.labels
+    if clock is None or labels is None or not clock.understands(labels):
+        lacking = "fit had" if clock is None else "these rows have"
+        raise ValueError(
+            f"revise=True needs labels that place the rows, and {lacking} none. Give the rows of "
+            "both fit and update an index or a column of dates, or a numbered index."
+        )
+    located = locate(known, X, warn=False) if labels.may_be_default else clock.locate(labels)
+    if labels.may_be_default and (located is None or located.offsets[-1] < -1):
+        raise ValueError(
+            "The index of these rows starts at 0, as a default one does, so it cannot say which "
+            "rows to revise. Give them the labels that they have in the series."
+        )
+    if located is None or (located.matches is not None and located.offsets[0] < 0):
+        raise ValueError(
+            f"Some of the rows from {labels.text(0)} lie between the known ones, whose time step "
+            f"is {clock.describe()}. Only a row that is there can be revised. Give each absent "
+            "row a NaN in fit and update, as pandas' asfreq does, or fit again."
+        )
+    is_shifted = known.label_shift and not X.is_labelled_as_y
+    offsets = located.offsets
+    if is_shifted and not labels.may_be_default:  # `locate` has shifted the others
+        offsets = offsets + known.label_shift
+    if offsets[0] < -len(known.y):
+        reason = "comes before the first known row. Fit again with it"
+        if known.n_dropped:
+            reason = (
+                f"is older than the {len(known.y)} rows that the model has kept. Leave it out, or "
+                "fit again with a larger max_history"
+            )
+        raise ValueError(f"The row at {labels.text(0)} cannot be revised, as it {reason}.")
+    return offsets, None if is_shifted else labels
 
 
 def idle_regressors(roles: ColumnRoles, n: int) -> Array:
@@ -302,8 +345,8 @@ def locate(
             warn_of_input(
                 f"These rows bear the labels of known rows, from {labels.text(0)}, but other "
                 "values, so they are taken to follow the known rows. If they do, say so with "
-                "reset_index(drop=True). If they are revised values, give both an index of dates "
-                "or periods, or pass the values before them as history=.",
+                "reset_index(drop=True). If they are revised values, pass them to update with "
+                "revise=True, or pass the values before them as history=.",
             )
         return None
     if known.n_dropped and not labels.may_be_default and offsets[0] >= -known.n_rows:

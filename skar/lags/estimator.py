@@ -127,7 +127,7 @@ class LagRegressor(MetaEstimatorMixin, SeriesRegressor[FittedLags]):
         *,
         X: ArrayLike | None = None,
         history: Any = None,
-        level: float = 0.95,
+        level: float | None = 0.95,
         random_state: Seed = None,
     ) -> Forecast:
         """Forecast the steps after the last known row, by feeding each prediction back in.
@@ -145,8 +145,9 @@ class LagRegressor(MetaEstimatorMixin, SeriesRegressor[FittedLags]):
         history : array-like of shape (k,) or (k, n_features), or a pair (X, y), optional
             Earlier values to forecast from, in place of the training data. They are given as for
             `predict`.
-        level : float, default=0.95
-            The probability with which each prediction interval should hold the true value.
+        level : float or None, default=0.95
+            The probability with which each prediction interval should hold the true value. None
+            gives the mean alone.
         random_state : int, Generator or RandomState, optional
             The seed or source of the simulated paths. By default they are the same at every call.
 

@@ -118,6 +118,13 @@ class FittedLags(FittedModel):
         )
         return replace(self, estimates=estimates, statistics={"held_out": errors}, pooled_rows=None)
 
+    def revised(self) -> Self:
+        if self.estimates.regressor_scales is None:
+            return super().revised()
+        # A model that was taken from a pool has the pool's errors, and lacks the pool's rows.
+        kept = {name: each for name, each in self.statistics.items() if name != "bounds"}
+        return replace(self, statistics=kept)
+
     def held_out_errors(self) -> HeldOutErrors:
         """One-step errors on held-out rows. They take three more fits, on first use."""
         if "held_out" not in self.statistics:

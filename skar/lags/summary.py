@@ -17,7 +17,7 @@ def summarise_lags(fitted: FittedLags, names: list[str]) -> Summary:
     title = f"{type(estimates.estimator).__name__} on {len(names)} features"
     if estimates.terms.diff:
         title += f" with diff={estimates.terms.diff}"
-    rows, meaning = _feature_rows(fitted, names)
+    rows, heading, meaning = _feature_rows(fitted, names)
     residuals = fitted.residuals
     notes = [meaning, _sizes(fitted, residuals), fitted.describe_input()]
     if estimates.features is not None:
@@ -30,15 +30,17 @@ def summarise_lags(fitted: FittedLags, names: list[str]) -> Summary:
         lags = max(10, len(estimates.terms.lags) + 5)
         test = ljung_box(residuals, lags, n_params=len(estimates.terms.lags))
         notes.append(describe_ljung_box(test, lags))
-    return Summary(f"{title}, {fitted.known.n_fitted} rows", rows, (*notes, *estimates.notes))
+    title += f", {fitted.known.n_fitted} rows"
+    return Summary(title, rows, (*notes, *estimates.notes), heading)
 
 
-def _feature_rows(fitted: FittedLags, names: list[str]) -> tuple[tuple[Row, ...], str]:
-    """A row for each feature, and what its estimate is."""
+def _feature_rows(fitted: FittedLags, names: list[str]) -> tuple[tuple[Row, ...], str, str]:
+    """A row for each feature, and the heading and the meaning of its number."""
     estimator = fitted.estimates.estimator
     coef = np.ravel(getattr(estimator, "coef_", ()))
     importances = np.ravel(getattr(estimator, "feature_importances_", ()))
     se = full_nan(len(names) + 1)
+    heading = "estimate"
     if len(coef) == len(names):
         names = [*names, "intercept"]
         values = np.append(coef, getattr(estimator, "intercept_", 0))
@@ -48,15 +50,18 @@ def _feature_rows(fitted: FittedLags, names: list[str]) -> tuple[tuple[Row, ...]
         elif type(estimator) is LinearRegression and not estimator.positive:
             se = _least_squares_se(fitted)
     elif len(importances) == len(names):
-        values = importances / max(importances.sum(), 1e-300)
-        meaning = "The estimates are each feature's share of the estimator's feature_importances_."
+        ranked = np.argsort(-importances, kind="stable")
+        names = [names[i] for i in ranked]
+        values = importances[ranked] / max(importances.sum(), 1e-300)
+        heading = "importance"
+        meaning = "Each importance is the feature's share of the estimator's feature_importances_."
     else:
         values = full_nan(len(names))
         meaning = (
             "The estimator has no coefficients or importances to show for its features. "
             "scikit-learn's permutation_importance measures what each column of X adds."
         )
-    return tuple(map(summary_row, names, values, se)), meaning
+    return tuple(map(summary_row, names, values, se)), heading, meaning
 
 
 def _least_squares_se(fitted: FittedLags) -> Array:

@@ -9,7 +9,7 @@ from joblib import effective_n_jobs
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
-from skar.arguments import confidence_level
+from skar.arguments import optional_level
 from skar.base.subclasses import FORECASTING
 from skar.base.tasks import check_parallel, run_tasks
 from skar.exceptions import warns_once
@@ -94,7 +94,7 @@ def evaluate(
     {'AR': 18.4, 'Naive': 41.1}
     """
     steps, stride = checked_steps(steps, stride)
-    level = None if level is None else confidence_level(level)
+    level = optional_level(level)
     probabilities = checked_quantiles(quantiles)
     check_parallel(n_jobs, verbose)
     models = _by_name(estimator)

@@ -10,9 +10,10 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from skar.arguments import flag
 from skar.arrays import Array
 from skar.exceptions import warn_of_input, warns_once
-from skar.inputs.containers.frames import as_columns, make_frame
+from skar.inputs.containers.frames import as_columns, make_frame, with_column
 from skar.inputs.containers.reading import as_floats, as_frame_or_series, is_from, numeric_columns
 from skar.inputs.training import as_rows, is_pair
 from skar.model_selection.wrappers import Unwrapped, is_of_skar
@@ -79,7 +80,7 @@ def forecast(estimator: Any, steps: int, **options: Any) -> Any:
 
 
 @warns_once
-def update(estimator: Any, X: Any, y: Any = None) -> Any:
+def update(estimator: Any, X: Any, y: Any = None, *, revise: bool = False) -> Any:
     """Append new observations to a model inside pipelines and searches. Nothing is refitted.
 
     Parameters
@@ -91,6 +92,9 @@ def update(estimator: Any, X: Any, y: Any = None) -> Any:
         left out if y is given.
     y : array-like of shape (m,), optional
         The new values of the series. They can be left out if X holds them.
+    revise : bool, default=False
+        Whether rows at known times may replace the known values, as for a correction, a late
+        row or a repeated job. Their dates or index must place them. A NaN replaces nothing.
 
     Returns
     -------
@@ -111,14 +115,17 @@ def update(estimator: Any, X: Any, y: Any = None) -> Any:
     if parts.steps and X is not None:
         X, y = as_rows(X, y)
         if y is None:
-            X = parts.transformed(_as_first_step_had(parts.steps[0], X))
+            changed = parts.transformed(_as_first_step_had(parts.steps[0], X))
         else:
             changed = _with_series_transformed(parts, X, y)
             _refuse_mixed_units(parts, X, changed, y)
-            X = changed
+        if revise:
+            _warn_of_imputed(parts, X, changed)
+        X = changed
     elif X is not None and y is not None and parts.is_of_one_family:
         X = _with_series(parts.model, *as_rows(X, y))
-    parts.model.update(X, y)
+    # A subclass may have an update of its own that takes no such argument.
+    parts.model.update(X, y, **({"revise": True} if flag("revise", revise) else {}))
     return estimator
 
 
@@ -129,8 +136,6 @@ def _with_method(estimator: Any, method: str) -> Unwrapped:
         remedy = "Put an estimator that is not skar's inside a LagRegressor, which makes the lags."
         if any(map(is_of_skar, parts.model.get_params().values())):
             remedy = "Call its predict on rows whose series is NaN, which gives their forecasts."
-        if parts.is_own:
-            remedy = "Pass the later rows as history=, or use a PanelRegressor."
         raise TypeError(f"{type(parts.model).__name__} has no {method} method. {remedy}")
     check_is_fitted(parts.model)
     return parts
@@ -226,6 +231,29 @@ def _refuse_mixed_units(parts: Unwrapped, X: Any, changed: Any, y: Any) -> None:
             "The model holds the series as the pipeline's steps leave it, as after a fit without "
             "y, and this y is in the units from before them. Pass the series in X, and leave y out."
         )
+
+
+def _warn_of_imputed(parts: Unwrapped, X: Any, changed: Any) -> None:
+    """Warn if the steps have filled in a NaN, which could then replace a known value."""
+    X = _as_first_step_had(parts.steps[0], X)
+    for i, column in numeric_columns(X).items():
+        is_missing = np.isnan(column)
+        if not is_missing.any():
+            continue
+        fill = partial(_with_filled, X, i, column)
+        shown = numeric_columns(changed)
+        made_from_it = _changed_by(parts, fill, len(column)) or ()
+        if any(not np.isnan(shown[j][is_missing]).any() for j in made_from_it):
+            warn_of_input(
+                "A step of the pipeline fills in the missing values of these rows, so with "
+                "revise=True its guesses replace any known values there. Pass whole rows, or "
+                "append those with a NaN without revise."
+            )
+
+
+def _with_filled(X: Any, i: int, column: Array, values: Array) -> Any:
+    """X with ``values`` in the holes of its column i."""
+    return with_column(X, i, np.where(np.isnan(column), values, column))
 
 
 def _looks_untransformed(given: Array, changed: Array, training: Array) -> bool:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from typing import Any, Self
 
 import narwhals.stable.v2 as nw
@@ -12,7 +13,8 @@ from skar.arrays import Array
 from skar.base.tasks import compute
 from skar.inputs.roles.columns import ColumnRoles, Encoding
 from skar.inputs.time.index import TimeIndex
-from skar.panels.fitted import FittedPanel, ForecastRequest, SeriesEnds
+from skar.panels.changes import updated, without
+from skar.panels.fitted import FittedPanel, ForecastRequest, SeriesEnds, refuse_unknown_ids
 from skar.panels.lazy_forecast import LazyForecast
 from skar.panels.long_frames.layout import Layout
 from skar.panels.long_frames.regressors import ColumnFacts, with_facts
@@ -128,18 +130,30 @@ class DistributedPanel:
     def forecast(self, request: ForecastRequest, X: Any, history: History) -> LazyForecast:
         """X and the history are read and checked now. The models are run later."""
         frames = self._split(None if X is None else (X, None)), self._split(history)
-        ends = persist(self._each(_partition_ends, (len(self.parts), request.steps), *frames))
+        if request.series is not None:
+            found = results(compute(self._each(_ids_of, (), frames[1])))
+            refuse_unknown_ids(request.series, set(chain.from_iterable(found)))
+        ends = persist(self._each(_partition_ends, (len(self.parts), request), *frames))
         return LazyForecast.of(request, self._delayed_parts(), ends)
 
     def refreshed(self, estimator: Any) -> Self:
         """`FittedPanel.refreshed` of each part, for a panel that has just been loaded."""
         return replace(self, parts=[each.refreshed(estimator) for each in self.parts])
 
-    def updated(self, X: Any, y: Any) -> Self:
-        """The panel with later rows, once every partition has accepted its own."""
-        parts = persist(self._each(_update_partition, (len(self.parts),), self._split((X, y))))
-        results(compute([task(_check, (), each) for each in parts]))
-        return replace(self, parts=parts)
+    def updated(self, X: Any, y: Any, settings: PanelSettings, revise: bool) -> Self:
+        """The panel with further rows, once every partition has accepted its own."""
+        fixed = (len(self.parts), settings, revise)
+        return self._with_parts(self._each(_update_partition, fixed, self._split((X, y))))
+
+    def without(self, ids: list[Any]) -> Self:
+        """The panel without these series."""
+        return self._with_parts(self._each(_partition_without, (ids,)))
+
+    @property
+    def ids(self) -> list[Any]:
+        """The ids of all series, which come to the client."""
+        found = results(compute(self._each(_ids_of, (), self._split(None))))
+        return list(chain.from_iterable(found))
 
     def part_with(self, key: Any) -> FittedPanel | None:
         """The partition that has this series, which comes to the client."""
@@ -149,6 +163,11 @@ class DistributedPanel:
     def gathered(self) -> Self:
         """The panel with every partition brought to the client."""
         return replace(self, parts=results(compute(self._each(_itself, ()))))
+
+    def _with_parts(self, tasks: list[Any]) -> Self:
+        parts = persist(tasks)
+        results(compute([task(_check, (), each) for each in parts]))
+        return replace(self, parts=parts)
 
     def _split(self, data: History, *, numbered: bool = False) -> list[Any]:
         if data is None:
@@ -232,18 +251,34 @@ def _predict_partition(
 
 
 def _partition_ends(
-    n_partitions: int, steps: int, panel: FittedPanel, future: Any, history: Any
+    n_partitions: int, request: ForecastRequest, panel: FittedPanel, future: Any, history: Any
 ) -> SeriesEnds | None:
-    if not (len(panel.rows.ids) if history is None else len(history)):
+    if request.series is not None:
+        own = set(_ids_of(panel, history))
+        request = request._replace(series=[key for key in request.series if key in own])
+        if not request.series:
+            return None
+    elif not (len(panel.rows.ids) if history is None else len(history)):
         return None
     tables = [_table(panel.layout, n_partitions, each) for each in (future, history)]
     # An older model has categories in the layout of its partitions.
-    return replace(panel.ends(steps, *tables), layout=panel.layout.for_partitions())
+    return replace(panel.ends(request, *tables), layout=panel.layout.for_partitions())
 
 
-def _update_partition(n_partitions: int, panel: FittedPanel, frame: Any) -> FittedPanel:
+def _ids_of(panel: FittedPanel, history: Any) -> list[Any]:
+    table = _table(panel.layout, 1, history)
+    return panel.rows.ids if table is None else [*panel.rows.ids, *table.ids]
+
+
+def _update_partition(
+    n_partitions: int, settings: PanelSettings, revise: bool, panel: FittedPanel, frame: Any
+) -> FittedPanel:
     table = _table(panel.layout, n_partitions, frame)
-    return panel if table is None else panel.updated(table)
+    return panel if table is None else updated(panel, table, settings, revise)
+
+
+def _partition_without(ids: list[Any], panel: FittedPanel) -> FittedPanel:
+    return without(panel, ids)
 
 
 def _check(panel: FittedPanel) -> None:

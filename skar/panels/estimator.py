@@ -1,5 +1,6 @@
 """Many series in a long frame, as one estimator."""
 
+from collections.abc import Set
 from typing import Any, Self
 
 import numpy as np
@@ -10,22 +11,24 @@ from sklearn.utils.validation import check_is_fitted
 
 from skar.arguments import (
     Seed,
-    confidence_level,
     flag,
     frozen_seed,
     one_of,
+    optional_level,
     whole_number,
 )
 from skar.arima.ar import ARRegressor
 from skar.arrays import Array
 from skar.base.tasks import check_parallel
-from skar.exceptions import report_failures, warns_once
+from skar.exceptions import report_failures, warn_of_input, warns_once
 from skar.inputs.containers.reading import is_from, read_weights
+from skar.panels.changes import updated, without
 from skar.panels.distributed import DistributedPanel
-from skar.panels.fitted import FittedPanel, ForecastRequest
+from skar.panels.fitted import FittedPanel, ForecastRequest, refuse_unknown_ids
 from skar.panels.long_frames.table import Table, read_table
 from skar.panels.long_frames.training import observations_in, read_panel
 from skar.panels.models import PanelSettings
+from skar.plots.forecast import listed_series
 from skar.storage.estimator import StoredEstimator
 from skar.storage.state import to_data
 
@@ -81,6 +84,8 @@ class PanelRegressor(MetaEstimatorMixin, RegressorMixin, StoredEstimator):
     """
 
     _panel: FittedPanel | DistributedPanel
+    _estimator: Any  # an unfitted clone of the model of one series
+    failures_: dict[Any, str]
     _takes_long_frames = True
 
     def __init__(
@@ -209,9 +214,10 @@ class PanelRegressor(MetaEstimatorMixin, RegressorMixin, StoredEstimator):
         *,
         X: Any = None,
         history: Any = None,
-        level: float = 0.95,
+        level: float | None = 0.95,
         interval: str = "normal",
         random_state: Seed = None,
+        series: Any = None,
     ) -> Any:
         """Forecast the steps after each series' own last row.
 
@@ -225,13 +231,16 @@ class PanelRegressor(MetaEstimatorMixin, RegressorMixin, StoredEstimator):
         history : frame of shape (k, n_features), or a pair (X, y), optional
             Earlier rows to forecast from. Only their series are forecast, and a pooled model also
             takes ids that `fit` never saw.
-        level : float, default=0.95
-            The probability with which each prediction interval should hold the true value.
+        level : float or None, default=0.95
+            The probability with which each prediction interval should hold the true value. None
+            gives the mean alone.
         interval : {"normal", "bootstrap"}, default="normal"
             How the intervals are made, as in `ARRegressor.forecast`. "bootstrap" needs an
             `ARRegressor` for each series. Other estimators have their own kind of interval.
         random_state : int, Generator or RandomState, optional
             The seed or source of the bootstrap, or of the simulated paths of a `LagRegressor`.
+        series : id or list of ids, optional
+            The series to forecast. X then needs their rows alone. By default all are forecast.
 
         Returns
         -------
@@ -262,15 +271,21 @@ class PanelRegressor(MetaEstimatorMixin, RegressorMixin, StoredEstimator):
                 "values of the series, pass them as history=."
             )
         random_state = frozen_seed(random_state, is_random=bootstrap)
-        request = ForecastRequest(steps, confidence_level(level), bootstrap, random_state)
+        ids = None if series is None else _as_ids(series)
+        if ids == []:
+            raise ValueError("series is empty, so there is nothing to forecast. Name some ids.")
+        request = ForecastRequest(steps, optional_level(level), bootstrap, random_state, ids)
         if isinstance(panel, DistributedPanel):
             return panel.forecast(request, X, _as_pair(history))
         future = None if X is None else self._read(X)
         return panel.forecast_ends(request, future, self._history(history))
 
     @warns_once
-    def update(self, X: Any, y: ArrayLike | None = None) -> Self:
+    def update(self, X: Any, y: ArrayLike | None = None, *, revise: bool = False) -> Self:
         """Append later rows of any of the series, so that forecasts start after them.
+
+        A pooled model serves a new id from then on. Otherwise it has no model until the next `fit`,
+        and is recorded in ``failures_``.
 
         Parameters
         ----------
@@ -278,6 +293,9 @@ class PanelRegressor(MetaEstimatorMixin, RegressorMixin, StoredEstimator):
             The new rows, with the columns that `fit` had.
         y : array-like of shape (m,), optional
             The value of each new row. It can be left out if X holds the values.
+        revise : bool, default=False
+            Whether rows at known times may replace the known values, as for a correction, a late
+            row or a repeated job. A NaN replaces nothing.
 
         Returns
         -------
@@ -285,11 +303,46 @@ class PanelRegressor(MetaEstimatorMixin, RegressorMixin, StoredEstimator):
             The same estimator, with the same coefficients and a longer history.
         """
         panel = self._require_fit()
+        revise = flag("revise", revise)
+        settings = PanelSettings(self._estimator, self._estimator._settings(), panel.is_pooled)
         if isinstance(panel, DistributedPanel):
-            self._panel = panel.updated(X, y)
+            panel = panel.updated(X, y, settings, revise)
         else:
-            self._panel = panel.updated(self._read(X, y))
-        return self
+            panel = updated(panel, self._read(X, y), settings, revise)
+        new = {} if panel.is_pooled else panel.report()[0]
+        new = {key: reason for key, reason in new.items() if key not in self.failures_}
+        if new:
+            first, reason = next(iter(new.items()))
+            warn_of_input(
+                f"{len(new)} of the series are new, and get NaN; failures_ lists them. The others "
+                f"are updated. The first is {first!r}: {reason}"
+            )
+        return self._with(panel, self.failures_ | new)
+
+    @warns_once
+    def drop(self, series: Any) -> Self:
+        """Forget some series, such as those that have ended. The others keep their models.
+
+        Parameters
+        ----------
+        series : id or list of ids
+            The series to forget, with their rows and their models. With several id columns, an id
+            is a tuple.
+
+        Returns
+        -------
+        self
+            The same estimator, without those series.
+        """
+        panel = self._require_fit()
+        ids = _as_ids(series)
+        known = set(panel.ids if isinstance(panel, DistributedPanel) else panel.rows.ids)
+        refuse_unknown_ids(ids, known)
+        if len(ids) == len(known):
+            raise ValueError("That would drop every series. Keep one, or fit a new model.")
+        panel = panel.without(ids) if isinstance(panel, DistributedPanel) else without(panel, ids)
+        known -= set(ids)
+        return self._with(panel, {key: why for key, why in self.failures_.items() if key in known})
 
     def get_estimator(self, id: Any) -> Any:
         """Return the model of one series.
@@ -305,7 +358,7 @@ class PanelRegressor(MetaEstimatorMixin, RegressorMixin, StoredEstimator):
             A separate fitted estimator that holds the rows and the dates of that series.
         """
         panel = self._require_fit()
-        key = tuple(id) if isinstance(id, list) else id
+        key = _as_id(id)
         part = panel.part_with(key) if isinstance(panel, DistributedPanel) else panel
         if part is None or key not in part.rows.index_of:
             wanted = "a tuple with the values" if panel.layout.has_tuple_ids else "a value"
@@ -343,12 +396,30 @@ class PanelRegressor(MetaEstimatorMixin, RegressorMixin, StoredEstimator):
         check_is_fitted(self)
         return self._panel
 
+    def _with(self, panel: FittedPanel | DistributedPanel, failures: dict[Any, str]) -> Self:
+        self._panel = panel
+        self.failures_ = failures
+        return self
+
     def _read(self, X: Any, y: Any = None, name: str = "X") -> Table:
         return read_table(self._panel.layout, X, y, name)
 
     def _history(self, history: Any) -> Table | None:
         pair = _as_pair(history)
         return None if pair is None else self._read(*pair, "history")
+
+
+def _as_ids(series: Any) -> list[Any]:
+    """The distinct ids that the argument ``series`` names, in its order."""
+    listed = sorted(series, key=str) if isinstance(series, Set) else listed_series(series)
+    ids = [series] if listed is None else listed
+    return list(dict.fromkeys(map(_as_id, ids)))
+
+
+def _as_id(key: Any) -> Any:
+    if isinstance(key, list | np.ndarray):
+        return tuple(map(_as_id, key))
+    return key.item() if isinstance(key, np.generic) else key
 
 
 def _as_pair(history: Any) -> tuple[Any, Any] | None:

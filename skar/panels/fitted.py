@@ -1,6 +1,6 @@
 """A fitted panel in memory: where new rows go, and what its models make of them."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
@@ -73,9 +73,10 @@ class ForecastRequest(NamedTuple):
     """The checked arguments of `forecast`."""
 
     steps: int
-    level: float
+    level: float | None
     bootstrap: bool
     random_state: Seed  # see `frozen_seed`
+    series: list[Any] | None = None  # the ids to forecast; None for all
     with_times: bool | None = None  # whether it has a column of times, if partitions must agree
 
 
@@ -212,11 +213,21 @@ class FittedPanel:
         self, request: ForecastRequest, future: Table | None, history: Table | None
     ) -> Forecast:
         """Forecast after the end of each series, or of each that ``history`` has."""
-        return self.forecast_after(self.ends(request.steps, future, history), request)
+        return self.forecast_after(self.ends(request, future, history), request)
 
-    def ends(self, steps: int, future: Table | None, history: Table | None) -> SeriesEnds:
+    def ends(
+        self, request: ForecastRequest, future: Table | None, history: Table | None
+    ) -> SeriesEnds:
         """Check and place all that a forecast is given. No model is run yet."""
-        rows = self.rows if history is None else self._with_history(history.ids, history)
+        steps = request.steps
+        rows = self.rows
+        if request.series is not None:
+            refuse_unknown_ids(request.series, {*rows.ids, *(history.ids if history else ())})
+            rows = self._with_history(request.series, history)
+        elif history is not None:
+            rows = self._with_history(history.ids, history)
+        if future is not None and request.series is None:
+            self._refuse_unknown_future(rows, future)
         indices = self.rows.indices_of(rows.ids)
         self._refuse_new(rows, indices)
         if steps * len(indices) > MAX_FORECASTS:
@@ -236,7 +247,8 @@ class FittedPanel:
             warn_of_input(
                 f"X lacks the regressors at some of the next {steps} steps of {len(lacking)} "
                 f"series, such as {[rows.ids[i] for i in lacking[:5]]}, and those steps get NaN. "
-                "Each series continues from its own last row, so give X the times after that.",
+                "Each series continues from its own last row, so give X the times after that. "
+                "Leave out one that has ended, with series= or drop.",
             )
         return SeriesEnds(self.layout, rows, regressors, is_lacking)
 
@@ -273,28 +285,6 @@ class FittedPanel:
             mean[:, list(distribution.faults)] = np.nan
             forecast = forecast_of(mean, forecast.index, request.level, context, forecast.columns)
         return forecast
-
-    def updated(self, table: Table) -> Self:
-        """The panel with later rows. A pooled one takes new series too."""
-        table = without_infinity(table)
-        new = [key for key in table.ids if key not in self.rows.index_of]
-        old = self.rows.take([*self.rows.ids, *new]) if new else self.rows
-        y = observations_in(self.roles, table)
-        regressors = self.regressors_of(table)
-        rows, positions = old.merged(table, y, regressors)
-        self._refuse_new(rows, self.rows.indices_of(rows.ids))
-        series = old.indices_of(table.ids)[table.series]
-        first_new = rows.bounds[:-1] + rows.training_offsets - rows.first_offsets + old.lengths
-        is_known = (positions < first_new[series]) & (old.lengths > 0)[series]
-        if is_known.any():
-            row = int(is_known.argmax())
-            raise ValueError(
-                "update appends observations, but some of these rows are no later than the known "
-                f"ones of their series, such as ({table.ids[table.series[row]]!r}, "
-                f"{table.times.text(table.time_indices[row])}). Pass only the new rows."
-            )
-        models = self.models.with_each(lambda _, record: record.updated())
-        return replace(self, rows=replace(rows, training_offsets=rows.first_offsets), models=models)
 
     def refreshed(self, estimator: Any) -> Self:
         """The panel in which ``estimator`` has refitted each model that `is_outdated`."""
@@ -434,7 +424,6 @@ class FittedPanel:
         is_given = np.full((len(rows.ids), steps), not self.roles.varying)
         self.warn_of_horizon(steps)
         if future is not None:
-            self._refuse_unknown_future(rows, future)
             is_wanted = (rows.indices_of(future.ids) >= 0)[future.series]
             future = without_infinity(future.take(is_wanted)) if is_wanted.any() else None
         if future is not None:
@@ -459,6 +448,15 @@ class FittedPanel:
                 f"fit never saw {len(new)} of the ids in X, such as {new[:5]}. Drop their rows. A "
                 "pooled model can forecast them, given their past as history=."
             )
+
+
+def refuse_unknown_ids(ids: list[Any], known: Collection[Any]) -> None:
+    """Raise if the argument ``series`` names ids that are not among the ``known`` ones."""
+    if unknown := [key for key in ids if key not in known]:
+        raise ValueError(
+            f"series has {len(unknown)} ids that the model does not hold, such as {unknown[:5]}. "
+            f"Those that it holds are such as {sorted(known, key=str)[:3]}."
+        )
 
 
 def _as_series(rows: PanelRows, indices: Array) -> Series:

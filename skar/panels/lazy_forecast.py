@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 from skar.arguments import Seed, checked_probabilities, generator, whole_number
 from skar.arrays import Array
 from skar.base.forecast import (
-    STATISTICS,
     STEPS_FOR_TOTALS,
     Forecast,
     quantile_name,
     refuse_size,
+    statistics_at,
 )
 from skar.base.tasks import compute
 from skar.panels.fitted import FittedPanel, ForecastRequest, SeriesEnds
@@ -62,7 +62,7 @@ class LazyForecast:
 
     def to_frame(self, *, quantiles: ArrayLike | None = None) -> Any:
         """A lazy Dask DataFrame with mean, se, lower, upper and a column for each quantile."""
-        names = list(STATISTICS)
+        names = list(statistics_at(self._request.level))
         probabilities = None
         if quantiles is not None:
             probabilities = self._checked("quantiles", quantiles)

@@ -87,6 +87,10 @@ class TrainingRows(NamedTuple):
             return self.rows.known(i, bool(self.roles.observed), None, None)
         return NO_ROWS
 
+    def part(self, indices: Array) -> "TrainingRows":
+        """These series alone, without the rows that were added after the fit."""
+        return self._replace(rows=self.rows.training_part([self.rows.ids[i] for i in indices]))
+
 
 @dataclass(frozen=True)
 class PanelModels(ABC):
@@ -118,6 +122,22 @@ class PanelModels(ABC):
     def stored_estimator(self, i: int) -> Any:
         """The estimator of series i, if a subclass was fitted to it by its own `fit`."""
         return None
+
+    def take(self, indices: Array) -> Self:
+        """The models of the series at these rising indices, which are numbered afresh."""
+        new_index = {-1: -1} | {old: new for new, old in enumerate(indices.tolist())}
+        failures = {new_index[i]: each for i, each in self.failures.items() if i in new_index}
+        notes = {new_index[i]: each for i, each in self.notes.items() if i in new_index}
+        return replace(self, failures=failures, notes=notes)
+
+    def reduced_to(self, indices: Array, training: TrainingRows) -> Self:
+        """`take`, for a panel that is about to forget the rows of its other series."""
+        return self.take(indices)
+
+    def revised(self, indices: Array, training: TrainingRows, settings: PanelSettings) -> Self:
+        """The models after a revision of training rows in the series at these rising indices."""
+        touched = set(indices.tolist())
+        return self.with_each(lambda i, record: record.revised() if i in touched else record)
 
     def with_each(self, change: Change) -> Self:
         """The models after ``change`` to the record of each series, where they have one."""
@@ -167,6 +187,11 @@ class BatchedModels(PanelModels):
         if origins.bootstrap:
             return super().forecast(origins, training)
         return forecast_many(self.models.select(origins.series.indices), origins)
+
+    def take(self, indices: Array) -> Self:
+        own = indices[indices < len(self.models.order)]  # the others came after the fit
+        models = self.models.select(own)
+        return replace(super().take(indices), models=models, criterion=self.criterion[:, own])
 
 
 @stored_as("separate_models")
@@ -219,6 +244,10 @@ class SeparateModels(PanelModels):
 
     def stored_estimator(self, i: int) -> Any:
         return self.records[i] if hasattr(self.records[i], "get_params") else None
+
+    def take(self, indices: Array) -> Self:
+        records = [self.records[i] for i in indices.tolist() if i < len(self.records)]
+        return replace(super().take(indices), records=records)
 
     def with_each(self, change: Change) -> Self:
         records = list(self.records)

@@ -1,6 +1,7 @@
 """One model for all the series of a panel. Each is scaled on the way in, and on the way out."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from itertools import pairwise
@@ -43,6 +44,9 @@ _FLAT_NOTE = (
 _ERRORS_FOR_FACTOR = 60
 _PRIOR_ERRORS = 2
 
+# The fields of `PooledModels` that have a value for each series.
+_OF_EACH_SERIES = ("scales", "offsets", "error_factors")
+
 # Applies a function to the rows of each partition of a panel, and returns the results.
 OnPartitions = Callable[[Callable[[PanelRows], Any]], list[Any]]
 
@@ -63,6 +67,7 @@ class PooledModels(PanelModels):
     # so does a model that knows the size of its errors only after further fits.
     error_factors: Array | None = None
     offsets: Array | None = None  # (series,) what is taken from each first. Older models lack them
+    first_step: int = 0  # the pool's time step at 0 of `PanelRows.common_steps`
 
     is_pooled: ClassVar = True
 
@@ -116,6 +121,38 @@ class PooledModels(PanelModels):
             return self
         return replace(self, error_factors=self._training_factors(training))
 
+    def take(self, indices: Array) -> Self:
+        own = indices[indices < len(self.scales)]  # the others came after the fit
+        arrays = {name: getattr(self, name) for name in _OF_EACH_SERIES}
+        taken = {name: each[own] for name, each in arrays.items() if each is not None}
+        return replace(super().take(indices), **taken)
+
+    def reduced_to(self, indices: Array, training: TrainingRows) -> Self:
+        if np.isnan(self.model.sigma2) and np.isnan(self.scales_of(indices)).all():
+            raise ValueError(
+                "That would drop the last of the series that the pooled model was fitted to, and "
+                "its intervals are simulated from those. Fit it again to the series that remain."
+            )
+        factors = None
+        with suppress(ValueError):  # the rows may be too few for any interval
+            factors = self._known_factors(training)
+        first = indices[training.rows.clock_of[indices].argmin()]
+        first_step = int(self._pool_steps(first[None], training)[0])
+        return replace(self, error_factors=factors, first_step=first_step).take(indices)
+
+    def revised(self, indices: Array, training: TrainingRows, settings: PanelSettings) -> Self:
+        rows = rows_for_pool(settings, training.part(indices).rows)
+        scales = self.scaling.training_scales(training_sizes(self.scaling.period, rows))
+        offsets = self.scaling.training_offsets(rows, scales)
+        own = replace(self, scales=scales, offsets=offsets, error_factors=None)
+        own = own.with_error_factors(training._replace(rows=rows))
+        changed: dict[str, Any] = dict.fromkeys(_OF_EACH_SERIES)
+        for name in _OF_EACH_SERIES:
+            if getattr(self, name) is not None and getattr(own, name) is not None:
+                changed[name] = getattr(self, name).copy()
+                changed[name][indices] = getattr(own, name)
+        return replace(self, model=self.model.revised(), **changed)
+
     def _in_pool(
         self, origins: Origins, scales: Array, training: TrainingRows
     ) -> tuple[Origins, Array]:
@@ -125,7 +162,7 @@ class PooledModels(PanelModels):
         new = np.flatnonzero(np.isnan(self.scales_of(series.indices)))
         stops = origins.rows[origins.bounds[new]]
         offsets[new] = self.scaling.offsets(series.take(new), stops, scales[new])
-        first_steps = series.first_steps + training.rows.common_steps(series.indices)
+        first_steps = series.first_steps + self._pool_steps(series.indices, training)
         origins = origins._replace(series=series._replace(first_steps=first_steps))
         return origins.rescaled(offsets, scales, self.scaling.regressor_scales(scales)), offsets
 
@@ -145,11 +182,7 @@ class PooledModels(PanelModels):
 
     def _error_factors(self, scaled: Origins, training: TrainingRows) -> Array:
         """The error factor of each series. One that is new gets it from its own past."""
-        known = self.error_factors
-        if np.isnan(self.model.sigma2):
-            if "error_factors" not in self.model.statistics:
-                self.model.statistics["error_factors"] = self._training_factors(training)
-            known = self.model.statistics["error_factors"]
+        known = self._known_factors(training)
         if known is None:
             return np.ones(scaled.n_series)
         factors = _of_series(known, scaled.series.indices)
@@ -159,6 +192,19 @@ class PooledModels(PanelModels):
             stops = scaled.rows[scaled.bounds[new]]
             factors[new] = _factors_from(*_recent_errors(model, scaled.series.take(new), stops))
         return factors
+
+    def _known_factors(self, training: TrainingRows) -> Array | None:
+        """`error_factors`, which are found on first use if they take further fits."""
+        if self.error_factors is not None or not np.isnan(self.model.sigma2):
+            return self.error_factors
+        if "error_factors" not in self.model.statistics:
+            self.model.statistics["error_factors"] = self._training_factors(training)
+        found: Array = self.model.statistics["error_factors"]
+        return found
+
+    def _pool_steps(self, indices: Array, training: TrainingRows) -> Array:
+        """The pool's time step at the first training row of each of these series."""
+        return training.rows.common_steps(indices) + self.first_step
 
     def _training_factors(self, training: TrainingRows) -> Array:
         """The error factor of each series of the panel, or NaN if it was not in the pool."""
@@ -181,7 +227,7 @@ class PooledModels(PanelModels):
         def pooled_rows() -> tuple[Array, Array, Array]:
             part = self.scaling.scaled_rows(training.rows, self.scales, self._training_offsets)
             gap = self.model.n_lags
-            first_steps = training.rows.common_steps(np.flatnonzero(~np.isnan(self.scales)))
+            first_steps = self._pool_steps(np.flatnonzero(~np.isnan(self.scales)), training)
             return *part.joined(gap), ranges(first_steps - gap, part.lengths + gap)
 
         model: FittedModel = self.model
@@ -213,6 +259,22 @@ class PooledAverage(PanelModels):
 
     def with_each(self, change: Change) -> Self:
         return replace(self, own=self.own.with_each(change))
+
+    def take(self, indices: Array) -> Self:
+        weights = self.weights
+        if weights is not None:
+            weights = weights[indices[indices < len(weights)]]
+        own, pooled = self.own.take(indices), self.pooled.take(indices)
+        return replace(super().take(indices), own=own, pooled=pooled, weights=weights)
+
+    def revised(self, indices: Array, training: TrainingRows, settings: PanelSettings) -> Self:
+        pooled = self.pooled.revised(indices, training, settings)
+        models = replace(super().revised(indices, training, settings), pooled=pooled)
+        if self.weights is None or not self.weights.any():
+            return models
+        weights = self.weights.copy()
+        weights[indices] = models.take(indices).with_weights(training.part(indices)).weights
+        return replace(models, weights=weights)
 
     def with_weights(self, training: TrainingRows) -> Self:
         """The models with the weight that each series' own model gives to the pooled one."""

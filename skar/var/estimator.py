@@ -204,10 +204,10 @@ class VARRegressor(SeriesRegressor[FittedVAR]):
     ) -> tuple[ColumnRoles, KnownRows]:
         return read_vector_training(X, y, self.observed)
 
-    def _appended(self, X: Any, y: Any) -> KnownRows:
+    def _merged(self, X: Any, y: Any, revise: bool = False) -> tuple[KnownRows, int]:
         if len(self.sigma_) > 1:  # so flat values can only be one row
-            return super()._appended(as_one_row(X), as_one_row(y))
-        return super()._appended(X, y)
+            return super()._merged(as_one_row(X), as_one_row(y), revise)
+        return super()._merged(X, y, revise)
 
     def _fit_rows(self, settings: VARSettings, roles: ColumnRoles, known: KnownRows) -> FittedVAR:
         assert isinstance(roles, VectorRoles)

@@ -194,7 +194,6 @@ def test_a_forecast_plots_chosen_series():
         (lambda p, f: p.forecast(2, X=f.assign(unique_id="new")[:1]), "never saw"),
         (lambda p, f: p.forecast(2, X=pd.concat([f, f])), "several rows"),
         (lambda p, f: p.predict(f.assign(unique_id="new")[:1]), "never saw 1 of these ids"),
-        (lambda p, f: p.update(f.assign(unique_id="new")[:1]), "never saw"),
         (lambda p, f: p.update(f.drop(columns="y")), "y is needed too"),
         (lambda p, f: p.get_estimator("new"), "never saw"),
         (lambda p, f: p.predict(f.drop(columns="ds")), r"lacks \['ds'\]"),

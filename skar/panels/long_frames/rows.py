@@ -111,6 +111,13 @@ class PanelRows:
             n_fitted=of_each(self.n_fitted),
         )
 
+    def training_part(self, ids: list[Any]) -> Self:
+        """The series with these ids, without the rows that were added after the fit."""
+        own = self.take(ids)
+        rows = ranges(own.bounds[:-1], own.n_fitted)
+        bounds = np.append(0, np.cumsum(own.n_fitted))
+        return replace(own, y=own.y[rows], regressors=own.regressors[rows], bounds=bounds)
+
     def located(self, table: Table) -> tuple[Self, Array, Array]:
         """Place the rows of ``table``, without adding them.
 
