@@ -86,8 +86,13 @@ DAMAGES = {
 }
 
 
-def real_series(data: Path) -> Iterator[Row]:
-    cases = [read_case(row) for row in pd.read_csv(data / "real_series.csv").itertuples()]
+def read_cases() -> list[Case]:
+    listed = pd.read_csv(Path(__file__).with_suffix(".csv"))
+    return [read_case(row) for row in listed.itertuples()]
+
+
+def real_series() -> Iterator[Row]:
+    cases = read_cases()
     clean = [score(case.past, case.actual) for case in cases]
     for measure, field, bound in (
         ("MAE", "mae", 0.93),

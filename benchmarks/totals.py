@@ -1,17 +1,15 @@
 """How often the intervals of a total over many steps hold the true total."""
 
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy.signal import lfilter
 from sklearn.base import clone
 from sklearn.linear_model import Ridge
 
 from benchmarks.measure import Row
-from benchmarks.real_series import read_case
+from benchmarks.real_series import read_cases
 from skar import ARMARegressor, ARRegressor, AutoForecaster, Forecast, LagRegressor
 
 N, STEPS, RUN_IN = 365, 14, 100
@@ -81,9 +79,9 @@ def simulated_totals() -> Iterator[Row]:
         yield coverage_row(work, covered)._replace(at_least=-3.5, at_most=most)
 
 
-def real_totals(data: Path) -> Iterator[Row]:
+def real_totals() -> Iterator[Row]:
     """The total of the held-out end of each of the series that `real_series` scores."""
-    cases = [read_case(row) for row in pd.read_csv(data / "real_series.csv").itertuples()]
+    cases = read_cases()
     cases = [case for case in cases if not np.isnan(case.actual).any()]
     for model in (AutoForecaster(), ARRegressor("aic", diff="auto")):
         shares = []

@@ -323,6 +323,9 @@ class PanelRegressor(MetaEstimatorMixin, RegressorMixin, StoredEstimator):
     def drop(self, series: Any) -> Self:
         """Forget some series, such as those that have ended. The others keep their models.
 
+        A pooled `LagRegressor` simulates its intervals from the series that remain, so those move
+        a little, as with another seed.
+
         Parameters
         ----------
         series : id or list of ids

@@ -115,7 +115,10 @@ class OrderSelectionDisplay:
         _mark_off_scale(ax, orders[mean > high], mean[mean > high], at_top=True)
         _mark_off_scale(ax, orders[mean < low], mean[mean < low], at_top=False)
         label = f"Chosen order: {self.best_order}"
-        self.best_line_ = ax.axvline(self.best_order, color="black", linestyle=":", label=label)
+        # The line ends at the chosen error on a side where values are written.
+        height = float(np.clip(np.nan_to_num((mean[best] - low) / (high - low)), 0, 1))
+        span = (height if (mean < low).any() else 0, height if (mean > high).any() else 1)
+        self.best_line_ = ax.axvline(self.best_order, *span, c="black", ls=":", label=label)
         ax.plot(orders[best], mean[best], "o", color="black", fillstyle="none", markersize=9)
         ax.set(xlabel="Order", ylabel=self.name)
         whole_ticks(ax)
