@@ -6,12 +6,12 @@ import numpy as np
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 from sklearn.pipeline import Pipeline
-from sklearn.preprocessing import FunctionTransformer
+from sklearn.preprocessing import FunctionTransformer, StandardScaler
 from statsmodels.regression.linear_model import yule_walker
 from statsmodels.tsa.ar_model import AutoReg, ar_select_order
 
 from benchmarks.measure import AR5, Row, memory, race
-from skar import ARRegressor, TimeSeriesOrderSelector
+from skar import ARRegressor, TimeSeriesOrderSelector, datasets
 
 SERIES = AR5.simulate(10_000, random_state=0)
 ORDERS = range(101)
@@ -109,4 +109,20 @@ def grid_search() -> Iterator[Row]:
         yield race(work, ours, peer, lag_matrix_scores, None, atol=0.005)
 
 
-BENCHMARKS = [held_out, criterion, grid_search]
+def readme() -> Iterator[Row]:
+    """The README's first example."""
+    y = datasets.load_sunspots().data
+    model = Pipeline([("scale", StandardScaler()), ("ar", ARRegressor())])
+    orders, cv = range(1, 16), TimeSeriesSplit(5)
+    selector = TimeSeriesOrderSelector(model, orders=orders, cv=cv)
+    search = GridSearchCV(model, {"ar__order": orders}, cv=cv, scoring=MSE)
+    yield race(
+        "Orders 1..15 of a pipeline on the sunspots, by the selector",
+        lambda: selector.fit(y[:, None], y).cv_results_["mean_test_score"],
+        "`GridSearchCV`",
+        lambda: search.fit(y[:, None], y).cv_results_["mean_test_score"],
+        5,
+    )
+
+
+BENCHMARKS = [held_out, criterion, grid_search, readme]

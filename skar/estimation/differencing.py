@@ -1,4 +1,12 @@
-"""The KPSS statistic, and the choice of how often to difference."""
+"""The KPSS statistic, and the choice of how often to difference.
+
+A series is differenced if KPSS rejects stationarity at the 5% level. That test often rejects a
+series that is merely slow to return to its mean. So where Dickey and Fuller's test rules out a unit
+root at 1%, KPSS must also reject with the long-run variance of an AR(1) model. A second difference
+needs the same evidence from the differences, and their autocorrelation at lag 1 must exceed 0.9.
+The bar is high because two differences and a drift bend forecasts into a parabola. The rule was
+picked on M3.
+"""
 
 import numpy as np
 

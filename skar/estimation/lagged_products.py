@@ -1,4 +1,9 @@
-"""Lagged products of a series, from which every fast path starts."""
+"""Lagged products of a series, from which every fast path starts.
+
+All four AR methods start from these sums. That is fast, but it squares the condition number. Where
+it would keep fewer than about ten digits, every method but Yule-Walker takes a slower route through
+the series itself.
+"""
 
 import numpy as np
 from scipy import fft

@@ -2,6 +2,14 @@
 
 Anything else of skar's becomes a dict of its fields, with its kind under the key `KIND`. So the
 stored form names no private class, and a field that is added later takes its default on loading.
+
+- A new parameter needs nothing, and neither does a class that is moved or renamed.
+- A new field needs a default that means what older models did.
+- A renamed field keeps its stored name, as in ``@stored_as(kind, new_name="stored_name")``.
+- A new kind of record needs a frozen pickle that holds it, as `tests/promises/models.py` says.
+- A field that is removed, or that older releases would misread, needs a higher `FORMAT_VERSION`
+  and a step among the migrations. The new format gets its pickles, and a row in `docs/promises.md`.
+  The old pickles stay, because the tests load every format.
 """
 
 import dataclasses

@@ -1,4 +1,31 @@
-"""Fit an AR model: choose the differences and the order, and settle the regressors."""
+"""Fit an AR model: choose the differences and the order, and settle the regressors.
+
+To add a method, write a function of ``(series, order, alpha)`` that returns an `OrderFamily`. Put
+it in its own file here, and add it to `METHODS`. If it yields partial autocorrelations,
+`family_from_pacf` does the rest. This is Yule-Walker on a series with tapered ends:
+
+>>> from scipy.signal.windows import tukey
+>>> from skar import ARRegressor, datasets
+>>> from skar.estimation.ar.fit import METHODS
+>>> from skar.estimation.ar.order_family import family_from_pacf
+>>> from skar.estimation.lagged_products import lagged_products
+>>> from skar.process.levinson import innovation_variance_ratios, levinson
+>>> def tapered(series, order, alpha):
+...     if alpha or not series.is_complete:
+...         raise ValueError("method='tapered' takes no holes or alpha. Use method='burg'.")
+...     values = (series.values - series.centre) * tukey(series.n, 0.2)
+...     pacf = levinson(lagged_products(values, order))
+...     return family_from_pacf(series, pacf, series.variance * innovation_variance_ratios(pacf))
+>>> METHODS["tapered"] = tapered
+>>> ARRegressor("bic", method="tapered").fit(datasets.load_sunspots().data).order_
+9
+>>> del METHODS["tapered"]
+
+Criteria, regressors, differencing, the bootstrap and the selector all work with such a method. Many
+series are fitted one by one, unless its batched form is in `RAGGED_METHODS`. If it needs more than
+p + 2 values, say so in `estimation/criteria.py`. `METHODS` in `tests/series.py` runs the shared
+tests on it.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace

@@ -2,6 +2,17 @@
 
 The methods of the search are generators, which yield the problems that they need solved and are
 sent the optima.
+
+First, every candidate gets a short search from its first starting point. With a seasonal term and
+more than one order to choose, that round is stepwise: it fits five small models, and then the
+neighbours of the leader, until the leader stays the same. Next, the candidates that could win are
+searched from all starting points, and from the estimates of the models with one term fewer. Last,
+the winner is refined to full precision.
+
+The likelihood of an MA part tends to peak on the unit circle by chance. So a model with an MA root
+at that edge wins only if it beats all others by more than 50, or by more than 4 if it has a lone
+root at 1, which is the mark of one difference too many. The seasonal MA factor has no such
+handicap, because a root at its edge describes a season that stays fixed.
 """
 
 from collections.abc import Generator, Iterable, Sequence

@@ -3,6 +3,8 @@
 The first is Hannan and Rissanen's: a long autoregression estimates the shocks, and the series is
 then regressed on its own lags and on the lagged shocks. The others lie near the further maxima
 that the likelihood of a poorly determined model tends to have.
+
+The others are skipped if the first leads to a well-determined model of a long series.
 """
 
 import math

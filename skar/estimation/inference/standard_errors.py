@@ -2,6 +2,9 @@
 
 For maximum likelihood they come from the curvature of the likelihood. The other methods have
 formulas, in `closed_forms`. They are withheld where a bias would make them mislead.
+
+That is so where the maximum is no proper peak, and where ``alpha`` moves a coefficient by more than
+0.3 of its standard error. That of the mean then comes from the model without the penalty.
 """
 
 from dataclasses import dataclass, field, replace

@@ -7,6 +7,9 @@ Each hole costs it a column.
 
 `FilteredLikelihood` is exact. It costs as much as some tens of columns, whatever the holes.
 `WhittleLikelihood` replaces it on a long series whose holes are a small share.
+
+Where d is estimated, the likelihood is restricted: the mean and the regressors are projected out.
+A barrier keeps the search from an AR root of 1, and the standard errors leave that barrier out.
 """
 
 import numpy as np
