@@ -50,7 +50,7 @@ from skar.storage.paths import install_paths as _install_paths
 from skar.var.estimator import VARRegressor
 from skar.var.inference import GrangerResult
 
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 
 __all__ = [
     "ARFIMAProcess",

@@ -143,7 +143,8 @@ def place_revision(known: KnownRows, X: Predictors) -> tuple[Array, TimeIndex | 
         lacking = "fit had" if clock is None else "these rows have"
         raise ValueError(
             f"revise=True needs labels that place the rows, and {lacking} none. Give the rows of "
-            "both fit and update an index or a column of dates, or a numbered index."
+            "both fit and update an index or a column of dates, or a numbered index. A pipeline "
+            "keeps them with set_output(transform='pandas')."
         )
     located = locate(known, X, warn=False) if labels.may_be_default else clock.locate(labels)
     if labels.may_be_default and (located is None or located.offsets[-1] < -1):

@@ -234,21 +234,25 @@ def _refuse_mixed_units(parts: Unwrapped, X: Any, changed: Any, y: Any) -> None:
 
 
 def _warn_of_imputed(parts: Unwrapped, X: Any, changed: Any) -> None:
-    """Warn if the steps have filled in a NaN, which could then replace a known value."""
+    """Warn if the steps have filled in a missing value, which could then replace a known one."""
     X = _as_first_step_had(parts.steps[0], X)
+    shown = numeric_columns(changed)
+    is_filled = False
     for i, column in numeric_columns(X).items():
-        is_missing = np.isnan(column)
-        if not is_missing.any():
-            continue
-        fill = partial(_with_filled, X, i, column)
-        shown = numeric_columns(changed)
-        made_from_it = _changed_by(parts, fill, len(column)) or ()
-        if any(not np.isnan(shown[j][is_missing]).any() for j in made_from_it):
-            warn_of_input(
-                "A step of the pipeline fills in the missing values of these rows, so with "
-                "revise=True its guesses replace any known values there. Pass whole rows, or "
-                "append those with a NaN without revise."
-            )
+        if (is_missing := np.isnan(column)).any():
+            made_from_it = _changed_by(parts, partial(_with_filled, X, i, column), len(column))
+            is_filled |= any(not np.isnan(shown[j][is_missing]).any() for j in made_from_it or ())
+    frame = as_frame_or_series(X)
+    if frame is not None and len(shown) == np.shape(changed)[1]:  # any text has been encoded
+        for name, dtype in frame.schema.items():
+            if not dtype.is_numeric() and frame[name].null_count():
+                is_filled |= not _is_dropped(parts, X, name)
+    if is_filled:
+        warn_of_input(
+            "A step of the pipeline fills in the missing values of these rows, so with revise=True "
+            "its guesses replace any known values there. Pass whole rows, or append those with a "
+            "NaN without revise."
+        )
 
 
 def _with_filled(X: Any, i: int, column: Array, values: Array) -> Any:

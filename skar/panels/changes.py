@@ -31,6 +31,7 @@ def updated(panel: FittedPanel, table: Table, settings: PanelSettings, revise: b
         table = table.take(is_kept)
         y = y[is_kept]
     new = [key for key in table.ids if key not in panel.rows.index_of]
+    _refuse_other_type(panel.rows.ids, new)
     old = panel.rows.take([*panel.rows.ids, *new]) if new else panel.rows
     rows, positions = old.merged(table, y, panel.regressors_of(table))
 
@@ -91,6 +92,19 @@ def _are_of_series_with_values(known: PanelRows, table: Table, y: Array) -> Arra
             "are left out. A series joins with its first value."
         )
     return np.asarray(~is_empty[table.series])
+
+
+def _refuse_other_type(known: list[Any], new: list[Any]) -> None:
+    """Raise if new ids are numbers where the known ones are text, or the other way round."""
+
+    def are_text(key: Any) -> list[bool]:
+        return [isinstance(part, str) for part in (key if isinstance(key, tuple) else [key])]
+
+    if known and new and are_text(new[0]) != are_text(known[0]):
+        raise ValueError(
+            f"The ids are such as {new[0]!r}, and the model's are such as {known[0]!r}, so every "
+            "series would be taken for a new one. Give the id column the dtype that it had in fit."
+        )
 
 
 def _keep_known_values(old: PanelRows, before: Array, rows: PanelRows, after: Array) -> Array:

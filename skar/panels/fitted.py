@@ -445,8 +445,9 @@ class FittedPanel:
         ]
         if new:
             raise ValueError(
-                f"fit never saw {len(new)} of the ids in X, such as {new[:5]}. Drop their rows. A "
-                "pooled model can forecast them, given their past as history=."
+                f"fit never saw {len(new)} of the ids in X, or they were dropped, such as "
+                f"{new[:5]}. Leave their rows out. A pooled model can forecast them, given their "
+                "past as history=."
             )
 
 

@@ -32,7 +32,14 @@ from skar.panels.models import (
     TrainingRows,
     data_faults,
 )
-from skar.panels.scaling import FLAT, Scaling, Sizes, training_sizes, votes_on_means
+from skar.panels.scaling import (
+    FLAT,
+    Scaling,
+    Sizes,
+    means_of_ranges,
+    training_sizes,
+    votes_on_means,
+)
 from skar.storage.state import stored_as
 
 _FLAT_NOTE = (
@@ -43,6 +50,8 @@ _FLAT_NOTE = (
 # A series' error factor comes from up to this many of its last errors, and so many of the pool's.
 _ERRORS_FOR_FACTOR = 60
 _PRIOR_ERRORS = 2
+# Beyond this many times the median, a series' mean squared error says nothing of the others'.
+_OUTLYING_SQUARES = 10
 
 # The fields of `PooledModels` that have a value for each series.
 _OF_EACH_SERIES = ("scales", "offsets", "error_factors")
@@ -68,6 +77,9 @@ class PooledModels(PanelModels):
     error_factors: Array | None = None
     offsets: Array | None = None  # (series,) what is taken from each first. Older models lack them
     first_step: int = 0  # the pool's time step at 0 of `PanelRows.common_steps`
+    # Whether a new series that lacks some lags is moved to a mean of 0. A model without a constant
+    # would otherwise impute those lags near 0, and forecast a deep trough.
+    centres_short: bool = False
 
     is_pooled: ClassVar = True
 
@@ -162,6 +174,10 @@ class PooledModels(PanelModels):
         new = np.flatnonzero(np.isnan(self.scales_of(series.indices)))
         stops = origins.rows[origins.bounds[new]]
         offsets[new] = self.scaling.offsets(series.take(new), stops, scales[new])
+        if self.centres_short:
+            is_short = stops - series.first_rows[new] < self.model.n_lags
+            means = means_of_ranges(series.y, series.first_rows[new[is_short]], stops[is_short])
+            offsets[new[is_short]] = np.nan_to_num(means)
         first_steps = series.first_steps + self._pool_steps(series.indices, training)
         origins = origins._replace(series=series._replace(first_steps=first_steps))
         return origins.rescaled(offsets, scales, self.scaling.regressor_scales(scales)), offsets
@@ -214,7 +230,7 @@ class PooledModels(PanelModels):
         series = Series(part.y, part.regressors, stops - part.lengths, 0 * members, members)
         squares, counts = _recent_errors(self._with_rows(training, NO_ROWS), series, stops)
         if np.isnan(self.model.sigma2):  # its errors here may be far smaller than those held out
-            squares = squares * counts.sum() / squares.sum() if squares.any() else counts
+            squares = _relative(squares, counts)
         factors = full_nan(len(self.scales))
         factors[members] = _factors_from(squares, counts)
         return factors
@@ -382,7 +398,8 @@ def fit_pooled_models(
     own = SeparateModels.fit(settings, training)
     if len(own.failures) == len(own.records) > 20:  # a setting suits no series, so report that
         return own
-    pooled = PooledModels(failures, notes, scaling, scales, model).with_error_factors(pool)
+    pooled = PooledModels(failures, notes, scaling, scales, model, centres_short=True)
+    pooled = pooled.with_error_factors(pool)
     average = PooledAverage(failures, own.notes | notes, own, pooled, np.zeros(len(rows.ids)))
     # A series that is alone in the pool has nothing to learn from it.
     return average.with_weights(training) if n_pooled > 1 else average
@@ -441,6 +458,15 @@ def _recent_errors(model: FittedModel, series: Series, stops: Array) -> tuple[Ar
     return np.bincount(series_indices, squares[is_known], len(stops)), np.bincount(
         series_indices, None, len(stops)
     )
+
+
+def _relative(squares: Array, counts: Array) -> Array:
+    """The series' sums of squared errors, scaled so that the usual error has a square of 1."""
+    is_used = squares > 0
+    if not is_used.any():
+        return counts
+    most = _OUTLYING_SQUARES * np.median(squares[is_used] / counts[is_used]) * counts
+    return np.asarray(squares * counts.sum() / np.minimum(squares, most).sum())
 
 
 def _factors_from(squares: Array, counts: Array) -> Array:

@@ -103,14 +103,14 @@ def votes_on_means(period: int, rows: PanelRows, sizes: Sizes) -> Array:
     stops = np.cumsum(n_held)
     errors = []
     for starts in (firsts, np.maximum(cuts - period, firsts)):
-        deviations = np.abs(held - np.repeat(_means(rows.y, starts, cuts), n_held))
-        errors.append(_means(deviations, stops - n_held, stops))
+        deviations = np.abs(held - np.repeat(means_of_ranges(rows.y, starts, cuts), n_held))
+        errors.append(means_of_ranges(deviations, stops - n_held, stops))
     both = errors[0] + errors[1]
     shares = errors[0][both > 0] / both[both > 0]
     return np.array([shares.sum(), len(shares)])
 
 
-def _means(values: Array, starts: Array, stops: Array) -> Array:
+def means_of_ranges(values: Array, starts: Array, stops: Array) -> Array:
     """The mean of the finite values in each range, or NaN if it has none."""
     values = values[ranges(starts, stops - starts)]
     is_known = np.isfinite(values)
@@ -218,7 +218,9 @@ class Scaling:
         stops = np.cumsum(lengths)
         table = np.column_stack([regressors, y])
         table[np.isnan(table).any(axis=1)] = np.nan
-        means = np.column_stack([_means(column, stops - lengths, stops) for column in table.T])
+        means = np.column_stack(
+            [means_of_ranges(column, stops - lengths, stops) for column in table.T]
+        )
         within = np.nan_to_num(table - np.repeat(means, lengths, axis=0))
         means = np.ma.masked_invalid(means[:, :-1])
         between = means.std(axis=0).filled(0)
@@ -235,11 +237,11 @@ class Scaling:
         """What is taken from each series before it is scaled, by its rows up to ``stops``."""
         if self.common_level is None or self.effects is None:
             return np.zeros(len(scales))
-        offsets = _means(series.y, series.first_rows, stops) - self.common_level * scales
+        offsets = means_of_ranges(series.y, series.first_rows, stops) - self.common_level * scales
         slopes, usual = self.effects
         divisors = self.regressor_scales(scales)
         for j in np.flatnonzero(slopes).tolist():
-            means = _means(series.regressors[:, j], series.first_rows, stops)
+            means = means_of_ranges(series.regressors[:, j], series.first_rows, stops)
             offsets -= scales * slopes[j] * np.nan_to_num(means / divisors[:, j] - usual[j])
         return np.nan_to_num(offsets)
 

@@ -11,7 +11,7 @@ from sklearn.compose import TransformedTargetRegressor
 from sklearn.linear_model import PoissonRegressor, Ridge
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import FunctionTransformer, OneHotEncoder
+from sklearn.preprocessing import OneHotEncoder
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 from skar import (
@@ -222,12 +222,6 @@ def test_paths_stay_where_the_data_can_be(regressor):
     assert forecast.sample(500, random_state=0).min() >= 0
     assert (forecast.upper < 3 * SUN.max()).all()
     assert (forecast.se < 3 * SUN.std()).all()
-
-
-def test_paths_of_counts_never_go_negative():
-    counts = np.random.default_rng(0).poisson(np.exp(simulate([0.7], 300) / 2))
-    model = LagRegressor(make_pipeline(FunctionTransformer(np.log1p), Ridge())).fit(counts)
-    assert model.forecast(12).sample(500, random_state=0).min() == 0
 
 
 def test_intervals_where_a_refit_to_fewer_rows_fails():

@@ -13,7 +13,7 @@ from sklearn.base import clone
 from sklearn.compose import make_column_transformer
 from sklearn.impute import SimpleImputer
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.tree import DecisionTreeRegressor
 
 import skar
@@ -212,6 +212,12 @@ def test_an_imputed_value_does_not_replace_a_known_one_in_silence():
     skar.update(dropping, rows, Y[-2:], revise=True)
     with says("its guesses replace"):
         skar.update(imputing, rows, Y[-2:], revise=True)
+    table = TABLE.assign(x=np.where(TABLE["x"] > 0, "sun", "rain"))
+    encoder = (OneHotEncoder(handle_unknown="ignore", sparse_output=False), ["x"])
+    step = make_column_transformer(encoder, remainder="passthrough")
+    encoding = make_pipeline(step, ARRegressor()).fit(table, Y)
+    with says("its guesses replace"):
+        skar.update(encoding, table[-2:].assign(x=None), Y[-2:], revise=True)
 
 
 @each_model

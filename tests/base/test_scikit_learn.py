@@ -7,13 +7,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.compose import ColumnTransformer, TransformedTargetRegressor
-from sklearn.model_selection import (
-    GridSearchCV,
-    RandomizedSearchCV,
-    TimeSeriesSplit,
-    cross_validate,
-    validation_curve,
-)
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.utils import get_tags
@@ -84,27 +77,6 @@ def test_a_rescaled_target():
     model = TransformedTargetRegressor(ARRegressor(2), transformer=StandardScaler())
     expected = ARRegressor(2).fit(A[:400]).predict(A[400:])
     assert_allclose(model.fit(A[:400, None], A[:400]).predict(A[400:, None]), expected)
-
-
-def test_the_search_tools_agree_with_a_loop():
-    cv, orders = TimeSeriesSplit(3), [0, 1, 2, 3]
-    expected = np.array(
-        [[ARRegressor(p).fit(AR2[a]).score(AR2[b]) for a, b in cv.split(AR2)] for p in orders]
-    )
-    for search in (
-        GridSearchCV(ARRegressor(), {"order": orders}, cv=cv),
-        GridSearchCV(ARRegressor(), {"order": orders}, cv=cv, n_jobs=2),
-        RandomizedSearchCV(ARRegressor(), {"order": orders}, n_iter=4, cv=cv),
-    ):
-        assert_allclose(search.fit(AR2).cv_results_["mean_test_score"], expected.mean(axis=1))
-    assert_allclose(
-        cross_validate(ARRegressor(2), AR2, AR2, cv=cv, scoring="r2")["test_score"], expected[2]
-    )
-    train, test = validation_curve(
-        ARRegressor(), AR2, AR2, param_name="order", param_range=orders, cv=cv
-    )
-    assert_allclose(test, expected)
-    assert (train[2] > train[1]).all()
 
 
 @pytest.mark.parametrize(

@@ -10,12 +10,14 @@ from numpy.testing import assert_allclose
 from sklearn.compose import ColumnTransformer, TransformedTargetRegressor
 from sklearn.decomposition import PCA
 from sklearn.ensemble import AdaBoostRegressor, BaggingRegressor, StackingRegressor, VotingRegressor
+from sklearn.experimental import enable_halving_search_cv  # noqa: F401
 from sklearn.feature_selection import RFE, SelectFromModel
 from sklearn.impute import SimpleImputer
 from sklearn.inspection import permutation_importance
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import (
     GridSearchCV,
+    HalvingGridSearchCV,
     KFold,
     RandomizedSearchCV,
     ShuffleSplit,
@@ -30,7 +32,7 @@ from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import FunctionTransformer, PolynomialFeatures, StandardScaler
 
 from benchmarks.inputs import BESIDE, IN_PLACE, gain, honest_model, leaky_model, verdict
-from skar import ARRegressor, LagFeatures, TimeSeriesOrderSelector, backtest
+from skar import ARRegressor, LagFeatures, LagRegressor, TimeSeriesOrderSelector, backtest
 from tests.inputs.cases import s, says, x, z
 from tests.series import noise
 
@@ -57,6 +59,14 @@ def test_every_tool_in_the_table_is_run_here():
     tools = set(re.findall(r"`(\w+)", " ".join(cells))) - {"scoring", "cv"}
     assert len(tools) > 20
     assert tools <= set(globals())
+
+
+def test_halving_over_a_parameter_keeps_the_rows():
+    model = LagRegressor(Ridge(solver="lsqr"))
+    budget = {"resource": "estimator__max_iter", "min_resources": 20, "max_resources": 20}
+    search = HalvingGridSearchCV(model, {"order": [1, 2]}, cv=CV, **budget).fit(X, y)
+    plain = GridSearchCV(model, {"order": [1, 2]}, cv=CV).fit(X, y)
+    assert search.best_score_ == pytest.approx(plain.best_score_)
 
 
 def test_the_searches():

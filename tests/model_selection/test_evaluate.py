@@ -426,12 +426,6 @@ def test_a_scorer_refuses_the_training_rows_and_too_few_rows(y):
         forecast_scorer(steps=24)(model, y[100:])
 
 
-def test_a_regressor_that_is_a_lag_of_the_series_is_reported():
-    X = pd.DataFrame({"sales": SALES, "mean": SALES.shift().rolling(3).mean()})[3:]
-    with pytest.warns(InputWarning, match="mean"):
-        evaluate(LagRegressor(Ridge(), 2), X, X["sales"], steps=4, cv=CV, level=None)
-
-
 # Pipelines and searches
 
 

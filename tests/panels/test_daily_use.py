@@ -12,8 +12,9 @@ from pandas.testing import assert_frame_equal
 from sklearn.base import clone
 
 from skar import ARMARegressor, ARRegressor, AutoForecaster, LagRegressor, PanelRegressor
+from tests.frames import from_columns
 from tests.inputs.cases import says
-from tests.series import simulate
+from tests.series import noise, simulate
 
 DAYS = pd.date_range("2024", periods=90)
 FRAME = pd.concat(
@@ -169,3 +170,30 @@ def test_dask_does_as_memory_does(panel):
         assert list(fitted.failures_) == ([] if panel.pooled else ["e"])
         found.append(pd.concat([table(fitted), table(fitted, series="d", level=None)]))
     assert_frame_equal(*found)
+
+
+@pytest.mark.parametrize("values", [[20.0], [20.0, 22, 19]])
+def test_a_young_series_is_forecast_at_its_level(values):
+    weeks = np.resize([30.0, 10, 20, 25, 35, 15, 5], 200)
+    frame = from_columns(weeks[:, None] * (1 + noise(2400).reshape(200, 12) / 20))
+    panel = PanelRegressor(AutoForecaster(7), pooled=True).fit(frame)
+    last = frame[frame["unique_id"] == frame["unique_id"].iloc[0]][-len(values) :]
+    key = 2 * frame["unique_id"].max()
+    panel.update(last.assign(unique_id=key, y=values))
+    assert_allclose(panel.forecast(7, series=key).mean, 20, atol=6)
+    assert_allclose(panel.get_estimator(key).forecast(7).mean, 20, atol=6)
+
+
+def test_a_typo_in_one_series_does_not_narrow_the_intervals_of_a_pool():
+    panel = clone(POOLS[1]).fit(from_columns(50 + noise(4000).reshape(200, 20)))
+    before = panel.forecast(1)
+    typo = before.to_frame().iloc[:1, :2].assign(y=1e5)
+    panel.update(typo.assign(ds=typo["ds"] - pd.Timedelta(days=1)), revise=True)
+    after = panel.forecast(1)
+    assert_allclose((after.upper - after.lower)[0, 1:], (before.upper - before.lower)[0, 1:], 0.3)
+
+
+def test_ids_that_have_changed_their_type_are_refused():
+    numbered = LATER.assign(id=LATER["id"].map(ord))
+    with pytest.raises(ValueError, match="such as 97, and the model's are such as 'a'"):
+        clone(POOLS[0]).fit(TRAINING).update(numbered)

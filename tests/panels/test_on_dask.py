@@ -2,7 +2,6 @@
 
 import os
 import pickle
-import tracemalloc
 
 import dask
 import dask.dataframe as dd
@@ -140,12 +139,6 @@ def test_a_lazy_forecast_plots():
     plt.close("all")
 
 
-def make_part(seed, n_series):
-    values = np.random.default_rng(seed).standard_normal(n_series * 100)
-    ids, steps = np.divmod(np.arange(len(values)), 100)
-    return pd.DataFrame({"unique_id": ids, "ds": steps + 100 * seed, "y": values})
-
-
 def test_parquet_to_parquet_on_a_cluster_that_loses_a_worker(client, tmp_path):
     spread(FRAME).to_parquet(tmp_path / "in")
     panel = PanelRegressor(ARRegressor("aic")).fit(dd.read_parquet(tmp_path / "in"))
@@ -157,17 +150,6 @@ def test_parquet_to_parquet_on_a_cluster_that_loses_a_worker(client, tmp_path):
     assert_same(
         pd.read_parquet(tmp_path / "out"), PanelRegressor(ARRegressor("aic")).fit(FRAME).forecast(3)
     )
-
-    # The client's memory does not grow with the panel.
-    peaks = []
-    for n_series in (100, 3000):
-        frame = dd.from_map(make_part, range(3), args=[n_series], meta=make_part(0, 1))
-        tracemalloc.start()
-        panel.fit(frame).forecast(12).to_frame().to_parquet(tmp_path / str(n_series))
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
-    assert len(pd.read_parquet(tmp_path / "3000")) == 36_000
-    assert peaks[1] - peaks[0] < 1e6  # the frame has 22 MB, and its forecast 1.7 MB
 
 
 async def wait_for_loss(address, dask_scheduler):

@@ -288,7 +288,8 @@ def _fit_disturbances(
     constant = np.zeros(shape)
     sigma2 = np.zeros(shape)
     # A batch costs the square or the cube of its largest order, so keep like orders together.
-    orders_per_group = 10 if settings.method == "ols" else 30
+    # The recursions have a cost for each lag besides, which only a large batch outweighs.
+    orders_per_group = 10 if settings.method == "ols" else max(30, 60 // n_ranges)
     n_groups = min(len(orders), n_lags // orders_per_group + 1)
     for group in np.array_split(np.argsort(orders), n_groups):
         of_group = SufficientStatistics(

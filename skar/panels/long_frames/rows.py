@@ -396,6 +396,7 @@ def _offsets_on(clock: Clock, times: TimeIndex, example: object) -> Array:
         raise ValueError(
             f"Some of the times from {times.text(0)} to {times.text(-1)} lie between the steps of "
             f"the training rows, of series such as {example!r}. The step is {clock.describe()}. "
-            "Resample the new rows to it."
+            "Resample the new rows to it. A working day that all rows of an earlier call lacked "
+            "has become a holiday: fit again, and from then on send a NaN for a late row."
         )
     return located.offsets
