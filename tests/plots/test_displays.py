@@ -122,3 +122,12 @@ def test_the_residuals_of_any_regressor_are_its_one_step_errors(model):
     air = skar.datasets.load_airline().data
     display = skar.plot_residuals(model.fit(air))
     np.testing.assert_allclose(display.residuals[30:], (air - model.predict(air))[30:])
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_line_of_the_chosen_order_crosses_no_label(sign):
+    errors = sign * np.array([900, 800, 700, 5, 4, 3, 2, 1, 1.5, 2])[:, None]
+    display = skar.OrderSelectionDisplay(range(10), errors, 7).plot()
+    display.figure_.draw_without_rendering()
+    (label,) = display.ax_.texts
+    assert not label.get_window_extent().overlaps(display.best_line_.get_window_extent())
