@@ -111,7 +111,23 @@ def place_after(history: KnownRows, X: Predictors) -> Located:
 def merge_rows(known: KnownRows, X: Predictors, y: Array, revise: bool) -> tuple[KnownRows, int]:
     """`KnownRows.merged` with the rows of an `update`."""
     offsets, labels = place_revision(known, X) if revise else place_update(known, X)
-    return known.merged(X, y, offsets, labels)
+    merged, n_same = known.merged(X, y, offsets, labels)
+    if revise:
+        _warn_of_revised_lags(merged, X, len(known.y) + offsets)
+    return merged, n_same
+
+
+def _warn_of_revised_lags(merged: KnownRows, X: Predictors, rows: Array) -> None:
+    """Warn if a table of lags, at these ``rows``, shows other values than the series now has."""
+    first = 0 if merged.breaks is None else merged.n_fitted - merged.n_dropped
+    for lag in X.lagged.keys() - {0}:
+        is_inside = rows - lag >= first
+        misfit = np.abs(X.lagged[lag][is_inside] - merged.y[rows[is_inside] - lag])
+        if (misfit > tolerance_for(merged.y)).any():
+            warn_of_input(
+                "The lags of these rows differ from the known values, and a lag revises nothing. "
+                "Pass a row with the right y for each time that has changed."
+            )
 
 
 def place_update(known: KnownRows, X: Predictors) -> tuple[Array, TimeIndex | None]:

@@ -28,10 +28,11 @@ class SpareRoom:
         self.buffers = [np.asarray(each.data) for each in memory]
         self.retired = retired
         self.n_used = 0
+        self.is_retired = False  # whether a later version has a claim on the memory
 
     def holds(self, arrays: list[Array]) -> bool:
         """Whether ``arrays`` are the latest version in the buffers."""
-        if len(arrays) != len(self.buffers) or len(arrays[0]) != self.n_used:
+        if self.is_retired or len(arrays) != len(self.buffers) or len(arrays[0]) != self.n_used:
             return False
         return all(array.base is buffer for array, buffer in zip(arrays, self.buffers, strict=True))
 
@@ -53,6 +54,7 @@ def written(
     if room is not None and room.holds(arrays) and n_rows <= len(room.memory[0]):
         if start == room.n_used:
             return room, room.write(start, ends)
+        room.is_retired = True
         retired = _Retired(room.memory, [weakref.ref(each) for each in room.buffers], start)
         if room.retired is not None and not any(
             each() is not None for each in room.retired.buffers

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from skar.arrays import Array
+from skar.estimation.ar.fit_many import BlockEstimates
 from skar.exceptions import warn_of_input
 from skar.inputs.known_rows import has_changed
 from skar.panels.fitted import FittedPanel
@@ -58,7 +59,15 @@ def updated(panel: FittedPanel, table: Table, settings: PanelSettings, revise: b
 
     rows = replace(rows, training_offsets=rows.first_offsets)
     models = panel.models.with_each(lambda _, record: record.updated())
-    if new and not panel.is_pooled:
+    if panel.is_pooled:  # which serves a series that was empty in the fit as it does a new one
+        begun = set(series[~np.isnan(y)].tolist())
+        failures = {
+            i: reason
+            for i, reason in models.failures.items()
+            if not (i in begun and reason == BlockEstimates.ALL_MISSING)
+        }
+        models = replace(models, failures=failures)
+    elif new:
         failures = dict.fromkeys(range(len(panel.rows.ids), len(rows.ids)), _CAME_AFTER_THE_FIT)
         models = replace(models, failures=models.failures | failures)
     panel = replace(panel, rows=rows, models=models)

@@ -309,15 +309,15 @@ class PanelRegressor(MetaEstimatorMixin, RegressorMixin, StoredEstimator):
             panel = panel.updated(X, y, settings, revise)
         else:
             panel = updated(panel, self._read(X, y), settings, revise)
-        new = {} if panel.is_pooled else panel.report()[0]
-        new = {key: reason for key, reason in new.items() if key not in self.failures_}
+        failures = panel.report()[0]
+        new = {key: reason for key, reason in failures.items() if key not in self.failures_}
         if new:
             first, reason = next(iter(new.items()))
             warn_of_input(
                 f"{len(new)} of the series are new, and get NaN; failures_ lists them. The others "
                 f"are updated. The first is {first!r}: {reason}"
             )
-        return self._with(panel, self.failures_ | new)
+        return self._with(panel, failures)
 
     @warns_once
     def drop(self, series: Any) -> Self:

@@ -174,8 +174,9 @@ class PooledModels(PanelModels):
         new = np.flatnonzero(np.isnan(self.scales_of(series.indices)))
         stops = origins.rows[origins.bounds[new]]
         offsets[new] = self.scaling.offsets(series.take(new), stops, scales[new])
-        if self.centres_short:
-            is_short = stops - series.first_rows[new] < self.model.n_lags
+        if self.centres_short and len(new):
+            n_before = np.append(0, np.cumsum(~np.isnan(series.y)))
+            is_short = n_before[stops] - n_before[series.first_rows[new]] < self.model.n_lags
             means = means_of_ranges(series.y, series.first_rows[new[is_short]], stops[is_short])
             offsets[new[is_short]] = np.nan_to_num(means)
         first_steps = series.first_steps + self._pool_steps(series.indices, training)

@@ -231,3 +231,21 @@ def test_every_forecast_takes_a_seed_and_can_be_the_mean_alone(model):
     assert "interval" not in repr(alone)
     assert_allclose(alone.cumsum().mean, whole.cumsum().mean)
     assert_allclose(alone.quantile(0.975), whole.upper)
+
+
+def test_a_table_of_lags_is_revised_by_its_y_alone():
+    table = pd.DataFrame({"l1": Y.shift(1), "l2": Y.shift(2)})[2:]
+    model = ARRegressor(2).fit(table[:100], Y[2:102]).update(table[100:], Y[102:] + 1)
+    model.update(table[100:], Y[102:], revise=True)
+    assert_allclose(model.forecast(1).mean, model.forecast(1, history=Y).mean)
+    with says("a lag revises nothing"):
+        model.update(table[-1:] + 5, Y[-1:], revise=True)
+
+
+def test_two_models_that_share_their_rows_are_revised_apart():
+    one, other = NaiveForecaster(1).fit(Y[:100]).update(Y[100:]), NaiveForecaster(1)
+    vars(other).update(vars(one))
+    for value in range(4):
+        one.update(0 * Y[-1:] + value, revise=True)
+        other.update(0 * Y[-1:] - value, revise=True)
+        assert [one.forecast(1).mean, other.forecast(1).mean] == [value, -value]

@@ -197,3 +197,19 @@ def test_ids_that_have_changed_their_type_are_refused():
     numbered = LATER.assign(id=LATER["id"].map(ord))
     with pytest.raises(ValueError, match="such as 97, and the model's are such as 'a'"):
         clone(POOLS[0]).fit(TRAINING).update(numbered)
+
+
+@pytest.mark.parametrize("panel", POOLS, ids=repr)
+def test_a_series_that_was_empty_in_the_fit_is_served_like_a_new_one(panel):
+    listed = pd.concat([TRAINING, TRAINING[-9:].assign(id="e", y=np.nan)])
+    with pytest.warns(UserWarning, match="1 of 5 series"):
+        fitted = clone(panel).fit(listed)
+    means = fitted.update(pd.concat([NEW, NEW.assign(id="f")])).forecast(3, series=["e", "f"]).mean
+    assert fitted.failures_ == {}
+    assert_allclose(means[:, 0], means[:, 1])
+
+
+def test_a_new_series_with_a_longer_step_is_told():
+    weekly = of_ids(FRAME, "e")[::7]
+    with says("'e' lie 7 of the panel's time steps apart"):
+        clone(POOLS[0]).fit(TRAINING).update(weekly)

@@ -12,7 +12,7 @@ import numpy as np
 
 from skar.arguments import MAX_STEPS
 from skar.arrays import Array, full_nan, ranges
-from skar.exceptions import UNCOUNTED_GAP, collected_warnings, pass_on_warnings
+from skar.exceptions import UNCOUNTED_GAP, collected_warnings, pass_on_warnings, warn_of_input
 from skar.inputs.known_rows import KnownRows
 from skar.inputs.time.clock import Clock, is_usual_break, warn_of_absent_rows
 from skar.inputs.time.grids import infer_grid
@@ -142,6 +142,7 @@ class PanelRows:
         first, last = spans(series, offsets, len(self.ids))
         # A series that gets its first rows now has no old span to keep.
         is_new = (old.lengths <= 0) & (last >= first)
+        _warn_of_longer_steps(self.ids, series, offsets, np.flatnonzero(is_new[series]))
         first_offsets = np.where(is_new, first, np.minimum(old.first_offsets, first))
         ends = np.where(is_new, last + 1, np.maximum(old.ends, last + 1))
         n_absent = ends - first_offsets - old.lengths - np.bincount(series, minlength=len(self.ids))
@@ -307,6 +308,23 @@ def _find_clocks(table: Table) -> tuple[list[Clock], Array, Array]:
     if not shared.is_regular and (clock_of == 0).any():
         warn_of_absent_rows(table.times)
     return clocks, clock_of, offsets
+
+
+def _warn_of_longer_steps(ids: list[Any], series: Array, offsets: Array, rows: Array) -> None:
+    """Warn if these ``rows``, which are all that their series have, keep to a longer step."""
+    rows = rows[np.lexsort((offsets[rows], series[rows]))]
+    is_within = np.diff(series[rows]) == 0
+    of_jumps = series[rows][1:][is_within]
+    shortest, longest = spans(of_jumps, np.diff(offsets[rows])[is_within], len(ids))
+    is_even = (shortest > 1) & (longest <= 1.15 * shortest)  # months differ by a tenth
+    is_even &= np.bincount(of_jumps, minlength=len(ids)) >= _FEWEST_EVEN
+    if is_even.any():
+        i = int(is_even.argmax())
+        warn_of_input(
+            f"The rows of series such as {ids[i]!r} lie {shortest[i]} of the panel's time steps "
+            "apart, and the steps between are taken as missing. To give the series a step of its "
+            "own, fit again with it."
+        )
 
 
 def _has_own_step(times: TimeIndex, offsets: Array, shared: Clock) -> bool:
