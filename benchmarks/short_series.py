@@ -1,6 +1,5 @@
 """ARIMA on the short series that people have: speed, and the quality of the optimum."""
 
-import json
 import shutil
 import subprocess
 import time
@@ -22,8 +21,8 @@ SEARCH = '`ARMARegressor("aicc", "aicc", diff="auto")`'
 
 # Reads the series from its input, and prints the seconds for each of ORDERS and for the search.
 R_PROGRAM = """
-suppressMessages({library(jsonlite); library(forecast)})
-series <- fromJSON(file("stdin"), simplifyMatrix = FALSE)
+suppressMessages(library(forecast))
+series <- lapply(strsplit(readLines(file("stdin")), " "), as.numeric)
 seconds <- function(fit) system.time(for (x in series) try(fit(x), silent = TRUE))[["user.self"]]
 fixed <- function(k) seconds(function(x) arima(x, c(k[1], 1, k[2]), xreg = seq_along(x)))
 invisible(auto.arima(series[[1]]))
@@ -39,10 +38,10 @@ def monthly() -> list[np.ndarray]:
 
 @cache
 def seconds_in_r() -> list[float]:
-    """Empty where R or its packages are not installed."""
+    """Empty where R or its package forecast is not installed."""
     if shutil.which("Rscript") is None:
         return []
-    series = json.dumps([x.tolist() for x in monthly()])
+    series = "".join(" ".join(map(str, x.tolist())) + "\n" for x in monthly())
     command = ["Rscript", "-e", R_PROGRAM]
     run = subprocess.run(command, input=series, capture_output=True, text=True, check=False)
     return [] if run.returncode else [float(each) for each in run.stdout.split()]
