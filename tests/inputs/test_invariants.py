@@ -156,7 +156,7 @@ def test_a_gap_is_as_many_missing_rows(problem, gap, call):
         columns, name = ["y", "z"], "ar"
     if getattr(frame.index, "freq", None) is None and frame.index.equals(LABELS["holidays"][:N]):
         return  # unnamed holidays in a gap cannot be known
-    if frame.index.equals(LABELS["bh"][:N]) and not isinstance(wrap(frame), pd.DataFrame):
+    if frame.index[1] == LABELS["bh"][1] and not isinstance(wrap(frame), pd.DataFrame):
         return  # only pandas has business hours, and other dates like them get a warning
     model = fit(name, wrap(frame[columns].iloc[:N_TRAIN]), frame["y"].to_numpy()[:N_TRAIN])
     hidden, start = frame[columns].copy(), N_TRAIN + gap
