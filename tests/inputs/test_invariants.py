@@ -154,7 +154,8 @@ def test_a_gap_is_as_many_missing_rows(problem, gap, call):
     frame, wrap, name, columns = problem
     if "y" not in columns or (call != "predict" and name in ("lags", "selector", "many")):
         columns, name = ["y", "z"], "ar"
-    if getattr(frame.index, "freq", None) is None and frame.index.equals(LABELS["holidays"][:N]):
+    is_undeclared = isinstance(frame.index, pd.DatetimeIndex) and frame.index.freq is None
+    if is_undeclared and frame.index.equals(LABELS["holidays"][:N]):
         return  # unnamed holidays in a gap cannot be known
     if frame.index[1] == LABELS["bh"][1] and not isinstance(wrap(frame), pd.DataFrame):
         return  # only pandas has business hours, and other dates like them get a warning
