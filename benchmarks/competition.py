@@ -33,9 +33,9 @@ class Scores(NamedTuple):
 
 
 def by_skar(x: np.ndarray, period: int, steps: int) -> list[np.ndarray]:
-    model = AutoForecaster(period).fit(x)
-    wide, narrow = model.forecast(steps), model.forecast(steps, level=0.8)
-    return [wide.mean, wide.lower, wide.upper, narrow.lower, narrow.upper]
+    """One forecast gives both intervals, as it does for the peers."""
+    forecast = AutoForecaster(period).fit(x).forecast(steps)
+    return [forecast.mean, forecast.lower, forecast.upper, *forecast.quantile([0.1, 0.9]).T]
 
 
 def by_peer(model: Any) -> Forecaster:
