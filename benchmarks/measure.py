@@ -46,19 +46,35 @@ def duration(seconds: float) -> str:
     return f"{rounded(seconds)} s" if seconds >= 1 else f"{rounded(1000 * seconds)} ms"
 
 
-def best_time(work: Work, budget: float = 2.0) -> float:
-    """The shortest of as many runs as fit into ``budget`` seconds, and of at least two."""
+def elapsed(work: Work) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def best_time(work: Work) -> float:
+    """The shortest of as many runs as fit into two seconds, and of at least two."""
     times: list[float] = []
-    while len(times) < 2 or sum(times) < budget:
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
+    while len(times) < 2 or sum(times) < 2:
+        times.append(elapsed(work))
     return min(times)
 
 
 def by_turns(one: Work, other: Work) -> np.ndarray:
-    """The best time of each. Taking turns shares out the machine's slow spells."""
-    return np.min([(best_time(one, 1), best_time(other, 1)) for _ in range(2)], axis=0)
+    """The best time of each, from at least four runs and two seconds.
+
+    The side that is further from that runs next, so a slow spell of the machine meets both.
+    """
+    best = np.full(2, np.inf)
+    spent = np.zeros(2)
+    n_runs = np.zeros(2)
+    while (progress := np.minimum(n_runs / 4, spent / 2)).min() < 1:
+        side = progress.argmin()
+        seconds = elapsed((one, other)[side])
+        best[side] = min(best[side], seconds)
+        spent[side] += seconds
+        n_runs[side] += 1
+    return best
 
 
 def peak_bytes(work: Work) -> int:
