@@ -284,7 +284,7 @@ class Evaluation(Stored):
         stops = np.cumsum([len(block.rows) for _, block in blocks])
         for (_, block), own in zip(blocks, np.split(of_origins.ravel(), stops[:-1]), strict=True):
             cells = (own * n_steps + np.arange(n_steps)[:, None]).ravel()
-            pairs = block.by_origin.swapaxes(0, 1) if "step" not in by else self._pairs(block)
+            pairs = block.summands(self.level) if "step" in by else block.by_origin.swapaxes(0, 1)
             for i, pair in enumerate(pairs):
                 sums[:, i] += [np.bincount(cells, each.ravel(), sums.shape[-1]) for each in pair]
         columns = dict(zip(distinct, np.repeat(groups, n_steps, axis=0).T, strict=True))
@@ -292,11 +292,6 @@ class Evaluation(Stored):
         distinct["step"] = steps
         order = np.lexsort([columns[name] for name in reversed(by)])
         return [distinct[name][columns[name][order]] for name in by], sums[..., order]
-
-    def _pairs(self, block: Block) -> Iterator[tuple[Array, Array]]:
-        """For each loss, its value at each forecast or else 0, and whether it has one."""
-        for loss in block.losses(self.level):
-            yield np.where(np.isnan(loss), 0.0, loss), ~np.isnan(loss)
 
     def _codes(self, blocks: list[tuple[FoldForecasts, Block]], name: Any) -> tuple[Array, Array]:
         """The distinct keys of one grouping, and the position of each origin's among them."""

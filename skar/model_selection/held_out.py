@@ -287,12 +287,12 @@ def _of_panel(parts: Unwrapped, new: NewRows) -> HeldOutRows:
         _refuse_seen_times(panel.rows, rows, clocks, offsets, known)
     firsts, lasts = spans(clocks[new.test], offsets[new.test], len(rows.clocks))
 
-    forecast = partial(panel.forecast, methods=new.methods)
+    forecast: Operation = partial(panel.forecast, methods=new.methods)
     if parts.overrides(new.methods):
         series = series._replace(indices=np.arange(len(table.ids)))
         steps = positions + (series.first_steps - series.first_rows)[table.series]
         lags = dict.fromkeys(parts.series_positions(), 0)
-        forecast = partial(ThroughPredict(parts.model, X, lags, table.series, steps, True).forecast)
+        forecast = ThroughPredict(parts.model, X, lags, table.series, steps, True).forecast
 
     def naive_errors() -> Array:
         errors = []

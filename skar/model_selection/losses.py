@@ -72,14 +72,19 @@ class Block(NamedTuple):
         # The interval score is that of Gneiting and Raftery.
         return [*losses, is_inside, upper - lower + 2 / (1 - level) * miss, self.pinball]
 
+    def summands(self, level: float | None) -> Iterator[tuple[Array, Array]]:
+        """For each loss, its value at each forecast or else 0, and whether it has one."""
+        for loss in self.losses(level):
+            is_known = ~np.isnan(loss)
+            yield np.where(is_known, loss, 0.0), is_known
+
     def with_sums(self, level: float | None) -> "Block":
         """The block with `by_step` and `by_origin` worked out."""
         n_steps, n_origins = self.y.shape
         by_step = np.zeros((2, len(LOSSES), n_steps))
         by_origin = np.zeros((2, len(LOSSES), n_origins))
-        for i, loss in enumerate(self.losses(level)):
-            is_known = ~np.isnan(loss)
-            for j, values in enumerate([np.where(is_known, loss, 0.0), is_known]):
+        for i, pair in enumerate(self.summands(level)):
+            for j, values in enumerate(pair):
                 by_step[j, i] = values.sum(axis=1)
                 by_origin[j, i] = values.sum(axis=0)
         return self._replace(by_step=by_step, by_origin=by_origin)

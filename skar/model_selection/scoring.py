@@ -146,7 +146,7 @@ class OrderScorer:
         lowest = self._candidate(fold, 0)
         try:
             model = Unwrapped.after_fit(lowest.fitted).model
-            fits = fit_orders(model, orders) if shared_settings(model) else None
+            fits = fit_orders(model, orders)
             if fits is None:
                 return {}
             held_out = lowest.held_out

@@ -64,8 +64,10 @@ def shared_settings(estimator: Any) -> ARSettings | None:
 def fit_orders(of_order_0: Any, orders: Array) -> OrderFits | None:
     """Fit the orders to the rows of a fitted estimator, as far as they can be fitted together."""
     settings = shared_settings(of_order_0)
+    if settings is None:
+        return None
     known = of_order_0._require_fit().known
-    if settings is None or known.n_dropped:
+    if known.n_dropped:
         return None
     y, regressors = known.series()
     if regressors.shape[1]:
