@@ -9,8 +9,8 @@ The files are long frames or tables of public data:
 """
 
 import time
-import tracemalloc
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +19,7 @@ import pandas as pd
 from scipy.signal import lfilter
 from sklearn.ensemble import HistGradientBoostingRegressor
 
-from benchmarks.measure import Row, duration
+from benchmarks.measure import Row, duration, peak_bytes
 from skar import (
     ARRegressor,
     AutoForecaster,
@@ -176,16 +176,18 @@ def real_sums(data: Path) -> Iterator[Row]:
             yield Row(work, f"{ours:.0f}%", peer, ours, "%", at_least=bound, at_most=98)
 
 
+def check_total(forecast: Forecast) -> None:
+    assert np.isfinite(forecast.sum().se).all()
+
+
 def growth_of_sums() -> Iterator[Row]:
     costs = []
     for n_series in (10_000, 100_000):
         values = np.random.default_rng(0).standard_normal((100, n_series))
         forecast = MultiSeriesARRegressor(2).fit(values).forecast(12)
-        tracemalloc.start()
         start = time.process_time()
-        assert np.isfinite(forecast.sum().se).all()
-        costs.append([time.process_time() - start, tracemalloc.get_traced_memory()[1] / 1e6])
-        tracemalloc.stop()
+        peak = peak_bytes(partial(check_total, forecast))
+        costs.append([time.process_time() - start, peak / 1e6])
     (few_seconds, few_mb), (seconds, mb) = costs
     work = "The total of 100,000 AR forecasts of 12 steps"
     tenth = "of a tenth of them"
